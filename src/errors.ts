@@ -1,0 +1,70 @@
+const BRAND = Symbol.for('proxywide.ProxyError');
+
+/** The codes that proxywide defines. A network failure keeps the system's code instead. */
+export type ProxyErrorCode =
+  | 'ERR_PROXY_CONFIG'
+  | 'ERR_PROXY_AUTH'
+  | 'ERR_PROXY_REFUSED'
+  | 'ERR_PROXY_PROTOCOL'
+  | 'ERR_PROXY_PAC'
+  | 'ERR_PROXY_DENIED';
+
+export interface ProxyErrorDetails {
+  proxy?: string;
+  target?: string;
+  statusCode?: number;
+  cause?: unknown;
+}
+
+/** A failure between the program and the origin. Its message names the cause and the remedy. */
+export class ProxyError extends Error {
+  /** One of {@link ProxyErrorCode}, or the system's code (`ECONNREFUSED`, `ECONNRESET`, `ETIMEDOUT`). */
+  readonly code: ProxyErrorCode | (string & {});
+  /** The proxy's URL, with `***` for its password. */
+  readonly proxy: string | undefined;
+  /** Where the request was going, as `host:port`. */
+  readonly target: string | undefined;
+  /** The HTTP status that the proxy answered with. */
+  readonly statusCode: number | undefined;
+
+  constructor(code: ProxyErrorCode | (string & {}), message: string, details: ProxyErrorDetails = {}) {
+    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+    this.code = code;
+    this.proxy = details.proxy;
+    this.target = details.target;
+    this.statusCode = details.statusCode;
+  }
+
+  /** Also true for errors of another copy of the package, which may be the one that is running. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return typeof value === 'object' && value !== null && BRAND in value;
+  }
+
+  static {
+    Object.defineProperties(this.prototype, {
+      name: { value: 'ProxyError', writable: true, configurable: true },
+      [BRAND]: { value: true },
+    });
+  }
+}
+
+/** `cause` says what is wrong and what to write instead. It never quotes a value that may hold a password. */
+export function configError(setting: string, cause: string): ProxyError {
+  return new ProxyError('ERR_PROXY_CONFIG', `The proxy setting ${setting} cannot be used: ${cause}.`);
+}
+
+/** Names the target in an error that was raised where none was known. */
+export function forTarget(error: ProxyError, target: string): ProxyError {
+  if (error.target !== undefined) return error;
+  const { code, message, proxy, statusCode, cause } = error;
+  return new ProxyError(code, `${message} Nothing was sent to ${target}.`, { proxy, target, statusCode, cause });
+}
+
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message || (codeOf(error) ?? error.name) : String(error);
+}

@@ -1,0 +1,79 @@
+import { isRouteObserved, reportRoute } from '../events';
+import { type Route, describeRoute } from '../settings/proxy-setting';
+import { type Target, originOf } from './target';
+
+/** The routes to try for a target, in order, and why. */
+export interface Decision {
+  readonly routes: readonly Route[];
+  readonly reason: string;
+  /** Connections may be shared between plans with the same key. Empty for direct; never holds a login. */
+  readonly key: string;
+  /** No setting names a proxy for the scheme, as opposed to a rule that says direct. */
+  readonly unconfigured?: boolean;
+}
+
+/** A decision that takes time: a PAC script, the OS settings or the user's function. */
+export interface Resolver {
+  readonly key: string;
+  /** The answer can differ between two https requests to one origin. */
+  readonly perRequest?: boolean;
+  /** May not keep the process alive by itself; whoever waits must. */
+  resolve(target: Target): Promise<Decision>;
+  /** The error for a caller that gave up waiting after `ms`. */
+  stalled?(ms: number): Error;
+}
+
+/** What the router can say at once. */
+export type Plan = Decision | Resolver;
+
+/** Where a request would go. */
+export interface Explanation {
+  /** In the order they are tried: `direct`, a proxy URL with `***` for its password, or a chain `a > b`. */
+  routes: string[];
+  /** The setting or rule that chose them. */
+  reason: string;
+}
+
+let keys = 0;
+
+export function newKey(): string {
+  return `r${++keys}`;
+}
+
+export function decide(routes: readonly Route[], reason: string): Decision {
+  return { routes, reason, key: routes[0]?.length === 0 && routes.length === 1 ? '' : newKey() };
+}
+
+export function direct(reason: string): Decision {
+  return decide([[]], reason);
+}
+
+/** A setting that cannot be used fails each request that needs it. */
+export function failing(error: unknown): Resolver {
+  return { key: newKey(), resolve: () => Promise.reject(error as Error) };
+}
+
+export function isDecided(plan: Plan): plan is Decision {
+  return 'routes' in plan;
+}
+
+export function isDirect(plan: Plan): boolean {
+  return plan.key === '';
+}
+
+export function toExplanation({ routes, reason }: Decision): Explanation {
+  return { routes: routes.map(describeRoute), reason };
+}
+
+/** Reports a decision that a request is about to follow. Only the origin is shown: paths can hold tokens. */
+export function announce(target: Target, plan: Plan): void {
+  if (isRouteObserved() && isDecided(plan)) reportRoute(originOf(target), plan.routes.map(describeRoute), plan.reason);
+}
+
+/** Waits for a plan's decision, and announces it if it is new. */
+export async function settle(plan: Plan, target: Target): Promise<Decision> {
+  if (isDecided(plan)) return plan;
+  const decision = await plan.resolve(target);
+  announce(target, decision);
+  return decision;
+}

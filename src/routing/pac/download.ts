@@ -1,0 +1,91 @@
+import { createReadStream } from 'node:fs';
+import http from 'node:http';
+import type { Socket } from 'node:net';
+import { unescapeBuffer } from 'node:querystring';
+import { type Readable, addAbortSignal, pipeline } from 'node:stream';
+import { ProxyError, codeOf, messageOf } from '../../errors';
+import { OWN_DIAL, dialUnrouted } from '../../own-dial';
+import type { Settings } from '../../settings/settings';
+import type { Loaded } from '../refreshed';
+import { targetOfUrl } from '../target';
+import { pacError } from './error';
+
+declare module 'node:querystring' {
+  function unescapeBuffer(text: string): Buffer;
+}
+
+const MAX_BYTES = 10 * 1024 * 1024;
+const TIME_LIMIT = 30_000;
+const MAX_REDIRECTS = 5;
+const LIFETIME = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_000 };
+
+/** Gets a script's bytes, always direct. A download that nobody waits for does not keep the process alive. */
+export async function download(url: string, settings: Settings): Promise<Loaded<Buffer>> {
+  const signal = AbortSignal.timeout(TIME_LIMIT);
+  try {
+    if (/^data:/i.test(url)) return { value: await collect([decodeDataUrl(url)]), lifetime: Infinity };
+    if (/^file:/i.test(url)) {
+      return { value: await collect(addAbortSignal(signal, createReadStream(new URL(url)))), lifetime: LIFETIME.file };
+    }
+    let location = new URL(url);
+    for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
+      const response = await get(location, settings, signal);
+      const { statusCode = 0, headers } = response;
+      if (statusCode === 200) return { value: await collect(decompressed(response)), lifetime: lifetime(headers) };
+      response.destroy();
+      if (statusCode < 300 || statusCode > 399 || !headers.location) throw new Error(`HTTP status ${statusCode}`);
+      location = new URL(headers.location, location);
+      if (!/^https?:$/.test(location.protocol)) throw new Error('a redirect to a URL that is not http or https');
+    }
+    throw new Error(`more than ${MAX_REDIRECTS} redirects`);
+  } catch (error) {
+    if (error instanceof ProxyError) throw error;
+    const cause = signal.aborted ? `no answer in ${TIME_LIMIT / 1000} s` : messageOf(error);
+    const remedy = /CERT|SIGNATURE/.test(codeOf(error) ?? '') ? '; PROXYWIDE_CA adds a private CA' : '';
+    throw pacError(url, `cannot be fetched (${cause}${remedy})`, error);
+  }
+}
+
+function get(url: URL, settings: Settings, signal: AbortSignal): Promise<http.IncomingMessage> {
+  const { host, port, scheme } = targetOfUrl(url);
+  const createConnection = (): Socket => {
+    const socket = dialUnrouted({ host, port }).unref();
+    if (scheme === 'http') return socket;
+    const { secure } = require('../../secure') as typeof import('../../secure');
+    return secure(socket, host, {}, settings.certificates());
+  };
+  const options = { protocol: 'http:', defaultPort: port, signal, createConnection, [OWN_DIAL]: true };
+  return new Promise((resolve, reject) => {
+    http.get(url, { ...options, headers: { host: url.host } }, resolve).on('error', reject);
+  });
+}
+
+function decompressed(response: http.IncomingMessage): Readable {
+  if (response.headers['content-encoding'] !== 'gzip') return response;
+  const { createGunzip } = require('node:zlib') as typeof import('node:zlib');
+  // A failure also destroys the stream that is returned, whose reader reports it.
+  return pipeline(response, createGunzip(), () => {});
+}
+
+async function collect(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of source) {
+    if ((size += chunk.length) > MAX_BYTES) throw new Error('it is larger than 10 MiB');
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+/** Not through `new URL()`, which would drop a script's line breaks and cut it at `#`. */
+function decodeDataUrl(url: string): Buffer {
+  const comma = url.indexOf(',');
+  const bytes = unescapeBuffer(Buffer.from(url.slice(comma + 1)).toString('latin1'));
+  return /;\s*base64$/i.test(url.slice(0, comma)) ? Buffer.from(bytes.toString(), 'base64') : bytes;
+}
+
+function lifetime(headers: http.IncomingHttpHeaders): number {
+  const maxAge = /max-age=(\d+)/i.exec(headers['cache-control'] ?? '')?.[1];
+  if (maxAge === undefined) return LIFETIME.http;
+  return Math.min(Math.max(Number(maxAge) * 1000, LIFETIME.shortest), LIFETIME.longest);
+}

@@ -1,0 +1,66 @@
+import { BoundedMap } from '../../bounded-map';
+import { messageOf } from '../../errors';
+import { canonicalHost } from '../../settings/host';
+import type { Settings } from '../../settings/settings';
+import { decodeFile } from '../../settings/text';
+import { type Decision, type Resolver, decide } from '../decision';
+import { Refreshed } from '../refreshed';
+import { type Target, urlOf } from '../target';
+import { download } from './download';
+import { describePacUrl, pacError } from './error';
+import { parsePacResult } from './result';
+import { ScriptError } from './sandbox';
+import { PacScript } from './script';
+
+/** Routes by a PAC script, which is fetched on first need. */
+export class PacResolver implements Resolver {
+  readonly #url: string;
+  readonly #reason: string;
+  readonly #script: Refreshed<PacScript>;
+  readonly #decisions = new BoundedMap<string, Decision>(100);
+
+  constructor(url: string, name: string, settings: Settings) {
+    this.#url = url;
+    this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
+    this.#script = new Refreshed(async (previous) => {
+      const { value: bytes, lifetime } = await download(url, settings);
+      const script = new PacScript(decodeFile(bytes));
+      if (previous?.text === script.text) return { value: previous, lifetime };
+      await this.#blamingScript(script.compile());
+      return { value: script, lifetime };
+    });
+  }
+
+  get key(): string {
+    return this.#script.key;
+  }
+
+  async resolve(target: Target): Promise<Decision> {
+    const script = await this.#script.get();
+    const host = canonicalHost(target.host) ?? target.host;
+    // As in Chromium, the script sees no path or query that TLS would hide from the proxy.
+    const path = target.scheme === 'http' || target.scheme === 'ws' ? target.path : '/';
+    const result = await this.#blamingScript(script.find(urlOf({ ...target, host, path }), host));
+    return this.#decisions.get(result) ?? this.#decisions.set(result, this.#decide(result));
+  }
+
+  stalled(ms: number): Error {
+    return pacError(this.#url, `gave no answer in ${ms} ms`);
+  }
+
+  #decide(result: string): Decision {
+    const routes = parsePacResult(result);
+    if (routes.length > 0) return decide(routes, this.#reason);
+    const shown = JSON.stringify(result.replace(/\S*:.*@/s, '***@').slice(0, 100));
+    throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
+  }
+
+  async #blamingScript<T>(work: Promise<T>): Promise<T> {
+    try {
+      return await work;
+    } catch (error) {
+      if (error instanceof ScriptError) throw pacError(this.#url, error.message);
+      throw pacError(this.#url, `cannot be run (${messageOf(error)})`, error);
+    }
+  }
+}

@@ -1,0 +1,29 @@
+import { ProxyError } from '../../errors';
+import type { Route } from '../../settings/proxy-setting';
+import { parseProxyUrl } from '../../settings/proxy-url';
+
+/** As in Chromium, `SOCKS` is version 4, and `SOCKS5` leaves names to the proxy. */
+const SCHEMES = new Map([
+  ['proxy', 'http'],
+  ['http', 'http'],
+  ['https', 'https'],
+  ['socks', 'socks4'],
+  ['socks4', 'socks4'],
+  ['socks5', 'socks5h'],
+]);
+
+/** Reads a result such as `PROXY a:3128; DIRECT`. Entries that cannot be read are left out. */
+export function parsePacResult(result: string): Route[] {
+  return result.split(';').flatMap((entry): Route[] => {
+    const [keyword = '', address, extra] = entry.trim().split(/\s+/);
+    if (/^direct$/i.test(keyword) && address === undefined) return [[]];
+    const scheme = SCHEMES.get(keyword.toLowerCase());
+    if (!scheme || !address || extra !== undefined) return [];
+    try {
+      return [[parseProxyUrl(`${scheme}://${address.replace(/^\w+:\/\//, '')}`, 'PAC')]];
+    } catch (error) {
+      if (error instanceof ProxyError) return [];
+      throw error;
+    }
+  });
+}

@@ -1,0 +1,56 @@
+import { messageOf } from '../errors';
+import { warnOnce } from '../events';
+import { newKey } from './decision';
+
+export interface Loaded<Value> {
+  readonly value: Value;
+  /** Milliseconds until the value is worth loading again. */
+  readonly lifetime: number;
+}
+
+const RETRY_AFTER = 10_000;
+
+/** A value that is loaded on first need and then renewed in the background. The last good one stays. */
+export class Refreshed<Value> {
+  readonly #load: (previous: Value | undefined) => Promise<Loaded<Value>>;
+  #value: Value | undefined;
+  #loading: Promise<Value> | undefined;
+  #expires = 0;
+  #key = newKey();
+
+  /** `load` returns `previous` itself if nothing has changed. */
+  constructor(load: (previous: Value | undefined) => Promise<Loaded<Value>>) {
+    this.#load = load;
+  }
+
+  /** Changes when the value does. Asking counts as use, so kept-alive traffic also keeps it fresh. */
+  get key(): string {
+    this.#renewIfDue();
+    return this.#key;
+  }
+
+  async get(): Promise<Value> {
+    this.#renewIfDue();
+    return this.#value ?? (this.#loading ??= this.#reload());
+  }
+
+  #renewIfDue(): void {
+    if (this.#value === undefined || this.#loading || Date.now() < this.#expires) return;
+    this.#loading = this.#reload();
+    this.#loading.catch((error: unknown) => {
+      this.#expires = Date.now() + RETRY_AFTER;
+      warnOnce(`${messageOf(error)} The last good version stays in use.`);
+    });
+  }
+
+  async #reload(): Promise<Value> {
+    try {
+      const { value, lifetime } = await this.#load(this.#value);
+      if (this.#value !== undefined && this.#value !== value) this.#key = newKey();
+      this.#expires = Date.now() + lifetime;
+      return (this.#value = value);
+    } finally {
+      this.#loading = undefined;
+    }
+  }
+}

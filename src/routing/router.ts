@@ -1,0 +1,94 @@
+import { ProxyError, forTarget } from '../errors';
+import { warnOnce } from '../events';
+import { type Address, authority } from '../settings/host';
+import type { ProxyServer } from '../settings/proxy-url';
+import type { InternalOptions, ProxySource, RankedSetting, Settings } from '../settings/settings';
+import { BypassList } from './bypass';
+import { compile } from './compile';
+import { type Decision, type Plan, direct, isDecided } from './decision';
+import { implicitBypass } from './implicit';
+import { type Target, sameAddress } from './target';
+
+const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
+  ['http', 'https', 'ws', 'wss', 'tcp'].map((scheme) => [
+    scheme,
+    { ...direct(`no proxy is set for ${scheme}`), unconfigured: true },
+  ]),
+);
+
+/** The one place where routes are chosen. Each setting is compiled once, and again when its text changes. */
+export class Router {
+  readonly settings: Settings;
+  readonly #plans = new Map<string, { value: ProxySource['value']; plan: Plan }>();
+  #bypass: (RankedSetting & { list: BypassList }) | undefined;
+
+  constructor(settings: Settings) {
+    this.settings = settings;
+  }
+
+  /** Applies options. Every plan gets a new key, so no pooled connection outlives the change. */
+  configure(options: InternalOptions): void {
+    this.settings.configure(options);
+    this.#plans.clear();
+  }
+
+  /** Never throws: a bad setting gives a plan that fails when it is resolved. */
+  plan(target: Target): Plan {
+    const source = this.settings.proxyFor(target.scheme);
+    if (!source) return UNCONFIGURED[target.scheme] as Decision;
+    return this.bypass(target, source.globalAgent) ?? this.#compiled(source);
+  }
+
+  /** The decision for a target. Reports nothing and connects to no target. */
+  async decide(target: Target): Promise<Decision> {
+    const plan = this.plan(target);
+    if (isDecided(plan)) return plan;
+    const keepAlive = setInterval(() => {}, 60_000);
+    try {
+      return await plan.resolve(target);
+    } catch (error) {
+      throw error instanceof ProxyError ? forTarget(error, authority(target)) : error;
+    } finally {
+      clearInterval(keepAlive);
+    }
+  }
+
+  /** The direct decision for an address that the bypass rules cover. */
+  bypass(address: Address, proxiesLoopback = false): Decision | undefined {
+    const rules = this.bypassRules();
+    const entry = rules?.list.match(address);
+    if (rules && entry !== undefined) return direct(`${rules.name} entry "${entry}"`);
+    const kind = proxiesLoopback || rules?.list.proxiesLoopback ? undefined : implicitBypass(address);
+    return kind === undefined ? undefined : direct(`${kind} address`);
+  }
+
+  bypassRules(): { name: string; list: BypassList } | undefined {
+    const found = this.settings.noProxy();
+    if (!found) return undefined;
+    if (this.#bypass?.value !== found.value || this.#bypass.name !== found.name) {
+      this.#bypass = { ...found, list: new BypassList(found.value, found.globalAgent) };
+      for (const entry of this.#bypass.list.unreadable) {
+        warnOnce(`${found.name} entry "${entry}" cannot be read and was skipped. Write a host, an address or a range.`);
+      }
+    }
+    return this.#bypass;
+  }
+
+  /** The proxy at this address, if any setting names it as a first hop. */
+  proxyAt(address: Address): ProxyServer | undefined {
+    for (const source of this.settings.proxySources()) {
+      const plan = this.#compiled(source);
+      const route = isDecided(plan) ? plan.routes.find(([first]) => first && sameAddress(first, address)) : undefined;
+      if (route) return route[0];
+    }
+    return undefined;
+  }
+
+  #compiled({ name, value }: ProxySource): Plan {
+    let compiled = this.#plans.get(name);
+    if (compiled?.value !== value) {
+      this.#plans.set(name, (compiled = { value, plan: compile(value, name, this.settings) }));
+    }
+    return compiled.plan;
+  }
+}

@@ -1,0 +1,60 @@
+import { parsePacUrl } from '../settings/proxy-setting';
+import type { ProxyServer } from '../settings/proxy-url';
+import type { Settings } from '../settings/settings';
+import { readSystemProxy } from '../settings/system/read';
+import { SYSTEM_SETTING, type SystemProxy } from '../settings/system/system-proxy';
+import { BypassList } from './bypass';
+import { compile } from './compile';
+import { type Decision, type Plan, type Resolver, decide, direct, isDecided } from './decision';
+import { Refreshed } from './refreshed';
+import { type Target, isSecure } from './target';
+
+const LIFETIME = 60_000;
+
+interface Compiled {
+  fingerprint: string;
+  bypass: BypassList;
+  plans: Record<'http' | 'https' | 'tcp', Plan>;
+}
+
+/** Routes by the operating system's proxy settings. */
+export class SystemResolver implements Resolver {
+  readonly #reason: string;
+  readonly #compiled: Refreshed<Compiled>;
+  #pac: Plan | undefined;
+
+  constructor(name: string, settings: Settings) {
+    this.#reason = `${name}: system settings`;
+    this.#compiled = new Refreshed(async (previous) => {
+      const system = await readSystemProxy();
+      const fingerprint = JSON.stringify([system, system.http?.login?.basic()]);
+      if (previous?.fingerprint === fingerprint) return { value: previous, lifetime: LIFETIME };
+      const bypass = new BypassList(system.bypass.join(','));
+      return { value: { fingerprint, bypass, plans: this.#plans(system, settings) }, lifetime: LIFETIME };
+    });
+  }
+
+  get key(): string {
+    return this.#compiled.key;
+  }
+
+  async resolve(target: Target): Promise<Decision> {
+    const { bypass, plans } = await this.#compiled.get();
+    const entry = this.#pac ? undefined : bypass.match(target);
+    if (entry !== undefined) return direct(`${this.#reason}, exception "${entry}"`);
+    const plan = plans[target.scheme === 'tcp' ? 'tcp' : isSecure(target.scheme) ? 'https' : 'http'];
+    return isDecided(plan) ? plan : plan.resolve(target);
+  }
+
+  #plans(system: SystemProxy, settings: Settings): Compiled['plans'] {
+    const url = system.pac && parsePacUrl(system.pac, SYSTEM_SETTING);
+    this.#pac = url ? compile(`pac+${url}`, this.#reason, settings) : undefined;
+    const through = (proxy: ProxyServer | undefined): Plan =>
+      this.#pac ?? (proxy ? decide([[proxy]], this.#reason) : direct(`${this.#reason} name no proxy`));
+    return {
+      http: through(system.http ?? system.socks),
+      https: through(system.https ?? system.socks),
+      tcp: through(system.socks ?? system.https),
+    };
+  }
+}

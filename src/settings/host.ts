@@ -1,0 +1,41 @@
+/**
+ * The one spelling of a host: lower case, punycode, no brackets, IP addresses in their shortest form.
+ * Undefined for text that is no host, so a canonical host is always safe to put in a request.
+ */
+export function canonicalHost(text: string): string | undefined {
+  if (/^(?:[a-z0-9_-]+\.)*[a-z_][a-z0-9_-]*$/.test(text)) return text;
+  // eslint-disable-next-line no-control-regex
+  if (/[\x00-\x20/\\?#@]/.test(text)) return undefined;
+  const bare = /^\[(.*)\]$/.exec(text)?.[1] ?? text;
+  const zone = /^(.*:.*)(%[\w.-]+)$/.exec(bare);
+  try {
+    const { hostname } = new URL(`http://${bare.includes(':') ? `[${zone?.[1] ?? bare}]` : bare}`);
+    return hostname.startsWith('[') ? hostname.slice(1, -1) + (zone?.[2] ?? '') : hostname;
+  } catch {
+    return undefined;
+  }
+}
+
+export interface Address {
+  readonly host: string;
+  readonly port: number;
+}
+
+export function bracketed(host: string): string {
+  return host.includes(':') ? `[${host}]` : host;
+}
+
+export function authority({ host, port }: Address): string {
+  return `${bracketed(host)}:${port}`;
+}
+
+/** Splits `host`, `host:port`, `[v6]` or `[v6]:port`. A bare IPv6 address has no port. */
+export function splitHostPort(text: string): { host: string; port: string | undefined } {
+  const match = /^(\[.*\]|[^:]*):([^:\]]*)$/.exec(text);
+  return match ? { host: match[1] ?? '', port: match[2] } : { host: text, port: undefined };
+}
+
+export function parsePort(text: string): number | undefined {
+  const port = /^\d{1,5}$/.test(text) ? Number(text) : 0;
+  return port >= 1 && port <= 65535 ? port : undefined;
+}

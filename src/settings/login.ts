@@ -1,0 +1,53 @@
+import { configError } from '../errors';
+import { hasControlCharacter } from './text';
+
+/** A user name and password. The password is private, so neither `inspect` nor JSON shows it. */
+export class Login {
+  readonly username: string;
+  readonly #password: string;
+  #basic: string | undefined;
+
+  constructor(username: string, password: string) {
+    this.username = username;
+    this.#password = password;
+  }
+
+  password(): string {
+    return this.#password;
+  }
+
+  /** The value of a `Proxy-Authorization` header. It also serves to tell logins apart. */
+  basic(): string {
+    return (this.#basic ??= `Basic ${Buffer.from(`${this.username}:${this.#password}`).toString('base64')}`);
+  }
+}
+
+export function makeLogin(username: string, password: string, setting: string): Login {
+  if (hasControlCharacter(username + password)) {
+    throw configError(setting, 'the login holds a line break or another control character; remove it');
+  }
+  return new Login(username, password);
+}
+
+/** Splits `user:password` at the first colon. `decode` is applied to each half. */
+export function parseLogin(text: string, setting: string, decode = (part: string): string => part): Login {
+  const colon = text.includes(':') ? text.indexOf(':') : text.length;
+  return makeLogin(decode(text.slice(0, colon)), decode(text.slice(colon + 1)), setting);
+}
+
+/** Reads a `Proxy-Authorization` value that a client sent. */
+export function parseBasic(header: string | undefined): Login | undefined {
+  const encoded = /^basic +(\S+)$/i.exec(header ?? '')?.[1];
+  if (encoded === undefined) return undefined;
+  const [username = '', ...rest] = Buffer.from(encoded, 'base64').toString().split(':');
+  return new Login(username, rest.join(':'));
+}
+
+/** Text that is not valid percent-encoding, such as `50%`, was meant as it stands. */
+export function percentDecode(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}

@@ -1,0 +1,56 @@
+import type { ConnectionOptions } from 'node:tls';
+
+/** What a `proxy` function returns: anything that `PROXYWIDE_PROXY` takes. Nothing means direct. */
+export type ProxyChoice = string | URL | null | undefined | false;
+
+export type ProxyFunction = (url: URL) => ProxyChoice | Promise<ProxyChoice>;
+
+/** A SOCKS5 method of the proxy's own. The fields go to the `socks` package as they are. */
+export interface SocksCustomAuth {
+  custom_auth_method: number;
+  custom_auth_request_handler: () => Promise<Buffer>;
+  custom_auth_response_size: number;
+  custom_auth_response_handler: (data: Buffer) => Promise<boolean>;
+}
+
+/** `user:password`, the same as an object, a whole header value such as `Bearer abc`, or a SOCKS5 method. */
+export type Credentials = string | { username: string; password: string } | SocksCustomAuth;
+
+export interface AuthRequest {
+  /** The proxy that asks, with `***` for any password. */
+  proxy: string;
+  /** Where the request is going, as `host:port`. */
+  target: string;
+  /** The schemes that the proxy offers, such as `Basic` or `Bearer`; `SOCKS5` for a SOCKS proxy. */
+  schemes: string[];
+}
+
+export type AuthFunction = (request: AuthRequest) => Credentials | undefined | Promise<Credentials | undefined>;
+
+export type SocketPolicy = 'direct' | 'route' | 'deny';
+
+/** Each option outranks the variables named with it. */
+export interface Options {
+  /** For all traffic: a URL, `a, b, direct`, `a > b`, `pac+URL`, `system`, `wpad` or a function. `PROXYWIDE_PROXY`. */
+  proxy?: string | URL | ProxyFunction;
+  /** The proxy for `http:` and `ws:` URLs. Outranks `proxy` and `http_proxy`. */
+  httpProxy?: string | URL;
+  /** The proxy for `https:` and `wss:` URLs. Outranks `proxy` and `https_proxy`. */
+  httpsProxy?: string | URL;
+  /** Hosts that go direct, whatever chose the proxy. Replaces `no_proxy`. */
+  noProxy?: string | readonly string[];
+  /** Sent only in answer to a challenge. `PROXYWIDE_AUTH`. */
+  auth?: Credentials | AuthFunction;
+  /** Added to the default trust: a certificate file, `system`, or the certificates themselves. `PROXYWIDE_CA`. */
+  ca?: string | Buffer | readonly (string | Buffer)[];
+  /** Milliseconds for the whole tunnel set-up; 30000. `PROXYWIDE_TIMEOUT`. */
+  timeout?: number;
+  /** What happens to TCP that is not HTTP; `direct`. `PROXYWIDE_SOCKETS`. */
+  sockets?: SocketPolicy;
+  /** Preload into Node children and workers; on under `register`, else off. `PROXYWIDE_CHILDREN`. */
+  children?: boolean;
+  /** Extra headers for an HTTP proxy, on CONNECT and on forwarded requests. */
+  proxyHeaders?: Readonly<Record<string, string | number | readonly string[]>>;
+  /** TLS options for the hop to an `https://` proxy. They never apply to the target. */
+  proxyTls?: ConnectionOptions;
+}

@@ -1,0 +1,31 @@
+/** Drops what shells and `.env` files leave around a value: spaces, a carriage return, a BOM, quotes. */
+export function clean(value: string): string {
+  let text = value.trim();
+  while (text.length >= 2 && /^["'`]/.test(text) && text.endsWith(text.charAt(0))) {
+    text = text.slice(1, -1).trim();
+  }
+  return text;
+}
+
+export function hasControlCharacter(text: string): boolean {
+  // eslint-disable-next-line no-control-regex
+  return /[\x00-\x1f\x7f]/.test(text);
+}
+
+/** Decodes a file as people save it: UTF-8 or UTF-16, with or without a BOM, else Latin-1. */
+export function decodeFile(bytes: Buffer): string {
+  const [first, second] = bytes;
+  const even = bytes.subarray(0, bytes.length & ~1);
+  let text: string;
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) {
+    text = even.toString('utf16le');
+  } else if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) {
+    text = Buffer.from(even).swap16().toString('utf16le');
+  } else {
+    const { isUtf8 } = require('node:buffer') as typeof import('node:buffer');
+    text = bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
+  }
+  // DOS tools end a file with Ctrl-Z. A BOM in the middle comes from joining files.
+  // eslint-disable-next-line no-control-regex
+  return text.replace(/\uFEFF|\x1a\s*$/g, '');
+}

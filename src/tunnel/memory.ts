@@ -1,0 +1,26 @@
+import { BoundedMap } from '../bounded-map';
+import type { ProxyServer } from '../settings/proxy-url';
+import type { Settings } from '../settings/settings';
+import type { AuthMemory } from './auth/negotiation';
+
+/** What earlier connections taught us about a proxy. */
+export interface ProxyMemory {
+  /** It could not be reached, and goes last until this time. */
+  failedUntil: number;
+  /** It has sent an answer since it last failed. */
+  alive: boolean;
+  /** It has let a request pass, or has challenged one: we know whether it wants a login. */
+  settled: boolean;
+  /** Present once it has challenged us. */
+  auth?: AuthMemory;
+  /** To resume TLS with it, under the same options. */
+  tls?: { session: Buffer; options: object; trust: object | undefined };
+}
+
+const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
+
+export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
+  let byProxy = memories.get(settings);
+  if (!byProxy) memories.set(settings, (byProxy = new BoundedMap(500)));
+  return byProxy.get(proxy.label) ?? byProxy.set(proxy.label, { failedUntil: 0, alive: false, settled: false });
+}

@@ -1,0 +1,42 @@
+import type { Socket } from 'node:net';
+import type { Plan } from '../routing/decision';
+import { type Address, authority } from '../settings/host';
+import { type ProxyServer, speaksHttp } from '../settings/proxy-url';
+import type { Attempt } from './attempt';
+import { dialDirect, dialProxy, secureProxy } from './dial';
+import { httpConnect } from './http-connect';
+import type { Leg } from './leg';
+
+/** A socket that reaches the attempt's target. Bytes that the target has sent already wait in its buffer. */
+export function openTunnel(attempt: Attempt, plan: Plan): Promise<Socket> {
+  return attempt.run(plan, tunnelAlong);
+}
+
+export function tunnelAlong(leg: Leg): Promise<Socket> {
+  return leg.route.length === 0 ? dialDirect(leg) : through(leg, leg.route.length - 1, leg.job.target);
+}
+
+/** Connects to the route's proxy at `index`, by way of those before it. */
+export async function reachProxy(leg: Leg, index = leg.route.length - 1): Promise<Socket> {
+  const proxy = leg.route[index] as ProxyServer;
+  if (index === 0) leg.proxy = proxy;
+  const socket = index === 0 ? await dialProxy(leg, proxy) : await through(leg, index - 1, proxy);
+  leg.proxy = proxy;
+  leg.reached = false;
+  return proxy.scheme === 'https' ? secureProxy(leg, socket, proxy) : socket;
+}
+
+async function through(leg: Leg, index: number, destination: Address): Promise<Socket> {
+  const proxy = leg.route[index] as ProxyServer;
+  const reach = (): Promise<Socket> => reachProxy(leg, index);
+  let socket: Socket;
+  if (speaksHttp(proxy)) {
+    socket = await httpConnect(leg, await reach(), proxy, destination, reach);
+  } else {
+    const { socksRequest } = require('./socks') as typeof import('./socks');
+    socket = await reach();
+    await socksRequest(leg, socket, proxy, 'connect', destination);
+  }
+  leg.job.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
+  return socket;
+}
