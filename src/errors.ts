@@ -57,7 +57,12 @@ export function configError(setting: string, cause: string): ProxyError {
 export function forTarget(error: ProxyError, target: string): ProxyError {
   if (error.target !== undefined) return error;
   const { code, message, proxy, statusCode, cause } = error;
-  return new ProxyError(code, `${message} Nothing was sent to ${target}.`, { proxy, target, statusCode, cause });
+  return new ProxyError(code, `${message} Nothing was sent to ${target}.`, {
+    proxy,
+    target,
+    statusCode,
+    cause,
+  });
 }
 
 export function codeOf(error: unknown): string | undefined {

@@ -17,7 +17,10 @@ export function parseBypassEntry(text: string, exact: boolean): BypassEntry | un
   let rest = text.toLowerCase();
   if (rest === '<local>') return { text, form: 'local' };
   const url = /^(?:[a-z][a-z0-9+.-]*|\*):\/\/(?:[^/]*@)?([^/?#]*)/.exec(rest);
-  if (url) rest = parseIpRange(rest.slice(rest.indexOf('//') + 2)) ? rest.slice(rest.indexOf('//') + 2) : (url[1] ?? '');
+  if (url)
+    rest = parseIpRange(rest.slice(rest.indexOf('//') + 2))
+      ? rest.slice(rest.indexOf('//') + 2)
+      : (url[1] ?? '');
 
   const range = parseIpRange(rest);
   if (range) return { text, form: 'range', ...range };
@@ -35,7 +38,9 @@ function parseHost(host: string, exact: boolean): Form | undefined {
   const [, prefix = '', bare = ''] = /^(\*\.|\.|)(.*)$/s.exec(host) ?? [];
   if (bare.includes('*')) {
     const labels = host.replace(/^\[|\]$/g, '').split('.');
-    const pattern = labels.map((label) => (/^[ -~]*$/.test(label) ? label : (canonicalHost(label) ?? '?'))).join('.');
+    const pattern = labels
+      .map((label) => (/^[ -~]*$/.test(label) ? label : (canonicalHost(label) ?? '?')))
+      .join('.');
     return /^[\w.:*-]+$/.test(pattern) ? { form: 'glob', pieces: pattern.split('*') } : undefined;
   }
   // Digits alone are a mistyped address, though the URL parser would make one of them.

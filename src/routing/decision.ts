@@ -67,7 +67,8 @@ export function toExplanation({ routes, reason }: Decision): Explanation {
 
 /** Reports a decision that a request is about to follow. Only the origin is shown: paths can hold tokens. */
 export function announce(target: Target, plan: Plan): void {
-  if (isRouteObserved() && isDecided(plan)) reportRoute(originOf(target), plan.routes.map(describeRoute), plan.reason);
+  if (isRouteObserved() && isDecided(plan))
+    reportRoute(originOf(target), plan.routes.map(describeRoute), plan.reason);
 }
 
 /** Waits for a plan's decision, and announces it if it is new. */

@@ -68,7 +68,9 @@ export class Router {
     if (this.#bypass?.value !== found.value || this.#bypass.name !== found.name) {
       this.#bypass = { ...found, list: new BypassList(found.value, found.globalAgent) };
       for (const entry of this.#bypass.list.unreadable) {
-        warnOnce(`${found.name} entry "${entry}" cannot be read and was skipped. Write a host, an address or a range.`);
+        warnOnce(
+          `${found.name} entry "${entry}" cannot be read and was skipped. Write a host, an address or a range.`,
+        );
       }
     }
     return this.#bypass;
@@ -78,7 +80,9 @@ export class Router {
   proxyAt(address: Address): ProxyServer | undefined {
     for (const source of this.settings.proxySources()) {
       const plan = this.#compiled(source);
-      const route = isDecided(plan) ? plan.routes.find(([first]) => first && sameAddress(first, address)) : undefined;
+      const route = isDecided(plan)
+        ? plan.routes.find(([first]) => first && sameAddress(first, address))
+        : undefined;
       if (route) return route[0];
     }
     return undefined;

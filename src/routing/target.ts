@@ -44,7 +44,9 @@ export function withSlash(path: string): string {
 }
 
 export function sameAddress(a: Address, b: Address): boolean {
-  return a.port === b.port && (a.host === b.host || canonicalHost(a.host) === (canonicalHost(b.host) ?? null));
+  return (
+    a.port === b.port && (a.host === b.host || canonicalHost(a.host) === (canonicalHost(b.host) ?? null))
+  );
 }
 
 export function originOf(target: Target): string {

@@ -17,7 +17,8 @@ const nodeStore = (tls as Partial<Pick<typeof tls, 'getCACertificates'>>).getCAC
 export function loadCertificates(value: unknown, setting: string): string[] {
   return [value].flat().flatMap((source) => {
     if (Buffer.isBuffer(source)) return parse(source, 'the buffer', setting);
-    if (typeof source !== 'string') throw configError(setting, 'it must be the path of a certificate file, or system');
+    if (typeof source !== 'string')
+      throw configError(setting, 'it must be the path of a certificate file, or system');
     if (source === '') return [];
     if (source.includes('-----BEGIN')) return parse(Buffer.from(source), 'the text', setting);
     return /^system$/i.test(source) ? systemCertificates(setting) : readCertificates(source, setting);
@@ -43,7 +44,10 @@ function systemCertificates(setting: string): string[] {
   if (fromNode.length > 0) return fromNode;
   const bundle = [process.env.SSL_CERT_FILE, ...LINUX_BUNDLES].find((path) => path && existsSync(path));
   if (bundle && process.platform !== 'darwin') return readCertificates(bundle, setting);
-  throw configError(setting, 'this Node cannot read the system store; use Node 22.15 or later, or name a file');
+  throw configError(
+    setting,
+    'this Node cannot read the system store; use Node 22.15 or later, or name a file',
+  );
 }
 
 function readCertificates(path: string, setting: string): string[] {
@@ -51,7 +55,10 @@ function readCertificates(path: string, setting: string): string[] {
   try {
     bytes = readFileSync(path);
   } catch (error) {
-    throw configError(setting, `${path} cannot be read (${codeOf(error)}); give the full path of a certificate file`);
+    throw configError(
+      setting,
+      `${path} cannot be read (${codeOf(error)}); give the full path of a certificate file`,
+    );
   }
   return parse(bytes, path, setting);
 }
@@ -72,7 +79,9 @@ function parse(bytes: Buffer, source: string, setting: string): string[] {
 
 /** Works on the Base-64 alone, so line ends, indentation and a `\n` typed as two characters do not matter. */
 function base64Blocks(text: string): Buffer[] {
-  const blocks = [...text.matchAll(/-----BEGIN (?:TRUSTED |X509 )?CERTIFICATE-----([^-]*)/g)].map((m) => m[1] ?? '');
+  const blocks = [...text.matchAll(/-----BEGIN (?:TRUSTED |X509 )?CERTIFICATE-----([^-]*)/g)].map(
+    (m) => m[1] ?? '',
+  );
   if (blocks.length === 0 && /^\s*MI[\sA-Za-z0-9+/=]+$/.test(text)) blocks.push(text);
   return blocks.map((block) => Buffer.from(block.replace(/\\[rn]|\s/g, ''), 'base64'));
 }

@@ -25,7 +25,9 @@ export interface AuthRequest {
   schemes: string[];
 }
 
-export type AuthFunction = (request: AuthRequest) => Credentials | undefined | Promise<Credentials | undefined>;
+export type AuthFunction = (
+  request: AuthRequest,
+) => Credentials | undefined | Promise<Credentials | undefined>;
 
 export type SocketPolicy = 'direct' | 'route' | 'deny';
 

@@ -38,7 +38,10 @@ function parseRoute(entry: string, setting: string): Route {
   if (/^direct(:\/\/)?$/i.test(entry)) return [];
   return split(entry, '>').map((hop) => {
     if (/^(direct|system|wpad|pac\+.*)$/is.test(hop)) {
-      throw configError(setting, 'system, wpad and pac+ must stand alone, and direct cannot be part of a chain');
+      throw configError(
+        setting,
+        'system, wpad and pac+ must stand alone, and direct cannot be part of a chain',
+      );
     }
     return parseProxyUrl(hop, setting);
   });

@@ -30,13 +30,17 @@ export function speaksHttp(proxy: ProxyServer | undefined): proxy is ProxyServer
  */
 export function parseProxyUrl(value: string, setting: string): ProxyServer {
   const text = clean(value);
-  if (hasControlCharacter(text)) throw configError(setting, 'it holds a line break or tab; put it on one line');
+  if (hasControlCharacter(text))
+    throw configError(setting, 'it holds a line break or tab; put it on one line');
 
   const prefix = /^([a-z][a-z0-9+.-]*):\/\//i.exec(text);
   const written = prefix?.[1]?.toLowerCase() ?? 'http';
   const scheme = written === 'socks' ? 'socks5h' : written;
   if (!Object.hasOwn(DEFAULT_PORTS, scheme)) {
-    throw configError(setting, 'its scheme is unknown; use http, https, socks, socks4, socks4a, socks5 or socks5h');
+    throw configError(
+      setting,
+      'its scheme is unknown; use http, https, socks, socks4, socks4a, socks5 or socks5h',
+    );
   }
 
   const rest = text.slice(prefix?.[0].length ?? 0);
@@ -50,13 +54,20 @@ export function parseProxyUrl(value: string, setting: string): ProxyServer {
   }
 
   const parts = splitHostPort(hostPort);
-  const host = parts.host.includes(':') && !parts.host.startsWith('[') ? undefined : canonicalHost(parts.host);
+  const host =
+    parts.host.includes(':') && !parts.host.startsWith('[') ? undefined : canonicalHost(parts.host);
   if (!host || /[^\w.:%-]/.test(host)) {
-    throw configError(setting, 'its host is missing or invalid; write http://host:port, or [::1]:port for IPv6');
+    throw configError(
+      setting,
+      'its host is missing or invalid; write http://host:port, or [::1]:port for IPv6',
+    );
   }
   const port = parts.port ? parsePort(parts.port) : DEFAULT_PORTS[scheme as ProxyScheme];
   if (port === undefined) {
-    throw configError(setting, 'its port is not a number from 1 to 65535; write http://user:password@host:port');
+    throw configError(
+      setting,
+      'its port is not a number from 1 to 65535; write http://user:password@host:port',
+    );
   }
   const login = at > 0 ? parseLogin(rest.slice(0, at), setting, percentDecode) : undefined;
   return proxyServer(scheme as ProxyScheme, { host, port }, login);

@@ -51,7 +51,8 @@ export class Settings {
 
   /** Merges options into the present ones; `undefined` removes one. Nothing changes if one is invalid. */
   configure(changes?: InternalOptions): void {
-    if (changes !== undefined) (require('./validate') as typeof import('./validate')).validateOptions(changes);
+    if (changes !== undefined)
+      (require('./validate') as typeof import('./validate')).validateOptions(changes);
     const merged = Object.entries({ ...this.#options, ...changes }).filter(([, value]) => value != null);
     const options: Options = (this.#options = Object.fromEntries(merged));
     this.#globalAgent = changes?.[GLOBAL_AGENT_SOURCE] ?? this.#globalAgent;
@@ -62,7 +63,8 @@ export class Settings {
       if (value !== '') this.#proxyOptions[key] = { name: `option "${key}"`, value };
     }
     const { noProxy, proxyHeaders } = options;
-    this.#noProxyOption = noProxy === undefined ? undefined : { name: 'noProxy', value: [noProxy].flat().join(',') };
+    this.#noProxyOption =
+      noProxy === undefined ? undefined : { name: 'noProxy', value: [noProxy].flat().join(',') };
     this.#headerLines = proxyHeaders ? renderHeaders(proxyHeaders, 'option "proxyHeaders"') : '';
   }
 
@@ -77,7 +79,8 @@ export class Settings {
     const ours = specific ?? options.proxy ?? variable('PROXYWIDE_PROXY');
     if (ours) return ours;
     if (scheme !== 'tcp') {
-      const found = (secure ? this.#globalAgent('HTTPS_PROXY') : undefined) ?? this.#globalAgent('HTTP_PROXY');
+      const found =
+        (secure ? this.#globalAgent('HTTPS_PROXY') : undefined) ?? this.#globalAgent('HTTP_PROXY');
       if (found) return { ...found, globalAgent: true };
     }
     return firstVariable(STANDARD_VARIABLES[scheme]);
@@ -87,7 +90,9 @@ export class Settings {
   proxySources(): ProxySource[] {
     const variables = ['PROXYWIDE_PROXY', ...PROXY_VARIABLES].map(variable);
     const globalAgent = [this.#globalAgent('HTTP_PROXY'), this.#globalAgent('HTTPS_PROXY')];
-    return [...Object.values(this.#proxyOptions), ...variables, ...globalAgent].filter((found) => found !== undefined);
+    return [...Object.values(this.#proxyOptions), ...variables, ...globalAgent].filter(
+      (found) => found !== undefined,
+    );
   }
 
   noProxy(): RankedSetting | undefined {
@@ -129,7 +134,11 @@ export class Settings {
     return this.#headerLines;
   }
 
-  #read<T>(option: keyof Options, name: string, parse: (value: unknown, setting: string) => T): T | undefined {
+  #read<T>(
+    option: keyof Options,
+    name: string,
+    parse: (value: unknown, setting: string) => T,
+  ): T | undefined {
     const given = this.#options[option];
     if (given !== undefined && given !== '') return parse(given, `option "${option}"`);
     const found = variable(name);

@@ -7,7 +7,8 @@ import { parseCredentials, parseSocketPolicy, parseSwitch, parseTimeout, renderH
 type Check = (value: unknown, setting: string) => unknown;
 
 function checkProxy(value: unknown, setting: string): void {
-  if (typeof value !== 'string' && !(value instanceof URL)) throw configError(setting, 'it must be a proxy URL');
+  if (typeof value !== 'string' && !(value instanceof URL))
+    throw configError(setting, 'it must be a proxy URL');
   if (clean(String(value)) !== '') parseProxySetting(String(value), setting);
 }
 

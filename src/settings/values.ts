@@ -50,7 +50,8 @@ export function renderHeaders(headers: Options['proxyHeaders'], setting: string)
   }
   let lines = '';
   for (const [name, values] of Object.entries(headers)) {
-    if (!/^[\w!#$%&'*+.^`|~-]+$/.test(name)) throw configError(setting, 'a header name is invalid; use a token');
+    if (!/^[\w!#$%&'*+.^`|~-]+$/.test(name))
+      throw configError(setting, 'a header name is invalid; use a token');
     if (/^(host|content-length|transfer-encoding)$/i.test(name)) {
       throw configError(setting, `${name} is set by the request; remove it`);
     }

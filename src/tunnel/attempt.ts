@@ -50,7 +50,8 @@ export class Attempt {
     const isValid = canonicalHost(target.host) !== undefined;
     const shown = isValid ? authority(target) : JSON.stringify(target.host);
     try {
-      if (!isValid) throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
+      if (!isValid)
+        throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
       const limit = settings.timeout();
       this.#deadline = setTimeout(() => this.cancel(this.#expired(plan, limit)), limit);
       return await work(limit);
@@ -65,7 +66,10 @@ export class Attempt {
   #expired(plan: Plan, limit: number): Error {
     if (this.#leg) return timedOut(this.#leg, limit);
     const stalled = isDecided(plan) ? undefined : plan.stalled?.(limit);
-    const { message } = configError('that chooses the route', `it gave no answer in ${limit} ms; raise PROXYWIDE_TIMEOUT`);
+    const { message } = configError(
+      'that chooses the route',
+      `it gave no answer in ${limit} ms; raise PROXYWIDE_TIMEOUT`,
+    );
     return stalled ?? new ProxyError('ETIMEDOUT', message);
   }
 
@@ -82,13 +86,17 @@ export class Attempt {
       const timer = last ? undefined : setTimeout(giveUp, patience);
       try {
         const result = await this.#wait(open(leg, last));
-        if (leg.proxy) reportTunnel(describeRoute(leg.route), authority(this.#job.target), performance.now() - started);
+        if (leg.proxy)
+          reportTunnel(describeRoute(leg.route), authority(this.#job.target), performance.now() - started);
         return result;
       } catch (error) {
         leg.close();
         if (this.#stopped || leg.reached || isSettingError(error)) throw error;
         if (leg.proxy) {
-          Object.assign(memoryOf(this.#job.settings, leg.proxy), { failedUntil: Date.now() + PENALTY, alive: false });
+          Object.assign(memoryOf(this.#job.settings, leg.proxy), {
+            failedUntil: Date.now() + PENALTY,
+            alive: false,
+          });
         }
         if (last) throw error;
         reportError(error);
@@ -101,7 +109,8 @@ export class Attempt {
   #failedLast(routes: readonly Route[]): readonly Route[] {
     if (routes.length === 1) return routes;
     const now = Date.now();
-    const failed = (route: Route): boolean => route.some((hop) => memoryOf(this.#job.settings, hop).failedUntil > now);
+    const failed = (route: Route): boolean =>
+      route.some((hop) => memoryOf(this.#job.settings, hop).failedUntil > now);
     return [...routes.filter((route) => !failed(route)), ...routes.filter(failed)];
   }
 

@@ -25,7 +25,8 @@ export class BodyCounter {
       }
       const end = bytes.indexOf(10, at);
       // Only the start of a line matters, so an endless one costs no memory.
-      if (this.#line.length < 32) this.#line += bytes.toString('latin1', at, Math.min(at + 32, end === -1 ? Infinity : end));
+      if (this.#line.length < 32)
+        this.#line += bytes.toString('latin1', at, Math.min(at + 32, end === -1 ? Infinity : end));
       if (end === -1) return bytes.length;
       at = end + 1;
       this.#endLine();

@@ -58,7 +58,8 @@ export async function secureProxy(leg: Leg, socket: Socket, proxy: ProxyServer):
   const options = settings.options().proxyTls ?? leg.job.proxyTls ?? NO_OPTIONS;
   const trust = settings.certificates();
   const memory = memoryOf(settings, proxy);
-  const session = memory.tls?.options === options && memory.tls.trust === trust ? memory.tls.session : undefined;
+  const session =
+    memory.tls?.options === options && memory.tls.trust === trust ? memory.tls.session : undefined;
   leg.waitingFor = 'did not finish the TLS handshake';
   try {
     const secured = leg.own(secure(socket, proxy.host, options, trust, session));
@@ -72,9 +73,15 @@ export async function secureProxy(leg: Leg, socket: Socket, proxy: ProxyServer):
     if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(leg, cause);
     leg.reached = true;
     if (/^EPROTO|WRONG_VERSION|PACKET_LENGTH|RECORD_LAYER|UNKNOWN_PROTOCOL/.test(code)) {
-      throw protocolFailure(leg, 'does not speak TLS; most proxies are http://, also for https targets', cause);
+      throw protocolFailure(
+        leg,
+        'does not speak TLS; most proxies are http://, also for https targets',
+        cause,
+      );
     }
-    const remedy = isUnknownIssuer(cause) ? `To trust it, ${TRUST_REMEDY}` : 'Check its host name and option "proxyTls"';
+    const remedy = isUnknownIssuer(cause)
+      ? `To trust it, ${TRUST_REMEDY}`
+      : 'Check its host name and option "proxyTls"';
     throw failure(leg, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, { cause });
   }
 }

@@ -41,7 +41,9 @@ export function networkFailure(leg: Leg, cause: unknown): ProxyError {
 
 export function hungUp(leg: Leg, cause?: unknown): ProxyError {
   const remedy = `Try again; if it lasts, check its scheme and port (${leg.reason}) and that it admits this machine`;
-  return failure(leg, 'ECONNRESET', 'closed the connection before its answer was complete', remedy, { cause });
+  return failure(leg, 'ECONNRESET', 'closed the connection before its answer was complete', remedy, {
+    cause,
+  });
 }
 
 export function protocolFailure(leg: Leg, what: string, cause?: unknown): ProxyError {
@@ -66,11 +68,14 @@ export function describeStatus(status: number): string {
 
 /** For any answer to CONNECT but 2xx and 407. */
 export function refusal(leg: Leg, { status, headers }: Reply): ProxyError {
-  const note = headers.get('x-squid-error')?.[0] ?? /details="(.*)"/.exec(headers.get('proxy-status')?.[0] ?? '')?.[1];
+  const note =
+    headers.get('x-squid-error')?.[0] ?? /details="(.*)"/.exec(headers.get('proxy-status')?.[0] ?? '')?.[1];
   const detail = note ? ` (${note.replace(/[^ -~]/g, '?').slice(0, 500)})` : '';
   let remedy = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";
-  if (status >= 500) remedy = "Check the target's name and port and try again; if it is internal, add it to NO_PROXY";
-  else if (status < 400) remedy = 'It redirects, as a sign-in page does: sign in with a browser, or check its port';
+  if (status >= 500)
+    remedy = "Check the target's name and port and try again; if it is internal, add it to NO_PROXY";
+  else if (status < 400)
+    remedy = 'It redirects, as a sign-in page does: sign in with a browser, or check its port';
   else if (status === 400 || status === 404 || status === 405) {
     remedy = `Check that this port is a proxy that allows CONNECT (${leg.reason})`;
   }

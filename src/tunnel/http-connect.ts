@@ -9,7 +9,8 @@ import { receiveReply, skipBody } from './wire';
 
 /** The lines that an HTTP proxy gets from us: a login, `proxyHeaders`, and the client's own if it is the last hop. */
 export function proxyLines(leg: Leg, proxy: ProxyServer, authorization: string | undefined): string {
-  const extra = leg.job.settings.headerLines() + (proxy === leg.route.at(-1) ? (leg.job.headerLines ?? '') : '');
+  const extra =
+    leg.job.settings.headerLines() + (proxy === leg.route.at(-1) ? (leg.job.headerLines ?? '') : '');
   if (authorization === undefined) return extra;
   return `Proxy-Authorization: ${authorization}\r\n${extra && extra.replace(/^proxy-authorization:.*\r\n/gim, '')}`;
 }
@@ -30,7 +31,10 @@ export async function httpConnect(
     let offer = await auth.opening();
     for (;;) {
       leg.waitingFor = 'did not answer CONNECT';
-      socket.write(`CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${proxyLines(leg, proxy, offer?.header)}\r\n`, 'latin1');
+      socket.write(
+        `CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${proxyLines(leg, proxy, offer?.header)}\r\n`,
+        'latin1',
+      );
       const reply = await receiveReply(leg, socket).catch((error: unknown) => {
         // Some proxies close after a 407 without saying so.
         if (reused && !offer?.continues && codeOf(error) === 'ECONNRESET') return undefined;

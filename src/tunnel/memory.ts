@@ -22,5 +22,7 @@ const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
 export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   let byProxy = memories.get(settings);
   if (!byProxy) memories.set(settings, (byProxy = new BoundedMap(500)));
-  return byProxy.get(proxy.label) ?? byProxy.set(proxy.label, { failedUntil: 0, alive: false, settled: false });
+  return (
+    byProxy.get(proxy.label) ?? byProxy.set(proxy.label, { failedUntil: 0, alive: false, settled: false })
+  );
 }

@@ -48,6 +48,7 @@ export function parseReply(head: Buffer): Reply {
     headers.get(name)?.push(line.slice(colon + 1).trim());
   }
   const connection = `${headers.get('connection')?.join()},${headers.get('proxy-connection')?.join()}`;
-  const persistent = !/close/i.test(connection) && (statusLine.startsWith('HTTP/1.1') || /keep-alive/i.test(connection));
+  const persistent =
+    !/close/i.test(connection) && (statusLine.startsWith('HTTP/1.1') || /keep-alive/i.test(connection));
   return { status: Number(STATUS_LINE.exec(statusLine)?.[1]), headers, persistent };
 }

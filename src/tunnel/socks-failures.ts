@@ -15,9 +15,16 @@ const REPLIES: Readonly<Record<string, [what: string, remedy: string, code?: str
   ConnectionRefused: ['had its connection refused by the target (SOCKS5 reply 5)', CHECK_TARGET],
   TTLExpired: ['gave up on the target: TTL expired (SOCKS5 reply 6)', CHECK_TARGET],
   CommandNotSupported: ['does not support this command (SOCKS5 reply 7)', 'Use a proxy that does'],
-  AddressNotSupported: ['does not support this address type (SOCKS5 reply 8)', 'Use socks5:// to send an address'],
+  AddressNotSupported: [
+    'does not support this address type (SOCKS5 reply 8)',
+    'Use socks5:// to send an address',
+  ],
   Failed: ['rejected or failed the request (SOCKS4 reply 91)', CHECK_TARGET],
-  Rejected: ['cannot reach identd on this machine (SOCKS4 reply 92)', 'Run identd, or use SOCKS5', 'ERR_PROXY_AUTH'],
+  Rejected: [
+    'cannot reach identd on this machine (SOCKS4 reply 92)',
+    'Run identd, or use SOCKS5',
+    'ERR_PROXY_AUTH',
+  ],
   RejectedIdent: [
     'got another user name from identd (SOCKS4 reply 93)',
     'Put your system user name in the proxy URL',
@@ -30,11 +37,18 @@ export function socksFailure(leg: Leg, message: string, hadLogin: boolean): Prox
   if (/timed out/i.test(message)) return timedOut(leg, leg.job.settings.timeout());
   if (/authentication (type|failed)/i.test(message)) {
     const rejected = /failed/i.test(message);
-    if (rejected && hadLogin) return failure(leg, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the user and password');
-    return failure(leg, 'ERR_PROXY_AUTH', 'accepts none of the authentication methods that we can offer', LOGIN);
+    if (rejected && hadLogin)
+      return failure(leg, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the user and password');
+    return failure(
+      leg,
+      'ERR_PROXY_AUTH',
+      'accepts none of the authentication methods that we can offer',
+      LOGIN,
+    );
   }
   const name = / - \(?(\w+)\)?$/.exec(message)?.[1];
-  if (name === undefined || name === 'Granted') return protocolFailure(leg, `broke the SOCKS protocol (${message})`);
+  if (name === undefined || name === 'Granted')
+    return protocolFailure(leg, `broke the SOCKS protocol (${message})`);
   const [what, remedy, code] = REPLIES[name] ?? ['refused with a SOCKS reply code that is not defined', ASK];
   return failure(leg, code ?? 'ERR_PROXY_REFUSED', what, remedy);
 }

@@ -83,7 +83,8 @@ export async function socksRequest(
       const recorded = new Promise<undefined>((resolve) => (wake = (): void => resolve(undefined)));
       const bytes = await (pipe.socket ? Promise.race([receive(leg, socket), recorded]) : recorded);
       if (!bytes) continue;
-      if (first && bytes[0] !== type && (type === 5 || bytes[0] !== 0)) throw notAProxy(leg, bytes, `SOCKS${type}`);
+      if (first && bytes[0] !== type && (type === 5 || bytes[0] !== 0))
+        throw notAProxy(leg, bytes, `SOCKS${type}`);
       first = false;
       pipe.emit('data', bytes);
     }
@@ -99,7 +100,12 @@ async function credentialsFor(leg: Leg, proxy: ProxyServer, type: 4 | 5): Promis
   const secret = type === 5 ? await askForSecret(leg, proxy, ['SOCKS5']) : undefined;
   const login = proxy.login ?? secret?.login;
   if (login && Math.max(Buffer.byteLength(login.username), Buffer.byteLength(login.password())) > 255) {
-    throw failure(leg, 'ERR_PROXY_CONFIG', 'cannot take a user name or password of over 255 bytes', 'Use a shorter one');
+    throw failure(
+      leg,
+      'ERR_PROXY_CONFIG',
+      'cannot take a user name or password of over 255 bytes',
+      'Use a shorter one',
+    );
   }
   return { ...secret?.socks, userId: login?.username, password: login?.password() };
 }
@@ -108,9 +114,15 @@ async function credentialsFor(leg: Leg, proxy: ProxyServer, type: 4 | 5): Promis
 async function nameToSend(leg: Leg, proxy: ProxyServer, written: string): Promise<string> {
   const host = canonicalHost(written) ?? '';
   if (isIP(host) === 6 && proxy.scheme === 'socks4') {
-    throw failure(leg, 'ERR_PROXY_CONFIG', 'speaks SOCKS4, which has no IPv6', 'Use socks5h:// or socks4a://');
+    throw failure(
+      leg,
+      'ERR_PROXY_CONFIG',
+      'speaks SOCKS4, which has no IPv6',
+      'Use socks5h:// or socks4a://',
+    );
   }
-  if (host.length > 255) throw failure(leg, 'ERR_PROXY_CONFIG', 'cannot take a name that long', 'Correct the host');
+  if (host.length > 255)
+    throw failure(leg, 'ERR_PROXY_CONFIG', 'cannot take a name that long', 'Correct the host');
   if (isIP(host) || proxy.scheme === 'socks4a' || proxy.scheme === 'socks5h') return host;
 
   const { lookup = dns.lookup as LookupFunction, family: wanted } = leg.job.socketOptions ?? {};
@@ -127,6 +139,8 @@ async function nameToSend(leg: Leg, proxy: ProxyServer, written: string): Promis
   } catch (cause) {
     leg.reached = true;
     const remedy = `Use ${proxy.scheme === 'socks4' ? 'socks4a' : 'socks5h'}:// to let the proxy resolve it`;
-    throw failure(leg, codeOf(cause) ?? 'ENOTFOUND', `needs ${host} resolved here, which failed`, remedy, { cause });
+    throw failure(leg, codeOf(cause) ?? 'ENOTFOUND', `needs ${host} resolved here, which failed`, remedy, {
+      cause,
+    });
   }
 }

@@ -26,7 +26,9 @@ export function receive(leg: Leg, socket: Socket): Promise<Buffer> {
 /** The error for a head that cannot be read, if that is what the scan found. */
 export function scanFailure(leg: Leg, scan: Scan, bytes: Buffer): Error | undefined {
   if (scan.state === 'not-http') return notAProxy(leg, bytes, 'HTTP');
-  return scan.state === 'too-long' ? protocolFailure(leg, 'sent a response head of more than 64 KiB') : undefined;
+  return scan.state === 'too-long'
+    ? protocolFailure(leg, 'sent a response head of more than 64 KiB')
+    : undefined;
 }
 
 /** Reads the next final response head, and leaves what follows it in the socket. */

@@ -25,17 +25,23 @@ export async function download(url: string, settings: Settings): Promise<Loaded<
   try {
     if (/^data:/i.test(url)) return { value: await collect([decodeDataUrl(url)]), lifetime: Infinity };
     if (/^file:/i.test(url)) {
-      return { value: await collect(addAbortSignal(signal, createReadStream(new URL(url)))), lifetime: LIFETIME.file };
+      return {
+        value: await collect(addAbortSignal(signal, createReadStream(new URL(url)))),
+        lifetime: LIFETIME.file,
+      };
     }
     let location = new URL(url);
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
       const response = await get(location, settings, signal);
       const { statusCode = 0, headers } = response;
-      if (statusCode === 200) return { value: await collect(decompressed(response)), lifetime: lifetime(headers) };
+      if (statusCode === 200)
+        return { value: await collect(decompressed(response)), lifetime: lifetime(headers) };
       response.destroy();
-      if (statusCode < 300 || statusCode > 399 || !headers.location) throw new Error(`HTTP status ${statusCode}`);
+      if (statusCode < 300 || statusCode > 399 || !headers.location)
+        throw new Error(`HTTP status ${statusCode}`);
       location = new URL(headers.location, location);
-      if (!/^https?:$/.test(location.protocol)) throw new Error('a redirect to a URL that is not http or https');
+      if (!/^https?:$/.test(location.protocol))
+        throw new Error('a redirect to a URL that is not http or https');
     }
     throw new Error(`more than ${MAX_REDIRECTS} redirects`);
   } catch (error) {

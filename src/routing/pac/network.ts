@@ -62,7 +62,12 @@ function isInNetwork(addresses: string, prefixes: string): boolean {
   return addresses.split(';').some((address) => {
     const ip = parseIp(address);
     return ranges.some(
-      (range) => range && ip !== undefined && isIpv4(ip) === isIpv4(range.first) && ip >= range.first && ip <= range.last,
+      (range) =>
+        range &&
+        ip !== undefined &&
+        isIpv4(ip) === isIpv4(range.first) &&
+        ip >= range.first &&
+        ip <= range.last,
     );
   });
 }

@@ -37,7 +37,9 @@ export class Sandbox {
     const build = require('@jitl/quickjs-singlefile-cjs-release-sync') as { default: QuickJSSyncVariant };
     // QuickJS cannot count its allocations in this build, so the limit is on the memory itself.
     const wasmMemory = new WebAssembly.Memory({ initial: 256, maximum: MEMORY_LIMIT / WASM_PAGE });
-    const engine = await quickjs.newQuickJSWASMModuleFromVariant(quickjs.newVariant(build.default, { wasmMemory }));
+    const engine = await quickjs.newQuickJSWASMModuleFromVariant(
+      quickjs.newVariant(build.default, { wasmMemory }),
+    );
     return new Sandbox(engine.newContext());
   }
 

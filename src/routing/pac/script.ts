@@ -22,7 +22,8 @@ export class PacScript {
       const sandbox = await Sandbox.create();
       if (!sandbox.load(this.text, host)) return undefined;
       const types = sandbox.evaluate('typeof FindProxyForURL + typeof FindProxyForURLEx', host);
-      if (!String(types?.value).includes('function')) throw new ScriptError('defines no FindProxyForURL function');
+      if (!String(types?.value).includes('function'))
+        throw new ScriptError('defines no FindProxyForURL function');
       return sandbox;
     }));
   }
@@ -32,7 +33,9 @@ export class PacScript {
     try {
       const { value } = await this.#withLookups(async (host) => (await this.compile()).evaluate(call, host));
       if (typeof value === 'string') return value;
-      throw new ScriptError(`returned no string for ${hostname}; it must return "DIRECT" or "PROXY host:port"`);
+      throw new ScriptError(
+        `returned no string for ${hostname}; it must return "DIRECT" or "PROXY host:port"`,
+      );
     } catch (error) {
       if (error instanceof ScriptError && error.fatal) this.#sandbox = undefined;
       throw error;

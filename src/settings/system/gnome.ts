@@ -7,14 +7,19 @@ import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
 /** Reads the output of `gsettings list-recursively org.gnome.system.proxy`, which can hold a password. */
 export function parseGnome(output: string): SystemProxy {
   const values = new Map<string, string>();
-  for (const [, group, key, value = ''] of output.matchAll(/^org\.gnome\.system\.proxy\.?(\S*) (\S+) (.*)$/gm)) {
+  for (const [, group, key, value = ''] of output.matchAll(
+    /^org\.gnome\.system\.proxy\.?(\S*) (\S+) (.*)$/gm,
+  )) {
     values.set(group ? `${group}.${key}` : `${key}`, value);
   }
   const text = (key: string): string => strings(values.get(key))[0] ?? '';
 
   if (text('mode') === 'auto') {
     if (text('autoconfig-url') !== '') return { pac: text('autoconfig-url'), bypass: [] };
-    throw configError(SYSTEM_SETTING, 'GNOME is set to discover a PAC script; opt in with PROXYWIDE_PROXY=wpad');
+    throw configError(
+      SYSTEM_SETTING,
+      'GNOME is set to discover a PAC script; opt in with PROXYWIDE_PROXY=wpad',
+    );
   }
   if (text('mode') !== 'manual') return { bypass: [] };
 

@@ -19,7 +19,10 @@ export function parseMacos(output: string): SystemProxy {
   const proxy = (prefix: string, scheme: string): ProxyServer | undefined => {
     const host = values.get(`${prefix}Proxy`);
     if (!isOn(`${prefix}Enable`) || !host) return undefined;
-    return parseProxyUrl(`${scheme}://${bracketed(host)}:${values.get(`${prefix}Port`) ?? ''}`, SYSTEM_SETTING);
+    return parseProxyUrl(
+      `${scheme}://${bracketed(host)}:${values.get(`${prefix}Port`) ?? ''}`,
+      SYSTEM_SETTING,
+    );
   };
   if (isOn('ExcludeSimpleHostnames')) bypass.push('<local>');
   return {

@@ -53,7 +53,11 @@ export class Authenticator {
     this.#memory.settled = this.#memory.alive = true;
     this.#memory.failedUntil = 0;
     if (this.#negotiation) this.#negotiation.passed();
-    else this.#leg.job.onStep?.('authentication', this.#sentBasic ? 'Basic, from the proxy URL' : 'none asked for');
+    else
+      this.#leg.job.onStep?.(
+        'authentication',
+        this.#sentBasic ? 'Basic, from the proxy URL' : 'none asked for',
+      );
   }
 
   /** Must be called however the request ends. */
@@ -63,6 +67,12 @@ export class Authenticator {
 
   #negotiate(): Negotiation {
     const { Negotiation } = require('./negotiation') as typeof import('./negotiation');
-    return (this.#negotiation ??= new Negotiation(this.#leg, this.#proxy, this.#memory, this.#method, this.#uri));
+    return (this.#negotiation ??= new Negotiation(
+      this.#leg,
+      this.#proxy,
+      this.#memory,
+      this.#method,
+      this.#uri,
+    ));
   }
 }

@@ -20,11 +20,15 @@ export function digestHeader(
   const { realm = '', nonce = '', opaque, qop, algorithm, userhash } = Object.fromEntries(challenge.params);
   const hashName = HASHES.get((algorithm ?? 'MD5').toUpperCase().replace(/-SESS$/, ''));
   if (!hashName) throw new Error('its algorithm is not supported');
-  if (qop !== undefined && !/(^|[\s,])auth($|[\s,])/i.test(qop)) throw new Error('only qop=auth is supported');
+  if (qop !== undefined && !/(^|[\s,])auth($|[\s,])/i.test(qop))
+    throw new Error('only qop=auth is supported');
 
   // Header text is Latin-1 throughout, so the login is first turned into its UTF-8 bytes.
-  const [username, password] = [login.username, login.password()].map((text) => Buffer.from(text).toString('latin1'));
-  const hash = (...parts: unknown[]): string => createHash(hashName).update(parts.join(':'), 'latin1').digest('hex');
+  const [username, password] = [login.username, login.password()].map((text) =>
+    Buffer.from(text).toString('latin1'),
+  );
+  const hash = (...parts: unknown[]): string =>
+    createHash(hashName).update(parts.join(':'), 'latin1').digest('hex');
   const count = (nonceCounts.get(challenge) ?? 0) + 1;
   nonceCounts.set(challenge, count);
   const nc = count.toString(16).padStart(8, '0');

@@ -16,12 +16,17 @@ let loaded: Kerberos | Error | undefined;
 
 /** Looks beside this package, then beside the program. Not by `require`, which a bundler would follow. */
 function loadKerberos(): Kerberos | Error {
-  const bases = [typeof __filename === 'string' && __filename, process.argv[1], join(process.cwd(), 'index.js')];
+  const bases = [
+    typeof __filename === 'string' && __filename,
+    process.argv[1],
+    join(process.cwd(), 'index.js'),
+  ];
   for (const base of bases.filter((path) => typeof path === 'string')) {
     try {
       return nodeModule.createRequire(base)('kerberos') as Kerberos;
     } catch (error) {
-      if (/Cannot find module 'kerberos'/.test(messageOf(error)) || codeOf(error) === 'ERR_INVALID_ARG_VALUE') continue;
+      if (/Cannot find module 'kerberos'/.test(messageOf(error)) || codeOf(error) === 'ERR_INVALID_ARG_VALUE')
+        continue;
       return new Error('the kerberos package is installed but does not load; run "npm rebuild kerberos"');
     }
   }
@@ -43,7 +48,9 @@ export function kerberosExchange(proxyHost: string): Exchange {
         client = await loaded.initializeClient(`HTTP@${proxyHost}`, { mechOID: loaded.GSS_MECH_OID_SPNEGO });
         return { header: `Negotiate ${await client.step('')}` };
       } catch (cause) {
-        throw new Error(`no Kerberos ticket for HTTP@${proxyHost} (${messageOf(cause)}); run kinit`, { cause });
+        throw new Error(`no Kerberos ticket for HTTP@${proxyHost} (${messageOf(cause)}); run kinit`, {
+          cause,
+        });
       }
     },
     async next([challenge], sameConnection) {

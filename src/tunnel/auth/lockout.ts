@@ -23,7 +23,8 @@ export class Lockout {
 
   /** Resolves to the function that records the outcome, or to undefined if the password must not be tried. */
   async admit(key: string): Promise<((verdict: Verdict) => void) | undefined> {
-    const standing = this.#standings.get(key) ?? this.#standings.set(key, { proven: false, rejections: 0, pausedUntil: 0 });
+    const standing =
+      this.#standings.get(key) ?? this.#standings.set(key, { proven: false, rejections: 0, pausedUntil: 0 });
     while (standing.trial) await standing.trial;
     if (standing.pausedUntil > Date.now()) return undefined;
     if (standing.proven) {

@@ -34,7 +34,9 @@ export function md4(message: Buffer): Buffer {
         [a, b, c, d] = [d, (sum << shift) | (sum >>> (32 - shift)), b, c];
       }
     }
-    [a, b, c, d].forEach((value, index) => state.writeInt32LE((state.readInt32LE(index * 4) + value) | 0, index * 4));
+    [a, b, c, d].forEach((value, index) =>
+      state.writeInt32LE((state.readInt32LE(index * 4) + value) | 0, index * 4),
+    );
   }
   return state;
 }

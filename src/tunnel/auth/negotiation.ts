@@ -101,7 +101,9 @@ export class Negotiation {
   }
 
   async #start(challenges: Challenge[], remembered: boolean): Promise<Offer | undefined> {
-    const secret = (await askForSecret(this.#leg, this.#proxy, this.#offered)) ?? { login: this.#proxy.login };
+    const secret = (await askForSecret(this.#leg, this.#proxy, this.#offered)) ?? {
+      login: this.#proxy.login,
+    };
     const token = secret.header?.();
     if (token !== undefined) {
       // A ready header is the user's own choice of scheme, whatever the proxy lists.
@@ -131,7 +133,9 @@ export class Negotiation {
     const record = usesPassword ? await this.#memory.lockout.admit(key) : undefined;
     if (usesPassword && !record) {
       this.#rejected.add(challenge.name);
-      this.#notes.add('a rejected password is not tried again for a while, so that the account does not lock');
+      this.#notes.add(
+        'a rejected password is not tried again for a while, so that the account does not lock',
+      );
       return undefined;
     }
     this.#current = { challenge, exchange, key, remembered, record };
@@ -142,7 +146,10 @@ export class Negotiation {
   }
 
   /** A scheme that cannot be used here gives way to the next, and is named if none is left. */
-  async #noting(challenge: Challenge, work: Promise<Offer | undefined> | undefined): Promise<Offer | undefined> {
+  async #noting(
+    challenge: Challenge,
+    work: Promise<Offer | undefined> | undefined,
+  ): Promise<Offer | undefined> {
     try {
       return await work;
     } catch (error) {
@@ -156,9 +163,14 @@ export class Negotiation {
     const rejected = [...this.#rejected].join(', ');
     const what = rejected ? `rejected the login (tried with ${rejected})` : 'requires a login';
     let remedy = 'Put user:password in PROXYWIDE_AUTH or in the proxy URL';
-    if (rejected === 'Negotiate') remedy = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
-    else if (rejected) remedy = 'Check the user name and password, or the token; a domain user is DOMAIN\\user';
-    else if (this.#offered.length > 0 && !this.#offered.some((name) => STRONGEST_FIRST.includes(name.toLowerCase()))) {
+    if (rejected === 'Negotiate')
+      remedy = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
+    else if (rejected)
+      remedy = 'Check the user name and password, or the token; a domain user is DOMAIN\\user';
+    else if (
+      this.#offered.length > 0 &&
+      !this.#offered.some((name) => STRONGEST_FIRST.includes(name.toLowerCase()))
+    ) {
       remedy = `Return the header value, such as "${this.#offered[0]} <token>", from option "auth"`;
     }
     const notes = [...this.#notes].map((note) => `; ${note}`).join('');

@@ -34,8 +34,12 @@ export function ntlmExchange(login: Login): Exchange {
     async next([challenge], sameConnection) {
       if (answered || !challenge?.token) return undefined;
       answered = true;
-      if (!sameConnection) throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
-      return { ...offer(authenticateMessage(Buffer.from(challenge.token, 'base64'), login)), continues: true };
+      if (!sameConnection)
+        throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
+      return {
+        ...offer(authenticateMessage(Buffer.from(challenge.token, 'base64'), login)),
+        continues: true,
+      };
     },
   };
 }
@@ -49,7 +53,11 @@ function negotiateMessage(): Buffer {
 }
 
 export function authenticateMessage(challenge: Buffer, login: Login, client = freshInput()): Buffer {
-  if (challenge.length < 32 || !challenge.subarray(0, 8).equals(SIGNATURE) || challenge.readUInt32LE(8) !== 2) {
+  if (
+    challenge.length < 32 ||
+    !challenge.subarray(0, 8).equals(SIGNATURE) ||
+    challenge.readUInt32LE(8) !== 2
+  ) {
     throw new Error('its challenge is not an NTLM message');
   }
   const flags = challenge.readUInt32LE(20);
@@ -66,12 +74,29 @@ export function authenticateMessage(challenge: Buffer, login: Login, client = fr
   const time = Buffer.alloc(8);
   time.writeBigUInt64LE(client.time);
   const zeros = Buffer.alloc(4);
-  const blob = Buffer.concat([Buffer.of(1, 1, 0, 0), zeros, serverTime ?? time, client.nonce, zeros, targetInfo, zeros]);
+  const blob = Buffer.concat([
+    Buffer.of(1, 1, 0, 0),
+    zeros,
+    serverTime ?? time,
+    client.nonce,
+    zeros,
+    targetInfo,
+    zeros,
+  ]);
   const ntResponse = Buffer.concat([hmac(key, serverNonce, blob), blob]);
-  const lmResponse = serverTime ? Buffer.alloc(24) : Buffer.concat([hmac(key, serverNonce, client.nonce), client.nonce]);
+  const lmResponse = serverTime
+    ? Buffer.alloc(24)
+    : Buffer.concat([hmac(key, serverNonce, client.nonce), client.nonce]);
 
   const text = (value: string): Buffer => (flags & UNICODE ? utf16(value) : Buffer.from(value, 'latin1'));
-  const fields = [lmResponse, ntResponse, text(domain), text(user), text(client.workstation), Buffer.alloc(0)];
+  const fields = [
+    lmResponse,
+    ntResponse,
+    text(domain),
+    text(user),
+    text(client.workstation),
+    Buffer.alloc(0),
+  ];
   const head = Buffer.alloc(64);
   SIGNATURE.copy(head);
   head.writeUInt32LE(3, 8);

@@ -5,7 +5,11 @@ import { failure } from '../failures';
 import type { Leg } from '../leg';
 
 /** What the `auth` setting has for this proxy. A function is asked anew each time, so tokens can rotate. */
-export async function askForSecret(leg: Leg, proxy: ProxyServer, schemes: string[]): Promise<Secret | undefined> {
+export async function askForSecret(
+  leg: Leg,
+  proxy: ProxyServer,
+  schemes: string[],
+): Promise<Secret | undefined> {
   const auth = leg.job.settings.auth();
   if (typeof auth !== 'function') return auth;
   leg.waitingFor = 'wants a login, and the function in option "auth" gave none';
