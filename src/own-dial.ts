@@ -8,10 +8,15 @@ interface MockGlobals {
 }
 
 /**
- * Opens a TCP connection that neither our hooks nor a socket-level mock will take.
+ * Runs a dial that no socket-level mock will take.
  * nock 15 and msw 3 would otherwise treat the hop to the proxy as one more request to intercept.
  */
+export function unmocked<Result>(dial: () => Result): Result {
+  const context = (globalThis as MockGlobals).__MSW_INTERNAL_CONNECTION_CONTEXT;
+  return context ? context.run(dial) : dial();
+}
+
+/** Opens a TCP connection that neither our hooks nor a mock will take. */
 export function dialUnrouted(options: net.TcpNetConnectOpts): net.Socket {
-  const connect = (): net.Socket => net.connect({ ...options, [OWN_DIAL]: true } as net.TcpNetConnectOpts);
-  return (globalThis as MockGlobals).__MSW_INTERNAL_CONNECTION_CONTEXT?.run(connect) ?? connect();
+  return unmocked(() => net.connect({ ...options, [OWN_DIAL]: true } as net.TcpNetConnectOpts));
 }

@@ -76,6 +76,12 @@ export class Router {
     return this.#bypass;
   }
 
+  /** A bare CONNECT or SOCKS request does not say what it will carry, so its port has to. */
+  targetOfTunnel({ host, port }: Address): Target {
+    const likely = port === 80 ? 'http' : 'https';
+    return { scheme: port === 443 || this.settings.proxyFor(likely) ? likely : 'http', host, port };
+  }
+
   /** The proxy at this address, if any setting names it as a first hop. */
   proxyAt(address: Address): ProxyServer | undefined {
     for (const source of this.settings.proxySources()) {

@@ -3,7 +3,11 @@ import { type Found, variable } from './variables';
 export type GlobalAgentKey = 'HTTP_PROXY' | 'HTTPS_PROXY' | 'NO_PROXY';
 
 /** Reads one of global-agent's three settings, from wherever the program keeps them. */
-export type GlobalAgentSource = (key: GlobalAgentKey) => Found | undefined;
+export interface GlobalAgentSource {
+  (key: GlobalAgentKey): Found | undefined;
+  /** `forceGlobalAgent: false`: a request with an agent of its own is left alone. */
+  readonly sparesOwnAgents?: boolean;
+}
 
 /** The key under which the `proxywide/global-agent` entry hands its source to `bootstrap()`. */
 export const GLOBAL_AGENT_SOURCE: unique symbol = Symbol.for('proxywide.globalAgentSource');

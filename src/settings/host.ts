@@ -39,3 +39,11 @@ export function parsePort(text: string): number | undefined {
   const port = /^\d{1,5}$/.test(text) ? Number(text) : 0;
   return port >= 1 && port <= 65535 ? port : undefined;
 }
+
+/** Reads the `host:port` of a CONNECT request. */
+export function parseAuthority(text: string): Address | undefined {
+  const parts = splitHostPort(text);
+  const host = canonicalHost(parts.host);
+  const port = parsePort(parts.port ?? '');
+  return host === undefined || port === undefined ? undefined : { host, port };
+}

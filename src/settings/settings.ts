@@ -129,6 +129,10 @@ export class Settings {
     return this.#read('children', 'PROXYWIDE_CHILDREN', parseSwitch);
   }
 
+  sparesOwnAgents(): boolean {
+    return this.#globalAgent.sparesOwnAgents === true;
+  }
+
   /** `proxyHeaders`, ready for a request head. */
   headerLines(): string {
     return this.#headerLines;

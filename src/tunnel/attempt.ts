@@ -5,11 +5,10 @@ import { authority, canonicalHost } from '../settings/host';
 import { type Route, describeRoute } from '../settings/proxy-setting';
 import { timedOut } from './failures';
 import { type Job, Leg } from './leg';
-import { memoryOf } from './memory';
+import { markFailed, memoryOf } from './memory';
 
 /** How long a proxy gets to show that it is there, while other routes remain. */
 const PATIENCE = 5000;
-const PENALTY = 5 * 60_000;
 
 /** Opens a connection along one route. `last` says that no route follows it. */
 export type Open<Result> = (leg: Leg, last: boolean) => Promise<Result>;
@@ -92,12 +91,7 @@ export class Attempt {
       } catch (error) {
         leg.close();
         if (this.#stopped || leg.reached || isSettingError(error)) throw error;
-        if (leg.proxy) {
-          Object.assign(memoryOf(this.#job.settings, leg.proxy), {
-            failedUntil: Date.now() + PENALTY,
-            alive: false,
-          });
-        }
+        if (leg.proxy) markFailed(this.#job.settings, leg.proxy);
         if (last) throw error;
         reportError(error);
       } finally {

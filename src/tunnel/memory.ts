@@ -17,6 +17,8 @@ export interface ProxyMemory {
   tls?: { session: Buffer; options: object; trust: object | undefined };
 }
 
+const PENALTY = 5 * 60_000;
+
 const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
 
 export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
@@ -25,4 +27,9 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   return (
     byProxy.get(proxy.label) ?? byProxy.set(proxy.label, { failedUntil: 0, alive: false, settled: false })
   );
+}
+
+/** Sends a proxy that could not be reached to the end of every list, for five minutes. */
+export function markFailed(settings: Settings, proxy: ProxyServer): void {
+  Object.assign(memoryOf(settings, proxy), { failedUntil: Date.now() + PENALTY, alive: false });
 }

@@ -36,6 +36,7 @@ async function through(leg: Leg, index: number, destination: Address): Promise<S
     const { socksRequest } = require('./socks') as typeof import('./socks');
     socket = await reach();
     await socksRequest(leg, socket, proxy, 'connect', destination);
+    leg.job.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
   leg.job.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
   return socket;

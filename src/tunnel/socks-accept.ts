@@ -11,6 +11,9 @@ export interface SocksAsk extends Address {
   refuse(error: unknown): void;
 }
 
+/** The reply that {@link SocksAsk.grant} sends, for a caller that must send it by itself. */
+export const SOCKS_GRANTED = Buffer.of(5, 0, 0, 1, 0, 0, 0, 0, 0, 0);
+
 const STATUS = {
   ERR_PROXY_DENIED: 'CONNECTION_NOT_ALLOWED',
   ERR_PROXY_AUTH: 'CONNECTION_NOT_ALLOWED',

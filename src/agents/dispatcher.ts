@@ -1,0 +1,125 @@
+import type { Socket } from 'node:net';
+import type * as undici from 'undici';
+import type { Intent } from '../hooks/intent';
+import type { DialOptions } from '../hooks/socket/connect';
+import { PooledSockets } from '../hooks/socket/pooled';
+import {
+  type DispatchOptions,
+  KeyedOrigin,
+  dispatchByPlan,
+  targetOfDispatch,
+} from '../hooks/undici/dispatch';
+import { retireUndiciSocket } from '../hooks/undici/retire';
+import { Router } from '../routing/router';
+import type { Options } from '../settings/options';
+import { Settings } from '../settings/settings';
+import { splitOptions } from '../settings/validate';
+import { Dialer } from './dial';
+
+// Single files, since undici's index takes three times as long to load and installs a global dispatcher.
+const Agent = require('undici/lib/dispatcher/agent') as typeof undici.Agent;
+const Pool = require('undici/lib/dispatcher/pool') as typeof undici.Pool;
+const Client = require('undici/lib/dispatcher/client') as typeof undici.Client;
+const buildConnector = require('undici/lib/core/connect') as typeof undici.buildConnector;
+
+/** The options of `bootstrap()` and of undici's `Agent`. `connect` holds the TLS options for targets. */
+export type DispatcherOptions = Options &
+  Omit<undici.Agent.Options, 'connect' | 'factory'> & {
+    connect?: Partial<undici.buildConnector.BuildOptions>;
+  };
+
+/** Fits undici's own fetch, and the global one, whose types come from another copy of undici. */
+export type Dispatcher = undici.Dispatcher &
+  (RequestInit extends { dispatcher?: infer Global } ? NonNullable<Global> : unknown);
+
+type Handler = undici.Dispatcher.DispatchHandler;
+type PoolOptions = Omit<DispatcherOptions, keyof Options>;
+
+class RoutedOrigin extends KeyedOrigin {
+  readonly intent: Intent;
+  readonly allowH2: boolean;
+
+  constructor(origin: string | URL, intent: Intent, allowH2: boolean) {
+    super(origin, intent.target, intent.plan, allowH2 ? 'h2' : '');
+    this.intent = intent;
+    this.allowH2 = allowH2;
+  }
+}
+
+class RoutingDispatcher extends Agent {
+  readonly #router: Router;
+  readonly #allowH2: boolean | undefined;
+  readonly #pooled = new PooledSockets();
+
+  constructor(router: Router, options: PoolOptions) {
+    const dialer = new Dialer(router);
+    super({ ...options, factory: (origin) => routedPool(dialer, origin as RoutedOrigin, options) });
+    this.#router = router;
+    this.#allowH2 = options.allowH2;
+  }
+
+  override dispatch(
+    options: undici.Agent.DispatchOptions & { allowH2?: boolean },
+    handler: Handler,
+  ): boolean {
+    const target = targetOfDispatch(options as DispatchOptions);
+    if (!target) return super.dispatch({ ...options, origin: undefined }, handler);
+    this.#pooled.check();
+    // The fetch that sends handlers of the newer kind is the one that speaks HTTP/2 by default.
+    const allowH2 = !options.upgrade && (options.allowH2 ?? this.#allowH2 ?? 'onRequestStart' in handler);
+    const claim = (socket: Socket): void => this.#pooled.add(socket, retireUndiciSocket);
+    return dispatchByPlan(this.#router, target, (plan) => {
+      const intent: Intent = { target, plan, opaque: options.upgrade ? 'upgrade' : undefined, claim };
+      return super.dispatch(
+        { ...options, origin: new RoutedOrigin(options.origin as string, intent, allowH2) },
+        handler,
+      );
+    });
+  }
+}
+
+// `request()`, `stream()` and the rest, which undici's index would add.
+Object.assign(RoutingDispatcher.prototype, require('undici/lib/api'));
+
+function routedPool(
+  dialer: Dialer,
+  { origin, intent, allowH2 }: RoutedOrigin,
+  options: PoolOptions,
+): undici.Dispatcher {
+  const { host, port } = intent.target;
+  const given = { timeout: options.connectTimeout ?? 0, ...options.connect, host, port } as DialOptions;
+  let connector: ((params: object, callback: undici.buildConnector.Callback) => Socket) | undefined;
+
+  const factory = (): undici.Client => {
+    let waiting: Handler | undefined;
+    const connect: undici.buildConnector.connector = (params, callback) => {
+      const socket = dialer.dial(intent, given, (dial) => {
+        connector ??= buildConnector({
+          ...dial,
+          allowH2,
+        } as undici.buildConnector.BuildOptions) as unknown as NonNullable<typeof connector>;
+        return connector({ ...params, hostname: dial.host }, callback);
+      });
+      // undici offers a request its abort function only once connected, which would leave the set-up running.
+      waiting?.onConnect?.((reason) => {
+        if (socket.connecting && client.stats.size <= 1)
+          socket.destroy(reason instanceof Error ? reason : new Error('Request aborted'));
+      });
+      waiting = undefined;
+    };
+    const client = new Client(origin, { ...options, allowH2, connect });
+    const dispatch = client.dispatch.bind(client);
+    client.dispatch = (request, handler): boolean => {
+      waiting = client.stats.connected ? undefined : handler;
+      return dispatch({ ...request, origin }, handler);
+    };
+    return client;
+  };
+  return new Pool(origin, { ...options, connect: undefined, allowH2, factory });
+}
+
+/** @internal */
+export function createDispatcher(all: DispatcherOptions = {}): Dispatcher {
+  const [ours, theirs] = splitOptions(all);
+  return new RoutingDispatcher(new Router(new Settings(ours)), theirs) as unknown as Dispatcher;
+}

@@ -1,0 +1,199 @@
+import http, { type IncomingMessage } from 'node:http';
+import { Socket, isIP } from 'node:net';
+import type { DetailedPeerCertificate } from 'node:tls';
+import { ProxyError, codeOf, messageOf } from '../errors';
+import { StandIn } from '../hooks/socket/stand-in';
+import { OWN_DIAL } from '../own-dial';
+import type { Decision } from '../routing/decision';
+import { describePacUrl } from '../routing/pac/error';
+import type { Router } from '../routing/router';
+import { type Target, isSecure, targetOfUrl } from '../routing/target';
+import { TRUST_REMEDY, isUnknownIssuer, secure } from '../secure';
+import { describeRoute, parseProxySetting } from '../settings/proxy-setting';
+import { speaksHttp } from '../settings/proxy-url';
+import type { ProxySource } from '../settings/settings';
+import { Attempt } from '../tunnel/attempt';
+import { ready } from '../tunnel/dial';
+import { describeStatus } from '../tunnel/failures';
+import { Forwarder } from '../tunnel/forward/forwarder';
+import type { Job } from '../tunnel/leg';
+import { openTunnel } from '../tunnel/route';
+
+export interface StepResult {
+  readonly step: string;
+  readonly ok: boolean;
+  readonly ms: number;
+  readonly detail: string;
+  readonly code?: string;
+}
+
+/** Walks the path that a request to one URL would take, with the same code, and reports each step. */
+export class Checkup {
+  readonly #router: Router;
+  readonly #url: URL;
+  readonly #target: Target;
+  readonly #onResult: (result: StepResult) => void;
+  #since = performance.now();
+  /** The step that a failure now would belong to. */
+  #next = 'settings';
+  #socket: Socket | undefined;
+
+  constructor(router: Router, url: URL, onResult: (result: StepResult) => void) {
+    this.#router = router;
+    this.#url = url;
+    this.#target = targetOfUrl(url);
+    this.#onResult = onResult;
+  }
+
+  /** True if every step passed. */
+  async run(): Promise<boolean> {
+    try {
+      this.#pass('settings', this.#describeSettings(), 'route');
+      const decision = await this.#router.decide(this.#target);
+      const [proxy] = decision.routes[0] ?? [];
+      const lookupStep = proxy ? 'proxy DNS' : 'DNS';
+      this.#pass(
+        'route',
+        `${decision.routes.map(describeRoute).join(', ')} (${decision.reason})`,
+        lookupStep,
+      );
+      const { host } = proxy ?? this.#target;
+      if (isIP(host)) this.#pass(lookupStep, `${host} needs no look-up`, 'TCP');
+      await this.#connect(decision);
+      return true;
+    } catch (error) {
+      const code = codeOf(error);
+      const isDirectFailure = !(error instanceof ProxyError) && /^(DNS|TCP)$/.test(this.#next);
+      const remedy = isDirectFailure
+        ? '. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.'
+        : '';
+      this.#report({
+        step: code === 'ERR_PROXY_AUTH' ? 'authentication' : this.#next,
+        ok: false,
+        detail: messageOf(error) + remedy,
+        code,
+      });
+      return false;
+    } finally {
+      this.#socket?.destroy();
+    }
+  }
+
+  async #connect(plan: Decision): Promise<void> {
+    const { settings } = this.#router;
+    const target = this.#target;
+    const route = plan.routes[0] ?? [];
+    const isForwarded = target.scheme === 'http' && speaksHttp(route.at(-1));
+    const afterLogin = isForwarded ? 'response' : 'tunnel';
+    const following = {
+      DNS: 'TCP',
+      'proxy DNS': 'TCP',
+      TCP: route[0]?.scheme === 'https' ? 'proxy TLS' : afterLogin,
+    };
+    const onStep: Job['onStep'] = (step, detail) =>
+      this.#pass(step, detail, following[step as 'TCP'] ?? afterLogin);
+    const job = { settings, target, onStep };
+    if (isForwarded) {
+      const standIn = new StandIn((this.#socket = new Socket()));
+      standIn.use(new Forwarder(standIn, () => ({ job, plan })));
+    } else {
+      this.#socket = await openTunnel(new Attempt(job), plan);
+    }
+    if (target.scheme === 'tcp') return;
+    if (isSecure(target.scheme)) await this.#handshake(this.#socket);
+    await this.#request(this.#socket);
+  }
+
+  async #handshake(tunnel: Socket): Promise<void> {
+    this.#next = 'TLS';
+    // Only to read the certificate of a peer that fails. Nothing is sent to one.
+    const socket = secure(
+      tunnel,
+      this.#target.host,
+      { rejectUnauthorized: false },
+      this.#router.settings.certificates(),
+    );
+    this.#limit((this.#socket = socket));
+    await ready(socket, 'secureConnect');
+    const issuer = issuerOf(socket.getPeerCertificate(true));
+    if (socket.authorized)
+      return this.#pass('TLS', `${socket.getProtocol()}, certificate issued by ${issuer}`, 'response');
+    const code = String(socket.authorizationError);
+    const message = isUnknownIssuer({ code })
+      ? `The certificate is issued by ${issuer}, which is not trusted. If that is your proxy's, ${TRUST_REMEDY}.`
+      : `The certificate, issued by ${issuer}, is not valid for ${this.#target.host}. Check the host name and this machine's clock.`;
+    throw Object.assign(new Error(message), { code });
+  }
+
+  async #request(socket: Socket): Promise<void> {
+    if (this.#next !== 'TCP' && this.#next !== 'proxy DNS' && this.#next !== 'proxy TLS')
+      this.#next = 'response';
+    this.#limit(socket);
+    const options = {
+      path: this.#target.path,
+      headers: { host: this.#url.host, 'user-agent': 'proxywide-doctor' },
+    };
+    const { statusCode = 0, headers } = await new Promise<IncomingMessage>((resolve, reject) => {
+      http
+        .get({ ...options, createConnection: () => socket, [OWN_DIAL]: true } as http.RequestOptions, resolve)
+        .on('error', reject);
+    });
+    const status = describeStatus(statusCode);
+    const fromProxy = headers['x-squid-error'] ?? headers['proxy-status'];
+    if (!fromProxy || statusCode < 400) return this.#pass('response', status, '');
+    const remedy = "Ask the proxy's administrator, or add the host to NO_PROXY.";
+    throw new ProxyError(
+      'ERR_PROXY_REFUSED',
+      `The proxy itself answered ${status} (${String(fromProxy)}). ${remedy}`,
+    );
+  }
+
+  /** The set-up has its own limit, with better words, so this one comes a little later. */
+  #limit(socket: Socket): void {
+    const ms = this.#router.settings.timeout();
+    const error = Object.assign(
+      new Error(`No answer in ${ms} ms. Check the target, or raise PROXYWIDE_TIMEOUT.`),
+      { code: 'ETIMEDOUT' },
+    );
+    setTimeout(() => socket.destroy(error), Math.min(ms + 500, 2 ** 31 - 1)).unref();
+  }
+
+  #describeSettings(): string {
+    const { settings } = this.#router;
+    const used = settings.proxyFor(this.#target.scheme);
+    const certificates = settings.certificates();
+    settings.timeout();
+    const parts = [
+      used ? `${used.name}=${describeSetting(used)}` : `no proxy is set for ${this.#target.scheme}`,
+      settings.noProxy() && `${settings.noProxy()?.name} is set`,
+      settings.auth() && 'PROXYWIDE_AUTH is set',
+      certificates && `PROXYWIDE_CA adds ${certificates.length}`,
+      `Node ${process.versions.node} on ${process.platform}`,
+    ];
+    return parts.filter(Boolean).join('; ');
+  }
+
+  #pass(step: string, detail: string, next: string): void {
+    this.#report({ step, ok: true, detail });
+    this.#next = next;
+  }
+
+  #report(result: Omit<StepResult, 'ms'>): void {
+    const now = performance.now();
+    this.#onResult({ ...result, ms: Math.round(now - this.#since) });
+    this.#since = now;
+  }
+}
+
+function describeSetting({ name, value }: ProxySource): string {
+  const setting = parseProxySetting(String(value), name);
+  if (setting.kind === 'routes') return setting.routes.map(describeRoute).join(', ');
+  return setting.kind === 'pac' ? `pac+${describePacUrl(setting.url)}` : 'system';
+}
+
+/** The issuer at the top of the chain that the peer sent. */
+function issuerOf(leaf: DetailedPeerCertificate): string {
+  let top = leaf;
+  for (let depth = 0; depth < 10 && top.issuerCertificate; depth++) top = top.issuerCertificate;
+  return `"${[top.issuer?.CN, top.issuer?.O].filter(Boolean).join(', ')}"`;
+}

@@ -1,0 +1,40 @@
+import { codeOf, messageOf } from '../errors';
+import { Relay } from '../relay/relay';
+import { authority } from '../settings/host';
+import { variable } from '../settings/variables';
+import { admitOnly } from './login';
+import { UsageError, complain, print, printable } from './output';
+
+/** A variable, since any user of the machine can read a command line. */
+const LOGIN_VARIABLE = 'PROXYWIDE_RELAY_LOGIN';
+
+export async function relay(flags: { port?: string; host?: string }, json: boolean): Promise<number> {
+  const port = /^\d{1,5}$/.test(flags.port ?? '') ? Number(flags.port) : Infinity;
+  if (port > 65535) throw new UsageError('relay needs --port, from 0 (any free one) to 65535');
+  const login = variable(LOGIN_VARIABLE)?.value;
+  if (login?.includes(':') === false) throw new UsageError(`${LOGIN_VARIABLE} must be user:password`);
+
+  const server = new Relay({ authenticate: login === undefined ? undefined : admitOnly(login) });
+  const log = (event: object, line: string): void => print(json ? JSON.stringify(event) : printable(line));
+  server.on('connect', ({ method, host, port: to, route }) => {
+    const target = authority({ host, port: to });
+    log({ event: 'connect', method, target, route }, `${method} ${target} -> ${route}`);
+  });
+  server.on('error', (error) =>
+    log({ event: 'error', code: codeOf(error), message: error.message }, `failed: ${error.message}`),
+  );
+  try {
+    const bound = await server.listen(port, flags.host);
+    log({ event: 'listening', ...bound }, `Listening on ${bound.url} (HTTP and SOCKS5)`);
+  } catch (error) {
+    const remedy =
+      codeOf(error) === 'ERR_PROXY_CONFIG'
+        ? `The login goes in ${LOGIN_VARIABLE}.`
+        : 'Choose another --port or --host.';
+    complain(`${messageOf(error).replace(/\.?$/, '.')} ${remedy}`);
+    return 1;
+  }
+  await new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
+  await server.close();
+  return 0;
+}

@@ -1,0 +1,18 @@
+import type { Router } from '../routing/router';
+import type { Expectations } from './intent';
+
+/** What the hooks of one `bootstrap()` share. */
+export interface Context {
+  readonly router: Router;
+  readonly expectations: Expectations;
+  /** Run before each request. Each must be cheap when it has nothing to do. */
+  readonly beforeRequest: (() => void)[];
+  /** Run before a connection is made, while its TLS context can still be shaped. */
+  readonly beforeDial: (() => void)[];
+  /** Run after the options have changed. */
+  readonly afterConfigure: (() => void)[];
+}
+
+export function runAll(steps: readonly (() => void)[]): void {
+  for (const step of steps) step();
+}

@@ -1,0 +1,26 @@
+import type { Router } from '../routing/router';
+import { hookAxios } from './axios';
+import { type Launch, hookChildren } from './children';
+import { type Context, runAll } from './context';
+import { hookGrpc } from './grpc';
+import { hookAgents } from './http/agent';
+import { hookClientRequests } from './http/client-request';
+import { Expectations } from './intent';
+import { type Undo, undoAll } from './patch';
+import { hookConnect } from './socket/connect';
+import { hookTrust } from './trust';
+import { hookUndici } from './undici/channels';
+
+export interface Hooks {
+  /** Call after the router's options have changed. */
+  readonly refresh: () => void;
+  readonly undo: Undo;
+}
+
+export function installHooks(router: Router, launch: () => Launch): Hooks {
+  const expectations = new Expectations();
+  const context: Context = { router, expectations, beforeRequest: [], beforeDial: [], afterConfigure: [] };
+  const hooks = [hookConnect, hookAgents, hookClientRequests, hookUndici, hookTrust, hookAxios, hookGrpc];
+  const undos = [...hooks.map((hook) => hook(context)), hookChildren(context, launch)];
+  return { refresh: () => runAll(context.afterConfigure), undo: undoAll(undos) };
+}

@@ -1,0 +1,98 @@
+import net, { type Socket } from 'node:net';
+import { hidden, symbolOf } from '../internals';
+
+// Everything that we know of how Node keeps a socket's native handle is in this file.
+
+interface Handle {
+  reading: boolean;
+  _parent?: Handle;
+  _parentWrap?: Socket | null;
+  onerror?: (error: Error) => void;
+  onnewsession?: () => void;
+  onhandshakedone?: () => void;
+  close(): void;
+  readStop(): void;
+  hasRef?(): boolean;
+  unref(): void;
+  setNoDelay(enable: boolean): void;
+  setKeepAlive(enable: boolean, seconds: unknown): void;
+  receive(bytes: Buffer): void;
+  enableSessionCallbacks(): void;
+  enableKeylogCallback(): void;
+}
+
+type Inside = Socket & {
+  _handle: Handle | null;
+  ssl?: Handle | null;
+  _undestroy?: () => void;
+} & Record<symbol, (this: Socket, handle: Handle) => void>;
+
+/** The method by which Node gives a connecting socket a new handle when it tries another address family. */
+const REINITIALIZE = symbolOf(net.Socket.prototype, 'kReinitializeHandle') as symbol;
+
+export const canMoveHandles = REINITIALIZE !== undefined;
+
+/** Closes the unconnected handle that `connect()` made. The socket stays `connecting`. */
+export function dropHandle(socket: Socket): void {
+  const inside = socket as Inside;
+  inside._handle?.close();
+  inside._handle = null;
+}
+
+/** Makes a TLS socket that has not started its handshake run on the donor's connection. */
+export function adoptUnderTls(socket: Socket, donor: Socket): void {
+  const inside = socket as Inside;
+  const wasUnreferenced = inside._handle?._parent?.hasRef?.() === false;
+  const early = donor.read() as Buffer | null;
+  reinitialize(socket, inside[REINITIALIZE], stopped(donor));
+
+  // The rest is how `tls.connect({ socket })` would have left things.
+  const handle = (inside.ssl = inside._handle as Handle);
+  handle._parentWrap = donor;
+  donor.on('error', (error) => socket.destroy(error)).on('close', () => socket.destroy());
+  if (socket.listenerCount('session') > 0) handle.enableSessionCallbacks();
+  if (socket.listenerCount('keylog') > 0) handle.enableKeylogCallback();
+  if (wasUnreferenced) handle.unref();
+  if (early) process.nextTick(() => socket.destroyed || handle.receive(early));
+  applyOptions(socket, handle);
+}
+
+/** Makes a socket carry the donor's bytes as they are. Returns those that the donor had read ahead. */
+export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
+  const early = donor.read() as Buffer | null;
+  const handle = stopped(donor);
+  const giver = donor as Inside;
+  giver._handle = null;
+  if (giver.ssl) {
+    // The hop to the proxy is TLS, and Node's handlers for it take their owner for a TLS socket.
+    giver.ssl = null;
+    handle.onerror = (error): unknown => socket.destroy(error);
+    handle.onnewsession = handle.onhandshakedone = (): void => {};
+  }
+  // Node 20 closes the old handle without looking whether there is one.
+  (socket as Inside)._handle ??= { close() {} } as Handle;
+  reinitialize(socket, (net.Socket.prototype as Inside)[REINITIALIZE], handle);
+  applyOptions(socket, handle);
+  return early;
+}
+
+function stopped(donor: Socket): Handle {
+  const handle = (donor as Inside)._handle as Handle;
+  handle.reading = false;
+  handle.readStop();
+  return handle;
+}
+
+function reinitialize(socket: Socket, method: Inside[symbol] | undefined, handle: Handle): void {
+  const inside = socket as Inside;
+  const undestroy = inside._undestroy;
+  // Node would reset the stream, and so forget an `end()` that was called while it was connecting.
+  inside._undestroy = (): void => {};
+  method?.call(socket, handle);
+  inside._undestroy = undestroy;
+}
+
+function applyOptions(socket: Socket, handle: Handle): void {
+  if (!hidden(socket, 'kSetNoDelay')) handle.setNoDelay(false);
+  if (hidden(socket, 'kSetKeepAlive')) handle.setKeepAlive(true, hidden(socket, 'kSetKeepAliveInitialDelay'));
+}

@@ -1,0 +1,94 @@
+'use strict';
+const { once } = require('node:events');
+const fs = require('node:fs');
+const net = require('node:net');
+const os = require('node:os');
+const path = require('node:path');
+
+const closers = [];
+
+/** Registers something to close when the test ends. */
+function onClose(close) {
+  closers.push(close);
+}
+
+async function closeAll() {
+  for (const close of closers.splice(0).reverse()) await close();
+}
+
+/** Takes what is registered so far away from the next test's end, for a `beforeAll`. */
+function keepOpen() {
+  const kept = closers.splice(0);
+  return () => (closers.push(...kept), closeAll());
+}
+
+/** Listens on loopback until the test ends. `sockets` are the connections that are open. */
+async function listen(server, host = '127.0.0.1') {
+  const state = { sockets: new Set(), connections: 0 };
+  server.on('connection', (socket) => {
+    state.connections++;
+    state.sockets.add(socket.on('error', () => {}).on('close', () => state.sockets.delete(socket)));
+  });
+  await once(server.listen(0, host), 'listening');
+  const close = () => {
+    for (const socket of state.sockets) socket.destroy();
+    server.close();
+  };
+  onClose(close);
+  const { port } = server.address();
+  return Object.assign(state, { port, close, address: `${net.isIPv6(host) ? `[${host}]` : host}:${port}` });
+}
+
+/** A TCP server that does what `onConnection` says, for proxies that misbehave. */
+function rawServer(onConnection) {
+  return listen(net.createServer({ noDelay: true }, onConnection));
+}
+
+/** A port on which nothing listens. */
+async function closedPort() {
+  const server = net.createServer();
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+/** A directory with these files in it. */
+function temporaryDirectory(files = {}) {
+  const directory = fs.realpathSync(fs.mkdtempSync(path.join(os.tmpdir(), 'proxywide-')));
+  onClose(() => fs.rmSync(directory, { recursive: true, force: true }));
+  for (const [name, content] of Object.entries(files)) {
+    fs.mkdirSync(path.dirname(path.join(directory, name)), { recursive: true });
+    fs.writeFileSync(path.join(directory, name), content);
+  }
+  return directory;
+}
+
+/** Waits until `check` is true. */
+async function until(check, limit = 10_000) {
+  for (const end = Date.now() + limit; !(await check());) {
+    if (Date.now() > end) throw new Error(`Still false after ${limit} ms: ${check}`);
+    await new Promise((resolve) => setTimeout(resolve, 20));
+  }
+}
+
+const certificatePath = (name) => path.join(__dirname, 'certificates', `${name}.pem`);
+const certificate = (name) => fs.readFileSync(certificatePath(name), 'utf8');
+const identity = (name) => ({
+  cert: certificate(name),
+  key: fs.readFileSync(certificatePath(name).replace(/pem$/, 'key'), 'utf8'),
+});
+
+module.exports = {
+  onClose,
+  closeAll,
+  keepOpen,
+  listen,
+  rawServer,
+  closedPort,
+  temporaryDirectory,
+  until,
+  certificatePath,
+  certificate,
+  identity,
+};

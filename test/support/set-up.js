@@ -1,0 +1,12 @@
+'use strict';
+const fc = require('fast-check');
+const { closeAll } = require('./resources');
+
+fc.configureGlobal({ seed: 3128, numRuns: 300 });
+
+// The machine's own proxy must have no part in a test.
+for (const name of Object.keys(process.env)) {
+  if (/_proxy$|^(PROXYWIDE|GLOBAL_AGENT)_|^REQUEST_METHOD$/i.test(name)) delete process.env[name];
+}
+
+afterEach(closeAll);
