@@ -49,11 +49,13 @@ export function patch<Fn extends Method>(
   };
 }
 
-/** Defines a property that is not enumerable, unless the object has one of that name. */
+/** Defines a property that is not enumerable, unless the object has a value or accessor of that name. */
 export function define(object: object, name: string, descriptor: PropertyDescriptor): Undo {
-  if (Object.hasOwn(object, name)) return () => {};
-  Object.defineProperty(object, name, { configurable: true, ...descriptor });
-  return () => void Reflect.deleteProperty(object, name);
+  const before = Object.getOwnPropertyDescriptor(object, name);
+  if (before && (before.value ?? before.get ?? before.set) !== undefined) return () => {};
+  Object.defineProperty(object, name, { configurable: true, enumerable: false, ...descriptor });
+  return () =>
+    void (before ? Object.defineProperty(object, name, before) : Reflect.deleteProperty(object, name));
 }
 
 export function undoAll(undos: Undo[]): Undo {

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import type { ConnectionOptions } from 'node:tls';
 import { type Plan, announce, isDecided } from '../routing/decision';
-import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../routing/target';
+import { type Target, isSecure, sameAddress, schemeOf, targetOfAbsoluteForm } from '../routing/target';
 import { type Address, parseAuthority } from '../settings/host';
 import { type Login, parseBasic, percentDecode } from '../settings/login';
 import { type ProxyServer, proxyServer } from '../settings/proxy-url';
@@ -121,10 +121,15 @@ class Takeover implements Upstream {
       // Plain HTTP is forwarded, however the client asked, because proxies refuse CONNECT to port 80.
       forward(this.#client, this.#standIn, this.#context.router, aim);
       this.#standIn.push(greeting);
-      return this.#client._write(rest, 'binary', done);
+      return this.#client._write(rest, 'buffer' as BufferEncoding, done);
     }
+    const join = (tunnel: Socket): void => {
+      if (expected?.expectation.request && known && isSecure(known.target.scheme))
+        delayHandshake(this.#client);
+      this.#standIn.join(tunnel, rest, done, greeting);
+    };
     openTunnel((this.#attempt = new Attempt(aim.job)), aim.plan).then(
-      (tunnel) => process.nextTick(() => this.#standIn.join(tunnel, rest, done, greeting)),
+      (tunnel) => process.nextTick(join, tunnel),
       (error: unknown) => this.#standIn.fail(error),
     );
   }
@@ -207,6 +212,15 @@ class Takeover implements Upstream {
     });
     return stream;
   }
+}
+
+/**
+ * Node destroys a socket that reaches its request with unread bytes, as one in mid-handshake may, unless
+ * it is `connecting`. This makes the client's TLS wait the two turns that a proxy agent takes to hand it on.
+ */
+function delayHandshake(socket: Socket): void {
+  Object.assign(socket, { connecting: true });
+  setImmediate(() => setImmediate(announceConnected, socket));
 }
 
 function loginIn(head: RequestHead): Login | undefined {

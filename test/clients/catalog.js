@@ -48,9 +48,12 @@ function undiciClients(name, node) {
     [`${name} Pool`]: entry((undici, url, origin) => undiciRequest(new undici.Pool(origin), url)),
     [`${name} Client`]: entry((undici, url, origin) => undiciRequest(new undici.Client(origin), url)),
     [`${name} setGlobalDispatcher`]: entry(async (undici, url) => {
-      const before = undici.getGlobalDispatcher();
+      const slots = [1, 2].map((version) => Symbol.for(`undici.globalDispatcher.${version}`));
+      const before = Object.fromEntries(
+        slots.filter((slot) => slot in globalThis).map((slot) => [slot, globalThis[slot]]),
+      );
       undici.setGlobalDispatcher(new undici.Agent());
-      await (await undici.fetch(url).finally(() => undici.setGlobalDispatcher(before))).json();
+      await (await undici.fetch(url).finally(() => Object.assign(globalThis, before))).json();
     }),
   };
 }

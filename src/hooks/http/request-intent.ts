@@ -4,6 +4,7 @@ import { type Plan, announce, direct, failing, isDecided, isDirect } from '../..
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf } from '../../routing/target';
 import type { Address } from '../../settings/host';
+import { speaksHttp } from '../../settings/proxy-url';
 import { type Intent, OWN_PROXY, type Tagged, isProxyRequest } from '../intent';
 import type { PooledSockets } from '../socket/pooled';
 
@@ -31,12 +32,22 @@ export function intentOf(
   if (isProxyRequest(request.method, request.path, address))
     return { target, plan: OWN_PROXY, toProxy: true, claim };
   const plan = router.settings.sparesOwnAgents() && hasOwnAgent(request) ? SPARED : router.plan(target);
+  if (!request.headersSent && request.hasHeader('proxy-authorization') && reachesOrigin(target, plan)) {
+    request.removeHeader('proxy-authorization');
+  }
   return {
     target,
     plan,
     opaque: upgrade === undefined ? undefined : 'upgrade',
     claim: isDirect(plan) ? undefined : claim,
   };
+}
+
+/** Whether a login for a proxy, which some clients put on the request itself, would get past every proxy. */
+function reachesOrigin({ scheme }: Target, plan: Plan): boolean {
+  if (!isDecided(plan)) return isSecure(scheme);
+  if (plan.unconfigured) return false;
+  return isSecure(scheme) || plan.routes.every((route) => route.length > 0 && !speaksHttp(route.at(-1)));
 }
 
 function hasOwnAgent(request: ClientRequest): boolean {

@@ -34,8 +34,7 @@ export function hookConnect(context: Context): Undo {
         return original.apply(this, args);
       }
 
-      const takeOver =
-        intent.toProxy && (isGrpcSentinel(address) || context.router.proxyAt(address) !== undefined);
+      const takeOver = intent.toProxy && meansOurProxy(context, address);
       const plan = (secure && trustFailure(context.router.settings, options)) || intent.plan;
       if (!takeOver && isDirect(plan)) {
         intent.claim?.(this);
@@ -123,6 +122,13 @@ function identify(
   if (!plan) return undefined;
   if (canonicalHost(target.host) !== undefined) announce(target, plan);
   return { target, plan, opaque: isHttp2 ? 'h2' : undefined };
+}
+
+/** needle reads `socks5h://proxy` as the host `socks5h`. */
+function meansOurProxy({ router }: Context, address: Address): boolean {
+  return (
+    isGrpcSentinel(address) || /^socks(4a?|5h?)?$/.test(address.host) || router.proxyAt(address) !== undefined
+  );
 }
 
 function offersHttp2({ ALPNProtocols }: DialOptions): boolean {

@@ -1,4 +1,5 @@
 import net, { type Socket } from 'node:net';
+import type { Address } from '../../settings/host';
 import { hidden, symbolOf } from '../internals';
 
 // Everything that we know of how Node keeps a socket's native handle is in this file.
@@ -74,6 +75,20 @@ export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
   reinitialize(socket, (net.Socket.prototype as Inside)[REINITIALIZE], handle);
   applyOptions(socket, handle);
   return early;
+}
+
+/** Hands over bytes that were read ahead. An HTTP/2 session reads the handle itself, past the stream. */
+export function deliver(socket: Socket, early: Buffer): void {
+  const session = hidden(socket, 'kBoundSession') as object | undefined;
+  const reader = session && (hidden(session, 'kHandle') as Handle | undefined);
+  if (reader) reader.receive(early);
+  else socket.push(early);
+}
+
+/** Clients compare the peer's port, and an address that they dialled, with what they asked for. */
+export function showPeer(socket: Socket, { host, port }: Address, tunnel: Socket): void {
+  const address = net.isIP(host) ? host : (tunnel.remoteAddress ?? '');
+  Object.assign(socket, { _peername: { address, family: `IPv${net.isIP(address)}`, port } });
 }
 
 function stopped(donor: Socket): Handle {

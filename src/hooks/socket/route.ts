@@ -11,7 +11,7 @@ import type { Job } from '../../tunnel/leg';
 import { openTunnel } from '../../tunnel/route';
 import type { Intent } from '../intent';
 import { isMockPassthrough } from '../mocks';
-import { adoptAsIs, adoptUnderTls, canMoveHandles, dropHandle } from './handle';
+import { adoptAsIs, adoptUnderTls, canMoveHandles, deliver, dropHandle, showPeer } from './handle';
 import { announceConnected, markHeld } from './hold';
 import { type StandIn, failSocket, mirror } from './stand-in';
 import { isTls, mirrorTls, standInFor } from './tls-stand-in';
@@ -46,6 +46,7 @@ export function routeSocket(
   openTunnel(attempt, plan).then(
     (tunnel) => {
       socket.off('close', cancel);
+      showPeer(socket, target, tunnel);
       // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
       process.nextTick(attach, socket, tunnel, options, standIn);
     },
@@ -67,7 +68,7 @@ function attach(
   else if (isTls(socket)) adoptUnderTls(socket, tunnel);
   else early = adoptAsIs(socket, tunnel);
   announceConnected(socket);
-  if (early && !socket.destroyed) socket.push(early);
+  if (early && !socket.destroyed) deliver(socket, early);
 }
 
 /** Puts a forwarder behind the socket, for requests to one origin. */

@@ -83,7 +83,7 @@ export class StandIn implements Downstream {
     const early = adoptAsIs(socket, tunnel);
     if (!this.#referenced) socket.unref();
     socket._read(0);
-    if (unsent?.length) socket._write(unsent, 'binary', done);
+    if (unsent?.length) socket._write(unsent, 'buffer' as BufferEncoding, done);
     else done();
     if (early) socket.push(early);
   }
@@ -124,7 +124,7 @@ export class StandIn implements Downstream {
       done();
     },
     _getpeername() {
-      return this[STAND_IN].#address('remote');
+      return (this as { _peername?: object })._peername ?? this[STAND_IN].#address('remote');
     },
     _getsockname() {
       return this[STAND_IN].#address('local');
