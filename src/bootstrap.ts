@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { ConnectOptions } from './connect';
 import { refreshDebug } from './events';
 import { explainWith } from './explain';
+import { holdBackBuiltInProxy } from './hooks/built-in-proxy';
 import type { Launch } from './hooks/children';
 import type { Explanation } from './routing/decision';
 import { Router } from './routing/router';
@@ -48,7 +49,7 @@ export function bootstrap(options?: Options): Handle {
 /** @internal What `register.js` calls. */
 export function register(preloaded: boolean): void {
   if (shared[RUNNING]) shared[RUNNING].register(preloaded);
-  else start(undefined, { children: true, preloaded });
+  else start(undefined, { children: true, preloaded }, preloaded ? holdBackBuiltInProxy() : undefined);
 }
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
@@ -71,7 +72,7 @@ async function connectWith(router: Router, options: ConnectOptions): Promise<Soc
   return connectTo(router, tcpTarget(options), options.signal);
 }
 
-function start(options: Options | undefined, initial: Launch): Running {
+function start(options: Options | undefined, initial: Launch, afterStop?: () => void): Running {
   const router = new Router(new Settings(options));
   let launch = initial;
   refreshDebug();
@@ -91,6 +92,7 @@ function start(options: Options | undefined, initial: Launch): Running {
         delete shared[RUNNING];
         runningRouter = undefined;
         hooks.undo();
+        afterStop?.();
       },
     },
     connect: (target) => connectWith(router, target),

@@ -1,5 +1,6 @@
 import http, { type Agent, type ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
+import { READ_BY_NODE } from '../built-in-proxy';
 import { type Context, runAll } from '../context';
 import { symbolOf } from '../internals';
 import { type Undo, define, patch, undoAll } from '../patch';
@@ -17,11 +18,15 @@ type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => Cl
 export function hookClientRequests(context: Context): Undo {
   const { prototype } = http.ClientRequest;
   const rearm: Undo[] = [];
+  const checked = new WeakSet<Agent>();
 
   const onRequest = (request: ClientRequest): void => {
     runAll(context.beforeRequest);
     const { agent } = request as { agent?: EnvAgent };
-    if (agent?.options?.proxyEnv === process.env) disarm(agent, rearm);
+    if (agent?.options?.proxyEnv && !checked.has(agent)) {
+      checked.add(agent);
+      disarm(agent, rearm);
+    }
     if (agent?.addRequest === (http.Agent.prototype as EnvAgent).addRequest) return;
     runAll(context.beforeDial);
     expectSocket(context, request);
@@ -59,7 +64,9 @@ export function hookClientRequests(context: Context): Undo {
 function disarm(agent: EnvAgent, rearm: Undo[]): void {
   const key = symbolOf(agent, 'kProxyConfig');
   const config = key && agent[key];
-  if (!key || !config) return;
+  const theirs = agent.options?.proxyEnv as NodeJS.ProcessEnv;
+  // An agent that was given other values has a proxy of its own.
+  if (!key || !config || READ_BY_NODE.some((name) => theirs[name] !== process.env[name])) return;
   agent[key] = null;
   const held = new WeakRef(agent);
   rearm.push(() => void Object.assign(held.deref() ?? {}, { [key]: config }));

@@ -79,7 +79,10 @@ export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
 
 /** Hands over bytes that were read ahead. An HTTP/2 session reads the handle itself, past the stream. */
 export function deliver(socket: Socket, early: Buffer): void {
-  const session = hidden(socket, 'kBoundSession') as object | undefined;
+  // Node means to keep it under a symbol, and in fact uses the key "undefined". Either may last.
+  const session = Reflect.ownKeys(socket)
+    .map((key) => (socket as unknown as Record<PropertyKey, object | undefined>)[key])
+    .find((value) => value?.constructor?.name === 'ClientHttp2Session');
   const reader = session && (hidden(session, 'kHandle') as Handle | undefined);
   if (reader) reader.receive(early);
   else socket.push(early);

@@ -33,7 +33,6 @@ export class StandIn implements Downstream {
     dropHandle(socket);
     Object.assign(socket, StandIn.#methods, { [STAND_IN]: this });
     Object.defineProperties(socket, StandIn.#counters);
-    socket.once('close', () => this.#upstream?.close());
   }
 
   /** Writes wait until this is first called. */
@@ -70,10 +69,12 @@ export class StandIn implements Downstream {
     if (greeting) tunnel.unshift(greeting);
     if (!canMoveHandles || tunnel.destroyed || tunnel.readableEnded) {
       // TLS on a socket without a handle waits for a `connect` that has passed.
-      socket.on(
-        'newListener',
-        (event) => event === 'connect' && process.nextTick(() => socket.emit('connect')),
-      );
+      const { once } = socket;
+      socket.once = (event: string, listener: (...args: never[]) => void): Socket => {
+        if (event === 'connect') process.nextTick(listener.bind(socket));
+        else once.call(socket, event as 'end', listener);
+        return socket;
+      };
       this.use(mirror(this, tunnel));
       return unsent?.length ? void tunnel.write(unsent, () => done()) : done();
     }
@@ -122,6 +123,11 @@ export class StandIn implements Downstream {
       this[STAND_IN].#endsEarly = true;
       this[STAND_IN].#upstream?.end();
       done();
+    },
+    // Not a listener for `close`, since grpc-js and others remove all listeners.
+    _destroy(error: Error | null, done: () => void) {
+      this[STAND_IN].#upstream?.close();
+      (Object.getPrototypeOf(this) as Socket)._destroy.call(this, error, done);
     },
     _getpeername() {
       return (this as { _peername?: object })._peername ?? this[STAND_IN].#address('remote');

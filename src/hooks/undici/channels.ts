@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { ProxyError } from '../../errors';
 import { reportError } from '../../events';
 import { announce, isDirect } from '../../routing/decision';
-import { type Target, isSecure, schemeOf } from '../../routing/target';
+import { type Target, isSecure, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
 import { type Address, authority } from '../../settings/host';
 import { type Context, runAll } from '../context';
 import { type Intent, OWN_PROXY, isProxyRequest } from '../intent';
@@ -13,7 +13,7 @@ import { KeyedOrigin } from './dispatch';
 import { globalDispatchers, hookGlobalAgent } from './global-agent';
 import { type Origin, Origins } from './origins';
 import { retireUndiciSocket } from './retire';
-import type { UndiciRequest } from './waiting';
+import { type UndiciRequest, Waiting } from './waiting';
 
 interface ConnectMessage {
   connectParams: { protocol: string; host: string; hostname: string; servername?: string | null };
@@ -28,6 +28,7 @@ interface ConnectMessage {
 export function hookUndici(context: Context): Undo {
   const { router, expectations } = context;
   const origins = new Origins();
+  const forwarded = new Waiting();
   const pooled = new PooledSockets();
   const withdrawals = new WeakMap<object, (() => void)[]>();
 
@@ -45,8 +46,10 @@ export function hookUndici(context: Context): Undo {
     if (!origin) return;
     runAll(context.beforeRequest);
     pooled.check();
+    // A proxy agent that forwards leaves the target as the request's origin, and dials another.
+    if (targetOfAbsoluteForm(request.path)) forwarded.add(request);
     origin.waiting.add(request);
-    if (keyed || isProxyRequest(request.method, request.path, origin.target)) return;
+    if (keyed || request.method === 'CONNECT' || forwarded.latest === request) return;
     const target = targetOf(origin, request);
     const plan = router.plan(target);
     announce(target, plan);
@@ -58,7 +61,9 @@ export function hookUndici(context: Context): Undo {
     const { protocol, host, hostname, servername } = connectParams;
     const origin = origins.get(`${protocol}//${host}`);
     const request = origin.waiting.latest;
-    const toProxy = request !== undefined && isProxyRequest(request.method, request.path, origin.target);
+    const toProxy = request
+      ? isProxyRequest(request.method, request.path, origin.target)
+      : forwarded.latest !== undefined;
     runAll(context.beforeDial);
     const intentFor = (address: Address): Intent | undefined => {
       if (address.port !== origin.target.port) return undefined;

@@ -54,10 +54,15 @@ export class Exchange {
   /** The head as it goes out on this link. */
   render({ leg, proxy }: Link): string {
     const { method, version, lines } = this.head;
-    if (!proxy) return `${method} ${this.path} ${version}\r\n${withoutProxyLines(lines)}\r\n`;
+    if (!proxy) return this.renderForOrigin();
     const ours = proxyLines(leg, proxy, this.offer?.header);
     const theirs = this.offer || leg.job.headerLines !== undefined ? withoutProxyLines(lines) : lines;
     return `${method} ${this.url} ${version}\r\n${theirs}${ours}\r\n`;
+  }
+
+  renderForOrigin(): string {
+    const { method, version, lines } = this.head;
+    return `${method} ${this.path} ${version}\r\n${withoutProxyLines(lines)}\r\n`;
   }
 
   /** Whether `size` more bytes would end the chance to send the request again. */

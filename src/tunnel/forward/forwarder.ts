@@ -117,9 +117,12 @@ export class Forwarder implements Upstream {
     if (head === 'incomplete') return;
     if (head === 'not-http') return this.#link?.answered ? this.#fail() : this.#tunnel(this.#aim(), bytes);
     const { job, plan } = this.#aim(head);
-    if (head.upgrade !== undefined || head.method === 'CONNECT') return this.#tunnel({ job, plan }, bytes);
+    if (head.method === 'CONNECT') return this.#tunnel({ job, plan }, bytes);
 
     if (bytes.length > head.size) this.#input.unshift(bytes.subarray(head.size));
+    if (head.upgrade !== undefined) {
+      return this.#tunnel({ job, plan }, Buffer.from(new Exchange(head, job).renderForOrigin(), 'latin1'));
+    }
     const exchange = (this.#exchange = new Exchange(head, job));
     const link = this.#link;
     if (link && isDecided(plan) && link.serves(job.target, plan.key)) {

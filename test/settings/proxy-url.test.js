@@ -1,0 +1,118 @@
+'use strict';
+const { inspect } = require('node:util');
+const fc = require('fast-check');
+const { describeRoute, parseProxySetting } = require('../../src/settings/proxy-setting');
+const { parseProxyUrl } = require('../../src/settings/proxy-url');
+
+const parse = (value) => parseProxyUrl(value, 'HTTPS_PROXY');
+
+function errorOf(run) {
+  try {
+    run();
+  } catch (error) {
+    return error;
+  }
+  return undefined;
+}
+
+test.each([
+  ['proxy.corp:3128', 'http://proxy.corp:3128'],
+  ['proxy.corp', 'http://proxy.corp:80'],
+  ['HTTP://Proxy.Corp:3128', 'http://proxy.corp:3128'],
+  ['http://proxy.corp:3128/', 'http://proxy.corp:3128'],
+  ['"http://proxy.corp:3128"', 'http://proxy.corp:3128'],
+  [" 'proxy.corp:3128' \r", 'http://proxy.corp:3128'],
+  ['[::1]:3128', 'http://[::1]:3128'],
+  ['http://[0:0::1]', 'http://[::1]:80'],
+  ['https://proxy.corp', 'https://proxy.corp:443'],
+  ['socks://proxy.corp', 'socks5h://proxy.corp:1080'],
+  ['SOCKS4A://proxy.corp:9', 'socks4a://proxy.corp:9'],
+  ['bücher.corp:1', 'http://xn--bcher-kva.corp:1'],
+  ['ada:secret@proxy.corp:3128', 'http://ada:***@proxy.corp:3128'],
+])('%j is %s', (value, label) => {
+  expect(parse(value).label).toBe(label);
+});
+
+test.each([
+  ['ada:50%', 'ada', '50%'],
+  ['CORP\\ada:p@s#s/x', 'CORP\\ada', 'p@s#s/x'],
+  ['ada%40corp:%C3%A4%3A', 'ada@corp', 'ä:'],
+  ['ada:', 'ada', ''],
+  ['ada', 'ada', ''],
+  ['ada:a:b?c', 'ada', 'a:b?c'],
+])('the login %s', (written, username, password) => {
+  for (const prefix of ['', 'http://']) {
+    const { login, host } = parse(`${prefix}${written}@proxy.corp:3128`);
+    expect([login.username, login.password(), host]).toEqual([username, password, 'proxy.corp']);
+  }
+});
+
+test.each([
+  ['ftp://ada:hunter2@proxy.corp', /scheme is unknown/],
+  ['http://ada:hunter2@proxy.corp:99999', /port/],
+  ['http://ada:hunter2', /port/],
+  ['http://ada:hunter2@', /host is missing/],
+  ['http://ada:hunter2@::1:3128', /IPv6/],
+  ['http://http://proxy.corp:3128', /doubled/],
+  ['http:/proxy.corp:3128', /mistyped/],
+  ['http://proxy.corp/proxy.pac', /pac\+/],
+  ['http://ada:hunter2@pro\r\nxy', /line break/],
+  ['http://ada:hunter2%0D%0AX@proxy.corp', /line break/],
+])('%j is refused without being quoted', (value, cause) => {
+  const error = errorOf(() => parse(value));
+  expect(error).toMatchObject({ code: 'ERR_PROXY_CONFIG', message: expect.stringMatching(cause) });
+  expect(error.message).toContain('HTTPS_PROXY');
+  expect(inspect(error, { showHidden: true, depth: 9 })).not.toContain('hunter2');
+});
+
+test.each([
+  ['a:1, b:2, direct', ['http://a:1', 'http://b:2', 'direct']],
+  ['a:1,b:2,', ['http://a:1', 'http://b:2']],
+  ['a:1 > socks5://b:2, DIRECT', ['http://a:1 > socks5://b:2', 'direct']],
+  ['http://ada:x,y>z@a:1, http://bob:q@b:2', ['http://ada:***@a:1', 'http://bob:***@b:2']],
+])('the list %j', (value, routes) => {
+  expect(parseProxySetting(value, 'X').routes.map(describeRoute)).toEqual(routes);
+});
+
+test.each(['a:1 > direct', 'system, a:1', ',', 'pac+ftp://a/x.pac'])('the list %j is refused', (value) => {
+  expect(errorOf(() => parseProxySetting(value, 'X')).code).toBe('ERR_PROXY_CONFIG');
+});
+
+describe('properties', () => {
+  const text = fc.string({ unit: 'grapheme' });
+
+  test('an encoded login comes back as it was', () => {
+    fc.assert(
+      fc.property(text, text, fc.integer({ min: 1, max: 65535 }), (username, password, port) => {
+        const proxy = parse(`${encodeURIComponent(username)}:${encodeURIComponent(password)}@h:${port}`);
+        expect([proxy.login.username, proxy.login.password(), proxy.port]).toEqual([
+          username,
+          password,
+          port,
+        ]);
+      }),
+    );
+  });
+
+  test('a password that is not encoded comes back as it was', () => {
+    const raw = fc.string().map((value) => value.replaceAll('%', ''));
+    fc.assert(
+      fc.property(raw, (password) => {
+        expect(parse(`http://ada:${password}@h:1`).login.password()).toBe(password);
+      }),
+    );
+  });
+
+  test('any text gives routes or ERR_PROXY_CONFIG, and neither shows the password', () => {
+    const noise = fc.string({ unit: fc.constantFrom(...':/@[]%#?,> .1ab"\\\n') });
+    fc.assert(
+      fc.property(noise, noise, (before, after) => {
+        let result;
+        const value = `http://ada:${before.replace(/[ @]/g, '')}hunter2@h${after}`;
+        const error = errorOf(() => (result = parseProxySetting(value, 'X')));
+        expect(error?.code ?? result.kind).toMatch(/^(ERR_PROXY_CONFIG|routes)$/);
+        expect(inspect(error ?? result, { showHidden: true, depth: 9 })).not.toContain('hunter2');
+      }),
+    );
+  });
+});
