@@ -1,4 +1,5 @@
 'use strict';
+const { satisfies } = require('semver');
 const { inChild } = require('../support/child');
 
 /**
@@ -21,4 +22,9 @@ async function runMatrix(cells, origin, carried, options) {
 
 const all = (cells, verdict) => Object.fromEntries(cells.map(({ tag }) => [tag, verdict]));
 
-module.exports = { runMatrix, all };
+/** Before these releases, plain-HTTP axios throws on a SOCKS URL in a standard variable before it dials. */
+function withoutAxiosLimit(cells, version) {
+  return satisfies(version, '^22.21.0 || >=24.5.0') ? cells : cells.filter(({ tag }) => tag !== '_axios_http_');
+}
+
+module.exports = { runMatrix, all, withoutAxiosLimit };

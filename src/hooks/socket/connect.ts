@@ -34,7 +34,7 @@ export function hookConnect(context: Context): Undo {
         return original.apply(this, args);
       }
 
-      const takeOver = intent.toProxy && meansOurProxy(context, address);
+      const takeOver = intent.toProxy && meansOurProxy(context, intent.target);
       const plan = (secure && trustFailure(context.router.settings, options)) || intent.plan;
       if (!takeOver && isDirect(plan)) {
         intent.claim?.(this);
@@ -42,12 +42,7 @@ export function hookConnect(context: Context): Undo {
       }
       const route = (socket: Socket): void => {
         if (takeOver)
-          (require('../takeover') as typeof import('../takeover')).takeOver(
-            socket,
-            options,
-            address,
-            context,
-          );
+          (require('../takeover') as typeof import('../takeover')).takeOver(socket, options, intent.target, context);
         else
           (require('./route') as typeof import('./route')).routeSocket(socket, options, context.router, {
             ...intent,

@@ -1,0 +1,79 @@
+'use strict';
+// SOCKS servers that others wrote. Each records the targets that it was asked for.
+const { spawn } = require('node:child_process');
+const { once } = require('node:events');
+const { inChild } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { onClose } = require('../support/resources');
+
+/** These run in a process of their own, since some need ES modules. Each resolves to its port. */
+const SERVERS = {
+  async 'simple-socks'(saw, listen) {
+    const server = require('simple-socks').createServer({
+      authenticate: (user, password, _, done) => done(`${user}:${password}` === 'ada:x' ? undefined : new Error('no')),
+    });
+    return listen(server.on('proxyConnect', ({ port }) => saw(port)));
+  },
+  async '@pondwader/socks5-server'(saw, listen) {
+    const server = require('@pondwader/socks5-server').createServer({ auth: { username: 'ada', password: 'x' } });
+    server.setRulesetValidator(({ destPort }) => (saw(destPort), true));
+    return listen(server.server);
+  },
+  async '@heroku/socksv5'(saw, listen) {
+    const socks = require('@heroku/socksv5');
+    const server = socks.createServer(({ dstPort }, accept) => (saw(dstPort), accept()));
+    server.useAuth(socks.auth.UserPassword((user, password, done) => done(`${user}:${password}` === 'ada:x')));
+    return listen(server);
+  },
+  async mockttp(saw) {
+    const { cert, key } = await require('mockttp').generateCACertificate();
+    const server = require('mockttp').getLocal({ socks: true, https: { cert, key, tlsPassthrough: [{ hostname: 'localhost' }] } });
+    // It has no option for its address.
+    const { prototype } = require('node:net').Server;
+    const { listen } = prototype;
+    prototype.listen = function (port) {
+      return listen.call(this, port, '127.0.0.1');
+    };
+    await server.start();
+    await server.on('tls-passthrough-opened', ({ destination }) => saw(destination.port));
+    await server.forAnyRequest().thenPassThrough({ beforeRequest: ({ destination }) => saw(destination.port) });
+    return server.port;
+  },
+};
+
+async function startServer(name) {
+  const listen = (server) => new Promise((resolve) => server.listen(0, '127.0.0.1', () => resolve(server.address().port)));
+  const code = `Object.values({ ${SERVERS[name]} })[0]((port) => void process.send(port), ${listen}).then((port) => process.send(port))`;
+  const child = spawn(process.execPath, ['-e', code], { stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
+  onClose(() => child.kill());
+  const [port] = await once(child, 'message');
+  const asked = [];
+  child.on('message', (target) => asked.push(target));
+  return { port, asked };
+}
+
+test.each([
+  ['simple-socks', 'socks5h://ada:x@'],
+  ['@pondwader/socks5-server', 'socks5h://ada:x@'],
+  ['@heroku/socksv5', 'socks5://ada:x@'],
+  ['mockttp', 'socks5h://'],
+  ['mockttp', 'socks4a://'],
+  ['mockttp', 'socks4://'],
+])('http and fetch go through %s as %s', async (name, prefix) => {
+  const [origin, server] = [await startOrigin({ name: 'localhost' }), await startServer(name)];
+  await inChild(
+    async ({ http, fetch }, urls) => {
+      for (const url of urls) await http(url).then(() => fetch(url));
+    },
+    { env: { ALL_PROXY: `${prefix}127.0.0.1:${server.port}`, NO_PROXY: '<-loopback>' }, input: [origin.http, origin.https] },
+  );
+  const { http, https } = origin.ports;
+  expect(server.asked).toEqual([http, http, https, https]);
+  expect(origin.seen).toHaveLength(4);
+});
+
+test.each(Object.keys(SERVERS).slice(0, 3))('%s rejects a wrong password', async (name) => {
+  const env = { ALL_PROXY: `socks5h://ada:wrong@127.0.0.1:${(await startServer(name)).port}` };
+  const error = await inChild(({ http, failure }) => failure(http('https://origin.test')), { env });
+  expect(error.code).toBe('ERR_PROXY_AUTH');
+});
