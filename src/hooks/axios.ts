@@ -24,7 +24,7 @@ export function hookAxios({ router }: Context): Undo {
 
 function misleadsAxios(router: Router): boolean {
   const found = firstVariable(STANDARD_VARIABLES.https);
-  if (!found || /^https?:\/\/[\w.-]+:\d+\/?$/.test(process.env[found.name] ?? '')) return false;
+  if (!found || /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/.test(process.env[found.name] ?? '')) return false;
   // The library by which axios reads it.
   const { getProxyForUrl } = require('proxy-from-env') as { getProxyForUrl(url: string): string };
   const seen = getProxyForUrl('https://example.invalid/');

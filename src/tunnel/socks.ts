@@ -13,6 +13,10 @@ import { receive } from './wire';
 
 export type SocksCommand = 'connect' | 'bind' | 'associate';
 
+/** Sizes in bytes of the first two replies of SOCKS5. */
+const METHOD_REPLY = 2;
+const LOGIN_REPLY = 2;
+
 export interface SocksGrant {
   /** The address in the proxy's reply. */
   readonly address: Address;
@@ -77,16 +81,19 @@ export async function socksRequest(
   });
   client.connect(pipe as unknown as Socket);
 
-  let first = true;
+  let received = 0;
   const next = async (): Promise<SocksGrant> => {
     while (outcomes.length === 0) {
       const recorded = new Promise<undefined>((resolve) => (wake = (): void => resolve(undefined)));
       const bytes = await (pipe.socket ? Promise.race([receive(leg, socket), recorded]) : recorded);
       if (!bytes) continue;
-      if (first && bytes[0] !== type && (type === 5 || bytes[0] !== 0))
+      if (received === 0 && bytes[0] !== type && (type === 5 || bytes[0] !== 0))
         throw notAProxy(leg, bytes, `SOCKS${type}`);
-      first = false;
-      pipe.emit('data', bytes);
+      // Some servers send more after rejecting a login, and `socks` would trip over that and lose the verdict.
+      const size = type === 5 && received === METHOD_REPLY && credentials.userId ? LOGIN_REPLY : bytes.length;
+      if (bytes.length > size) socket.unshift(bytes.subarray(size));
+      received += Math.min(size, bytes.length);
+      pipe.emit('data', bytes.subarray(0, size));
     }
     const outcome = outcomes.shift() as Address | string;
     if (typeof outcome === 'string') throw socksFailure(leg, outcome, credentials.userId !== undefined);

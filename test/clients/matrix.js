@@ -6,10 +6,13 @@ const { inChild } = require('../support/child');
  * Runs clients in one child, and says for each what the origin saw of it: `proxied` if it saw exactly one
  * request, which `carried` knows to have come from the proxy and which held no proxy login.
  */
-async function runMatrix(cells, origin, carried, options) {
+async function runMatrix(cells, origin, carried, { forceExit, ...options }) {
   const before = origin.seen.length;
-  const scenario = (_, { cells, urls }) => require('./test/clients/catalog').runCells(cells, urls);
-  const errors = await inChild(scenario, { ...options, input: { cells, urls: origin.urls } });
+  const scenario = (_, { cells, urls, forceExit }) =>
+    require('./test/clients/catalog')
+      .runCells(cells, urls)
+      .finally(() => forceExit && setTimeout(process.exit, 100));
+  const errors = await inChild(scenario, { ...options, input: { cells, urls: origin.urls, forceExit } });
   const verdict = (tag) => {
     const entries = origin.seen.slice(before).filter(({ path }) => path.includes(tag));
     if (errors[tag]) return `failed: ${errors[tag]}`;

@@ -80,5 +80,6 @@ test.each([
 ])('on a Node that cannot move handles, every client goes through %s', async (_, start) => {
   const proxy = await start();
   const flags = ['-r', require.resolve('../support/no-handle-move')];
-  await expectAllProxied(proxy, { env: { PROXYWIDE_PROXY: proxy.url }, flags });
+  // There, a pooled tunnel of a client that addressed the proxy itself keeps the process alive.
+  await expectAllProxied(proxy, { env: { PROXYWIDE_PROXY: proxy.url }, flags, forceExit: true });
 });

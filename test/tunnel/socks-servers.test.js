@@ -9,7 +9,7 @@ const { onClose } = require('../support/resources');
 /** These run in a process of their own, since some need ES modules. Each resolves to its port. */
 const SERVERS = {
   async 'simple-socks'(saw, listen) {
-    const server = require('simple-socks').createServer({
+    const server = require('simple-socks').default.createServer({
       authenticate: (user, password, _, done) => done(`${user}:${password}` === 'ada:x' ? undefined : new Error('no')),
     });
     return listen(server.on('proxyConnect', ({ port }) => saw(port)));
@@ -27,14 +27,14 @@ const SERVERS = {
   },
   async mockttp(saw) {
     const { cert, key } = await require('mockttp').generateCACertificate();
-    const server = require('mockttp').getLocal({ socks: true, https: { cert, key, tlsPassthrough: [{ hostname: 'localhost' }] } });
+    const server = require('mockttp').getLocal({ socks: true, https: { cert, key, tlsPassthrough: [{ hostname: 'localhost' }, { hostname: '127.0.0.1' }] } });
     // It has no option for its address.
     const { prototype } = require('node:net').Server;
     const { listen } = prototype;
-    prototype.listen = function (port) {
-      return listen.call(this, port, '127.0.0.1');
+    prototype.listen = function (_, done) {
+      return listen.call(this, 0, '127.0.0.1', done);
     };
-    await server.start();
+    await server.start(0);
     await server.on('tls-passthrough-opened', ({ destination }) => saw(destination.port));
     await server.forAnyRequest().thenPassThrough({ beforeRequest: ({ destination }) => saw(destination.port) });
     return server.port;
@@ -46,7 +46,8 @@ async function startServer(name) {
   const code = `Object.values({ ${SERVERS[name]} })[0]((port) => void process.send(port), ${listen}).then((port) => process.send(port))`;
   const child = spawn(process.execPath, ['-e', code], { stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
   onClose(() => child.kill());
-  const [port] = await once(child, 'message');
+  const [port] = await Promise.race([once(child, 'message'), once(child, 'exit')]);
+  expect(child.exitCode).toBeNull();
   const asked = [];
   child.on('message', (target) => asked.push(target));
   return { port, asked };

@@ -73,7 +73,7 @@ export class Forwarder implements Upstream {
   }
 
   end(): void {
-    if (this.#link) this.#link.socket.end();
+    if (this.#link?.isOpen) this.#link.socket.end();
     else this.#client.push(null);
   }
 
@@ -207,7 +207,8 @@ export class Forwarder implements Upstream {
     const link = this.#link as Link;
     const exchange = this.#exchange;
     // Bytes that nobody asked for would be taken for the next response.
-    if (!exchange || this.#busy || exchange.response?.done) return this.#fail();
+    if (!exchange || this.#busy || exchange.response?.done)
+      return link.answered ? this.#fail() : this.#dropUnused();
     const bytes = exchange.partial ? Buffer.concat([exchange.partial, chunk]) : chunk;
     exchange.partial = undefined;
     if (exchange.response) exchange.response.take(bytes);
@@ -263,13 +264,23 @@ export class Forwarder implements Upstream {
     // Nothing has been sent on it yet, and whoever is preparing the request will find it closed.
     if (this.#busy) return;
     const link = this.#link as Link;
-    if (link.proxy && this.#exchange && !this.#exchange.response) {
+    if (!this.#exchange && !link.answered) {
+      this.#dropUnused();
+    } else if (link.proxy && this.#exchange && !this.#exchange.response) {
       this.#lost(link, error ? networkFailure(link.leg, error) : hungUp(link.leg));
     } else if (error) {
       this.#fail(error);
     } else {
       this.#client.push(null);
     }
+  }
+
+  /**
+   * The first request will dial again, and meet the fault if it lasts. Failing the client's socket now would
+   * hang a fetch whose parser is still loading.
+   */
+  #dropUnused(): void {
+    this.#link?.close();
   }
 
   /** The request was sent, so it cannot move to the next route. Later ones can. */

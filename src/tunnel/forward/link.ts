@@ -66,10 +66,12 @@ export class Link {
     if (this.#mute) return;
     const { socket } = this;
     const ended = (): void => {
+      if (!this.#mute || socket !== this.socket) return;
       this.mute();
       listener.ended(socket.errored ?? undefined);
     };
     socket.on('data', listener.data).on('end', ended).on('close', ended).resume();
+    if (socket.closed) setImmediate(ended);
     this.#mute = (): unknown =>
       socket.off('data', listener.data).off('end', ended).off('close', ended).pause();
   }
