@@ -16,6 +16,11 @@ export function isMockPassthrough(socket: Socket): boolean {
   return hidden(socket, 'kPatched') === true;
 }
 
+/** nock 14 and msw 2 patch `http.request()` instead, and want a handle on the socket that they dial. */
+export function isRequestMockActive(): boolean {
+  return Symbol.for('client-request-interceptor') in globalThis;
+}
+
 export class Passthroughs {
   readonly #intents = new BoundedMap<string, Intent>(200);
   #watching = false;

@@ -32,7 +32,9 @@ export function createHttpSide(
 ): http.Server {
   const agent = new RoutingAgent(gate.router, { keepAlive: true });
   const server = http.createServer({ requestTimeout: 0, requireHostHeader: false, maxHeaderSize: 64 * 1024 });
-  server.timeout = server.keepAliveTimeout = idleTimeout;
+  server.timeout = idleTimeout;
+  // Node adds a second to this one, which must still fit a timer.
+  server.keepAliveTimeout = Math.min(idleTimeout, 2 ** 30);
 
   const admit = async (
     incoming: IncomingMessage,

@@ -8,7 +8,7 @@ import type { Context } from '../context';
 import { isGrpcSentinel } from '../grpc';
 import { INTENT, type Intent, OWN_PROXY, type Tagged } from '../intent';
 import { isCalledFrom } from '../internals';
-import { Passthroughs, isMockFacade } from '../mocks';
+import { Passthroughs, isMockFacade, isRequestMockActive } from '../mocks';
 import { type Undo, patch } from '../patch';
 import { trustFailure } from '../trust';
 import { holding } from './hold';
@@ -56,6 +56,7 @@ export function hookConnect(context: Context): Undo {
       );
       original.call(this, held, ...(listener ? [listener] : []));
       if (!(mocked = isMockFacade(this))) route(this);
+      if (options[INTENT] && isRequestMockActive()) (require('./handle') as typeof import('./handle')).lendHandle(this);
       intent.claim?.(this);
       return this;
     };

@@ -45,7 +45,9 @@ export function adoptUnderTls(socket: Socket, donor: Socket): void {
   const inside = socket as Inside;
   const wasUnreferenced = inside._handle?._parent?.hasRef?.() === false;
   const early = donor.read() as Buffer | null;
+  const former = inside._handle;
   reinitialize(socket, inside[REINITIALIZE], stopped(donor));
+  if (former) Object.assign(former, delegateTo(socket));
 
   // The rest is how `tls.connect({ socket })` would have left things.
   const handle = (inside.ssl = inside._handle as Handle);
@@ -92,6 +94,27 @@ export function deliver(socket: Socket, early: Buffer): void {
 export function showPeer(socket: Socket, { host, port }: Address, tunnel: Socket): void {
   const address = net.isIP(host) ? host : (tunnel.remoteAddress ?? '');
   Object.assign(socket, { _peername: { address, family: `IPv${net.isIP(address)}`, port } });
+}
+
+/** nock 14 and msw 2 copy a new socket's handle to their own socket, which goes on to call these on it. */
+function delegateTo(socket: Socket): object {
+  return {
+    readStart: () => 0,
+    readStop: () => 0,
+    setNoDelay: () => 0,
+    setKeepAlive: () => 0,
+    ref: () => socket.connecting || socket.ref(),
+    unref: () => socket.connecting || socket.unref(),
+    close: (done = (): void => {}) => (socket.destroy(), setImmediate(done)),
+  };
+}
+
+/** Gives such a mock something to copy, in this turn, from a socket that has no handle. */
+export function lendHandle(socket: Socket): void {
+  const inside = socket as Inside;
+  if (inside._handle) return;
+  const lent = (inside._handle = delegateTo(socket) as Handle);
+  queueMicrotask(() => inside._handle === lent && (inside._handle = null));
 }
 
 function stopped(donor: Socket): Handle {

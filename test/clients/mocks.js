@@ -1,0 +1,40 @@
+'use strict';
+const { runScenario } = require('../support/child');
+
+/** Mocks one path, asks for it and for another, stops us, and asks for the mocked one again. */
+async function scenario({ clients, proxywide }, { mock, first, urls }) {
+  const bases = [urls.http, urls.https];
+  const start = {
+    nock(name) {
+      for (const base of bases) require(name)(base, { allowUnmocked: true }).persist().get('/mocked').reply(200, 'mock');
+    },
+    msw() {
+      const { http } = require('msw');
+      const server = require('msw/node').setupServer(http.get('*/mocked', () => new Response('mock')));
+      server.listen({ onUnhandledRequest: 'bypass' });
+    },
+  }[mock.replace(/\d+/, '')];
+  if (first === 'proxywide') proxywide.bootstrap();
+  start(mock);
+  const handle = proxywide.bootstrap();
+  const ask = async (path) => {
+    const bodies = [];
+    for (const base of bases) for (const get of Object.values(clients)) bodies.push((await get(base + path)).body);
+    return bodies.map((body) => body.path ?? body);
+  };
+  const results = [await ask('/mocked'), await ask('/real')];
+  for (const base of bases) results.push((await clients.http(`${base}/?bytes=3000000`)).body.length);
+  handle.stop();
+  return [...results, await ask('/mocked')];
+}
+
+/** A mocked call never reaches the proxy, an unmocked one is proxied once, and the mock outlives `stop()`. */
+async function expectMockWorks({ mock, first, origin, proxy, ...options }) {
+  const before = origin.seen.length;
+  const { result, stderr } = await runScenario(scenario, { ...options, preload: false, input: { mock, first, urls: origin.urls } });
+  const [mocked, real] = [Array(4).fill('mock'), Array(4).fill('/real')];
+  expect([result, stderr]).toEqual([[mocked, real, 3_000_000, 3_000_000, mocked], '']);
+  expect(origin.seen.slice(before).map(proxy.carried)).toEqual(Array(6).fill(true));
+}
+
+module.exports = { expectMockWorks };

@@ -1,0 +1,102 @@
+'use strict';
+const { inChild } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
+const { certificate, identity } = require('../support/resources');
+
+/** Makes one request through a proxy that the client has been given by itself. */
+async function viaOwnProxy({ http }, { client, url, proxy }) {
+  const undici = async (name, options) => {
+    const { ProxyAgent, request } = require(name);
+    const dispatcher = new ProxyAgent({ uri: proxy, ...options });
+    await (await request(url, { dispatcher })).body.json();
+    await dispatcher.close();
+  };
+  const clients = {
+    hpagent: () => http(url, { agent: new (require('hpagent')[url.startsWith('https') ? 'HttpsProxyAgent' : 'HttpProxyAgent'])({ proxy }) }),
+    'https-proxy-agent': async () => http(url, { agent: new (await import('https-proxy-agent')).HttpsProxyAgent(proxy) }),
+    'socks-proxy-agent': async () => http(url, { agent: new (await import('socks-proxy-agent')).SocksProxyAgent(proxy) }),
+    'ProxyAgent of undici 6': () => undici('undici6'),
+    'ProxyAgent of undici 7': () => undici('undici'),
+    'ProxyAgent that forwards': () => undici('undici', { proxyTunnel: false }),
+    'axios with a proxy': async () => {
+      const { hostname: host, port } = new URL(proxy);
+      await require('axios').get(url, { proxy: { protocol: 'http', host, port } });
+    },
+  };
+  await clients[client]();
+}
+
+const CLIENTS = ['hpagent', 'https-proxy-agent', 'socks-proxy-agent', 'ProxyAgent of undici 6', 'ProxyAgent of undici 7', 'ProxyAgent that forwards', 'axios with a proxy'];
+
+describe.each(['http', 'https'])('for an %s URL', (scheme) => {
+  test.each(CLIENTS)('%s wins, and our proxy sees nothing', async (client) => {
+    const theirs = await (client.startsWith('socks') ? startSocks() : startProxy());
+    const [origin, ours] = [await startOrigin(), await startProxy()];
+    await inChild(viaOwnProxy, {
+      env: { ALL_PROXY: ours.url, NO_PROXY: '<-loopback>' },
+      input: { client, url: origin[scheme], proxy: theirs.url },
+    });
+    expect([origin.seen.map(theirs.carried), ours.connections]).toEqual([[true], 0]);
+  });
+
+  test.each(CLIENTS)('%s that aims at our proxy makes one hop', async (client) => {
+    const [origin, proxy] = [await startOrigin(), await (client.startsWith('socks') ? startSocks() : startProxy())];
+    await inChild(viaOwnProxy, {
+      env: { PROXYWIDE_PROXY: proxy.url, NO_PROXY: '<-loopback>' },
+      input: { client, url: origin[scheme], proxy: proxy.url },
+    });
+    expect([origin.seen.map(proxy.carried), proxy.seen.length]).toEqual([[true], 1]);
+  });
+});
+
+test('our bypass rules apply to a client that reads the variables itself', async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+  const variables = await inChild(
+    async (_, urls) => {
+      for (const url of [urls.http, urls.https]) await require('needle')('get', url);
+      return Object.keys(process.env).filter((name) => /_proxy$/i.test(name));
+    },
+    { env: { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback> <local>' }, input: origin.urls },
+  );
+  expect([origin.seen.length, proxy.connections]).toEqual([2, 0]);
+  expect(variables.sort()).toEqual(['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY']);
+});
+
+test('grpc-js is proxied by upper-case HTTPS_PROXY alone', async () => {
+  const { cellsFor } = require('./catalog');
+  const { all, runMatrix } = require('./matrix');
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const cells = cellsFor(process.version).filter(({ client }) => client === 'grpc-js');
+  expect(await runMatrix(cells, origin, proxy.carried, { env: { HTTPS_PROXY: proxy.url } })).toEqual(all(cells, 'proxied'));
+});
+
+test('clients that dial for themselves keep their TLS options', async () => {
+  const [origin, proxy] = [await startOrigin({ cert: 'private' }), await startProxy({ tls: true })];
+  await inChild(
+    async (_, { urls, tls }) => {
+      const { once } = require('node:events');
+      for (const { Agent, request } of [require('undici6'), require('undici')])
+        await (await request(urls.https, { dispatcher: new Agent({ connect: tls }) })).body.json();
+      const socket = new (require('ws'))(urls.wss, tls);
+      await once(socket, 'open').then(() => socket.close());
+      const session = require('node:http2').connect(urls.https, tls);
+      await session.request().end().toArray().then(() => session.close());
+    },
+    { env: { HTTPS_PROXY: proxy.url }, input: { urls: origin.urls, tls: { ca: certificate('private-ca'), ...identity('client') } } },
+  );
+  expect(origin.seen.map((entry) => [proxy.carried(entry), entry.clientName])).toEqual(Array(4).fill([true, expect.any(String)]));
+});
+
+test.each(['undici6', 'undici'])('a private Agent of %s keeps its timeouts', async (name) => {
+  const { rawServer } = require('../support/resources');
+  const silent = await rawServer((socket) => socket.resume());
+  const { code } = await inChild(
+    ({ failure }, name) => {
+      const { Agent, request } = require(name);
+      return failure(request('https://origin.test', { dispatcher: new Agent({ connectTimeout: 200 }) }));
+    },
+    { env: { HTTPS_PROXY: silent.address }, input: name },
+  );
+  expect(code).toBe('UND_ERR_CONNECT_TIMEOUT');
+});
