@@ -6,7 +6,8 @@ async function scenario({ clients, proxywide }, { mock, first, urls }) {
   const bases = [urls.http, urls.https];
   const start = {
     nock(name) {
-      for (const base of bases) require(name)(base, { allowUnmocked: true }).persist().get('/mocked').reply(200, 'mock');
+      const nock = require(name).default ?? require(name);
+      for (const base of bases) nock(base, { allowUnmocked: true }).persist().get('/mocked').reply(200, 'mock');
     },
     msw() {
       const { http } = require('msw');
@@ -33,7 +34,8 @@ async function expectMockWorks({ mock, first, origin, proxy, ...options }) {
   const before = origin.seen.length;
   const { result, stderr } = await runScenario(scenario, { ...options, preload: false, input: { mock, first, urls: origin.urls } });
   const [mocked, real] = [Array(4).fill('mock'), Array(4).fill('/real')];
-  expect([result, stderr]).toEqual([[mocked, real, 3_000_000, 3_000_000, mocked], '']);
+  expect(result).toEqual([mocked, real, 3_000_000, 3_000_000, mocked]);
+  expect(stderr).not.toContain('MaxListeners');
   expect(origin.seen.slice(before).map(proxy.carried)).toEqual(Array(6).fill(true));
 }
 

@@ -137,6 +137,13 @@ test('a Digest nonce that has aged is renewed', async () => {
   expect(origin.seen).toHaveLength(4);
 });
 
+test('NTLM keeps its connection for a request that asks to close it', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ check: ntlm() })];
+  const env = { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:hunter2' };
+  await inChild(({ http }, url) => http(url, { agent: false }), { env, input: origin.http });
+  expect(proxy.seen.map(({ headers }) => headers.connection)).toEqual(['close', 'keep-alive', 'close']);
+});
+
 test('PROXYWIDE_AUTH goes to no proxy that has not asked', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   await inChild(({ http }, urls) => Promise.all([http(urls.http), http(urls.https)]), {

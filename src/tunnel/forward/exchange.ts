@@ -56,7 +56,9 @@ export class Exchange {
     const { method, version, lines } = this.head;
     if (!proxy) return this.renderForOrigin();
     const ours = proxyLines(leg, proxy, this.offer?.header);
-    const theirs = this.offer || leg.job.headerLines !== undefined ? withoutProxyLines(lines) : lines;
+    let theirs = this.offer || leg.job.headerLines !== undefined ? withoutProxyLines(lines) : lines;
+    // A handshake goes on on this connection, whatever the client wants of it afterwards.
+    if (this.offer?.opens) theirs = theirs.replace(/^(connection:[ \t]*)close/im, '$1keep-alive');
     return `${method} ${this.url} ${version}\r\n${theirs}${ours}\r\n`;
   }
 

@@ -1,0 +1,88 @@
+'use strict';
+const { execFileSync } = require('node:child_process');
+const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
+const { cellsFor } = require('../clients/catalog');
+const { all, runMatrix } = require('../clients/matrix');
+const { expectMockWorks } = require('../clients/mocks');
+const { REGISTER, inChild, runScenario } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
+
+jest.setTimeout(120_000);
+
+describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
+  const node = nodePath(release);
+
+  test.each([
+    ['-r', startProxy],
+    ['-r', startSocks],
+    ['--import', startProxy],
+  ])('beside NODE_USE_ENV_PROXY=1 under %s, every client makes one hop by our rules (%p)', async (flag, start) => {
+    const [origin, named, outranked] = [await startOrigin(), await start({ login: 'ada:x' }), await start()];
+    const cells = cellsFor(String(execFileSync(node, ['--version'])).trim());
+    const env = { NODE_USE_ENV_PROXY: '1', HTTP_PROXY: outranked.url, HTTPS_PROXY: outranked.url, PROXYWIDE_PROXY: named.url };
+    const verdicts = await runMatrix(cells, origin, named.carried, { node, env, preload: false, flags: [flag, REGISTER] });
+    expect([verdicts, outranked.connections]).toEqual([all(cells, 'proxied'), 0]);
+  });
+
+  describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
+    test.each([
+      ['nock', startProxy],
+      ['nock', startSocks],
+      ['nock14', startProxy],
+      ['msw', startProxy],
+    ])('%s works beside us (%p)', async (mock, start) => {
+      const [origin, proxy] = [await startOrigin(), await start()];
+      await expectMockWorks({ mock, first, origin, proxy, node, env: { ALL_PROXY: proxy.url } });
+    });
+
+    test('undici 8 is routed', async () => {
+      const [origin, proxy] = [await startOrigin(), await startProxy()];
+      await inChild(
+        async ({ proxywide, fetch }, { first, url }) => {
+          if (first === 'proxywide') proxywide.bootstrap();
+          const undici = require('undici8');
+          proxywide.bootstrap();
+          await (await undici.fetch(url)).json().then(() => fetch(url));
+        },
+        { node, env: { ALL_PROXY: proxy.url }, input: { first, url: origin.https }, preload: false },
+      );
+      expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
+    });
+  });
+
+  test('createAgent() and createDispatcher() work, and configure() moves pooled traffic', async () => {
+    const [origin, first, second] = [await startOrigin(), await startProxy(), await startSocks()];
+    await inChild(
+      async ({ proxywide, http, fetch }, { urls, proxies }) => {
+        for (const proxy of proxies) {
+          proxywide.bootstrap({ proxy });
+          for (const url of [urls.http, urls.https]) {
+            await http(url).then(() => fetch(url));
+            await http(url, { agent: proxywide.createAgent({ proxy }) });
+            await fetch(url, { dispatcher: proxywide.createDispatcher({ proxy }) });
+          }
+        }
+      },
+      { node, input: { urls: origin.urls, proxies: [first.url, second.url] }, preload: false },
+    );
+    expect(origin.seen.map((entry, at) => (at < 8 ? first : second).carried(entry))).toEqual(Array(16).fill(true));
+  });
+});
+
+test("Node 26's fetch keeps HTTP/2", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(({ fetch, proxywide }, url) => fetch(url).then(() => fetch(url, { dispatcher: proxywide.createDispatcher() })), {
+    node: nodePath('26'),
+    env: { HTTPS_PROXY: proxy.url },
+    input: origin.https,
+  });
+  expect(origin.seen.map((entry) => [entry.version, proxy.carried(entry)])).toEqual(Array(2).fill(['2.0', true]));
+});
+
+test('a child on an unsupported Node starts, with one warning', async () => {
+  const { result, stderr } = await runScenario((_, node) => String(require('node:child_process').execFileSync(node, ['-p', '6 * 7'])), {
+    input: nodePath(EDGE_RELEASES.unsupported),
+  });
+  expect([result, stderr.match(/needs Node/g)]).toEqual(['42\n', ['needs Node']]);
+});
