@@ -1,0 +1,129 @@
+'use strict';
+const fs = require('node:fs');
+const path = require('node:path');
+const { ROOT, execute } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
+const { keepOpen, temporaryDirectory } = require('../support/resources');
+const { install, pack, run } = require('./install');
+
+jest.setTimeout(600_000);
+
+const tool = (name) => path.join(ROOT, 'node_modules/.bin', name);
+const APP = { 'app.js': 'fetch(process.argv[2] ?? process.env.ORIGIN).then((response) => response.text())' };
+
+let packed, project, close;
+beforeAll(() => {
+  packed = pack();
+  project = install(packed.tarball, APP);
+  close = keepOpen();
+});
+afterAll(() => close());
+
+test('the tarball holds only what runs', () => {
+  const others = packed.files.filter((file) => !/^dist\/.*\.(js|d\.ts)$/.test(file));
+  expect(others.sort()).toEqual(['LICENSE', 'README.md', 'package.json', 'register.d.ts', 'register.js']);
+});
+
+test.each([
+  ['publint', ['run', '--strict']],
+  ['attw', []],
+])('%s finds no fault', async (name, args) => {
+  expect(await execute(tool(name), [...args, packed.tarball])).toMatchObject({ code: 0 });
+});
+
+test.each([
+  ['the tarball', () => project],
+  ['a git URL', () => install(`git+file://${ROOT}`, APP)],
+])('installed from %s, the preload and the CLI work', async (_, installed) => {
+  const [cwd, origin, proxy] = [installed(), await startOrigin(), await startSocks()];
+  const options = { cwd, env: { HTTPS_PROXY: proxy.url } };
+  expect(await execute('node', ['-r', 'proxywide/register', 'app.js', origin.https], options)).toMatchObject({ code: 0, stderr: '' });
+  expect(await execute('node_modules/.bin/proxywide', ['doctor', origin.https], options)).toMatchObject({ code: 0, stderr: '' });
+  expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
+});
+
+test('the types serve CommonJS and ES modules', async () => {
+  const source = `
+    import { bootstrap, createAgent, createDispatcher, createRelay, ProxyError, type Options } from 'proxywide';
+    import { bind } from 'proxywide/socks';
+    import { createGlobalProxyAgent } from 'proxywide/global-agent';
+    import { get } from 'node:https';
+    const options: Options = { proxy: async (url) => url.hostname, auth: ({ schemes }) => schemes[0] };
+    bootstrap(options).explain('https://a').then(({ routes }) => routes[0]?.length);
+    get('https://a', { agent: createAgent({ maxSockets: 1 }) }).on('error', (error) => error instanceof ProxyError && error.statusCode);
+    fetch('https://a', { dispatcher: createDispatcher() });
+    createRelay().on('connect', ({ route }) => bind({ host: route }));
+    createGlobalProxyAgent().HTTP_PROXY = null;
+    // @ts-expect-error
+    bootstrap({ sockets: 'maybe' });`;
+  for (const name of ['a.cts', 'a.mts']) fs.writeFileSync(path.join(project, name), source);
+  const flags = ['--noEmit', '--strict', '--module', 'node16', '--lib', 'es2023', '--types', 'node', '--typeRoots', `${ROOT}/node_modules/@types`];
+  expect(await execute(tool('tsc'), [...flags, 'a.cts', 'a.mts'], { cwd: project })).toMatchObject({ code: 0, stdout: '' });
+});
+
+describe('the README', () => {
+  const blocks = [...fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8').matchAll(/^```(sh|js)\n(.*?)^```/gms)];
+  // Installing, the demo and the test commands have tests of their own.
+  const examples = blocks.flatMap(([, language, text]) => (language === 'js' ? [text] : text.trim().split('\n')).map((code) => [code, language]));
+
+  test.each(examples.filter(([code]) => !code.startsWith('npm ')))('runs %s', async (code, language) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const local = code.replaceAll('https://example.com', origin.https).replaceAll('proxy.corp:3128', proxy.address);
+    const env = { ORIGIN: origin.https, HTTPS_PROXY: proxy.url, HOME: project, npm_config_offline: 'true', npm_config_update_notifier: 'false' };
+    const [command, ...args] = language === 'js' ? ['node', '--input-type=module', '-e', local] : ['sh', '-c', local];
+    const ended = await execute(command, args, { cwd: project, env: { ...env, CURL_CA_BUNDLE: `${ROOT}/test/support/certificates/ca.pem` } });
+    expect(ended).toMatchObject({ code: 0 });
+    if (code.includes('proxywide explain')) expect(ended.stdout).toContain(proxy.address);
+    else expect(origin.seen.map(proxy.carried)).toEqual([true]);
+  });
+});
+
+describe.each([
+  ['esbuild as CommonJS', 'out.cjs', (outfile) => esbuild({ outfile, format: 'cjs' })],
+  ['esbuild as an ES module', 'out.mjs', (outfile) => esbuild({ outfile, format: 'esm' })],
+  ['webpack', 'out.cjs', webpack],
+])('a handler bundled by %s', (bundler, name, bundle) => {
+  let cwd, closeBundle;
+  beforeAll(() => {
+    const handler = `
+      import { get } from 'node:https';
+      import { bootstrap } from 'proxywide';
+      bootstrap();
+      export async function handler({ http, https }) {
+        await (await fetch(http)).text();
+        await new Promise((resolve) => get(https, (response) => response.resume().on('end', resolve)));
+      }`;
+    fs.writeFileSync(path.join(project, 'handler.mjs'), handler);
+    cwd = temporaryDirectory();
+    bundle(path.join(cwd, name));
+    closeBundle = keepOpen();
+    process.stdout.write(`${bundler}: ${Math.round(fs.statSync(path.join(cwd, name)).size / 1024)} KiB\n`);
+  });
+  afterAll(() => closeBundle());
+
+  test.each([
+    ['HTTP', startProxy, ({ url }) => url],
+    ['SOCKS', startSocks, ({ url }) => url],
+    ['PAC', startProxy, ({ address }) => `pac+data:,function FindProxyForURL() { return "PROXY ${address}" }`],
+  ])('runs with no node_modules over a %s route', async (_, start, setting) => {
+    const [origin, proxy] = [await startOrigin(), await start({ login: 'ada:x' })];
+    // From a file, since `node -e` has a global `require`.
+    const invoke = `const bundle = await import('./${name}'); await (bundle.handler ?? bundle.default.handler)(${JSON.stringify(origin.urls)});`;
+    fs.writeFileSync(path.join(cwd, 'invoke.mjs'), invoke);
+    const env = { PROXYWIDE_PROXY: setting(proxy), PROXYWIDE_AUTH: 'ada:x' };
+    expect(await execute('node', ['invoke.mjs'], { cwd, env })).toMatchObject({ code: 0, stderr: '' });
+    expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
+  });
+});
+
+function esbuild({ outfile, format }) {
+  run(tool('esbuild'), ['handler.mjs', '--bundle', '--minify', '--platform=node', `--format=${format}`, `--outfile=${outfile}`], project);
+}
+
+function webpack(outfile) {
+  const output = { path: path.dirname(outfile), filename: path.basename(outfile), library: { type: 'commonjs2' } };
+  const config = { mode: 'production', target: 'node', context: project, entry: './handler.mjs', output };
+  const code = `require('webpack')(${JSON.stringify(config)}, (error, stats) => console.log(String(error ?? stats.toString('errors-warnings'))))`;
+  expect(run('node', ['-e', code], ROOT).trim()).toBe('');
+}
