@@ -47,7 +47,8 @@ async function sendAll(total) {
 /** The open descriptors and the heap, once the pools have let go. */
 async function levels() {
   proxywide.bootstrap({ proxy: undefined });
-  for (let round = 0; round < 4; round++) await sleep(700).then(global.gc);
+  // undici gives a stalled TLS handshake 10 s, also when its request has been aborted.
+  for (let round = 0; round < 4; round++) await sleep(3000).then(global.gc);
   return { descriptors: fs.readdirSync('/dev/fd').length, heap: process.memoryUsage().heapUsed };
 }
 

@@ -33,6 +33,7 @@ async function startRuntimeApi() {
   const invoke = async (key, afterSending) => {
     await idle();
     const headers = {
+      'content-type': 'application/json',
       'lambda-runtime-aws-request-id': key,
       'lambda-runtime-deadline-ms': Date.now() + 20_000,
       'lambda-runtime-invoked-function-arn': 'arn:test',

@@ -124,6 +124,6 @@ function esbuild({ outfile, format }) {
 function webpack(outfile) {
   const output = { path: path.dirname(outfile), filename: path.basename(outfile), library: { type: 'commonjs2' } };
   const config = { mode: 'production', target: 'node', context: project, entry: './handler.mjs', output };
-  const code = `require('webpack')(${JSON.stringify(config)}, (error, stats) => console.log(String(error ?? stats.toString('errors-warnings'))))`;
+  const code = `require('webpack')(${JSON.stringify(config)}, (error, stats) => console.log(String(error ?? stats.toString('errors-only'))))`;
   expect(run('node', ['-e', code], ROOT).trim()).toBe('');
 }

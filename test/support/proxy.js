@@ -116,13 +116,20 @@ async function startProxy({ tls, host, login, check } = {}) {
 async function startSocks({ host, login, reply } = {}) {
   const { seen, dial, carried } = ledger();
   const serve = async (client) => {
+    let buffered = Buffer.alloc(0);
     const read = async (count) => {
-      for (;;) {
-        const bytes = count === 0 ? Buffer.alloc(0) : client.read(count);
-        if (bytes) return bytes;
-        await new Promise((resolve) => client.once('readable', resolve));
+      while (buffered.length < count) {
+        const more = client.read();
+        if (more) buffered = Buffer.concat([buffered, more]);
+        else await new Promise((resolve) => client.once('readable', resolve));
       }
+      const bytes = buffered.subarray(0, count);
+      buffered = buffered.subarray(count);
+      return bytes;
     };
+    // A client that leaves in mid-handshake.
+    const leave = () => client.destroy();
+    client.on('end', leave);
     const counted = async () => String(await read((await read(1))[0]));
     const terminated = async (text = '') => {
       const [byte] = await read(1);
@@ -160,6 +167,7 @@ async function startSocks({ host, login, reply } = {}) {
     } else {
       return client.destroy();
     }
+    client.off('end', leave).unshift(buffered);
     seen.push(entry);
     const answer = (code) =>
       entry.version === 4

@@ -1,0 +1,41 @@
+'use strict';
+// The program under measurement. It fails if any response came by another route than `from`.
+const { client, url, from, atOnce, warmUp, duration, headers } = JSON.parse(process.argv[2]);
+
+function check(seen) {
+  if (seen !== from) throw new Error(seen === '127.0.0.1' ? 'goes direct' : 'fails');
+}
+
+const request =
+  client === 'fetch'
+    ? async () => {
+        const response = await fetch(url);
+        await response.text();
+        check(response.headers.get('x-from'));
+      }
+    : () =>
+        new Promise((resolve, reject) => {
+          const onResponse = (response) => response.resume().on('end', () => resolve(response.headers['x-from']));
+          require(client).get(url, { headers }, onResponse).on('error', reject);
+        }).then(check);
+
+async function ratePerSecond(ms) {
+  const started = performance.now();
+  let count = 0;
+  const work = async () => {
+    for (; performance.now() - started < ms; count++) await request();
+  };
+  await Promise.all(Array.from({ length: atOnce }, work));
+  return (count * 1000) / (performance.now() - started);
+}
+
+async function main() {
+  if (!duration) return request();
+  await ratePerSecond(warmUp);
+  return ratePerSecond(duration);
+}
+
+main().then(
+  (rate) => process.stdout.write(String(rate), () => process.exit()),
+  (error) => process.stdout.write(error.message === 'goes direct' ? error.message : 'fails', () => process.exit(1)),
+);

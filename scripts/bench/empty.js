@@ -1,0 +1,1 @@
+// The program whose start-up is measured.
