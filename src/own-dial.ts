@@ -1,4 +1,4 @@
-import net from 'node:net';
+import { type Socket, type TcpNetConnectOpts, connect } from 'node:net';
 
 /** Marks the options of a connection or request that proxywide makes itself. The hooks leave those alone. */
 export const OWN_DIAL: unique symbol = Symbol.for('proxywide.ownDial');
@@ -17,6 +17,6 @@ export function unmocked<Result>(dial: () => Result): Result {
 }
 
 /** Opens a TCP connection that neither our hooks nor a mock will take. */
-export function dialUnrouted(options: net.TcpNetConnectOpts): net.Socket {
-  return unmocked(() => net.connect({ ...options, [OWN_DIAL]: true } as net.TcpNetConnectOpts));
+export function dialUnrouted(options: TcpNetConnectOpts): Socket {
+  return unmocked(() => connect({ ...options, [OWN_DIAL]: true } as TcpNetConnectOpts));
 }

@@ -13,37 +13,56 @@ test.each(['-r', '--import'])('%s loads the preload', async (flag) => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const app = `import { get } from 'node:https'; get('${origin.https}', (r) => r.resume()); await fetch('${origin.http}');`;
   const cwd = temporaryDirectory({ 'app.mjs': app });
-  const ended = await execute(process.execPath, [flag, REGISTER, 'app.mjs'], { cwd, env: { ALL_PROXY: proxy.url } });
+  const ended = await execute(process.execPath, [flag, REGISTER, 'app.mjs'], {
+    cwd,
+    env: { ALL_PROXY: proxy.url },
+  });
   expect(ended).toMatchObject({ code: 0, stderr: '' });
   expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
 });
 
 describe.each(['http', 'fetch'])('with %s', (client) => {
-  test.each(['http', 'https'])('configure() and stop() move %s traffic off pooled connections', async (scheme) => {
-    const [origin, first, second] = [await startOrigin({ name: 'localhost' }), await startProxy(), await startSocks()];
-    await inChild(
-      async ({ clients, proxywide }, { client, url, first, second, noProxy }) => {
-        const twice = async () => [await clients[client](url), await clients[client](url)];
-        await twice();
-        const handle = proxywide.bootstrap({ proxy: first, noProxy });
-        await twice();
-        handle.configure({ proxy: second });
-        await twice();
-        handle.configure({ noProxy: undefined });
-        await twice();
-        handle.configure({ noProxy });
-        await twice();
-        handle.stop();
-        await twice();
-      },
-      { preload: false, input: { client, url: origin[scheme], first: first.url, second: second.url, noProxy } },
-    );
-    const routes = origin.seen.map((entry) => (first.carried(entry) ? '1' : second.carried(entry) ? '2' : '-'));
-    expect(routes.join('')).toBe('--1122--22--');
-  });
+  test.each(['http', 'https'])(
+    'configure() and stop() move %s traffic off pooled connections',
+    async (scheme) => {
+      const [origin, first, second] = [
+        await startOrigin({ name: 'localhost' }),
+        await startProxy(),
+        await startSocks(),
+      ];
+      await inChild(
+        async ({ clients, proxywide }, { client, url, first, second, noProxy }) => {
+          const twice = async () => [await clients[client](url), await clients[client](url)];
+          await twice();
+          const handle = proxywide.bootstrap({ proxy: first, noProxy });
+          await twice();
+          handle.configure({ proxy: second });
+          await twice();
+          handle.configure({ noProxy: undefined });
+          await twice();
+          handle.configure({ noProxy });
+          await twice();
+          handle.stop();
+          await twice();
+        },
+        {
+          preload: false,
+          input: { client, url: origin[scheme], first: first.url, second: second.url, noProxy },
+        },
+      );
+      const routes = origin.seen.map((entry) =>
+        first.carried(entry) ? '1' : second.carried(entry) ? '2' : '-',
+      );
+      expect(routes.join('')).toBe('--1122--22--');
+    },
+  );
 
   test('a change to process.env applies from the next request', async () => {
-    const [origin, first, second] = [await startOrigin({ name: 'localhost' }), await startProxy(), await startProxy()];
+    const [origin, first, second] = [
+      await startOrigin({ name: 'localhost' }),
+      await startProxy(),
+      await startProxy(),
+    ];
     await inChild(
       async ({ clients, sleep }, { client, url, values }) => {
         for (const value of values) {
@@ -52,7 +71,10 @@ describe.each(['http', 'fetch'])('with %s', (client) => {
           await sleep(10);
         }
       },
-      { env: { NO_PROXY: noProxy }, input: { client, url: origin.https, values: ['', first.url, second.url, ''] } },
+      {
+        env: { NO_PROXY: noProxy },
+        input: { client, url: origin.https, values: ['', first.url, second.url, ''] },
+      },
     );
     expect(origin.seen.map(first.carried)).toEqual([false, true, false, false]);
     expect(origin.seen.map(second.carried)).toEqual([false, false, true, false]);
@@ -61,11 +83,18 @@ describe.each(['http', 'fetch'])('with %s', (client) => {
   test('a value that cannot be used fails the request, not the process', async () => {
     const origin = await startOrigin({ name: 'localhost' });
     const errors = await inChild(
-      ({ clients, failure }, { client, urls }) => Promise.all(urls.map((url) => failure(clients[client](url)))),
-      { env: { ALL_PROXY: 'http://ada:hunter2@p:x', NO_PROXY: noProxy }, input: { client, urls: [origin.http, origin.https] } },
+      ({ clients, failure }, { client, urls }) =>
+        Promise.all(urls.map((url) => failure(clients[client](url)))),
+      {
+        env: { ALL_PROXY: 'http://ada:hunter2@p:x', NO_PROXY: noProxy },
+        input: { client, urls: [origin.http, origin.https] },
+      },
     );
     for (const error of errors) {
-      expect(error).toMatchObject({ code: 'ERR_PROXY_CONFIG', message: expect.stringMatching(/ALL_PROXY.*port/) });
+      expect(error).toMatchObject({
+        code: 'ERR_PROXY_CONFIG',
+        message: expect.stringMatching(/ALL_PROXY.*port/),
+      });
       expect(error.inspected).not.toContain('hunter2');
     }
     expect(origin.seen).toEqual([]);
@@ -106,16 +135,24 @@ test('explain() and a bad option patch nothing, and stop() puts all back', async
       const { Agent, ClientRequest } = require('node:http');
       const objects = [Agent.prototype, ClientRequest.prototype, require('node:net').Socket.prototype];
       const state = () => [
-        ...[...objects, require('node:tls'), require('node:worker_threads')].map(Object.getOwnPropertyDescriptors),
+        ...[...objects, require('node:tls'), require('node:worker_threads')].map(
+          Object.getOwnPropertyDescriptors,
+        ),
         { ...process.env, grpc: process.env.grpc_proxy },
       ];
       const before = state();
       const isSame = () => require('node:util').isDeepStrictEqual(state(), before);
       const results = [];
       await proxywide.explain('https://origin.test');
-      require('node:assert').throws(() => proxywide.bootstrap({ timeout: 'soon' }), { code: 'ERR_PROXY_CONFIG' });
+      require('node:assert').throws(() => proxywide.bootstrap({ timeout: 'soon' }), {
+        code: 'ERR_PROXY_CONFIG',
+      });
       results.push(isSame());
-      const handle = proxywide.bootstrap({ proxy: 'p:1', children: true, ca: process.env.NODE_EXTRA_CA_CERTS });
+      const handle = proxywide.bootstrap({
+        proxy: 'p:1',
+        children: true,
+        ca: process.env.NODE_EXTRA_CA_CERTS,
+      });
       results.push(isSame());
       handle.stop();
       return [...results, isSame()];
@@ -133,7 +170,10 @@ test('a Unix socket is never proxied', async () => {
   const bodies = await inChild(
     async ({ http, fetch }, socketPath) => {
       const dispatcher = new (require('undici').Agent)({ connect: { socketPath } });
-      return [await http('http://origin.test', { socketPath }), await fetch('http://origin.test', { dispatcher })];
+      return [
+        await http('http://origin.test', { socketPath }),
+        await fetch('http://origin.test', { dispatcher }),
+      ];
     },
     { env: { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }, input: socketPath },
   );
@@ -166,7 +206,10 @@ test('DEBUG and the channels tell of each decision, without the password', async
 test('an entry of NO_PROXY that cannot be read gives one warning', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const env = { HTTP_PROXY: proxy.url, NO_PROXY: '10.0.0.0/99' };
-  const { stderr } = await runScenario(async ({ http, fetch }, url) => [await http(url), await fetch(url)], { env, input: origin.http });
+  const { stderr } = await runScenario(async ({ http, fetch }, url) => [await http(url), await fetch(url)], {
+    env,
+    input: origin.http,
+  });
   expect(stderr.match(/10\.0\.0\.0\/99/g)).toHaveLength(1);
 });
 

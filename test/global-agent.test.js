@@ -10,19 +10,23 @@ test.each(['proxywide/global-agent/bootstrap', 'proxywide/global-agent/bootstrap
   'under %s, https falls back to the HTTP proxy and loopback is proxied',
   async (preload) => {
     const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startSocks()];
-    await inChild(({ http, fetch }, urls) => Promise.all([http(urls.http), http(urls.https), fetch(urls.https)]), {
-      env: { GLOBAL_AGENT_HTTP_PROXY: proxy.url },
-      flags: ['-r', preload],
-      input: origin.urls,
-      preload: false,
-    });
+    await inChild(
+      ({ http, fetch }, urls) => Promise.all([http(urls.http), http(urls.https), fetch(urls.https)]),
+      {
+        env: { GLOBAL_AGENT_HTTP_PROXY: proxy.url },
+        flags: ['-r', preload],
+        input: origin.urls,
+        preload: false,
+      },
+    );
     expect(origin.seen.map(proxy.carried)).toEqual([true, true, true]);
   },
 );
 
 test('a bare domain is exact, and * works anywhere', async () => {
   const routes = await unpatched(
-    ({ proxywide }, hosts) => Promise.all(hosts.map(async (host) => (await proxywide.explain(`http://${host}`)).routes[0])),
+    ({ proxywide }, hosts) =>
+      Promise.all(hosts.map(async (host) => (await proxywide.explain(`http://${host}`)).routes[0])),
     ['a.test', 'www.a.test', 'b-1.test', 'www.c.test'],
     { GLOBAL_AGENT_HTTP_PROXY: 'http://proxy.test:1', GLOBAL_AGENT_NO_PROXY: 'a.test,b-*.test,*.c.test' },
   );
@@ -30,12 +34,22 @@ test('a bare domain is exact, and * works anywhere', async () => {
 });
 
 test('the controller is live, and a second bootstrap() returns false', async () => {
-  const [origin, first, second] = [await startOrigin({ name: 'localhost' }), await startProxy(), await startProxy()];
+  const [origin, first, second] = [
+    await startOrigin({ name: 'localhost' }),
+    await startProxy(),
+    await startProxy(),
+  ];
   const results = await unpatched(
     async ({ http }, { url, second }) => {
       const { bootstrap } = await import('proxywide/global-agent');
       const results = [bootstrap(), bootstrap(), { ...global.GLOBAL_AGENT }];
-      for (const change of [{}, { HTTPS_PROXY: second }, { NO_PROXY: 'localhost' }, { NO_PROXY: null }, { HTTPS_PROXY: null, HTTP_PROXY: null }]) {
+      for (const change of [
+        {},
+        { HTTPS_PROXY: second },
+        { NO_PROXY: 'localhost' },
+        { NO_PROXY: null },
+        { HTTPS_PROXY: null, HTTP_PROXY: null },
+      ]) {
         Object.assign(global.GLOBAL_AGENT, change);
         await http(url);
       }
@@ -51,7 +65,11 @@ test('the controller is live, and a second bootstrap() returns false', async () 
 
 test.each([
   ['options', { environmentVariableNamespace: '', forceGlobalAgent: false }, {}],
-  ['variables', {}, { GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE: '', GLOBAL_AGENT_FORCE_GLOBAL_AGENT: 'false' }],
+  [
+    'variables',
+    {},
+    { GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE: '', GLOBAL_AGENT_FORCE_GLOBAL_AGENT: 'false' },
+  ],
 ])('an empty namespace and forceGlobalAgent, given as %s', async (_, options, env) => {
   const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
   const isGlobal = await unpatched(
@@ -72,7 +90,10 @@ test('ca, logger and socketConnectionTimeout', async () => {
   const lines = await unpatched(
     async ({ http, failure }, { url, ca, silent }) => {
       const lines = [];
-      const logger = { debug: ({ routes }) => lines.push(routes[0]), error: (_, message) => lines.push(message) };
+      const logger = {
+        debug: ({ routes }) => lines.push(routes[0]),
+        error: (_, message) => lines.push(message),
+      };
       require('proxywide/global-agent').bootstrap({ ca: [ca], logger, socketConnectionTimeout: 1000 });
       await http(url);
       global.GLOBAL_AGENT.HTTP_PROXY = silent;

@@ -3,7 +3,7 @@
 const { client, url, from, atOnce, warmUp, duration, headers } = JSON.parse(process.argv[2]);
 
 function check(seen) {
-  if (seen !== from) throw new Error(seen === '127.0.0.1' ? 'goes direct' : 'fails');
+  if (seen !== from) throw new Error(seen === '127.0.0.1' ? 'goes direct' : 'no answer from the origin');
 }
 
 const request =
@@ -15,7 +15,8 @@ const request =
       }
     : () =>
         new Promise((resolve, reject) => {
-          const onResponse = (response) => response.resume().on('end', () => resolve(response.headers['x-from']));
+          const onResponse = (response) =>
+            response.resume().on('end', () => resolve(response.headers['x-from']));
           require(client).get(url, { headers }, onResponse).on('error', reject);
         }).then(check);
 
@@ -37,5 +38,5 @@ async function main() {
 
 main().then(
   (rate) => process.stdout.write(String(rate), () => process.exit()),
-  (error) => process.stdout.write(error.message === 'goes direct' ? error.message : 'fails', () => process.exit(1)),
+  (error) => process.stdout.write((error.cause ?? error).code ?? error.message, () => process.exit(1)),
 );

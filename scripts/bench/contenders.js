@@ -3,7 +3,12 @@ const path = require('node:path');
 const { installPackages, packagesPath } = require('../interop/install');
 const fs = require('node:fs');
 
-const PEERS = { 'global-agent': '^4.1.10', 'proxy-agent': '^8.0.0', undici: '^8.5.0', '@openclaw/proxyline': '^0.4.0' };
+const PEERS = {
+  'global-agent': '^4.1.10',
+  'proxy-agent': '^8.0.0',
+  undici: '^8.5.0',
+  '@openclaw/proxyline': '^0.4.0',
+};
 
 /** Each peer is started as its own README says. */
 const PRELOADS = {
@@ -14,7 +19,8 @@ const PRELOADS = {
     require('node:https').globalAgent = agent();
     const { EnvHttpProxyAgent, setGlobalDispatcher } = require('undici');
     setGlobalDispatcher(new EnvHttpProxyAgent());`,
-  'proxyline.mjs': "import { installProxyline } from '@openclaw/proxyline'; installProxyline({ mode: 'ambient' });",
+  'proxyline.mjs':
+    "import { installProxyline } from '@openclaw/proxyline'; installProxyline({ mode: 'ambient' });",
 };
 
 const preload = (name) => path.join(packagesPath('peers'), name);
@@ -31,7 +37,9 @@ const CONTENDERS = {
 function installPeers() {
   installPackages('peers', PEERS);
   for (const [name, text] of Object.entries(PRELOADS)) fs.writeFileSync(preload(name), text);
-  return Object.keys(PEERS).map((name) => `${name} ${JSON.parse(fs.readFileSync(preload(`node_modules/${name}/package.json`))).version}`);
+  return Object.keys(PEERS).map(
+    (name) => `${name} ${JSON.parse(fs.readFileSync(preload(`node_modules/${name}/package.json`))).version}`,
+  );
 }
 
 module.exports = { CONTENDERS, installPeers };

@@ -18,10 +18,15 @@ function runOnce(name, { proxy, work, bypass }) {
     ...(work ? { NODE_EXTRA_CA_CERTS: certificatePath('ca') } : {}),
   };
   const from = isDirect || bypass ? '127.0.0.1' : proxy.source;
-  const program = work ? [require.resolve('./client'), JSON.stringify({ ...work, from })] : [require.resolve('./empty')];
+  const program = work
+    ? [require.resolve('./client'), JSON.stringify({ ...work, from })]
+    : [require.resolve('./empty')];
   const started = performance.now();
-  const { status, stdout } = spawnSync(nodePath('24'), [...flags, ...program], { env: { ...variables, ...env }, timeout: 20_000 });
-  if (status !== 0) return String(stdout) === 'goes direct' ? 'goes direct' : 'fails';
+  const { status, stdout } = spawnSync(nodePath('24'), [...flags, ...program], {
+    env: { ...variables, ...env },
+    timeout: 20_000,
+  });
+  if (status !== 0) return String(stdout) || 'fails';
   return work?.duration ? Number(stdout) : performance.now() - started;
 }
 
@@ -37,9 +42,14 @@ function race(label, job, rounds) {
   }
   if (!counts('proxywide')) throw new Error(`${label}: proxywide ${results.proxywide.at(-1)}`);
   const peers = NAMES.filter((name) => CONTENDERS[name].isPeer && counts(name));
-  const [best] = peers.sort((a, b) => (median(results[a]) - median(results[b])) * (job.work?.duration ? -1 : 1));
+  const [best] = peers.sort(
+    (a, b) => (median(results[a]) - median(results[b])) * (job.work?.duration ? -1 : 1),
+  );
   // Within each round, so that a slow minute of the machine cancels out.
-  const ratioTo = (name) => (name ? `${median(results.proxywide.map((value, round) => value / results[name][round])).toFixed(2)}×` : '');
+  const ratioTo = (name) =>
+    name
+      ? `${median(results.proxywide.map((value, round) => value / results[name][round])).toFixed(2)}×`
+      : '';
   const cells = NAMES.map((name) => (counts(name) ? summary(results[name]) : (results[name]?.at(-1) ?? '')));
   return [label, ...cells, ratioTo('no proxy'), ratioTo(best)];
 }
@@ -73,9 +83,14 @@ const sections = {
     };
     raceAll('Through Squid, in requests a second', jobs, rounds);
   },
-  socks: ({ origin, dante: proxy }, rounds) => raceAll('Through Dante, in requests a second', keptAlive(origin, { proxy }), rounds),
+  socks: ({ origin, dante: proxy }, rounds) =>
+    raceAll('Through Dante, in requests a second', keptAlive(origin, { proxy }), rounds),
   direct: ({ origin, squid: proxy }, rounds) =>
-    raceAll('Direct by a bypass rule, in requests a second', keptAlive(origin, { proxy, bypass: true }), rounds * 2 + 1),
+    raceAll(
+      'Direct by a bypass rule, in requests a second',
+      keptAlive(origin, { proxy, bypass: true }),
+      rounds * 2 + 1,
+    ),
 };
 
 module.exports = sections;

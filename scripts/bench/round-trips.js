@@ -14,7 +14,10 @@ function delayingLink(port) {
   return rawServer((client) => {
     const upstream = net.connect({ host: '127.0.0.1', port, noDelay: true }).on('error', () => {});
     const open = Date.now() + ROUND_TRIP;
-    for (const [from, to] of [[client, upstream], [upstream, client]]) {
+    for (const [from, to] of [
+      [client, upstream],
+      [upstream, client],
+    ]) {
       let queue = Promise.resolve();
       const later = (act) => {
         const due = Math.max(Date.now(), open) + ROUND_TRIP / 2;
@@ -38,7 +41,9 @@ async function count(label, proxy, origin, env) {
   };
   const PROXYWIDE_PROXY = proxy.url.replace(proxy.address, `localhost:${link.port}`);
   const options = { node: nodePath('24'), env: { PROXYWIDE_PROXY, NO_PROXY: '<-loopback>', ...env } };
-  const times = await Promise.all([origin.https, origin.http].map((url) => inChild(scenario, { ...options, input: [url, url] })));
+  const times = await Promise.all(
+    [origin.https, origin.http].map((url) => inChild(scenario, { ...options, input: [url, url] })),
+  );
   return [label, ...times.flat().map((ms) => Math.floor(ms / ROUND_TRIP + 0.05))];
 }
 
@@ -52,14 +57,21 @@ async function roundTrips({ origin, squid }) {
     ['Basic, on a challenge', { ...basic, url: basic.address }, asked],
     ['Digest', await startSquid({ auth: 'digest' }), asked],
     ['NTLM', await startSquid({ auth: 'ntlm' }), asked],
-    ['Negotiate', await startSquid({ auth: 'negotiate', ...kdc }), { ...kdc.env, NODE_PATH: `${packagesPath('kerberos')}/node_modules` }],
+    [
+      'Negotiate',
+      await startSquid({ auth: 'negotiate', ...kdc }),
+      { ...kdc.env, NODE_PATH: `${packagesPath('kerberos')}/node_modules` },
+    ],
     ['SOCKS4', await startDante('socks4')],
     ['SOCKS5', await startDante()],
     ['SOCKS5 with a login', await startMicrosocks()],
   ];
   const rows = [];
   for (const [label, proxy, env] of kinds) rows.push(await count(label, proxy, origin, env));
-  printTable('Round trips to the first byte, on a new connection', [['Route', 'https, first', 'https, later', 'http, first', 'http, later'], ...rows]);
+  printTable('Round trips to the first byte, on a new connection', [
+    ['Route', 'https, first', 'https, later', 'http, first', 'http, later'],
+    ...rows,
+  ]);
 }
 
 module.exports = { 'round-trips': roundTrips };

@@ -11,11 +11,18 @@ const { startNginx } = require('./origin');
 const SECTIONS = { ...require('./race'), ...require('./scale'), ...require('./round-trips') };
 
 async function main(names) {
-  if (!names.every((name) => name in SECTIONS)) throw new Error(`The sections are ${Object.keys(SECTIONS).join(', ')}`);
+  if (!names.every((name) => name in SECTIONS))
+    throw new Error(`The sections are ${Object.keys(SECTIONS).join(', ')}`);
   installDebianPackages(['nginx-light']);
   const version = String(execFileSync(nodePath('24'), ['--version'])).trim();
-  console.log([`Node ${version}`, `${os.availableParallelism()} × ${os.cpus()[0].model}`, ...installPeers()].join(', '));
-  const servers = { origin: await startNginx(), squid: await startSquid({ quiet: true }), dante: await startDante('socks5') };
+  console.log(
+    [`Node ${version}`, `${os.availableParallelism()} × ${os.cpus()[0].model}`, ...installPeers()].join(', '),
+  );
+  const servers = {
+    origin: await startNginx(),
+    squid: await startSquid({ quiet: true }),
+    dante: await startDante('socks5'),
+  };
   for (const name of names) await SECTIONS[name](servers, Number(process.env.ROUNDS ?? 9));
 }
 

@@ -14,11 +14,17 @@ const certificates = path.join(root, 'test/support/certificates');
 
 async function startOrigin(scheme, onRequest) {
   const read = (name) => fs.readFileSync(path.join(certificates, name));
-  const server = scheme === 'https' ? https.createServer({ cert: read('origin.pem'), key: read('origin.key') }) : http.createServer();
+  const server =
+    scheme === 'https'
+      ? https.createServer({ cert: read('origin.pem'), key: read('origin.key') })
+      : http.createServer();
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const url = `${scheme}://localhost:${server.address().port}`;
   // Each request gets a connection of its own, so that a proxy has to let each one pass.
-  server.on('request', (request, response) => (onRequest(url + request.url), response.setHeader('connection', 'close').end()));
+  server.on(
+    'request',
+    (request, response) => (onRequest(url + request.url), response.setHeader('connection', 'close').end()),
+  );
   return { url, close: () => server.close() };
 }
 
@@ -31,7 +37,8 @@ async function startProxy(name, onRequest) {
 async function main() {
   const sightings = [];
   const saw = (line) => sightings.push(line);
-  const arrived = (url) => console.log(`  ${url.padEnd(35)} ${sightings.splice(0).join(', ') || 'no proxy saw it'}`);
+  const arrived = (url) =>
+    console.log(`  ${url.padEnd(35)} ${sightings.splice(0).join(', ') || 'no proxy saw it'}`);
   const origins = [await startOrigin('http', arrived), await startOrigin('https', arrived)];
   const [web, socks] = [await startProxy('the HTTP proxy', saw), await startProxy('the SOCKS proxy', saw)];
   // Loopback goes direct unless NO_PROXY holds <-loopback>.
@@ -45,7 +52,10 @@ async function main() {
     const shown = Object.entries(variables).map(([name, value]) => `${name}='${value}'`);
     console.log(`\n$ ${shown.join(' ')} node ${args.join(' ')}`);
     const env = { ...variables, PROXYWIDE_CA: path.join(certificates, 'ca.pem') };
-    await promisify(execFile)(process.execPath, [...args, ...origins.map(({ url }) => url)], { cwd: root, env });
+    await promisify(execFile)(process.execPath, [...args, ...origins.map(({ url }) => url)], {
+      cwd: root,
+      env,
+    });
   }
   for (const server of [...origins, web, socks]) await server.close();
 }

@@ -18,7 +18,12 @@ function installDebianPackages(names) {
   const status = (name) => String(spawnSync('dpkg-query', ['-W', '-f=${db:Status-Status}', name]).stdout);
   const missing = names.filter((name) => status(name) !== 'installed');
   if (missing.length === 0) return;
-  const [command, ...prefix] = [...(process.getuid() === 0 ? [] : ['sudo']), 'env', 'DEBIAN_FRONTEND=noninteractive', 'apt-get'];
+  const [command, ...prefix] = [
+    ...(process.getuid() === 0 ? [] : ['sudo']),
+    'env',
+    'DEBIAN_FRONTEND=noninteractive',
+    'apt-get',
+  ];
   run(command, [...prefix, 'update']);
   run(command, [...prefix, 'install', '-y', '--no-install-recommends', ...missing]);
 }
@@ -47,8 +52,17 @@ function installPackages(group, dependencies, build = []) {
   fs.mkdirSync(cwd, { recursive: true });
   fs.writeFileSync(path.join(cwd, 'package.json'), manifest);
   run('npm', ['install', '--ignore-scripts', '--no-audit', '--no-fund', '--loglevel=error'], { cwd });
-  for (const [name, script] of build) run('npm', ['exec', '--offline', '-c', script], { cwd: path.join(cwd, 'node_modules', name) });
+  for (const [name, script] of build)
+    run('npm', ['exec', '--offline', '-c', script], { cwd: path.join(cwd, 'node_modules', name) });
   fs.writeFileSync(stamp, manifest);
 }
 
-module.exports = { NODE_RELEASES, EDGE_RELEASES, installDebianPackages, installNode, installPackages, nodePath, packagesPath };
+module.exports = {
+  NODE_RELEASES,
+  EDGE_RELEASES,
+  installDebianPackages,
+  installNode,
+  installPackages,
+  nodePath,
+  packagesPath,
+};

@@ -1,5 +1,11 @@
 'use strict';
-const { EDGE_RELEASES, NODE_RELEASES, installDebianPackages, installNode, installPackages } = require('./install');
+const {
+  EDGE_RELEASES,
+  NODE_RELEASES,
+  installDebianPackages,
+  installNode,
+  installPackages,
+} = require('./install');
 
 installDebianPackages([
   ...['squid', 'tinyproxy-bin', 'dante-server', 'microsocks'],
@@ -9,4 +15,6 @@ installDebianPackages([
 ]);
 [...NODE_RELEASES, ...Object.values(EDGE_RELEASES)].forEach(installNode);
 installPackages('kerberos', { kerberos: '^7.1.0' }, [['kerberos', 'node-gyp rebuild']]);
-installPackages('lambda', { 'aws-lambda-ric': '^4.0.0' }, [['aws-lambda-ric', 'scripts/preinstall.sh && scripts/postinstall.sh']]);
+installPackages('lambda', { 'aws-lambda-ric': '^4.0.0' }, [
+  ['aws-lambda-ric', 'scripts/preinstall.sh && scripts/postinstall.sh'],
+]);

@@ -12,7 +12,11 @@ const HEAP_MARGIN = 2 * 2 ** 20;
 async function send(id) {
   const request = id % 2 ? clients.http : clients.fetch;
   const body = id & 4 ? 'x'.repeat(id % 3000) : undefined;
-  const options = { method: body === undefined ? 'GET' : 'POST', body, signal: AbortSignal.timeout(DEADLINE) };
+  const options = {
+    method: body === undefined ? 'GET' : 'POST',
+    body,
+    signal: AbortSignal.timeout(DEADLINE),
+  };
   let timer;
   const outcome = await Promise.race([
     request(`${urls[(id >> 1) % 2]}/${id}`, options).then(

@@ -31,14 +31,22 @@ function unreliable(port) {
 }
 
 async function main(count) {
-  const [origin, web, socks] = [await startOrigin(), await startProxy({ login: 'ada:x' }), await startSocks({ login: 'ada:x' })];
+  const [origin, web, socks] = [
+    await startOrigin(),
+    await startProxy({ login: 'ada:x' }),
+    await startSocks({ login: 'ada:x' }),
+  ];
   const fronts = [await unreliable(web.port), await unreliable(socks.port)];
   const proxies = [`http://ada:x@${fronts[0].address}`, `socks5h://ada:x@${fronts[1].address}`];
   const forget = setInterval(() => [origin, web, socks].forEach(({ seen }) => (seen.length = 0)), 1000);
-  const client = fork(require.resolve('./client'), [JSON.stringify({ count, proxies, urls: [origin.http, origin.https] })], {
-    execArgv: ['--expose-gc', '-r', REGISTER],
-    env: { NODE_EXTRA_CA_CERTS: certificatePath('ca'), PROXYWIDE_TIMEOUT: '400' },
-  });
+  const client = fork(
+    require.resolve('./client'),
+    [JSON.stringify({ count, proxies, urls: [origin.http, origin.https] })],
+    {
+      execArgv: ['--expose-gc', '-r', REGISTER],
+      env: { NODE_EXTRA_CA_CERTS: certificatePath('ca'), PROXYWIDE_TIMEOUT: '400' },
+    },
+  );
   const [code] = await once(client, 'exit');
   process.exitCode = code ?? 1;
   clearInterval(forget);

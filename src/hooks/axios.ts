@@ -1,4 +1,4 @@
-import http, { type Agent } from 'node:http';
+import { type Agent, globalAgent } from 'node:http';
 import type { Router } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { STANDARD_VARIABLES, firstVariable } from '../settings/variables';
@@ -15,7 +15,7 @@ export function hookAxios({ router }: Context): Undo {
     const { options } = agent as { options?: object };
     return options ? define(options, 'proxyEnv', { value: {}, writable: true }) : (): void => {};
   };
-  const undos = [stepAside(http.globalAgent)];
+  const undos = [stepAside(globalAgent)];
   // Loading https is slow, so only where a takeover could not work.
   if (misleadsAxios(router))
     undos.push(stepAside((require('node:https') as typeof import('node:https')).globalAgent));
@@ -24,7 +24,8 @@ export function hookAxios({ router }: Context): Undo {
 
 function misleadsAxios(router: Router): boolean {
   const found = firstVariable(STANDARD_VARIABLES.https);
-  if (!found || /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/.test(process.env[found.name] ?? '')) return false;
+  if (!found || /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/.test(process.env[found.name] ?? ''))
+    return false;
   // The library by which axios reads it.
   const { getProxyForUrl } = require('proxy-from-env') as { getProxyForUrl(url: string): string };
   const seen = getProxyForUrl('https://example.invalid/');

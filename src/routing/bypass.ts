@@ -10,6 +10,7 @@ export class BypassList {
   /** The list holds `<-loopback>`. */
   readonly proxiesLoopback: boolean = false;
   readonly #byName = new Map<string, (BypassEntry & { form: 'name' })[]>();
+  readonly #ranges: (BypassEntry & { form: 'range' })[] = [];
   readonly #others: BypassEntry[] = [];
   readonly #covering = new BoundedMap<string, BypassEntry[]>(500);
 
@@ -23,6 +24,7 @@ export class BypassList {
       const shown = word.replace(/^(\w+:\/\/)?.*@/s, '$1***@');
       const entry = parseBypassEntry(shown, exact);
       if (entry === undefined) this.unreadable.push(shown);
+      else if (entry.form === 'range') this.#ranges.push(entry);
       else if (entry.form !== 'name') this.#others.push(entry);
       else this.#byName.set(entry.name, [...(this.#byName.get(entry.name) ?? []), entry]);
     }
@@ -51,19 +53,17 @@ export class BypassList {
       for (let dot = host.indexOf('.'); dot !== -1; dot = host.indexOf('.', dot + 1)) {
         found.push(...(this.#byName.get(host.slice(dot + 1))?.filter((entry) => entry.subdomains) ?? []));
       }
-    }
-    return found.concat(this.#others.filter((entry) => covers(entry, host, ip)));
-  }
-}
-
-function covers(entry: BypassEntry, host: string, ip: bigint | undefined): boolean {
-  switch (entry.form) {
-    case 'range':
+    } else {
       // A wide IPv6 range such as ::/64 holds the mapped addresses by value, but does not mean IPv4.
-      return ip !== undefined && ip >= entry.first && ip <= entry.last && isIpv4(ip) === isIpv4(entry.first);
-    case 'glob':
-      return matchesGlob(entry.pieces, host);
-    default:
-      return ip === undefined && !host.includes('.');
+      found.push(
+        ...this.#ranges.filter(
+          ({ first, last }) => ip >= first && ip <= last && isIpv4(ip) === isIpv4(first),
+        ),
+      );
+    }
+    const isLocal = ip === undefined && !host.includes('.');
+    return found.concat(
+      this.#others.filter((entry) => (entry.form === 'glob' ? matchesGlob(entry.pieces, host) : isLocal)),
+    );
   }
 }

@@ -99,8 +99,14 @@ test('failures are ProxyErrors, and an abort closes the set-up', async () => {
   const outcomes = await unpatched(
     async ({ proxywide, http, fetch, failure }, proxies) => {
       const attempts = proxies.flatMap((proxy) => [
-        http('https://origin.test', { agent: proxywide.createAgent({ proxy }), signal: AbortSignal.timeout(1000) }),
-        fetch('https://origin.test', { dispatcher: proxywide.createDispatcher({ proxy }), signal: AbortSignal.timeout(1000) }),
+        http('https://origin.test', {
+          agent: proxywide.createAgent({ proxy }),
+          signal: AbortSignal.timeout(1000),
+        }),
+        fetch('https://origin.test', {
+          dispatcher: proxywide.createDispatcher({ proxy }),
+          signal: AbortSignal.timeout(1000),
+        }),
       ]);
       return (await Promise.all(attempts.map(failure))).map(({ name }) => name);
     },

@@ -9,15 +9,24 @@ const { certificatePath, closedPort, temporaryDirectory, until } = require('../s
 test('--help and --version run whatever the settings are', async () => {
   const env = { HTTPS_PROXY: 'ftp://no' };
   expect(await cli(['--version'], { env })).toMatchObject({ code: 0, stdout: `${version}\n` });
-  expect(await cli(['--help'], { env })).toMatchObject({ code: 0, stdout: expect.stringContaining('doctor URL') });
+  expect(await cli(['--help'], { env })).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('doctor URL'),
+  });
 });
 
-test.each([[[]], [['nope']], [['explain']], [['explain', '--nope', 'a']], [['doctor', 'a', 'b']], [['doctor', 'http://']], [['run', '--']], [['relay']]])(
-  '%j is wrong usage',
-  async (args) => {
-    expect(await cli(args)).toMatchObject({ code: 2, stdout: '', stderr: expect.stringContaining('--help') });
-  },
-);
+test.each([
+  [[]],
+  [['nope']],
+  [['explain']],
+  [['explain', '--nope', 'a']],
+  [['doctor', 'a', 'b']],
+  [['doctor', 'http://']],
+  [['run', '--']],
+  [['relay']],
+])('%j is wrong usage', async (args) => {
+  expect(await cli(args)).toMatchObject({ code: 2, stdout: '', stderr: expect.stringContaining('--help') });
+});
 
 describe('explain', () => {
   const env = { HTTPS_PROXY: 'ada:hunter2@proxy.test:3128', NO_PROXY: '.corp' };
@@ -40,7 +49,11 @@ describe('explain', () => {
     [{ https_proxy: 'a:1', HTTPS_PROXY: 'b:1' }, /https_proxy and HTTPS_PROXY disagree/],
     [{ HTTPS_PROXY: 'a:1', NO_PROXY: '10.0.0.0/99' }, /"10.0.0.0\/99" cannot be read/],
   ])('points out the trap in %j', async (env, words) => {
-    expect(await cli(['explain', 'https://a.test'], { env })).toMatchObject({ code: 0, stdout: expect.stringMatching(words), stderr: '' });
+    expect(await cli(['explain', 'https://a.test'], { env })).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching(words),
+      stderr: '',
+    });
   });
 
   test('fails on a value that cannot be used', async () => {
@@ -50,7 +63,11 @@ describe('explain', () => {
   });
 
   test('has colour on a terminal', async () => {
-    const { stdout } = await execute('script', ['-qec', `"${process.execPath}" "${CLI}" explain a.test`, '/dev/null']);
+    const { stdout } = await execute('script', [
+      '-qec',
+      `"${process.execPath}" "${CLI}" explain a.test`,
+      '/dev/null',
+    ]);
     expect(stdout).toContain('\x1b[32mdirect');
   });
 });
@@ -69,7 +86,11 @@ describe('doctor', () => {
     ['https', startProxy, 'proxy DNS, TCP, authentication, tunnel, TLS'],
     ['http', startProxy, 'proxy DNS, TCP, authentication'],
     ['https', startSocks, 'proxy DNS, TCP, authentication, tunnel, TLS'],
-    ['https', (options) => startProxy({ ...options, tls: true }), 'proxy DNS, TCP, proxy TLS, authentication, tunnel, TLS'],
+    [
+      'https',
+      (options) => startProxy({ ...options, tls: true }),
+      'proxy DNS, TCP, proxy TLS, authentication, tunnel, TLS',
+    ],
   ])('walks the path of an %s URL (%#)', async (scheme, start, middle) => {
     const [origin, proxy] = [await startOrigin(), await start({ login: 'ada:hunter2' })];
     const { names, last } = await doctor(`${origin[scheme]}/?token=hunter2`, { ALL_PROXY: proxy.url });
@@ -81,7 +102,11 @@ describe('doctor', () => {
     ['settings', async () => 'ftp://ada:hunter2@a', /ALL_PROXY/],
     ['route', async () => 'pac+data:,(', /PAC/],
     ['TCP', async () => `ada:hunter2@127.0.0.1:${await closedPort()}`, /ALL_PROXY/],
-    ['authentication', async () => `ada:hunter2@${(await startProxy({ login: 'a:b' })).address}`, /offers Basic/],
+    [
+      'authentication',
+      async () => `ada:hunter2@${(await startProxy({ login: 'a:b' })).address}`,
+      /offers Basic/,
+    ],
     ['tunnel', async () => (await startProxy({ check: () => ({ status: 403 }) })).url, /403.*NO_PROXY/],
     ['TLS', async () => (await startProxy()).url, /Inspection CA.*PROXYWIDE_CA/],
   ])('stops at %s with the cause and the setting', async (step, proxy, words) => {
@@ -94,15 +119,29 @@ describe('doctor', () => {
 
 describe('run', () => {
   test('gives curl, git and Node a PAC route through SOCKS, and none the password', async () => {
-    const [origin, repository, proxy] = [await startOrigin(), await startGitServer(), await startSocks({ login: 'ada:hunter2' })];
+    const [origin, repository, proxy] = [
+      await startOrigin(),
+      await startGitServer(),
+      await startSocks({ login: 'ada:hunter2' }),
+    ];
     const env = {
       PROXYWIDE_PROXY: `pac+data:,function FindProxyForURL() { return "SOCKS5 ${proxy.address}" }`,
       PROXYWIDE_AUTH: 'ada:hunter2',
       CURL_CA_BUNDLE: certificatePath('ca'),
       GIT_SSL_CAINFO: certificatePath('ca'),
     };
-    const commands = [`curl -sf ${origin.http}`, `curl -sf ${origin.https}`, `node -e "fetch('${origin.https}')"`, `git clone -q ${repository} .`, 'cat file.txt', 'env'];
-    const ended = await cli(['run', '--', 'sh', '-c', commands.join(' && ')], { env, cwd: temporaryDirectory() });
+    const commands = [
+      `curl -sf ${origin.http}`,
+      `curl -sf ${origin.https}`,
+      `node -e "fetch('${origin.https}')"`,
+      `git clone -q ${repository} .`,
+      'cat file.txt',
+      'env',
+    ];
+    const ended = await cli(['run', '--', 'sh', '-c', commands.join(' && ')], {
+      env,
+      cwd: temporaryDirectory(),
+    });
     expect(ended).toMatchObject({ code: 0, stderr: '', stdout: expect.stringContaining('content') });
     expect(ended.stdout).not.toContain('hunter2');
     expect(origin.seen.map(proxy.carried)).toEqual([true, true, true]);
@@ -110,12 +149,18 @@ describe('run', () => {
 
   test('its relay admits no client without the login', async () => {
     const env = { HTTP_PROXY: (await startProxy()).url };
-    const { stdout } = await cli(['run', 'sh', '-c', 'curl -so /dev/null -w %{http_code} -x "${http_proxy#*@}" http://origin.test'], { env });
+    const { stdout } = await cli(
+      ['run', 'sh', '-c', 'curl -so /dev/null -w %{http_code} -x "${http_proxy#*@}" http://origin.test'],
+      { env },
+    );
     expect(stdout).toBe('407');
   });
 
   test('keeps stdio, arguments and the exit code', async () => {
-    const ended = await cli(['run', '--', 'sh', '-c', 'cat; echo "$0" >&2; exit 7', '$(a) --json'], { input: 'in', env: { HTTP_PROXY: 'proxy.test:1' } });
+    const ended = await cli(['run', '--', 'sh', '-c', 'cat; echo "$0" >&2; exit 7', '$(a) --json'], {
+      input: 'in',
+      env: { HTTP_PROXY: 'proxy.test:1' },
+    });
     expect(ended).toMatchObject({ code: 7, stdout: 'in', stderr: '$(a) --json\n' });
   });
 
@@ -124,11 +169,18 @@ describe('run', () => {
     ['', { signal: 'SIGTERM' }],
   ])('passes a signal on, and ends as the program does (%#)', async (handler, end) => {
     const onSpawn = (child, output) => until(() => output.stdout).then(() => child.kill('SIGTERM'));
-    expect(await cli(['run', 'node', '-e', `${handler} console.log('up'); setTimeout(() => {}, 20000)`], { onSpawn })).toMatchObject(end);
+    expect(
+      await cli(['run', 'node', '-e', `${handler} console.log('up'); setTimeout(() => {}, 20000)`], {
+        onSpawn,
+      }),
+    ).toMatchObject(end);
   });
 
   test('names a command that is not there', async () => {
-    expect(await cli(['run', 'no-such-command'])).toMatchObject({ code: 1, stderr: expect.stringContaining('no-such-command') });
+    expect(await cli(['run', 'no-such-command'])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('no-such-command'),
+    });
   });
 });
 
@@ -143,10 +195,21 @@ describe('relay', () => {
     const env = { ALL_PROXY: proxy.url, PROXYWIDE_RELAY_LOGIN: 'me:pw' };
     const { code, stdout } = await cli(['relay', '--json', '--port', port], { env, onSpawn });
     expect([code, origin.seen.map(proxy.carried)]).toEqual([0, [true]]);
-    expect(stdout.trim().split('\n').map((line) => JSON.parse(line))).toMatchObject([{ event: 'listening', port }, { event: 'connect', route: proxy.url }]);
+    expect(
+      stdout
+        .trim()
+        .split('\n')
+        .map((line) => JSON.parse(line)),
+    ).toMatchObject([
+      { event: 'listening', port },
+      { event: 'connect', route: proxy.url },
+    ]);
   });
 
   test('refuses another address without a login', async () => {
-    expect(await cli(['relay', '--port', '0', '--host', '0.0.0.0'])).toMatchObject({ code: 1, stderr: expect.stringContaining('PROXYWIDE_RELAY_LOGIN') });
+    expect(await cli(['relay', '--port', '0', '--host', '0.0.0.0'])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('PROXYWIDE_RELAY_LOGIN'),
+    });
   });
 });

@@ -27,7 +27,9 @@ const all = (cells, verdict) => Object.fromEntries(cells.map(({ tag }) => [tag, 
 
 /** Before these releases, plain-HTTP axios throws on a SOCKS URL in a standard variable before it dials. */
 function withoutAxiosLimit(cells, version) {
-  return satisfies(version, '^22.21.0 || >=24.5.0') ? cells : cells.filter(({ tag }) => tag !== '_axios_http_');
+  return satisfies(version, '^22.21.0 || >=24.5.0')
+    ? cells
+    : cells.filter(({ tag }) => tag !== '_axios_http_');
 }
 
 module.exports = { runMatrix, all, withoutAxiosLimit };

@@ -7,7 +7,8 @@ async function scenario({ clients, proxywide }, { mock, first, urls }) {
   const start = {
     nock(name) {
       const nock = require(name).default ?? require(name);
-      for (const base of bases) nock(base, { allowUnmocked: true }).persist().get('/mocked').reply(200, 'mock');
+      for (const base of bases)
+        nock(base, { allowUnmocked: true }).persist().get('/mocked').reply(200, 'mock');
     },
     msw() {
       const { http } = require('msw');
@@ -20,7 +21,8 @@ async function scenario({ clients, proxywide }, { mock, first, urls }) {
   const handle = proxywide.bootstrap();
   const ask = async (path) => {
     const bodies = [];
-    for (const base of bases) for (const get of Object.values(clients)) bodies.push((await get(base + path)).body);
+    for (const base of bases)
+      for (const get of Object.values(clients)) bodies.push((await get(base + path)).body);
     return bodies.map((body) => body.path ?? body);
   };
   const results = [await ask('/mocked'), await ask('/real')];
@@ -32,7 +34,11 @@ async function scenario({ clients, proxywide }, { mock, first, urls }) {
 /** A mocked call never reaches the proxy, an unmocked one is proxied once, and the mock outlives `stop()`. */
 async function expectMockWorks({ mock, first, origin, proxy, ...options }) {
   const before = origin.seen.length;
-  const { result, stderr } = await runScenario(scenario, { ...options, preload: false, input: { mock, first, urls: origin.urls } });
+  const { result, stderr } = await runScenario(scenario, {
+    ...options,
+    preload: false,
+    input: { mock, first, urls: origin.urls },
+  });
   const [mocked, real] = [Array(4).fill('mock'), Array(4).fill('/real')];
   expect(result).toEqual([mocked, real, 3_000_000, 3_000_000, mocked]);
   expect(stderr).not.toContain('MaxListeners');

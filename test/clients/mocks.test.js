@@ -32,11 +32,18 @@ describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
       },
       { env: { ALL_PROXY: proxy.url }, input: { name, first, url: origin.https }, preload: false },
     );
-    expect([bodies, origin.seen.map(proxy.carried), proxy.seen.length]).toEqual([['mock', '/real', 'mock'], [true], 1]);
+    expect([bodies, origin.seen.map(proxy.carried), proxy.seen.length]).toEqual([
+      ['mock', '/real', 'mock'],
+      [true],
+      1,
+    ]);
   });
 
   test('an OpenTelemetry span names the origin, also after stop()', async () => {
-    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy({ login: 'ada:hunter2' })];
+    const [origin, proxy] = [
+      await startOrigin({ name: 'localhost' }),
+      await startProxy({ login: 'ada:hunter2' }),
+    ];
     const spans = await inChild(
       async ({ proxywide, http, sleep }, { first, urls }) => {
         if (first === 'proxywide') proxywide.bootstrap();
@@ -51,9 +58,17 @@ describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
         await http(`${urls.http}/c`).then(() => sleep(20));
         return exporter.getFinishedSpans().map(({ attributes }) => attributes);
       },
-      { env: { ALL_PROXY: proxy.url, NO_PROXY: '<-loopback>' }, input: { first, urls: origin.urls }, preload: false },
+      {
+        env: { ALL_PROXY: proxy.url, NO_PROXY: '<-loopback>' },
+        input: { first, urls: origin.urls },
+        preload: false,
+      },
     );
-    expect(spans.map((span) => span['url.full'] ?? span['http.url'])).toEqual([`${origin.http}/a`, `${origin.https}/b`, `${origin.http}/c`]);
+    expect(spans.map((span) => span['url.full'] ?? span['http.url'])).toEqual([
+      `${origin.http}/a`,
+      `${origin.https}/b`,
+      `${origin.http}/c`,
+    ]);
     expect(JSON.stringify(spans)).not.toMatch(/hunter2|YWRhOmh1bnRlcjI/);
     expect(origin.seen.map(proxy.carried)).toEqual([true, true, false]);
   });

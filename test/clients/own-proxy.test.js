@@ -13,9 +13,16 @@ async function viaOwnProxy({ http }, { client, url, proxy }) {
     await dispatcher.close();
   };
   const clients = {
-    hpagent: () => http(url, { agent: new (require('hpagent')[url.startsWith('https') ? 'HttpsProxyAgent' : 'HttpProxyAgent'])({ proxy }) }),
-    'https-proxy-agent': async () => http(url, { agent: new (await import('https-proxy-agent')).HttpsProxyAgent(proxy) }),
-    'socks-proxy-agent': async () => http(url, { agent: new (await import('socks-proxy-agent')).SocksProxyAgent(proxy) }),
+    hpagent: () =>
+      http(url, {
+        agent: new (require('hpagent')[url.startsWith('https') ? 'HttpsProxyAgent' : 'HttpProxyAgent'])({
+          proxy,
+        }),
+      }),
+    'https-proxy-agent': async () =>
+      http(url, { agent: new (await import('https-proxy-agent')).HttpsProxyAgent(proxy) }),
+    'socks-proxy-agent': async () =>
+      http(url, { agent: new (await import('socks-proxy-agent')).SocksProxyAgent(proxy) }),
     'ProxyAgent of undici 6': () => undici('undici6'),
     'ProxyAgent of undici 7': () => undici('undici'),
     'ProxyAgent that forwards': () => undici('undici', { proxyTunnel: false }),
@@ -27,7 +34,15 @@ async function viaOwnProxy({ http }, { client, url, proxy }) {
   await clients[client]();
 }
 
-const CLIENTS = ['hpagent', 'https-proxy-agent', 'socks-proxy-agent', 'ProxyAgent of undici 6', 'ProxyAgent of undici 7', 'ProxyAgent that forwards', 'axios with a proxy'];
+const CLIENTS = [
+  'hpagent',
+  'https-proxy-agent',
+  'socks-proxy-agent',
+  'ProxyAgent of undici 6',
+  'ProxyAgent of undici 7',
+  'ProxyAgent that forwards',
+  'axios with a proxy',
+];
 
 describe.each(['http', 'https'])('for an %s URL', (scheme) => {
   test.each(CLIENTS)('%s wins, and our proxy sees nothing', async (client) => {
@@ -41,7 +56,10 @@ describe.each(['http', 'https'])('for an %s URL', (scheme) => {
   });
 
   test.each(CLIENTS)('%s that aims at our proxy makes one hop', async (client) => {
-    const [origin, proxy] = [await startOrigin(), await (client.startsWith('socks') ? startSocks() : startProxy())];
+    const [origin, proxy] = [
+      await startOrigin(),
+      await (client.startsWith('socks') ? startSocks() : startProxy()),
+    ];
     await inChild(viaOwnProxy, {
       env: { PROXYWIDE_PROXY: proxy.url, NO_PROXY: '<-loopback>' },
       input: { client, url: origin[scheme], proxy: proxy.url },
@@ -57,7 +75,10 @@ test('our bypass rules apply to a client that reads the variables itself', async
       for (const url of [urls.http, urls.https]) await require('needle')('get', url);
       return Object.keys(process.env).filter((name) => /_proxy$/i.test(name));
     },
-    { env: { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback> <local>' }, input: origin.urls },
+    {
+      env: { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback> <local>' },
+      input: origin.urls,
+    },
   );
   expect([origin.seen.length, proxy.connections]).toEqual([2, 0]);
   expect(variables.sort()).toEqual(['HTTPS_PROXY', 'HTTP_PROXY', 'NO_PROXY']);
@@ -68,7 +89,9 @@ test('grpc-js is proxied by upper-case HTTPS_PROXY alone', async () => {
   const { all, runMatrix } = require('./matrix');
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const cells = cellsFor(process.version).filter(({ client }) => client === 'grpc-js');
-  expect(await runMatrix(cells, origin, proxy.carried, { env: { HTTPS_PROXY: proxy.url } })).toEqual(all(cells, 'proxied'));
+  expect(await runMatrix(cells, origin, proxy.carried, { env: { HTTPS_PROXY: proxy.url } })).toEqual(
+    all(cells, 'proxied'),
+  );
 });
 
 test('clients that dial for themselves keep their TLS options', async () => {
@@ -81,11 +104,20 @@ test('clients that dial for themselves keep their TLS options', async () => {
       const socket = new (require('ws'))(urls.wss, tls);
       await once(socket, 'open').then(() => socket.close());
       const session = require('node:http2').connect(urls.https, tls);
-      await session.request().end().toArray().then(() => session.close());
+      await session
+        .request()
+        .end()
+        .toArray()
+        .then(() => session.close());
     },
-    { env: { HTTPS_PROXY: proxy.url }, input: { urls: origin.urls, tls: { ca: certificate('private-ca'), ...identity('client') } } },
+    {
+      env: { HTTPS_PROXY: proxy.url },
+      input: { urls: origin.urls, tls: { ca: certificate('private-ca'), ...identity('client') } },
+    },
   );
-  expect(origin.seen.map((entry) => [proxy.carried(entry), entry.clientName])).toEqual(Array(4).fill([true, expect.any(String)]));
+  expect(origin.seen.map((entry) => [proxy.carried(entry), entry.clientName])).toEqual(
+    Array(4).fill([true, expect.any(String)]),
+  );
 });
 
 test.each(['undici6', 'undici'])('a private Agent of %s keeps its timeouts', async (name) => {

@@ -37,7 +37,10 @@ async function runFamily(argsFor) {
   for (const name of ['package.json', 'register.js', 'dist'])
     fs.cpSync(path.join(ROOT, name), path.join(cwd, 'node_modules/proxywide', name), { recursive: true });
   const [args, env] = argsFor(proxy.url);
-  expect(await execute(process.execPath, args, { cwd, env: { HOME: cwd, ...env } })).toMatchObject({ code: 0, stderr: '' });
+  expect(await execute(process.execPath, args, { cwd, env: { HOME: cwd, ...env } })).toMatchObject({
+    code: 0,
+    stderr: '',
+  });
   expect(origin.seen.map((entry) => entry.path)).toEqual(WAYS);
   return origin.seen.filter(proxy.carried).map((entry) => entry.path);
 }
@@ -59,6 +62,10 @@ test('bootstrap() leaves children alone by default', async () => {
 
 test('PROXYWIDE_CHILDREN=false and stop() leave NODE_OPTIONS as it was', async () => {
   const env = { NODE_OPTIONS: '--no-deprecation' };
-  expect(await inChild(() => process.env.NODE_OPTIONS, { env: { ...env, PROXYWIDE_CHILDREN: 'false' } })).toBe(env.NODE_OPTIONS);
-  expect(await inChild(({ proxywide }) => (proxywide.bootstrap().stop(), process.env.NODE_OPTIONS), { env })).toBe(env.NODE_OPTIONS);
+  expect(
+    await inChild(() => process.env.NODE_OPTIONS, { env: { ...env, PROXYWIDE_CHILDREN: 'false' } }),
+  ).toBe(env.NODE_OPTIONS);
+  expect(
+    await inChild(({ proxywide }) => (proxywide.bootstrap().stop(), process.env.NODE_OPTIONS), { env }),
+  ).toBe(env.NODE_OPTIONS);
 });

@@ -42,11 +42,14 @@ describe.each([
 
   test('connect() gives one routed socket, with nothing patched', async () => {
     const [origin, proxy] = [await startOrigin(), await start()];
-    const answer = await inChild(async ({ proxywide, converse }, tcp) => converse(await proxywide.connect(tcp), 'ping'), {
-      env: { PROXYWIDE_PROXY: proxy.url },
-      input: origin.tcp,
-      preload: false,
-    });
+    const answer = await inChild(
+      async ({ proxywide, converse }, tcp) => converse(await proxywide.connect(tcp), 'ping'),
+      {
+        env: { PROXYWIDE_PROXY: proxy.url },
+        input: origin.tcp,
+        preload: false,
+      },
+    );
     expect([answer, origin.seen.map(proxy.carried)]).toEqual([ANSWERS[0], [true]]);
   });
 
@@ -73,12 +76,15 @@ test('route follows the general proxy alone', async () => {
   expect(proxy.connections).toBe(0);
 });
 
-test.each(['PROXYWIDE_PROXY', 'HTTPS_PROXY'])('deny fails what the rules do not send direct, under %s', async (name) => {
-  const env = { [name]: (await startProxy()).url, PROXYWIDE_SOCKETS: 'deny' };
-  const denied = expect.stringMatching(/^ERR_PROXY_DENIED .*localhost:\d+/);
-  expect(await dial(env)).toEqual([[denied, denied], []]);
-  expect((await dial({ ...env, NO_PROXY: '<-loopback>,localhost' }))[0]).toEqual(ANSWERS);
-});
+test.each(['PROXYWIDE_PROXY', 'HTTPS_PROXY'])(
+  'deny fails what the rules do not send direct, under %s',
+  async (name) => {
+    const env = { [name]: (await startProxy()).url, PROXYWIDE_SOCKETS: 'deny' };
+    const denied = expect.stringMatching(/^ERR_PROXY_DENIED .*localhost:\d+/);
+    expect(await dial(env)).toEqual([[denied, denied], []]);
+    expect((await dial({ ...env, NO_PROXY: '<-loopback>,localhost' }))[0]).toEqual(ANSWERS);
+  },
+);
 
 test('deny leaves HTTP clients working', async () => {
   const { cellsFor } = require('../clients/catalog');
@@ -91,7 +97,8 @@ test('deny leaves HTTP clients working', async () => {
 test("connect()'s signal gives up the set-up", async () => {
   const silent = await rawServer((socket) => socket.resume());
   const { name } = await inChild(
-    ({ proxywide, failure }) => failure(proxywide.connect({ host: 'origin.test', port: 1, signal: AbortSignal.timeout(100) })),
+    ({ proxywide, failure }) =>
+      failure(proxywide.connect({ host: 'origin.test', port: 1, signal: AbortSignal.timeout(100) })),
     { env: { ALL_PROXY: silent.address } },
   );
   expect(name).toBe('TimeoutError');

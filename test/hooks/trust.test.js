@@ -11,9 +11,14 @@ const saved = (content) => path.join(temporaryDirectory({ 'corp ca.cer': content
 
 /** Asks an origin with a private issuer and one with a trusted issuer, with both families of client. */
 async function outcomes(env) {
-  const [inspected, usual, proxy] = [await startOrigin({ cert: 'private' }), await startOrigin(), await startProxy()];
+  const [inspected, usual, proxy] = [
+    await startOrigin({ cert: 'private' }),
+    await startOrigin(),
+    await startProxy(),
+  ];
   const results = await inChild(
-    ({ clients, failure }, urls) => Promise.all(urls.flatMap((url) => Object.values(clients).map((get) => failure(get(url))))),
+    ({ clients, failure }, urls) =>
+      Promise.all(urls.flatMap((url) => Object.values(clients).map((get) => failure(get(url))))),
     { env: { HTTPS_PROXY: proxy.url, ...env }, input: [inspected.https, usual.https] },
   );
   return results.map(({ unexpected, code, message }) => unexpected?.status ?? `${code} ${message}`);
@@ -56,7 +61,10 @@ test("a caller's own ca is left alone, and stop() takes ours away", async () => 
       proxywide.bootstrap().stop();
       return [...results, await failure(http(url, { agent: false }))].map(({ code }) => code ?? 'trusted');
     },
-    { env: { PROXYWIDE_CA: certificatePath('private-ca') }, input: { url: origin.https, ca: certificate('ca') } },
+    {
+      env: { PROXYWIDE_CA: certificatePath('private-ca') },
+      input: { url: origin.https, ca: certificate('ca') },
+    },
   );
   expect(results).toEqual(['trusted', 'UNABLE_TO_VERIFY_LEAF_SIGNATURE', 'UNABLE_TO_VERIFY_LEAF_SIGNATURE']);
 });

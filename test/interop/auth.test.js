@@ -14,11 +14,21 @@ jest.setTimeout(120_000);
 async function startFor(auth) {
   if (auth !== 'negotiate') {
     const squid = await startSquid({ auth });
-    return { squid, env: { PROXYWIDE_PROXY: squid.address, PROXYWIDE_AUTH: auth === 'ntlm' ? `CORP\\${LOGIN}` : LOGIN } };
+    return {
+      squid,
+      env: { PROXYWIDE_PROXY: squid.address, PROXYWIDE_AUTH: auth === 'ntlm' ? `CORP\\${LOGIN}` : LOGIN },
+    };
   }
   const { env, keytab } = await startKdc();
   const squid = await startSquid({ auth, keytab, env });
-  return { squid, env: { ...env, PROXYWIDE_PROXY: `localhost:${squid.port}`, NODE_PATH: `${packagesPath('kerberos')}/node_modules` } };
+  return {
+    squid,
+    env: {
+      ...env,
+      PROXYWIDE_PROXY: `localhost:${squid.port}`,
+      NODE_PATH: `${packagesPath('kerberos')}/node_modules`,
+    },
+  };
 }
 
 describe.each(['basic', 'digest', 'ntlm', 'negotiate'])('a Squid that wants %s', (auth) => {
@@ -28,7 +38,9 @@ describe.each(['basic', 'digest', 'ntlm', 'negotiate'])('a Squid that wants %s',
 
   test('lets every client pass', async () => {
     const cells = cellsFor('24.99.0');
-    expect(await runMatrix(cells, await startOrigin(), squid.carried, { env, node: nodePath('24') })).toEqual(all(cells, 'proxied'));
+    expect(await runMatrix(cells, await startOrigin(), squid.carried, { env, node: nodePath('24') })).toEqual(
+      all(cells, 'proxied'),
+    );
     expect(squid.log()).toContainEqual(expect.stringMatching(/^200 \S*ada CONNECT$/i));
   });
 
@@ -37,7 +49,8 @@ describe.each(['basic', 'digest', 'ntlm', 'negotiate'])('a Squid that wants %s',
     await inChild(
       async ({ fetch }, url) => {
         const stream = () => require('node:stream').Readable.from(Array(40).fill(Buffer.alloc(50_000)));
-        for (let count = 0; count < 2; count++) await fetch(url, { method: 'POST', body: stream(), duplex: 'half' });
+        for (let count = 0; count < 2; count++)
+          await fetch(url, { method: 'POST', body: stream(), duplex: 'half' });
       },
       { env, input: origin[scheme] },
     );
@@ -52,7 +65,11 @@ describe.each(['basic', 'digest', 'ntlm', 'negotiate'])('a Squid that wants %s',
       },
       { env, input: origin.https },
     );
-    const count = (status) => squid.log().slice(before).filter((line) => line.startsWith(status)).length;
+    const count = (status) =>
+      squid
+        .log()
+        .slice(before)
+        .filter((line) => line.startsWith(status)).length;
     await until(() => count('200') >= 4);
     // The second message of NTLM is a 407 as well.
     expect(count('407')).toBe(auth === 'ntlm' ? 5 : 1);
@@ -76,9 +93,11 @@ test.each(['basic', 'digest'])('a wrong password for %s is tried once', async (a
   expect([code, squid.log()]).toEqual(['ERR_PROXY_AUTH', ['407 - CONNECT', '407 ada CONNECT']]);
 });
 
-test("plain HTTP passes a Squid that allows CONNECT to no plain port, as a stock one does", async () => {
+test('plain HTTP passes a Squid that allows CONNECT to no plain port, as a stock one does', async () => {
   const origin = await startOrigin();
-  const squid = await startSquid({ rules: [`acl secure port ${origin.ports.https}`, 'http_access deny CONNECT !secure'] });
+  const squid = await startSquid({
+    rules: [`acl secure port ${origin.ports.https}`, 'http_access deny CONNECT !secure'],
+  });
   const cells = cellsFor(process.version).filter(({ scheme }) => scheme === 'http');
   const env = { HTTP_PROXY: squid.url, HTTPS_PROXY: squid.url };
   expect(await runMatrix(cells, origin, squid.carried, { env })).toEqual(all(cells, 'proxied'));

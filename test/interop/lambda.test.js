@@ -52,26 +52,48 @@ describe.each([
   test.each([
     ['bootstrap()', `require(${JSON.stringify(ROOT)}).bootstrap();`, {}],
     ['NODE_OPTIONS', '', { NODE_OPTIONS: `-r "${REGISTER}"` }],
-  ])("and %s, the runtime's calls go direct, the SDK's are proxied, and a freeze loses nothing", async (_, start, preload) => {
-    const [origin, proxy, api] = [await startOrigin(), await startProxy(), await startRuntimeApi()];
-    const env = {
-      ...{ HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, ORIGIN: origin.https, NODE_PATH: `${ROOT}/node_modules` },
-      ...{ AWS_LAMBDA_RUNTIME_API: api.address, _HANDLER: 'index.handler', LAMBDA_TASK_ROOT: temporaryDirectory({ 'index.js': start + HANDLER }) },
-      ...{ AWS_LAMBDA_FUNCTION_NAME: 'test', AWS_LAMBDA_FUNCTION_VERSION: '1', AWS_LAMBDA_FUNCTION_MEMORY_SIZE: '128' },
-      ...{ AWS_LAMBDA_LOG_GROUP_NAME: 'test', AWS_LAMBDA_LOG_STREAM_NAME: 'test', ...client, ...preload },
-    };
-    let runtime;
-    execute(nodePath('24'), [RUNTIME], { env, onSpawn: (child) => (runtime = child) });
-    expect(await api.invoke('first')).toBe('response "first"');
+  ])(
+    "and %s, the runtime's calls go direct, the SDK's are proxied, and a freeze loses nothing",
+    async (_, start, preload) => {
+      const [origin, proxy, api] = [await startOrigin(), await startProxy(), await startRuntimeApi()];
+      const env = {
+        ...{
+          HTTP_PROXY: proxy.url,
+          HTTPS_PROXY: proxy.url,
+          ORIGIN: origin.https,
+          NODE_PATH: `${ROOT}/node_modules`,
+        },
+        ...{
+          AWS_LAMBDA_RUNTIME_API: api.address,
+          _HANDLER: 'index.handler',
+          LAMBDA_TASK_ROOT: temporaryDirectory({ 'index.js': start + HANDLER }),
+        },
+        ...{
+          AWS_LAMBDA_FUNCTION_NAME: 'test',
+          AWS_LAMBDA_FUNCTION_VERSION: '1',
+          AWS_LAMBDA_FUNCTION_MEMORY_SIZE: '128',
+        },
+        ...{ AWS_LAMBDA_LOG_GROUP_NAME: 'test', AWS_LAMBDA_LOG_STREAM_NAME: 'test', ...client, ...preload },
+      };
+      let runtime;
+      execute(nodePath('24'), [RUNTIME], { env, onSpawn: (child) => (runtime = child) });
+      expect(await api.invoke('first')).toBe('response "first"');
 
-    await api.idle();
-    runtime.kill('SIGSTOP');
-    await new Promise((resolve) => setTimeout(resolve, 1200));
-    // As a firewall forgets a connection: the frozen side is told nothing until it writes.
-    for (const socket of proxy.sockets) socket.unpipe().on('data', () => socket.resetAndDestroy()).resume();
-    expect(await api.invoke('second', () => runtime.kill('SIGCONT'))).toBe('response "second"');
+      await api.idle();
+      runtime.kill('SIGSTOP');
+      await new Promise((resolve) => setTimeout(resolve, 1200));
+      // As a firewall forgets a connection: the frozen side is told nothing until it writes.
+      for (const socket of proxy.sockets)
+        socket
+          .unpipe()
+          .on('data', () => socket.resetAndDestroy())
+          .resume();
+      expect(await api.invoke('second', () => runtime.kill('SIGCONT'))).toBe('response "second"');
 
-    expect(origin.seen.map((entry) => [entry.method, proxy.carried(entry)])).toEqual(['PUT', 'POST', 'PUT', 'POST'].map((method) => [method, true]));
-    expect(proxy.lines()).toEqual(Array(4).fill(`CONNECT origin.test:${origin.ports.https}`));
-  });
+      expect(origin.seen.map((entry) => [entry.method, proxy.carried(entry)])).toEqual(
+        ['PUT', 'POST', 'PUT', 'POST'].map((method) => [method, true]),
+      );
+      expect(proxy.lines()).toEqual(Array(4).fill(`CONNECT origin.test:${origin.ports.https}`));
+    },
+  );
 });

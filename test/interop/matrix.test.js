@@ -21,13 +21,16 @@ describe.each([
   beforeAll(async () => ((proxy = await start()), (close = keepOpen())));
   afterAll(() => close());
 
-  test.each([EDGE_RELEASES.oldest, ...NODE_RELEASES])('every client is proxied on Node %s', async (release) => {
-    const node = nodePath(release);
-    const version = String(execFileSync(node, ['--version'])).trim();
-    const every = cellsFor(version);
-    const cells = proxy.url.startsWith('socks') ? withoutAxiosLimit(every, version) : every;
-    const env = { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback>' };
-    const origin = await startOrigin({ name: 'localhost' });
-    expect(await runMatrix(cells, origin, proxy.carried, { node, env })).toEqual(all(cells, 'proxied'));
-  });
+  test.each([EDGE_RELEASES.oldest, ...NODE_RELEASES])(
+    'every client is proxied on Node %s',
+    async (release) => {
+      const node = nodePath(release);
+      const version = String(execFileSync(node, ['--version'])).trim();
+      const every = cellsFor(version);
+      const cells = proxy.url.startsWith('socks') ? withoutAxiosLimit(every, version) : every;
+      const env = { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback>' };
+      const origin = await startOrigin({ name: 'localhost' });
+      expect(await runMatrix(cells, origin, proxy.carried, { node, env })).toEqual(all(cells, 'proxied'));
+    },
+  );
 });

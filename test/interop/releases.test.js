@@ -17,13 +17,30 @@ describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
     ['-r', startProxy],
     ['-r', startSocks],
     ['--import', startProxy],
-  ])('beside NODE_USE_ENV_PROXY=1 under %s, every client makes one hop by our rules (%p)', async (flag, start) => {
-    const [origin, named, outranked] = [await startOrigin(), await start({ login: 'ada:x' }), await start()];
-    const cells = cellsFor(String(execFileSync(node, ['--version'])).trim());
-    const env = { NODE_USE_ENV_PROXY: '1', HTTP_PROXY: outranked.url, HTTPS_PROXY: outranked.url, PROXYWIDE_PROXY: named.url };
-    const verdicts = await runMatrix(cells, origin, named.carried, { node, env, preload: false, flags: [flag, REGISTER] });
-    expect([verdicts, outranked.connections]).toEqual([all(cells, 'proxied'), 0]);
-  });
+  ])(
+    'beside NODE_USE_ENV_PROXY=1 under %s, every client makes one hop by our rules (%p)',
+    async (flag, start) => {
+      const [origin, named, outranked] = [
+        await startOrigin(),
+        await start({ login: 'ada:x' }),
+        await start(),
+      ];
+      const cells = cellsFor(String(execFileSync(node, ['--version'])).trim());
+      const env = {
+        NODE_USE_ENV_PROXY: '1',
+        HTTP_PROXY: outranked.url,
+        HTTPS_PROXY: outranked.url,
+        PROXYWIDE_PROXY: named.url,
+      };
+      const verdicts = await runMatrix(cells, origin, named.carried, {
+        node,
+        env,
+        preload: false,
+        flags: [flag, REGISTER],
+      });
+      expect([verdicts, outranked.connections]).toEqual([all(cells, 'proxied'), 0]);
+    },
+  );
 
   describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
     test.each([
@@ -66,23 +83,34 @@ describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
       },
       { node, input: { urls: origin.urls, proxies: [first.url, second.url] }, preload: false },
     );
-    expect(origin.seen.map((entry, at) => (at < 8 ? first : second).carried(entry))).toEqual(Array(16).fill(true));
+    expect(origin.seen.map((entry, at) => (at < 8 ? first : second).carried(entry))).toEqual(
+      Array(16).fill(true),
+    );
   });
 });
 
 test("Node 26's fetch keeps HTTP/2", async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
-  await inChild(({ fetch, proxywide }, url) => fetch(url).then(() => fetch(url, { dispatcher: proxywide.createDispatcher() })), {
-    node: nodePath('26'),
-    env: { HTTPS_PROXY: proxy.url },
-    input: origin.https,
-  });
-  expect(origin.seen.map((entry) => [entry.version, proxy.carried(entry)])).toEqual(Array(2).fill(['2.0', true]));
+  await inChild(
+    ({ fetch, proxywide }, url) =>
+      fetch(url).then(() => fetch(url, { dispatcher: proxywide.createDispatcher() })),
+    {
+      node: nodePath('26'),
+      env: { HTTPS_PROXY: proxy.url },
+      input: origin.https,
+    },
+  );
+  expect(origin.seen.map((entry) => [entry.version, proxy.carried(entry)])).toEqual(
+    Array(2).fill(['2.0', true]),
+  );
 });
 
 test('a child on an unsupported Node starts, with one warning', async () => {
-  const { result, stderr } = await runScenario((_, node) => String(require('node:child_process').execFileSync(node, ['-p', '6 * 7'])), {
-    input: nodePath(EDGE_RELEASES.unsupported),
-  });
+  const { result, stderr } = await runScenario(
+    (_, node) => String(require('node:child_process').execFileSync(node, ['-p', '6 * 7'])),
+    {
+      input: nodePath(EDGE_RELEASES.unsupported),
+    },
+  );
   expect([result, stderr.match(/needs Node/g)]).toEqual(['42\n', ['needs Node']]);
 });

@@ -10,7 +10,11 @@ test.each(['socks5h', 'socks4'])('bind() accepts one connection through Dante as
   const result = await inChild(
     async ({ converse }) => {
       const binding = await require('proxywide/socks').bind({ host: '127.0.0.1' });
-      const peer = require('node:net').connect({ host: binding.host, port: binding.port, localAddress: '127.0.0.1' });
+      const peer = require('node:net').connect({
+        host: binding.host,
+        port: binding.port,
+        localAddress: '127.0.0.1',
+      });
       peer.write('early');
       const { socket, host } = await binding.accept();
       const [heard] = await require('node:events').once(socket, 'data');
@@ -32,7 +36,10 @@ test('associate() sends and receives datagrams through Dante', async () => {
     async (_, { port, proxy }) => {
       const { once } = require('node:events');
       const association = await (await import('proxywide/socks')).associate({ proxy });
-      const [[data, from]] = await Promise.all([once(association, 'message'), association.send('ping', port, '127.0.0.1')]);
+      const [[data, from]] = await Promise.all([
+        once(association, 'message'),
+        association.send('ping', port, '127.0.0.1'),
+      ]);
       association.close();
       await once(association, 'close');
       return [String(data), from];
@@ -46,9 +53,15 @@ test('a proxy that has neither command says so', async () => {
   const errors = await inChild(
     ({ failure }) => {
       const { associate, bind } = require('proxywide/socks');
-      return Promise.all([bind({ host: '127.0.0.1' }), associate(), associate({ proxy: 'http://proxy.test' })].map(failure));
+      return Promise.all(
+        [bind({ host: '127.0.0.1' }), associate(), associate({ proxy: 'http://proxy.test' })].map(failure),
+      );
     },
     { env: { ALL_PROXY: (await startMicrosocks()).url }, preload: false },
   );
-  expect(errors.map(({ code }) => code)).toEqual(['ERR_PROXY_REFUSED', 'ERR_PROXY_REFUSED', 'ERR_PROXY_CONFIG']);
+  expect(errors.map(({ code }) => code)).toEqual([
+    'ERR_PROXY_REFUSED',
+    'ERR_PROXY_REFUSED',
+    'ERR_PROXY_CONFIG',
+  ]);
 });

@@ -9,7 +9,9 @@ const run = (command, args, cwd) => String(execFileSync(command, args, { cwd, st
 /** Builds the tarball, and returns its path and the files in it. */
 function pack() {
   const directory = temporaryDirectory();
-  const [{ filename, files }] = JSON.parse(run('npm', ['pack', '--json', '--pack-destination', directory], ROOT));
+  const [{ filename, files }] = JSON.parse(
+    run('npm', ['pack', '--json', '--pack-destination', directory], ROOT),
+  );
   return { tarball: path.join(directory, filename), files: files.map((file) => file.path) };
 }
 

@@ -38,8 +38,14 @@ test.each([
 ])('installed from %s, the preload and the CLI work', async (_, installed) => {
   const [cwd, origin, proxy] = [installed(), await startOrigin(), await startSocks()];
   const options = { cwd, env: { HTTPS_PROXY: proxy.url } };
-  expect(await execute('node', ['-r', 'proxywide/register', 'app.js', origin.https], options)).toMatchObject({ code: 0, stderr: '' });
-  expect(await execute('node_modules/.bin/proxywide', ['doctor', origin.https], options)).toMatchObject({ code: 0, stderr: '' });
+  expect(await execute('node', ['-r', 'proxywide/register', 'app.js', origin.https], options)).toMatchObject({
+    code: 0,
+    stderr: '',
+  });
+  expect(await execute('node_modules/.bin/proxywide', ['doctor', origin.https], options)).toMatchObject({
+    code: 0,
+    stderr: '',
+  });
   expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
 });
 
@@ -58,21 +64,51 @@ test('the types serve CommonJS and ES modules', async () => {
     // @ts-expect-error
     bootstrap({ sockets: 'maybe' });`;
   for (const name of ['a.cts', 'a.mts']) fs.writeFileSync(path.join(project, name), source);
-  const flags = ['--noEmit', '--strict', '--module', 'node16', '--lib', 'es2023', '--types', 'node', '--typeRoots', `${ROOT}/node_modules/@types`];
-  expect(await execute(tool('tsc'), [...flags, 'a.cts', 'a.mts'], { cwd: project })).toMatchObject({ code: 0, stdout: '' });
+  const flags = [
+    '--noEmit',
+    '--strict',
+    '--module',
+    'node16',
+    '--lib',
+    'es2023',
+    '--types',
+    'node',
+    '--typeRoots',
+    `${ROOT}/node_modules/@types`,
+  ];
+  expect(await execute(tool('tsc'), [...flags, 'a.cts', 'a.mts'], { cwd: project })).toMatchObject({
+    code: 0,
+    stdout: '',
+  });
 });
 
 describe('the README', () => {
-  const blocks = [...fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8').matchAll(/^```(sh|js)\n(.*?)^```/gms)];
+  const blocks = [
+    ...fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8').matchAll(/^```(sh|js)\n(.*?)^```/gms),
+  ];
   // Installing, the demo and the test commands have tests of their own.
-  const examples = blocks.flatMap(([, language, text]) => (language === 'js' ? [text] : text.trim().split('\n')).map((code) => [code, language]));
+  const examples = blocks.flatMap(([, language, text]) =>
+    (language === 'js' ? [text] : text.trim().split('\n')).map((code) => [code, language]),
+  );
 
   test.each(examples.filter(([code]) => !code.startsWith('npm ')))('runs %s', async (code, language) => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
-    const local = code.replaceAll('https://example.com', origin.https).replaceAll('proxy.corp:3128', proxy.address);
-    const env = { ORIGIN: origin.https, HTTPS_PROXY: proxy.url, HOME: project, npm_config_offline: 'true', npm_config_update_notifier: 'false' };
-    const [command, ...args] = language === 'js' ? ['node', '--input-type=module', '-e', local] : ['sh', '-c', local];
-    const ended = await execute(command, args, { cwd: project, env: { ...env, CURL_CA_BUNDLE: `${ROOT}/test/support/certificates/ca.pem` } });
+    const local = code
+      .replaceAll('https://example.com', origin.https)
+      .replaceAll('proxy.corp:3128', proxy.address);
+    const env = {
+      ORIGIN: origin.https,
+      HTTPS_PROXY: proxy.url,
+      HOME: project,
+      npm_config_offline: 'true',
+      npm_config_update_notifier: 'false',
+    };
+    const [command, ...args] =
+      language === 'js' ? ['node', '--input-type=module', '-e', local] : ['sh', '-c', local];
+    const ended = await execute(command, args, {
+      cwd: project,
+      env: { ...env, CURL_CA_BUNDLE: `${ROOT}/test/support/certificates/ca.pem` },
+    });
     expect(ended).toMatchObject({ code: 0 });
     if (code.includes('proxywide explain')) expect(ended.stdout).toContain(proxy.address);
     else expect(origin.seen.map(proxy.carried)).toEqual([true]);
@@ -105,7 +141,11 @@ describe.each([
   test.each([
     ['HTTP', startProxy, ({ url }) => url],
     ['SOCKS', startSocks, ({ url }) => url],
-    ['PAC', startProxy, ({ address }) => `pac+data:,function FindProxyForURL() { return "PROXY ${address}" }`],
+    [
+      'PAC',
+      startProxy,
+      ({ address }) => `pac+data:,function FindProxyForURL() { return "PROXY ${address}" }`,
+    ],
   ])('runs with no node_modules over a %s route', async (_, start, setting) => {
     const [origin, proxy] = [await startOrigin(), await start({ login: 'ada:x' })];
     // From a file, since `node -e` has a global `require`.
@@ -118,11 +158,19 @@ describe.each([
 });
 
 function esbuild({ outfile, format }) {
-  run(tool('esbuild'), ['handler.mjs', '--bundle', '--minify', '--platform=node', `--format=${format}`, `--outfile=${outfile}`], project);
+  run(
+    tool('esbuild'),
+    ['handler.mjs', '--bundle', '--minify', '--platform=node', `--format=${format}`, `--outfile=${outfile}`],
+    project,
+  );
 }
 
 function webpack(outfile) {
-  const output = { path: path.dirname(outfile), filename: path.basename(outfile), library: { type: 'commonjs2' } };
+  const output = {
+    path: path.dirname(outfile),
+    filename: path.basename(outfile),
+    library: { type: 'commonjs2' },
+  };
   const config = { mode: 'production', target: 'node', context: project, entry: './handler.mjs', output };
   const code = `require('webpack')(${JSON.stringify(config)}, (error, stats) => console.log(String(error ?? stats.toString('errors-only'))))`;
   expect(run('node', ['-e', code], ROOT).trim()).toBe('');

@@ -7,7 +7,14 @@ const { execute, inChild } = require('../support/child');
 const { startGitServer } = require('../support/git');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { certificatePath, closedPort, onClose, rawServer, temporaryDirectory, until } = require('../support/resources');
+const {
+  certificatePath,
+  closedPort,
+  onClose,
+  rawServer,
+  temporaryDirectory,
+  until,
+} = require('../support/resources');
 
 async function startRelay(options) {
   const relay = createRelay(options);
@@ -27,8 +34,10 @@ const exchange = (port, text) => {
   socket.write(text);
   return socket.toArray().then((chunks) => Buffer.concat(chunks).toString('latin1'));
 };
-const statusOf = async (port, target = 'origin.test:443') => (await exchange(port, `CONNECT ${target} HTTP/1.1\r\n\r\n`)).slice(9, 12);
-const socksReplyOf = async (port) => (await exchange(port, '\x05\x01\x00\x05\x01\x00\x03\x0borigin.test\x01\x01')).charCodeAt(3);
+const statusOf = async (port, target = 'origin.test:443') =>
+  (await exchange(port, `CONNECT ${target} HTTP/1.1\r\n\r\n`)).slice(9, 12);
+const socksReplyOf = async (port) =>
+  (await exchange(port, '\x05\x01\x00\x05\x01\x00\x03\x0borigin.test\x01\x01')).charCodeAt(3);
 
 describe.each(['http', 'socks5h'])('a client that speaks %s', (protocol) => {
   test.each([
@@ -40,15 +49,23 @@ describe.each(['http', 'socks5h'])('a client that speaks %s', (protocol) => {
     const { port, events } = await startRelay({ proxy: proxy.url, authenticate });
     const file = path.join(temporaryDirectory({ body: Buffer.alloc(3_000_000) }), 'body');
     for (const url of [origin.http, origin.https]) {
-      expect(await curl(`${protocol}://me:pw@127.0.0.1:${port}`, url, '--data-binary', `@${file}`)).toMatchObject({ code: 0 });
-      for (const login of ['me:wrong@', '']) expect((await curl(`${protocol}://${login}127.0.0.1:${port}`, url, '-f')).code).not.toBe(0);
+      expect(
+        await curl(`${protocol}://me:pw@127.0.0.1:${port}`, url, '--data-binary', `@${file}`),
+      ).toMatchObject({ code: 0 });
+      for (const login of ['me:wrong@', ''])
+        expect((await curl(`${protocol}://${login}127.0.0.1:${port}`, url, '-f')).code).not.toBe(0);
     }
-    expect(origin.seen.map((entry) => [proxy.carried(entry), entry.size, entry.headers['proxy-authorization']])).toEqual(
-      Array(2).fill([true, 3_000_000, undefined]),
-    );
+    expect(
+      origin.seen.map((entry) => [proxy.carried(entry), entry.size, entry.headers['proxy-authorization']]),
+    ).toEqual(Array(2).fill([true, 3_000_000, undefined]));
     await until(() => events.length === 4);
     expect(events.map(({ name }) => name)).toEqual(['connect', 'close', 'connect', 'close']);
-    expect(events[2]).toMatchObject({ host: 'origin.test', port: origin.ports.https, username: 'me', route: expect.stringContaining('ada:***@') });
+    expect(events[2]).toMatchObject({
+      host: 'origin.test',
+      port: origin.ports.https,
+      username: 'me',
+      route: expect.stringContaining('ada:***@'),
+    });
   });
 
   test('git clones', async () => {
@@ -64,22 +81,36 @@ describe.each(['http', 'socks5h'])('a client that speaks %s', (protocol) => {
     const { cellsFor } = require('../clients/catalog');
     const { all, runMatrix } = require('../clients/matrix');
     const [origin, proxy, cells] = [await startOrigin(), await startSocks(), cellsFor(process.version)];
-    const env = { PROXYWIDE_PROXY: `${protocol}://127.0.0.1:${(await startRelay({ proxy: proxy.url })).port}` };
+    const env = {
+      PROXYWIDE_PROXY: `${protocol}://127.0.0.1:${(await startRelay({ proxy: proxy.url })).port}`,
+    };
     expect(await runMatrix(cells, origin, proxy.carried, { env })).toEqual(all(cells, 'proxied'));
   }, 90_000);
 });
 
 test.each([
   ['is down', async () => ({ proxy: `127.0.0.1:${await closedPort()}` }), '502', 5],
-  ['is silent', async () => ({ proxy: (await rawServer((socket) => socket.resume())).address, timeout: 100 }), '504', 6],
+  [
+    'is silent',
+    async () => ({ proxy: (await rawServer((socket) => socket.resume())).address, timeout: 100 }),
+    '504',
+    6,
+  ],
   ['forbids', async () => ({ proxy: (await startProxy({ check: () => ({ status: 403 }) })).url }), '403', 2],
   ['wants a login', async () => ({ proxy: (await startProxy({ login: 'a:b' })).bare }), '502', 2],
   ['cannot find the host', async () => ({ proxy: (await startSocks({ reply: 4 })).url }), '502', 4],
-  ['is kept from it by the filter', async () => ({ proxy: (await startProxy()).url, filter: async ({ host }) => host !== 'origin.test' }), '403', 2],
+  [
+    'is kept from it by the filter',
+    async () => ({ proxy: (await startProxy()).url, filter: async ({ host }) => host !== 'origin.test' }),
+    '403',
+    2,
+  ],
 ])('when the proxy %s, the client gets the fitting answer', async (_, options, status, reply) => {
   const { port, events } = await startRelay(await options());
   expect([await statusOf(port), await socksReplyOf(port)]).toEqual([status, reply]);
-  expect((await exchange(port, 'GET http://origin.test/ HTTP/1.1\r\nConnection: close\r\n\r\n')).slice(9, 12)).toBe(status);
+  expect(
+    (await exchange(port, 'GET http://origin.test/ HTTP/1.1\r\nConnection: close\r\n\r\n')).slice(9, 12),
+  ).toBe(status);
   expect(events.slice(0, 2)).toEqual(Array(2).fill({ name: 'error', code: expect.any(String) }));
 });
 
@@ -92,14 +123,17 @@ test('a route back to itself is refused', async () => {
 });
 
 test('an address other than loopback needs a login', async () => {
-  for (const host of ['0.0.0.0', '::', '']) await expect(createRelay().listen(0, host)).rejects.toMatchObject({ code: 'ERR_PROXY_CONFIG' });
+  for (const host of ['0.0.0.0', '::', ''])
+    await expect(createRelay().listen(0, host)).rejects.toMatchObject({ code: 'ERR_PROXY_CONFIG' });
 });
 
 test('the handshake and idle time-outs close a connection', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const { port } = await startRelay({ proxy: proxy.url, handshakeTimeout: 100, idleTimeout: 300 });
   expect(await Promise.all(['', 'CONN', '\x05'].map((text) => exchange(port, text)))).toEqual(['', '', '']);
-  expect(await exchange(port, `CONNECT origin.test:${origin.tcp.port} HTTP/1.1\r\n\r\nearly`)).toMatch(/200.*hello\nearly$/s);
+  expect(await exchange(port, `CONNECT origin.test:${origin.tcp.port} HTTP/1.1\r\n\r\nearly`)).toMatch(
+    /200.*hello\nearly$/s,
+  );
   await until(() => proxy.sockets.size === 0);
 });
 

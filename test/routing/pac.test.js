@@ -10,7 +10,8 @@ const { certificatePath, closedPort, identity, listen, temporaryDirectory } = re
 
 const script = (body) => `function FindProxyForURL(url, host) {\n${body}\n}`;
 const inline = (text) => `pac+data:,${encodeURIComponent(text)}`;
-const saved = (content) => `pac+${pathToFileURL(path.join(temporaryDirectory({ 'a b.pac': content }), 'a b.pac'))}`;
+const saved = (content) =>
+  `pac+${pathToFileURL(path.join(temporaryDirectory({ 'a b.pac': content }), 'a b.pac'))}`;
 
 /** What `explain()` gives for each pair of setting and URL: the routes, or the error. */
 function explainAll(cases, env) {
@@ -18,7 +19,12 @@ function explainAll(cases, env) {
     const results = [];
     for (const [setting, url = 'http://origin.test/'] of cases) {
       process.env.PROXYWIDE_PROXY = setting;
-      results.push(await proxywide.explain(url).then(({ routes }) => routes.join(', '), ({ code, message }) => `${code} ${message}`));
+      results.push(
+        await proxywide.explain(url).then(
+          ({ routes }) => routes.join(', '),
+          ({ code, message }) => `${code} ${message}`,
+        ),
+      );
     }
     return results;
   };
@@ -35,7 +41,8 @@ test('results are read as Chromium reads them', async () => {
     DIRECT: 'direct',
     '  proxy   a.test:1 ;direct;': 'http://a.test:1, direct',
     'HTTPS a.test; PROXY b.test': 'https://a.test:443, http://b.test:80',
-    'SOCKS a.test:1;Socks4\\tb.test:2;SOCKS5 [::1]:3': 'socks4://a.test:1, socks4://b.test:2, socks5h://[::1]:3',
+    'SOCKS a.test:1;Socks4\\tb.test:2;SOCKS5 [::1]:3':
+      'socks4://a.test:1, socks4://b.test:2, socks5h://[::1]:3',
     'QUIC a.test:1; PROXY b.test:2': 'http://b.test:2',
   };
   const cases = Object.keys(results).map((result) => [inline(script(`return "${result}"`))]);
@@ -43,7 +50,8 @@ test('results are read as Chromium reads them', async () => {
 });
 
 test('an https URL loses its path and query, and no URL shows its login', async () => {
-  const expecting = (seen) => inline(script(`return url + ' ' + host === '${seen}' ? 'DIRECT' : 'PROXY wrong:1'`));
+  const expecting = (seen) =>
+    inline(script(`return url + ' ' + host === '${seen}' ? 'DIRECT' : 'PROXY wrong:1'`));
   const cases = [
     [expecting('https://a.test/ a.test'), 'https://u:p@A.test/path?q#f'],
     [expecting('http://a.test:81/path?q a.test'), 'http://u:p@a.test:81/path?q#f'],
@@ -71,7 +79,8 @@ test('the helpers answer as Netscape and Microsoft define them', async () => {
     "typeof process + typeof require + typeof __host === 'undefinedundefinedundefined'",
     "this.constructor.constructor('return typeof process')() === 'undefined'",
   ];
-  const clock = 'var Real = Date; Date = function (ms) { return new Real(ms === undefined ? Real.UTC(2025, 0, 15, 12, 30) : ms) };';
+  const clock =
+    'var Real = Date; Date = function (ms) { return new Real(ms === undefined ? Real.UTC(2025, 0, 15, 12, 30) : ms) };';
   const body = `return 'PROXY ' + [${truths}].map(function (holds, at) { return holds ? 'y' : at }).join('-') + '.test'`;
   const [result] = await explainAll([[inline(clock + script(body))]], { TZ: 'UTC' });
   expect(result).toBe(`http://${truths.map(() => 'y').join('-')}.test:80`);
@@ -99,9 +108,13 @@ test('files open as admins save them', async () => {
     ...files.map(saved),
     `pac+data:application/x-ns-proxy-autoconfig;base64,${Buffer.from(text).toString('base64')}`,
     await serve((_, response) => response.writeHead(200, { 'content-type': 'image/png' }).end(text)),
-    await serve(({ url }, response) => (url === '/b' ? response.end(text) : response.writeHead(302, { location: '/b' }).end())),
+    await serve(({ url }, response) =>
+      url === '/b' ? response.end(text) : response.writeHead(302, { location: '/b' }).end(),
+    ),
   ];
-  expect(await explainAll(settings.map((setting) => [setting]))).toEqual(settings.map(() => 'http://a.test:1'));
+  expect(await explainAll(settings.map((setting) => [setting]))).toEqual(
+    settings.map(() => 'http://a.test:1'),
+  );
 });
 
 test.each([
@@ -110,20 +123,27 @@ test.each([
   ['an endless loop', () => inline(script('for (;;);')), /did not finish in 2 s/],
   ['an endless loop at the top', () => inline('for (;;);'), /did not finish in 2 s/],
   ['endless recursion', () => inline(script('return FindProxyForURL() + 1')), /stack/],
-  ['endless allocation', () => inline(script("for (var a = []; ; ) a.push(new ArrayBuffer(1e7))")), /memory/],
+  ['endless allocation', () => inline(script('for (var a = []; ; ) a.push(new ArrayBuffer(1e7))')), /memory/],
   ['no function', () => inline('var a'), /no FindProxyForURL/],
   ['no result', () => inline(script('')), /no string/],
   ['a result that names no route', () => inline(script("return ''")), /neither/],
   ['a missing file', () => `${saved('')}x`, /ENOENT/],
   ['a file past 10 MiB', () => saved(' '.repeat(10 * 2 ** 20 + 1)), /10 MiB/],
   ['a 404', () => serve((_, response) => response.writeHead(404).end()), /404/],
-  ['a server that is down', async () => `pac+http://ada:hunter2@127.0.0.1:${await closedPort()}/`, /ECONNREFUSED/],
+  [
+    'a server that is down',
+    async () => `pac+http://ada:hunter2@127.0.0.1:${await closedPort()}/`,
+    /ECONNREFUSED/,
+  ],
 ])('%s is ERR_PROXY_PAC, never direct', async (_, setting, words) => {
   const origin = await startOrigin({ name: 'localhost' });
-  const errors = await inChild(({ http, fetch, failure }, urls) => Promise.all([failure(http(urls.https)), failure(fetch(urls.http))]), {
-    env: { PROXYWIDE_PROXY: await setting(), NO_PROXY: '<-loopback>' },
-    input: origin.urls,
-  });
+  const errors = await inChild(
+    ({ http, fetch, failure }, urls) => Promise.all([failure(http(urls.https)), failure(fetch(urls.http))]),
+    {
+      env: { PROXYWIDE_PROXY: await setting(), NO_PROXY: '<-loopback>' },
+      input: origin.urls,
+    },
+  );
   for (const { code, message, inspected } of errors) {
     expect([code, message]).toEqual(['ERR_PROXY_PAC', expect.stringMatching(words)]);
     expect(message).toContain('PAC');
@@ -134,10 +154,15 @@ test.each([
 
 test('a script of 10,000 rules is fetched direct and compiled once, and its look-ups are cached', async () => {
   const [origin, proxy, socks] = [await startOrigin(), await startProxy(), await startSocks()];
-  const rules = Array.from({ length: 10_000 }, (_, at) => `if (dnsDomainIs(host, '.d${at}.test')) return 'DIRECT';`);
+  const rules = Array.from(
+    { length: 10_000 },
+    (_, at) => `if (dnsDomainIs(host, '.d${at}.test')) return 'DIRECT';`,
+  );
   const ending = `dnsResolve('no.test'); return ++calls < 3 ? 'PROXY ${proxy.address}' : 'SOCKS5 ${socks.address}'`;
   let downloads = 0;
-  const setting = await serve((_, response) => (downloads++, response.end(`var calls = 0; ${script(rules.join('\n') + ending)}`)));
+  const setting = await serve(
+    (_, response) => (downloads++, response.end(`var calls = 0; ${script(rules.join('\n') + ending)}`)),
+  );
   const lookups = await inChild(
     async ({ http, lookups }, url) => {
       for (let count = 0; count < 4; count++) await http(url, { agent: false });
@@ -148,21 +173,26 @@ test('a script of 10,000 rules is fetched direct and compiled once, and its look
   expect([downloads, lookups, proxy.seen.length, socks.seen.length]).toEqual([1, ['no.test'], 2, 2]);
 });
 
-test.each(['http', 'fetch'])('with %s, a script chooses for each plain URL on one kept-alive socket', async (client) => {
-  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
-  const setting = inline(script(`return shExpMatch(url, '*/in') ? 'DIRECT' : 'PROXY ${proxy.address}'`));
-  await inChild(
-    async ({ clients }, { client, url }) => {
-      for (const path of ['out', 'in', 'out']) await clients[client](`${url}/${path}`);
-    },
-    { env: { PROXYWIDE_PROXY: setting, NO_PROXY: '<-loopback>' }, input: { client, url: origin.http } },
-  );
-  expect(origin.seen.map(proxy.carried)).toEqual([true, false, true]);
-});
+test.each(['http', 'fetch'])(
+  'with %s, a script chooses for each plain URL on one kept-alive socket',
+  async (client) => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+    const setting = inline(script(`return shExpMatch(url, '*/in') ? 'DIRECT' : 'PROXY ${proxy.address}'`));
+    await inChild(
+      async ({ clients }, { client, url }) => {
+        for (const path of ['out', 'in', 'out']) await clients[client](`${url}/${path}`);
+      },
+      { env: { PROXYWIDE_PROXY: setting, NO_PROXY: '<-loopback>' }, input: { client, url: origin.http } },
+    );
+    expect(origin.seen.map(proxy.carried)).toEqual([true, false, true]);
+  },
+);
 
 test('a script is refreshed in the background, and the last good one stays', async () => {
   const versions = [script("return 'PROXY one.test:1'"), script("return 'PROXY two.test:1'"), 'function ('];
-  const setting = await serve((_, response) => response.writeHead(200, { 'cache-control': 'max-age=1' }).end(versions.shift()));
+  const setting = await serve((_, response) =>
+    response.writeHead(200, { 'cache-control': 'max-age=1' }).end(versions.shift()),
+  );
   const { result, stderr } = await runScenario(
     async ({ proxywide, sleep }) => {
       const seen = [];
@@ -181,13 +211,16 @@ test('a script is refreshed in the background, and the last good one stays', asy
 });
 
 test('wpad is asked only when it is named', async () => {
-  const scenario = ({ proxywide, failure, lookups }) => failure(proxywide.explain('http://origin.test')).then(({ code }) => [code, lookups]);
+  const scenario = ({ proxywide, failure, lookups }) =>
+    failure(proxywide.explain('http://origin.test')).then(({ code }) => [code, lookups]);
   expect(await inChild(scenario)).toEqual([null, []]);
   expect(await inChild(scenario, { env: { PROXYWIDE_PROXY: 'wpad' } })).toEqual(['ERR_PROXY_PAC', ['wpad']]);
 });
 
 test('a script over https is verified, with PROXYWIDE_CA', async () => {
-  const server = await listen(https.createServer(identity('private'), (_, response) => response.end(script("return 'DIRECT'"))));
+  const server = await listen(
+    https.createServer(identity('private'), (_, response) => response.end(script("return 'DIRECT'"))),
+  );
   const cases = [[`pac+https://localhost:${server.port}/`]];
   expect(await explainAll(cases)).toEqual([expect.stringMatching(/^ERR_PROXY_PAC.*PROXYWIDE_CA/)]);
   expect(await explainAll(cases, { PROXYWIDE_CA: certificatePath('private-ca') })).toEqual(['direct']);

@@ -23,12 +23,17 @@ async function startDaemon(describe) {
   const { command, files = {}, env } = await describe(port, directory);
   for (const [name, content] of Object.entries(files)) fs.writeFileSync(`${directory}/${name}`, content);
   const log = fs.openSync(`${directory}/output`, 'w');
-  const child = spawn(command[0], command.slice(1), { cwd: directory, env: { PATH: SYSTEM_PATH, ...env }, stdio: ['ignore', log, log] });
+  const child = spawn(command[0], command.slice(1), {
+    cwd: directory,
+    env: { PATH: SYSTEM_PATH, ...env },
+    stdio: ['ignore', log, log],
+  });
   fs.closeSync(log);
   const exited = once(child, 'exit');
   onClose(() => (child.kill(), exited));
   await until(() => {
-    if (child.exitCode !== null) throw new Error(`${command[0]} ended:\n${fs.readFileSync(`${directory}/output`)}`);
+    if (child.exitCode !== null)
+      throw new Error(`${command[0]} ended:\n${fs.readFileSync(`${directory}/output`)}`);
     return isListening(port);
   }, 30_000);
   return { port, directory, address: `127.0.0.1:${port}` };

@@ -9,8 +9,13 @@ async function startKdc() {
   const { directory } = await startDaemon((port, directory) => {
     const config = `${directory}/krb5.conf`;
     env = { KRB5_CONFIG: config, KRB5_KDC_PROFILE: config, KRB5CCNAME: `FILE:${directory}/tickets` };
-    run = (command, args, input) => execFileSync(command, args, { env: { PATH: SYSTEM_PATH, ...env }, input, stdio: 'pipe' });
-    const realm = [`kdc = 127.0.0.1:${port}`, `database_name = ${directory}/db`, `key_stash_file = ${directory}/stash`];
+    run = (command, args, input) =>
+      execFileSync(command, args, { env: { PATH: SYSTEM_PATH, ...env }, input, stdio: 'pipe' });
+    const realm = [
+      `kdc = 127.0.0.1:${port}`,
+      `database_name = ${directory}/db`,
+      `key_stash_file = ${directory}/stash`,
+    ];
     const lines = [
       ...['[libdefaults]', 'default_realm = CORP.TEST', 'dns_lookup_kdc = false', 'dns_lookup_realm = false'],
       ...['dns_canonicalize_hostname = false', 'qualify_shortname = ""', 'rdns = false'],
@@ -19,7 +24,11 @@ async function startKdc() {
     ];
     fs.writeFileSync(config, lines.join('\n'));
     run('kdb5_util', ['create', '-s', '-P', 'master']);
-    for (const query of ['addprinc -pw secret ada', 'addprinc -randkey HTTP/localhost', `ktadd -k ${directory}/keytab HTTP/localhost`])
+    for (const query of [
+      'addprinc -pw secret ada',
+      'addprinc -randkey HTTP/localhost',
+      `ktadd -k ${directory}/keytab HTTP/localhost`,
+    ])
       run('kadmin.local', ['-p', 'admin', '-q', query]);
     fs.chmodSync(`${directory}/keytab`, 0o644);
     return { command: ['krb5kdc', '-n'], env };

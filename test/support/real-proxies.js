@@ -11,14 +11,21 @@ const HELPERS = '/usr/lib/squid';
 
 async function startFrom(source, prefix, describe) {
   const server = await startDaemon(describe);
-  return { ...server, source, url: prefix + server.address, carried: (entry) => entry.fromAddress === source };
+  return {
+    ...server,
+    source,
+    url: prefix + server.address,
+    carried: (entry) => entry.fromAddress === source,
+  };
 }
 
 const SQUID_SCHEMES = {
   basic: (directory) => [`program ${HELPERS}/basic_ncsa_auth ${directory}/basic`, 'realm test'],
   digest: (directory) => [`program ${HELPERS}/digest_file_auth ${directory}/digest`, 'realm test'],
   ntlm: () => [`program ${HELPERS}/ntlm_fake_auth`],
-  negotiate: (_, keytab) => [`program ${HELPERS}/negotiate_kerberos_auth -r -k ${keytab} -t none -s GSS_C_NO_NAME`],
+  negotiate: (_, keytab) => [
+    `program ${HELPERS}/negotiate_kerberos_auth -r -k ${keytab} -t none -s GSS_C_NO_NAME`,
+  ],
 };
 
 /** `auth` names its one scheme. `log()` gives its access log as `status user method` lines. */
@@ -34,13 +41,26 @@ async function startSquid({ auth, keytab, tls, env, quiet, rules = [] } = {}) {
       basic: `${USER}:${createHash('md5').update(PASSWORD).digest('hex')}\n`,
       digest: `${LOGIN}\n`,
       'squid.conf': [
-        tls ? `https_port 127.0.0.1:${port} tls-cert=${directory}/cert tls-key=${directory}/key` : `http_port 127.0.0.1:${port}`,
+        tls
+          ? `https_port 127.0.0.1:${port} tls-cert=${directory}/cert tls-key=${directory}/key`
+          : `http_port 127.0.0.1:${port}`,
         `tcp_outgoing_address ${source}`,
         `hosts_file ${directory}/hosts`,
         'logformat short %>Hs %un %rm',
         quiet ? 'access_log none' : `access_log stdio:${directory}/access.log short`,
-        ...['cache_log /dev/null', 'pid_filename none', 'netdb_filename none', 'pinger_enable off', 'cache deny all'],
-        ...['visible_hostname squid.test', 'dns_nameservers 127.0.0.1', 'shutdown_lifetime 0 seconds', 'max_filedescriptors 4096'],
+        ...[
+          'cache_log /dev/null',
+          'pid_filename none',
+          'netdb_filename none',
+          'pinger_enable off',
+          'cache deny all',
+        ],
+        ...[
+          'visible_hostname squid.test',
+          'dns_nameservers 127.0.0.1',
+          'shutdown_lifetime 0 seconds',
+          'max_filedescriptors 4096',
+        ],
         ...rules,
         ...(auth ? SQUID_SCHEMES[auth](directory, keytab).map((line) => `auth_param ${auth} ${line}`) : []),
         ...(auth ? ['acl known proxy_auth REQUIRED', 'http_access allow known'] : ['http_access allow all']),
@@ -48,13 +68,18 @@ async function startSquid({ auth, keytab, tls, env, quiet, rules = [] } = {}) {
       ].join('\n'),
     },
   }));
-  return { ...squid, log: () => fs.readFileSync(`${squid.directory}/access.log`, 'utf8').split('\n').slice(0, -1) };
+  return {
+    ...squid,
+    log: () => fs.readFileSync(`${squid.directory}/access.log`, 'utf8').split('\n').slice(0, -1),
+  };
 }
 
 function startTinyproxy() {
   return startFrom('127.0.0.3', `http://${LOGIN}@`, (port) => ({
     command: ['tinyproxy', '-d', '-c', 'tinyproxy.conf'],
-    files: { 'tinyproxy.conf': `Port ${port}\nListen 127.0.0.1\nBind 127.0.0.3\nMaxClients 200\nLogLevel Error\nBasicAuth ${USER} ${PASSWORD}\n` },
+    files: {
+      'tinyproxy.conf': `Port ${port}\nListen 127.0.0.1\nBind 127.0.0.3\nMaxClients 200\nLogLevel Error\nBasicAuth ${USER} ${PASSWORD}\n`,
+    },
   }));
 }
 

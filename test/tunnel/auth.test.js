@@ -7,7 +7,8 @@ const { basic, startProxy } = require('../support/proxy');
 const { rawServer } = require('../support/resources');
 
 const challenge = (...values) => ({ status: 407, headers: { 'proxy-authenticate': values } });
-const schemesSeen = (proxy) => proxy.seen.map(({ headers }) => headers['proxy-authorization']?.split(' ')[0] ?? 'none');
+const schemesSeen = (proxy) =>
+  proxy.seen.map(({ headers }) => headers['proxy-authorization']?.split(' ')[0] ?? 'none');
 
 /** Checks Digest as RFC 7616 says, for ada:hunter2. `state.nonce` can be changed to age it. */
 function digest(algorithm, state = { nonce: 'one' }) {
@@ -15,9 +16,13 @@ function digest(algorithm, state = { nonce: 'one' }) {
   return ({ method, url, headers }) => {
     const pairs = (headers['proxy-authorization'] ?? '').matchAll(/(\w+)="?([^",]*)/g);
     const { nonce, nc, cnonce, response } = Object.fromEntries([...pairs].map((match) => match.slice(1)));
-    const isRight = response === hash(hash('ada', 'r', 'hunter2'), nonce, nc, cnonce, 'auth', hash(method, url));
+    const isRight =
+      response === hash(hash('ada', 'r', 'hunter2'), nonce, nc, cnonce, 'auth', hash(method, url));
     if (isRight && nonce === state.nonce) return undefined;
-    return challenge('Basic realm="r"', `Digest realm="r", qop="auth", nonce="${state.nonce}", algorithm=${algorithm}, stale=${isRight}`);
+    return challenge(
+      'Basic realm="r"',
+      `Digest realm="r", qop="auth", nonce="${state.nonce}", algorithm=${algorithm}, stale=${isRight}`,
+    );
   };
 }
 
@@ -34,7 +39,10 @@ function ntlm() {
 }
 
 const CHECKS = {
-  Basic: () => ({ headers }) => (headers['proxy-authorization'] === basic('ada:hunter2') ? undefined : challenge('Basic realm="r"')),
+  Basic:
+    () =>
+    ({ headers }) =>
+      headers['proxy-authorization'] === basic('ada:hunter2') ? undefined : challenge('Basic realm="r"'),
   'Digest MD5': () => digest('MD5'),
   'Digest SHA-256': () => digest('SHA-256'),
   NTLM: ntlm,
@@ -66,28 +74,40 @@ describe.each([
   ['fetch', 'http'],
   ['fetch', 'https'],
 ])('with %s and an %s URL', (client, scheme) => {
-  test.each(Object.keys(CHECKS))('%s is answered and remembered, and a streamed body arrives once', async (name) => {
-    const [first, second, proxy] = [await startOrigin(), await startOrigin(), await startProxy({ check: CHECKS[name]() })];
-    const size = 500_000;
-    const outcomes = await inChild(postStream, {
-      env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:hunter2' },
-      input: { client, urls: [first[scheme], second[scheme]], size },
-    });
-    expect(outcomes).toEqual([200, 200]);
-    for (const { seen } of [first, second]) expect(seen).toMatchObject([{ size, sha256: hashOf(size) }]);
-    expect(new Set(schemesSeen(proxy))).toEqual(new Set(['none', name.split(' ')[0]]));
-    // Before a forwarded body that cannot be kept, Digest asks for a fresh nonce.
-    const asksAnew = scheme === 'http' && name.startsWith('Digest');
-    expect(schemesSeen(proxy).filter((sent) => sent === 'none')).toHaveLength(asksAnew ? 2 : 1);
-  });
+  test.each(Object.keys(CHECKS))(
+    '%s is answered and remembered, and a streamed body arrives once',
+    async (name) => {
+      const [first, second, proxy] = [
+        await startOrigin(),
+        await startOrigin(),
+        await startProxy({ check: CHECKS[name]() }),
+      ];
+      const size = 500_000;
+      const outcomes = await inChild(postStream, {
+        env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:hunter2' },
+        input: { client, urls: [first[scheme], second[scheme]], size },
+      });
+      expect(outcomes).toEqual([200, 200]);
+      for (const { seen } of [first, second]) expect(seen).toMatchObject([{ size, sha256: hashOf(size) }]);
+      expect(new Set(schemesSeen(proxy))).toEqual(new Set(['none', name.split(' ')[0]]));
+      // Before a forwarded body that cannot be kept, Digest asks for a fresh nonce.
+      const asksAnew = scheme === 'http' && name.startsWith('Digest');
+      expect(schemesSeen(proxy).filter((sent) => sent === 'none')).toHaveLength(asksAnew ? 2 : 1);
+    },
+  );
 
-  test.each([5000, 500_000])('a login in the URL goes out as Basic, then by the scheme asked for (%d bytes)', async (size) => {
-    const [origin, proxy] = [await startOrigin(), await startProxy({ check: ntlm() })];
-    const env = { ALL_PROXY: `http://ada:hunter2@${proxy.address}` };
-    expect(await inChild(postStream, { env, input: { client, urls: [origin[scheme]], size } })).toEqual([200]);
-    expect(schemesSeen(proxy)).toEqual(['Basic', 'NTLM', 'NTLM']);
-    expect(origin.seen).toMatchObject([{ size, sha256: hashOf(size) }]);
-  });
+  test.each([5000, 500_000])(
+    'a login in the URL goes out as Basic, then by the scheme asked for (%d bytes)',
+    async (size) => {
+      const [origin, proxy] = [await startOrigin(), await startProxy({ check: ntlm() })];
+      const env = { ALL_PROXY: `http://ada:hunter2@${proxy.address}` };
+      expect(await inChild(postStream, { env, input: { client, urls: [origin[scheme]], size } })).toEqual([
+        200,
+      ]);
+      expect(schemesSeen(proxy)).toEqual(['Basic', 'NTLM', 'NTLM']);
+      expect(origin.seen).toMatchObject([{ size, sha256: hashOf(size) }]);
+    },
+  );
 
   test('a wrong password is tried once per scheme, however many requests there are', async () => {
     const proxy = await startProxy({ check: digest('MD5') });
@@ -96,10 +116,17 @@ describe.each([
         const burst = () => Promise.all(Array.from({ length: 5 }, () => failure(clients[client](url))));
         return [...(await burst()), ...(await burst())];
       },
-      { env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:wr0ng' }, input: { client, url: `${scheme}://origin.test` } },
+      {
+        env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:wr0ng' },
+        input: { client, url: `${scheme}://origin.test` },
+      },
     );
     for (const error of errors) {
-      expect(error).toMatchObject({ code: 'ERR_PROXY_AUTH', statusCode: 407, message: expect.stringMatching(/offers Basic, Digest/) });
+      expect(error).toMatchObject({
+        code: 'ERR_PROXY_AUTH',
+        statusCode: 407,
+        message: expect.stringMatching(/offers Basic, Digest/),
+      });
       expect(error.inspected).not.toMatch(/wr0ng|YWRhOndyMG5n/);
     }
     expect(schemesSeen(proxy).filter((sent) => sent !== 'none')).toEqual(['Digest', 'Basic']);
@@ -107,7 +134,8 @@ describe.each([
 
   test('a function gives rotating Bearer tokens', async () => {
     let valid = 1;
-    const check = ({ headers }) => (headers['proxy-authorization'] === `Bearer t${valid}` ? void valid++ : challenge('Bearer'));
+    const check = ({ headers }) =>
+      headers['proxy-authorization'] === `Bearer t${valid}` ? void valid++ : challenge('Bearer');
     const [origins, proxy] = [[await startOrigin(), await startOrigin()], await startProxy({ check })];
     const asked = await inChild(
       async ({ clients, proxywide }, { client, urls }) => {
@@ -118,7 +146,13 @@ describe.each([
       },
       { env: { ALL_PROXY: proxy.url }, input: { client, urls: origins.map((origin) => origin[scheme]) } },
     );
-    expect(asked).toEqual(origins.map(({ ports }) => ({ proxy: proxy.url, target: `origin.test:${ports[scheme]}`, schemes: ['Bearer'] })));
+    expect(asked).toEqual(
+      origins.map(({ ports }) => ({
+        proxy: proxy.url,
+        target: `origin.test:${ports[scheme]}`,
+        schemes: ['Bearer'],
+      })),
+    );
     expect(schemesSeen(proxy)).toEqual(['none', 'Bearer', 'Bearer']);
   });
 });
@@ -155,8 +189,13 @@ test('PROXYWIDE_AUTH goes to no proxy that has not asked', async () => {
 
 test('Negotiate without the kerberos package says what to install', async () => {
   const proxy = await startProxy({ check: () => challenge('Negotiate') });
-  const error = await inChild(({ http, failure }) => failure(http('https://origin.test')), { env: { ALL_PROXY: proxy.url } });
-  expect(error).toMatchObject({ code: 'ERR_PROXY_AUTH', message: expect.stringContaining('npm install kerberos') });
+  const error = await inChild(({ http, failure }) => failure(http('https://origin.test')), {
+    env: { ALL_PROXY: proxy.url },
+  });
+  expect(error).toMatchObject({
+    code: 'ERR_PROXY_AUTH',
+    message: expect.stringContaining('npm install kerberos'),
+  });
 });
 
 test('a SOCKS5 method of its own passes through', async () => {
@@ -166,7 +205,11 @@ test('a SOCKS5 method of its own passes through', async () => {
   const proxy = await rawServer((socket) =>
     socket.on('data', function step(bytes) {
       socket.write(replies[received.push(bytes) - 1]);
-      if (received.length === 3) socket.off('data', step).pipe(net.connect(origin.ports.https, '127.0.0.1').on('error', () => {})).pipe(socket);
+      if (received.length === 3)
+        socket
+          .off('data', step)
+          .pipe(net.connect(origin.ports.https, '127.0.0.1').on('error', () => {}))
+          .pipe(socket);
     }),
   );
   await inChild(

@@ -15,10 +15,14 @@ describe.each([
     inChild(
       async ({ clients, failure }, { client, urls }) => {
         const outcomes = [];
-        for (const url of urls) outcomes.push(await failure(clients[client](url, { method: 'POST', body: 'once' })));
+        for (const url of urls)
+          outcomes.push(await failure(clients[client](url, { method: 'POST', body: 'once' })));
         return outcomes.map(({ unexpected, code }) => unexpected?.status ?? code);
       },
-      { env: { NO_PROXY: '<-loopback>', ...env }, input: { client, urls: origins.map((origin) => origin[scheme]) } },
+      {
+        env: { NO_PROXY: '<-loopback>', ...env },
+        input: { client, urls: origins.map((origin) => origin[scheme]) },
+      },
     );
 
   test('a list moves on past proxies that are down, to direct', async () => {
@@ -37,21 +41,30 @@ describe.each([
   });
 
   test('a proxy that refuses ends the list', async () => {
-    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy({ check: () => ({ status: 403 }) })];
+    const [origin, proxy] = [
+      await startOrigin({ name: 'localhost' }),
+      await startProxy({ check: () => ({ status: 403 }) }),
+    ];
     const outcomes = await post([origin], { PROXYWIDE_PROXY: `${proxy.url}, direct` });
     expect([outcomes, origin.seen]).toEqual([[scheme === 'http' ? 403 : 'ERR_PROXY_REFUSED'], []]);
   });
 
   test('when all are down, the last failure is the error', async () => {
     const origin = await startOrigin({ name: 'localhost' });
-    expect(await post([origin], { PROXYWIDE_PROXY: `proxy.test:1, 127.0.0.1:${await closedPort()}` })).toEqual(['ECONNREFUSED']);
+    expect(
+      await post([origin], { PROXYWIDE_PROXY: `proxy.test:1, 127.0.0.1:${await closedPort()}` }),
+    ).toEqual(['ECONNREFUSED']);
     expect(origin.seen).toEqual([]);
   });
 
   test("a PAC script's list moves on too", async () => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     const result = `PROXY 127.0.0.1:${await closedPort()}; PROXY ${proxy.address}`;
-    expect(await post([origin], { PROXYWIDE_PROXY: `pac+data:,function FindProxyForURL() { return "${result}" }` })).toEqual([200]);
+    expect(
+      await post([origin], {
+        PROXYWIDE_PROXY: `pac+data:,function FindProxyForURL() { return "${result}" }`,
+      }),
+    ).toEqual([200]);
     expect(origin.seen.map(proxy.carried)).toEqual([true]);
   });
 });

@@ -5,22 +5,32 @@ const { startProxy, startSocks } = require('../support/proxy');
 const { closedPort, rawServer, until } = require('../support/resources');
 
 const SECRET = /hunter2|YWRhOmh1bnRlcjI/;
-const answering = (answer) => rawServer((socket) => socket.once('data', (bytes) => answer(socket, bytes)).resume());
+const answering = (answer) =>
+  rawServer((socket) => socket.once('data', (bytes) => answer(socket, bytes)).resume());
 const silent = () => rawServer((socket) => socket.resume());
 
 /** Fails each URL with both families of client, and counts the errors that were published. */
 async function failAll({ clients, failure }, urls) {
   let published = 0;
   require('node:diagnostics_channel').subscribe('proxywide:error', () => published++);
-  const errors = await Promise.all(urls.flatMap((url) => Object.values(clients).map((get) => failure(get(url)))));
+  const errors = await Promise.all(
+    urls.flatMap((url) => Object.values(clients).map((get) => failure(get(url)))),
+  );
   return { errors, published };
 }
 
 async function expectFailure(scheme, server, expected, urls = ['https://origin.test', 'http://origin.test']) {
-  const env = { ALL_PROXY: `${scheme}://ada:hunter2@${server.address}`, PROXYWIDE_TIMEOUT: expected.code === 'ETIMEDOUT' ? '400' : '' };
+  const env = {
+    ALL_PROXY: `${scheme}://ada:hunter2@${server.address}`,
+    PROXYWIDE_TIMEOUT: expected.code === 'ETIMEDOUT' ? '400' : '',
+  };
   const { errors, published } = await inChild(failAll, { env, input: urls });
   for (const error of errors) {
-    expect(error).toMatchObject({ name: 'ProxyError', proxy: `${scheme}://ada:***@${server.address}`, ...expected });
+    expect(error).toMatchObject({
+      name: 'ProxyError',
+      proxy: `${scheme}://ada:***@${server.address}`,
+      ...expected,
+    });
     expect(error.message).toContain(`${error.target}: the proxy ${error.proxy}`);
     expect(error.target).toMatch(/^origin\.test:(80|443)$/);
     expect(error.inspected).not.toMatch(SECRET);
@@ -33,7 +43,11 @@ const words = (pattern) => expect.stringMatching(pattern);
 
 describe.each(['http', 'https', 'socks5h', 'socks4a'])('a proxy for %s', (scheme) => {
   test('is down', async () => {
-    await expectFailure(scheme, { address: `127.0.0.1:${await closedPort()}` }, { code: 'ECONNREFUSED', message: words(/ALL_PROXY/) });
+    await expectFailure(
+      scheme,
+      { address: `127.0.0.1:${await closedPort()}` },
+      { code: 'ECONNREFUSED', message: words(/ALL_PROXY/) },
+    );
   });
 
   test('has a name that does not resolve', async () => {
@@ -67,12 +81,18 @@ test.each(['https', 'socks5h', 'socks4a'])('%s is spoken to an HTTP port', async
 });
 
 test('a server that echoes our request does not get the login into the error', async () => {
-  await expectFailure('http', await rawServer((socket) => socket.pipe(socket)), { code: 'ERR_PROXY_PROTOCOL' });
+  await expectFailure('http', await rawServer((socket) => socket.pipe(socket)), {
+    code: 'ERR_PROXY_PROTOCOL',
+  });
 });
 
 test('a proxy hangs up in the middle of its answer', async () => {
-  await expectFailure('http', await answering((socket) => socket.end('HTTP/1.1 200 OK\r\nA')), { code: 'ECONNRESET' });
-  await expectFailure('socks5h', await answering((socket) => socket.end(Buffer.of(5, 0, 5))), { code: 'ECONNRESET' });
+  await expectFailure('http', await answering((socket) => socket.end('HTTP/1.1 200 OK\r\nA')), {
+    code: 'ECONNRESET',
+  });
+  await expectFailure('socks5h', await answering((socket) => socket.end(Buffer.of(5, 0, 5))), {
+    code: 'ECONNRESET',
+  });
 });
 
 test('a proxy sends an endless header', async () => {
@@ -83,16 +103,21 @@ test('a proxy sends an endless header', async () => {
   await expectFailure('http', server, { code: 'ERR_PROXY_PROTOCOL', message: words(/64 KiB/) });
 });
 
-test.each([302, 403, 407, 502, 503])('CONNECT is answered %d, and nothing more is written', async (statusCode) => {
-  const after = [];
-  const server = await answering((socket) => {
-    socket.on('data', (bytes) => after.push(String(bytes)));
-    socket.write(`HTTP/1.1 ${statusCode} No\r\nLocation: /\r\nContent-Length: 2\r\n\r\nno`);
-  });
-  const code = statusCode === 407 ? 'ERR_PROXY_AUTH' : 'ERR_PROXY_REFUSED';
-  await expectFailure('http', server, { code, statusCode, message: words(`${statusCode}`) }, ['https://origin.test']);
-  expect([after, server.connections]).toEqual([[], 2]);
-});
+test.each([302, 403, 407, 502, 503])(
+  'CONNECT is answered %d, and nothing more is written',
+  async (statusCode) => {
+    const after = [];
+    const server = await answering((socket) => {
+      socket.on('data', (bytes) => after.push(String(bytes)));
+      socket.write(`HTTP/1.1 ${statusCode} No\r\nLocation: /\r\nContent-Length: 2\r\n\r\nno`);
+    });
+    const code = statusCode === 407 ? 'ERR_PROXY_AUTH' : 'ERR_PROXY_REFUSED';
+    await expectFailure('http', server, { code, statusCode, message: words(`${statusCode}`) }, [
+      'https://origin.test',
+    ]);
+    expect([after, server.connections]).toEqual([[], 2]);
+  },
+);
 
 test('a 407 to a forwarded request is an error too', async () => {
   const proxy = await startProxy({ login: 'ada:other' });
@@ -104,8 +129,13 @@ test('each SOCKS reply has its own words', async () => {
   const messages = new Set();
   for (const reply of [1, 2, 3, 4, 5, 6, 7, 8, 91, 92, 93]) {
     const server = await startSocks({ reply });
-    const expected = { code: reply > 91 ? 'ERR_PROXY_AUTH' : 'ERR_PROXY_REFUSED', message: words(`reply ${reply}\\)`) };
-    const [{ message }] = await expectFailure(reply > 8 ? 'socks4a' : 'socks5h', server, expected, ['https://origin.test']);
+    const expected = {
+      code: reply > 91 ? 'ERR_PROXY_AUTH' : 'ERR_PROXY_REFUSED',
+      message: words(`reply ${reply}\\)`),
+    };
+    const [{ message }] = await expectFailure(reply > 8 ? 'socks4a' : 'socks5h', server, expected, [
+      'https://origin.test',
+    ]);
     messages.add(message.replace(/\d+/g, ''));
   }
   expect(messages.size).toBe(11);
@@ -127,7 +157,8 @@ test.each([
     }
   });
   const statuses = await inChild(
-    ({ clients }, urls) => Promise.all(urls.flatMap((url) => Object.values(clients).map(async (get) => (await get(url)).status))),
+    ({ clients }, urls) =>
+      Promise.all(urls.flatMap((url) => Object.values(clients).map(async (get) => (await get(url)).status))),
     { env: { ALL_PROXY: `${scheme}://${slow.address}` }, input: [origin.http, origin.https] },
   );
   expect(statuses).toEqual([200, 200, 200, 200]);
@@ -139,30 +170,39 @@ describe.each([
   ['https', 'https'],
   ['socks5h', 'http'],
 ])('while a silent proxy for %s is asked for an %s URL', (scheme, protocol) => {
-  test.each(['timeout', 'setTimeout', 'signal', 'destroy', 'fetch'])('%s closes the connection', async (way) => {
-    const server = await silent();
-    const run = inChild(
-      async ({ moduleFor, responseTo, failure, fetch, sleep }, { url, way }) => {
-        const signal = AbortSignal.timeout(300);
-        const options = { timeout: { timeout: 300 }, signal: { signal } }[way] ?? {};
-        const start = () => {
-          const request = moduleFor(url).get(url, options);
-          const stop = () => request.destroy(new RangeError('mine'));
-          if (way === 'setTimeout') request.setTimeout(300);
-          if (way === 'destroy') signal.onabort = stop;
-          return responseTo(request.on('timeout', stop));
-        };
-        const [{ name }] = await Promise.all([failure(way === 'fetch' ? fetch(url, { signal }) : start()), sleep(500)]);
-        return [name, process.getActiveResourcesInfo().filter((kind) => /TCP|Timeout/.test(kind))];
-      },
-      { env: { ALL_PROXY: `${scheme}://${server.address}` }, input: { url: `${protocol}://origin.test`, way } },
-    );
-    const name = { signal: 'AbortError', fetch: 'TimeoutError' }[way] ?? 'RangeError';
-    expect((await run)[0]).toBe(name);
-    expect((await run)[1]).not.toContain('TCPSocketWrap');
-    // undici dials once more after it has aborted a request that it had written, and leaves that one idle.
-    expect(server.connections).toBe(way === 'fetch' && protocol + scheme === 'httphttp' ? 2 : 1);
-  });
+  test.each(['timeout', 'setTimeout', 'signal', 'destroy', 'fetch'])(
+    '%s closes the connection',
+    async (way) => {
+      const server = await silent();
+      const run = inChild(
+        async ({ moduleFor, responseTo, failure, fetch, sleep }, { url, way }) => {
+          const signal = AbortSignal.timeout(300);
+          const options = { timeout: { timeout: 300 }, signal: { signal } }[way] ?? {};
+          const start = () => {
+            const request = moduleFor(url).get(url, options);
+            const stop = () => request.destroy(new RangeError('mine'));
+            if (way === 'setTimeout') request.setTimeout(300);
+            if (way === 'destroy') signal.onabort = stop;
+            return responseTo(request.on('timeout', stop));
+          };
+          const [{ name }] = await Promise.all([
+            failure(way === 'fetch' ? fetch(url, { signal }) : start()),
+            sleep(500),
+          ]);
+          return [name, process.getActiveResourcesInfo().filter((kind) => /TCP|Timeout/.test(kind))];
+        },
+        {
+          env: { ALL_PROXY: `${scheme}://${server.address}` },
+          input: { url: `${protocol}://origin.test`, way },
+        },
+      );
+      const name = { signal: 'AbortError', fetch: 'TimeoutError' }[way] ?? 'RangeError';
+      expect((await run)[0]).toBe(name);
+      expect((await run)[1]).not.toContain('TCPSocketWrap');
+      // undici dials once more after it has aborted a request that it had written, and leaves that one idle.
+      expect(server.connections).toBe(way === 'fetch' && protocol + scheme === 'httphttp' ? 2 : 1);
+    },
+  );
 });
 
 test('pending tunnels count against maxSockets, and every queued request settles', async () => {
@@ -174,7 +214,9 @@ test('pending tunnels count against maxSockets, and every queued request settles
   const codes = await inChild(
     async ({ http, failure }) => {
       const agent = new (require('node:https').Agent)({ maxSockets: 2, keepAlive: true });
-      const errors = await Promise.all(Array.from({ length: 12 }, () => failure(http('https://origin.test', { agent }))));
+      const errors = await Promise.all(
+        Array.from({ length: 12 }, () => failure(http('https://origin.test', { agent }))),
+      );
       return errors.map(({ code }) => code);
     },
     { env: { HTTPS_PROXY: server.address } },
@@ -188,7 +230,11 @@ test('CR or LF in a host is refused before anything is sent', async () => {
     async ({ http, failure, proxywide }) => {
       const hostname = 'origin.test\r\nX: y';
       const options = { hostname, setHost: false, servername: 'origin.test' };
-      const attempts = [http('https://a', options), http('http://a', options), proxywide.connect({ host: hostname, port: 1 })];
+      const attempts = [
+        http('https://a', options),
+        http('http://a', options),
+        proxywide.connect({ host: hostname, port: 1 }),
+      ];
       return (await Promise.all(attempts.map(failure))).map(({ code }) => code);
     },
     { env: { ALL_PROXY: proxy.url } },

@@ -5,7 +5,10 @@ const { startProxy } = require('../support/proxy');
 
 async function forwarded(scenario, input) {
   const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
-  const result = await inChild(scenario, { env: { HTTP_PROXY: proxy.url }, input: { url: origin.http, ...input } });
+  const result = await inChild(scenario, {
+    env: { HTTP_PROXY: proxy.url },
+    input: { url: origin.http, ...input },
+  });
   return { result, origin, proxy };
 }
 
@@ -38,7 +41,8 @@ test('HEAD, 204 and 304 leave the connection fit for the next request', async ()
 test('pipelined requests each get their own response', async () => {
   const { result } = await forwarded((_, { url }) => {
     const client = new (require('undici').Client)(url, { pipelining: 5 });
-    const get = async (path) => (await (await client.request({ path, method: 'GET', blocking: false })).body.json()).path;
+    const get = async (path) =>
+      (await (await client.request({ path, method: 'GET', blocking: false })).body.json()).path;
     return Promise.all(['/1', '/2', '/3', '/4'].map(get));
   });
   expect(result).toEqual(['/1', '/2', '/3', '/4']);
@@ -56,8 +60,12 @@ test.each(['http', 'undici'])(
         const body = Readable.from(Array(2 ** 14).fill(block));
         const target = `${url}/?bytes=${2 ** 30}`;
         const response = await (client === 'http'
-          ? new Promise((resolve) => body.pipe(require('node:http').request(target, { method: 'PUT' }, resolve)))
-          : require('undici').request(target, { method: 'PUT', body }).then(({ body }) => body));
+          ? new Promise((resolve) =>
+              body.pipe(require('node:http').request(target, { method: 'PUT' }, resolve)),
+            )
+          : require('undici')
+              .request(target, { method: 'PUT', body })
+              .then(({ body }) => body));
         await new Promise((resolve) => setTimeout(resolve, 1000));
         for await (const chunk of response) received += chunk.length;
         clearInterval(watch);

@@ -46,7 +46,10 @@ describe.each(['http', 'fetch'])('with %s', (client) => {
     ['SOCKS', startSocks],
   ])('through %s', (_, start) => {
     test('an IPv6 proxy reaches an IPv6 target', async () => {
-      const [origin, proxy] = [await startOrigin({ name: '[::1]', host: '::1' }), await start({ host: '::1' })];
+      const [origin, proxy] = [
+        await startOrigin({ name: '[::1]', host: '::1' }),
+        await start({ host: '::1' }),
+      ];
       await get([origin.http, origin.https], { ALL_PROXY: proxy.url, NO_PROXY: '<-loopback>' });
       expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
     });
@@ -69,14 +72,22 @@ describe.each(['http', 'fetch'])('with %s', (client) => {
   test("an address is not checked against the proxy's name", async () => {
     const origin = await startOrigin({ name: '[::1]', host: '::1', cert: 'private' });
     const proxy = await startProxy();
-    const env = { ALL_PROXY: proxy.url, NO_PROXY: '<-loopback>', PROXYWIDE_CA: certificatePath('private-ca') };
+    const env = {
+      ALL_PROXY: proxy.url,
+      NO_PROXY: '<-loopback>',
+      PROXYWIDE_CA: certificatePath('private-ca'),
+    };
     const error = await inChild(getFailure, { env, input: { client, url: origin.https } });
     expect(error.code).toBe('ERR_TLS_CERT_ALTNAME_INVALID');
   });
 
   test('a chain passes HTTP, SOCKS and HTTPS proxies in order', async () => {
     const origin = await startOrigin();
-    const hops = [await startProxy({ login: 'a:1' }), await startSocks({ login: 'b:2' }), await startProxy({ tls: true, login: 'c:3' })];
+    const hops = [
+      await startProxy({ login: 'a:1' }),
+      await startSocks({ login: 'b:2' }),
+      await startProxy({ tls: true, login: 'c:3' }),
+    ];
     await get([origin.https, origin.http], { PROXYWIDE_PROXY: hops.map(({ url }) => url).join(' > ') });
     expect(hops[0].lines()).toEqual(Array(2).fill(`CONNECT ${hops[1].address}`));
     expect(hops[1].seen.map(({ port }) => port)).toEqual([hops[2].port, hops[2].port]);
@@ -87,17 +98,29 @@ describe.each(['http', 'fetch'])('with %s', (client) => {
     const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
     const local = await startOrigin({ name: 'localhost' });
     const url = `${origin.http}/?redirect=${encodeURIComponent(`${origin.https}/?redirect=${local.http}`)}`;
-    await inChild(({ fetch }, { client, url }) => (client === 'fetch' ? fetch(url) : require('axios').get(url).then(() => 1)), {
-      env: { ALL_PROXY: proxy.url },
-      input: { client, url },
-    });
-    expect([...origin.seen, ...local.seen].map(({ headers }) => headers['proxy-authorization'])).toEqual(Array(3).fill(undefined));
+    await inChild(
+      ({ fetch }, { client, url }) =>
+        client === 'fetch'
+          ? fetch(url)
+          : require('axios')
+              .get(url)
+              .then(() => 1),
+      {
+        env: { ALL_PROXY: proxy.url },
+        input: { client, url },
+      },
+    );
+    expect([...origin.seen, ...local.seen].map(({ headers }) => headers['proxy-authorization'])).toEqual(
+      Array(3).fill(undefined),
+    );
   });
 });
 
 test("an Agent keeps its TLS options and pools, and the proxy sees none of the target's identity", async () => {
   const origin = await startOrigin({ cert: 'private' });
-  const proxy = await startProxy({ tls: { requestCert: true, rejectUnauthorized: false, ca: certificate('ca') } });
+  const proxy = await startProxy({
+    tls: { requestCert: true, rejectUnauthorized: false, ca: certificate('ca') },
+  });
   const pools = await inChild(
     async ({ http }, { url, ca, client }) => {
       const agent = new (require('node:https').Agent)({ keepAlive: true, ca, servername: 'localhost' });
@@ -112,7 +135,9 @@ test("an Agent keeps its TLS options and pools, and the proxy sees none of the t
   expect(pools).toEqual([1, 1]);
   expect(origin.seen.map(({ clientName }) => clientName)).toEqual(['client', undefined, 'client', undefined]);
   expect(origin.seen[0].servername).toBe('localhost');
-  expect(proxy.seen.map(({ clientName, servername }) => [clientName, servername])).toEqual(Array(2).fill([undefined, 'localhost']));
+  expect(proxy.seen.map(({ clientName, servername }) => [clientName, servername])).toEqual(
+    Array(2).fill([undefined, 'localhost']),
+  );
 });
 
 test('proxyTls is for the proxy alone', async () => {
@@ -126,7 +151,11 @@ test('proxyTls is for the proxy alone', async () => {
 
 test('TLS sessions are resumed, with the proxy and with the origin', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy({ tls: true })];
-  const input = { client: 'http', urls: [origin.https, origin.https], options: { headers: { connection: 'close' } } };
+  const input = {
+    client: 'http',
+    urls: [origin.https, origin.https],
+    options: { headers: { connection: 'close' } },
+  };
   await inChild(getAll, { env: { HTTPS_PROXY: proxy.url }, input });
   expect([...proxy.seen, ...origin.seen].map(({ resumed }) => resumed)).toEqual([false, true, false, true]);
 });
@@ -156,7 +185,11 @@ test.each(['undici6', 'undici'])('%s is routed whether it loads before or after 
     await fetch(url);
   };
   for (const first of [true, false]) {
-    await inChild(scenario, { preload: false, env: { HTTPS_PROXY: proxy.url }, input: { name, url: origin.https, first } });
+    await inChild(scenario, {
+      preload: false,
+      env: { HTTPS_PROXY: proxy.url },
+      input: { name, url: origin.https, first },
+    });
   }
   expect(origin.seen.map(proxy.carried)).toEqual(Array(4).fill(true));
 });

@@ -10,24 +10,32 @@ const { onClose } = require('../support/resources');
 const SERVERS = {
   async 'simple-socks'(saw, listen) {
     const server = require('simple-socks').default.createServer({
-      authenticate: (user, password, _, done) => done(`${user}:${password}` === 'ada:x' ? undefined : new Error('no')),
+      authenticate: (user, password, _, done) =>
+        done(`${user}:${password}` === 'ada:x' ? undefined : new Error('no')),
     });
     return listen(server.on('proxyConnect', ({ port }) => saw(port)));
   },
   async '@pondwader/socks5-server'(saw, listen) {
-    const server = require('@pondwader/socks5-server').createServer({ auth: { username: 'ada', password: 'x' } });
+    const server = require('@pondwader/socks5-server').createServer({
+      auth: { username: 'ada', password: 'x' },
+    });
     server.setRulesetValidator(({ destPort }) => (saw(destPort), true));
     return listen(server.server);
   },
   async '@heroku/socksv5'(saw, listen) {
     const socks = require('@heroku/socksv5');
     const server = socks.createServer(({ dstPort }, accept) => (saw(dstPort), accept()));
-    server.useAuth(socks.auth.UserPassword((user, password, done) => done(`${user}:${password}` === 'ada:x')));
+    server.useAuth(
+      socks.auth.UserPassword((user, password, done) => done(`${user}:${password}` === 'ada:x')),
+    );
     return listen(server);
   },
   async mockttp(saw) {
     const { cert, key } = await require('mockttp').generateCACertificate();
-    const server = require('mockttp').getLocal({ socks: true, https: { cert, key, tlsPassthrough: [{ hostname: 'localhost' }, { hostname: '127.0.0.1' }] } });
+    const server = require('mockttp').getLocal({
+      socks: true,
+      https: { cert, key, tlsPassthrough: [{ hostname: 'localhost' }, { hostname: '127.0.0.1' }] },
+    });
     // It has no option for its address.
     const { prototype } = require('node:net').Server;
     const { listen } = prototype;
@@ -36,13 +44,16 @@ const SERVERS = {
     };
     await server.start(0);
     await server.on('tls-passthrough-opened', ({ destination }) => saw(destination.port));
-    await server.forAnyRequest().thenPassThrough({ beforeRequest: ({ destination }) => saw(destination.port) });
+    await server
+      .forAnyRequest()
+      .thenPassThrough({ beforeRequest: ({ destination }) => saw(destination.port) });
     return server.port;
   },
 };
 
 async function startServer(name) {
-  const listen = (server) => new Promise((resolve) => server.listen(0, '127.0.0.1', () => resolve(server.address().port)));
+  const listen = (server) =>
+    new Promise((resolve) => server.listen(0, '127.0.0.1', () => resolve(server.address().port)));
   const code = `Object.values({ ${SERVERS[name]} })[0]((port) => void process.send(port), ${listen}).then((port) => process.send(port))`;
   const child = spawn(process.execPath, ['-e', code], { stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
   onClose(() => child.kill());
@@ -66,7 +77,10 @@ test.each([
     async ({ http, fetch }, urls) => {
       for (const url of urls) await http(url).then(() => fetch(url));
     },
-    { env: { ALL_PROXY: `${prefix}127.0.0.1:${server.port}`, NO_PROXY: '<-loopback>' }, input: [origin.http, origin.https] },
+    {
+      env: { ALL_PROXY: `${prefix}127.0.0.1:${server.port}`, NO_PROXY: '<-loopback>' },
+      input: [origin.http, origin.https],
+    },
   );
   const { http, https } = origin.ports;
   expect(server.asked).toEqual([http, http, https, https]);

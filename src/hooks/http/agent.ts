@@ -1,4 +1,4 @@
-import http, { type Agent, type ClientRequest } from 'node:http';
+import { Agent, type ClientRequest } from 'node:http';
 import { OWN_DIAL } from '../../own-dial';
 import { announce } from '../../routing/decision';
 import { type Context, runAll } from '../context';
@@ -26,7 +26,7 @@ type GetName = (this: Agent, options?: Options) => string;
  */
 export function hookAgents(context: Context): Undo {
   const { router } = context;
-  const prototype = http.Agent.prototype as AnyAgent;
+  const prototype = Agent.prototype as AnyAgent;
   const pooled = new PooledSockets();
   const track = poolClaim(pooled);
 
@@ -80,9 +80,9 @@ function dialsAsNodeDoes(agent: AnyAgent): boolean {
     let owner: object = agent;
     while (!Object.hasOwn(owner, 'createConnection')) owner = Object.getPrototypeOf(owner) as object;
     // The second is https.Agent's prototype, told without loading the module.
-    const isNodes = owner === http.Agent.prototype || Object.hasOwn(owner, '_getSession');
+    const isNodes = owner === Agent.prototype || Object.hasOwn(owner, '_getSession');
     const hasProxy = Object.keys(agent.options?.proxyEnv ?? {}).length > 0;
-    answer = isNodes && !hasProxy && agent.createSocket === (http.Agent.prototype as AnyAgent).createSocket;
+    answer = isNodes && !hasProxy && agent.createSocket === (Agent.prototype as AnyAgent).createSocket;
     stock.set(agent, answer);
   }
   return answer;

@@ -1,4 +1,4 @@
-import http, { type Agent, type ClientRequest } from 'node:http';
+import { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { READ_BY_NODE } from '../built-in-proxy';
 import { type Context, runAll } from '../context';
@@ -16,7 +16,7 @@ type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => Cl
  * way in at that point, since programs hold references to the class and to `request()` that we cannot reach.
  */
 export function hookClientRequests(context: Context): Undo {
-  const { prototype } = http.ClientRequest;
+  const { prototype } = ClientRequest;
   const rearm: Undo[] = [];
   const checked = new WeakSet<Agent>();
 
@@ -27,7 +27,7 @@ export function hookClientRequests(context: Context): Undo {
       checked.add(agent);
       disarm(agent, rearm);
     }
-    if (agent?.addRequest === (http.Agent.prototype as EnvAgent).addRequest) return;
+    if (leadsToOurHook(agent?.addRequest)) return;
     runAll(context.beforeDial);
     expectSocket(context, request);
   };
@@ -58,6 +58,17 @@ export function hookClientRequests(context: Context): Undo {
       },
   );
   return undoAll([protocol, setTimeout.undo, undoAll(rearm)]);
+}
+
+const delegating = new WeakMap<object, boolean>();
+
+/** From Node 22 on, `https.Agent` has an `addRequest` of its own, which ends in that of `http.Agent`. */
+function leadsToOurHook(addRequest: unknown): boolean {
+  if (addRequest === (Agent.prototype as EnvAgent).addRequest) return true;
+  if (typeof addRequest !== 'function') return false;
+  if (!delegating.has(addRequest))
+    delegating.set(addRequest, String(addRequest).includes('Call(HttpAgent.prototype.addRequest'));
+  return delegating.get(addRequest) as boolean;
 }
 
 /** Under `NODE_USE_ENV_PROXY=1` Node's agents follow the variables by rules of their own. Ours replace those. */

@@ -1,4 +1,4 @@
-import net, { type Socket, type TcpNetConnectOpts } from 'node:net';
+import { Socket, type TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import { OWN_DIAL } from '../../own-dial';
 import { announce, isDirect } from '../../routing/decision';
@@ -42,7 +42,12 @@ export function hookConnect(context: Context): Undo {
       }
       const route = (socket: Socket): void => {
         if (takeOver)
-          (require('../takeover') as typeof import('../takeover')).takeOver(socket, options, intent.target, context);
+          (require('../takeover') as typeof import('../takeover')).takeOver(
+            socket,
+            options,
+            intent.target,
+            context,
+          );
         else
           (require('./route') as typeof import('./route')).routeSocket(socket, options, context.router, {
             ...intent,
@@ -56,11 +61,12 @@ export function hookConnect(context: Context): Undo {
       );
       original.call(this, held, ...(listener ? [listener] : []));
       if (!(mocked = isMockFacade(this))) route(this);
-      if (options[INTENT] && isRequestMockActive()) (require('./handle') as typeof import('./handle')).lendHandle(this);
+      if (options[INTENT] && isRequestMockActive())
+        (require('./handle') as typeof import('./handle')).lendHandle(this);
       intent.claim?.(this);
       return this;
     };
-  const { undo, renew } = patch(net.Socket.prototype, 'connect', wrap, 'normalizedArgsSymbol');
+  const { undo, renew } = patch(Socket.prototype, 'connect', wrap, 'normalizedArgsSymbol');
   context.beforeRequest.push(renew);
   return () => {
     undo();

@@ -1,4 +1,4 @@
-import net, { type Socket } from 'node:net';
+import { Socket, isIP } from 'node:net';
 import type { Address } from '../../settings/host';
 import { hidden, symbolOf } from '../internals';
 
@@ -29,7 +29,7 @@ type Inside = Socket & {
 } & Record<symbol, (this: Socket, handle: Handle) => void>;
 
 /** The method by which Node gives a connecting socket a new handle when it tries another address family. */
-const REINITIALIZE = symbolOf(net.Socket.prototype, 'kReinitializeHandle') as symbol;
+const REINITIALIZE = symbolOf(Socket.prototype, 'kReinitializeHandle') as symbol;
 
 export const canMoveHandles = REINITIALIZE !== undefined;
 
@@ -74,7 +74,7 @@ export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
   }
   // Node 20 closes the old handle without looking whether there is one.
   (socket as Inside)._handle ??= { close() {} } as Handle;
-  reinitialize(socket, (net.Socket.prototype as Inside)[REINITIALIZE], handle);
+  reinitialize(socket, (Socket.prototype as Inside)[REINITIALIZE], handle);
   applyOptions(socket, handle);
   return early;
 }
@@ -92,8 +92,8 @@ export function deliver(socket: Socket, early: Buffer): void {
 
 /** Clients compare the peer's port, and an address that they dialled, with what they asked for. */
 export function showPeer(socket: Socket, { host, port }: Address, tunnel: Socket): void {
-  const address = net.isIP(host) ? host : (tunnel.remoteAddress ?? '');
-  Object.assign(socket, { _peername: { address, family: `IPv${net.isIP(address)}`, port } });
+  const address = isIP(host) ? host : (tunnel.remoteAddress ?? '');
+  Object.assign(socket, { _peername: { address, family: `IPv${isIP(address)}`, port } });
 }
 
 /** nock 14 and msw 2 copy a new socket's handle to their own socket, which goes on to call these on it. */

@@ -14,9 +14,12 @@ export function holding<Options extends Partial<TcpNetConnectOpts>>(
   return { ...options, host: name, autoSelectFamily: false, lookup: onLookup };
 }
 
+const held = new WeakSet<Socket>();
+
 /** What Node does when a connection is made. */
 export function announceConnected(socket: Socket): void {
   if (socket.destroyed) return;
+  held.delete(socket);
   (socket as { connecting: boolean }).connecting = false;
   refreshTimeout(socket);
   socket.emit('connect');
@@ -28,8 +31,6 @@ export function announceConnected(socket: Socket): void {
 export function refreshTimeout(socket: Socket): void {
   (socket as { _unrefTimer?(): void })._unrefTimer?.();
 }
-
-const held = new WeakSet<Socket>();
 
 export function markHeld(socket: Socket): void {
   held.add(socket);

@@ -72,7 +72,7 @@ export class StandIn implements Downstream {
       const { once } = socket;
       socket.once = (event: string, listener: (...args: never[]) => void): Socket => {
         if (event === 'connect') process.nextTick(listener.bind(socket));
-        else once.call(socket, event as 'end', listener);
+        else Reflect.apply(once, socket, [event, listener]);
         return socket;
       };
       this.use(mirror(this, tunnel));

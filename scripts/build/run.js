@@ -1,0 +1,56 @@
+'use strict';
+// Builds dist/: the code in chunks, a stub for each entry point, and the type declarations.
+const { execFileSync } = require('node:child_process');
+const fs = require('node:fs');
+const path = require('node:path');
+const { writeChunks } = require('./chunks');
+
+const root = path.join(__dirname, '..', '..');
+const dist = path.join(root, 'dist');
+const ENTRIES = ['index', 'global-agent', 'socks'];
+
+function write(name, text, mode) {
+  fs.mkdirSync(path.dirname(path.join(dist, name)), { recursive: true });
+  fs.writeFileSync(path.join(dist, name), text, { mode });
+}
+
+/** One assignment per name, which is the form from which Node derives named ESM imports. */
+function writeStub(entry, names) {
+  const assignments = names.map((name) => `exports.${name} = entry.${name};\n`);
+  write(
+    `${entry}.js`,
+    `'use strict';\nconst entry = require('./proxywide.js').entries['${entry}']();\n${assignments.join('')}`,
+  );
+}
+
+/** Keeps the declarations that the entry points lead to. */
+function writeTypes() {
+  const all = fs.mkdtempSync(path.join(dist, 'types-'));
+  const tsc = require.resolve('typescript/bin/tsc');
+  execFileSync(process.execPath, [tsc, '--emitDeclarationOnly', '--noCheck', '--outDir', all], {
+    cwd: root,
+    stdio: 'inherit',
+  });
+  const wanted = new Set(ENTRIES);
+  for (const name of wanted) {
+    const text = fs.readFileSync(path.join(all, `${name}.d.ts`), 'utf8');
+    write(`${name}.d.ts`, text);
+    for (const [, relative] of text.matchAll(/from '(\.[^']+)'/g))
+      wanted.add(path.join(path.dirname(name), relative));
+  }
+  fs.rmSync(all, { recursive: true });
+}
+
+async function main() {
+  fs.rmSync(dist, { recursive: true, force: true });
+  const modules = await writeChunks(root);
+  for (const entry of ENTRIES) writeStub(entry, modules.get(`src/${entry}.ts`).exports);
+  write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");
+  write('global-agent-bootstrap.d.ts', 'export {};\n');
+  const start =
+    "require('./proxywide.js').entries.cli().main(process.argv.slice(2), require('../package.json').version);";
+  write('cli.js', `#!/usr/bin/env node\n'use strict';\n${start}\n`, 0o755);
+  if (!process.argv.includes('--no-types')) writeTypes();
+}
+
+main();
