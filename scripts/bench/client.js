@@ -1,12 +1,12 @@
 'use strict';
 // The program under measurement. It fails if any response came by another route than `from`.
-const { client, url, from, atOnce, warmUp, duration, headers } = JSON.parse(process.argv[2]);
+const { client, url, from, atOnce, warmUp, duration, headers, isPeer } = JSON.parse(process.argv[2]);
 
 function check(seen) {
   if (seen !== from) throw new Error(seen === '127.0.0.1' ? 'goes direct' : 'no answer from the origin');
 }
 
-const request =
+const send =
   client === 'fetch'
     ? async () => {
         const response = await fetch(url);
@@ -19,6 +19,12 @@ const request =
             response.resume().on('end', () => resolve(response.headers['x-from']));
           require(client).get(url, { headers }, onResponse).on('error', reject);
         }).then(check);
+
+/** Some peers lose a new tunnel now and then. They may try again, so that their speed can still be told. */
+const request = (left = isPeer ? 3 : 0) =>
+  send().catch((error) =>
+    left > 0 && error.code === 'ECONNRESET' ? request(left - 1) : Promise.reject(error),
+  );
 
 async function ratePerSecond(ms) {
   const started = performance.now();

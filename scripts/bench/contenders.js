@@ -1,7 +1,7 @@
 'use strict';
+const fs = require('node:fs');
 const path = require('node:path');
 const { installPackages, packagesPath } = require('../interop/install');
-const fs = require('node:fs');
 
 const PEERS = {
   'global-agent': '^4.1.10',
@@ -14,9 +14,10 @@ const PEERS = {
 const PRELOADS = {
   'global-agent.cjs': "require('global-agent').bootstrap({ environmentVariableNamespace: '' });",
   'proxy-agent.cjs': `
-    const agent = () => new (require('proxy-agent').ProxyAgent)({ keepAlive: true });
-    require('node:http').globalAgent = agent();
-    require('node:https').globalAgent = agent();
+    const { ProxyAgent } = require('proxy-agent');
+    // With keepAlive, Squid answers 400 to each plain request on a reused connection.
+    require('node:http').globalAgent = new ProxyAgent();
+    require('node:https').globalAgent = new ProxyAgent({ keepAlive: true });
     const { EnvHttpProxyAgent, setGlobalDispatcher } = require('undici');
     setGlobalDispatcher(new EnvHttpProxyAgent());`,
   'proxyline.mjs':

@@ -7,11 +7,11 @@ const { CONTENDERS } = require('./contenders');
 const { median, printTable, summary } = require('./report');
 
 const NAMES = Object.keys(CONTENDERS);
-const SUSTAINED = { atOnce: 16, warmUp: 1000, duration: 1000 };
+const SUSTAINED = { atOnce: 16, warmUp: 2000, duration: 1000 };
 
 /** One run: milliseconds from start to end, the rate that the program reports, or why it does not count. */
 function runOnce(name, { proxy, work, bypass }) {
-  const { flags, env, isDirect } = CONTENDERS[name];
+  const { flags, env, isDirect, isPeer } = CONTENDERS[name];
   const variables = {
     ...(isDirect ? {} : { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url }),
     ...(name === 'proxywide' && !bypass ? { NO_PROXY: '<-loopback>' } : {}),
@@ -19,7 +19,7 @@ function runOnce(name, { proxy, work, bypass }) {
   };
   const from = isDirect || bypass ? '127.0.0.1' : proxy.source;
   const program = work
-    ? [require.resolve('./client'), JSON.stringify({ ...work, from })]
+    ? [require.resolve('./client'), JSON.stringify({ ...work, from, isPeer })]
     : [require.resolve('./empty')];
   const started = performance.now();
   const { status, stdout } = spawnSync(nodePath('24'), [...flags, ...program], {
