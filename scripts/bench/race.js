@@ -7,7 +7,8 @@ const { CONTENDERS } = require('./contenders');
 const { median, printTable, summary } = require('./report');
 
 const NAMES = Object.keys(CONTENDERS);
-const SUSTAINED = { atOnce: 16, warmUp: 2000, duration: 1000 };
+// V8 takes some seconds to finish compiling the hot path.
+const SUSTAINED = { atOnce: 16, warmUp: 5000, duration: 1000 };
 
 /** One run: milliseconds from start to end, the rate that the program reports, or why it does not count. */
 function runOnce(name, { proxy, work, bypass }) {
@@ -78,7 +79,10 @@ const sections = {
     const work = { client: 'https', ...SUSTAINED };
     const jobs = {
       ...keptAlive(origin, { proxy }),
-      'A new tunnel each': { proxy, work: { ...work, url: origin.https, headers: { connection: 'close' } } },
+      'A new tunnel each': {
+        proxy,
+        work: { ...work, url: origin.https, headers: { connection: 'close' }, warmUp: 2000 },
+      },
       '32 MiB download': { proxy, work: { ...work, url: `${origin.https}large`, atOnce: 1, warmUp: 300 } },
     };
     raceAll('Through Squid, in requests a second', jobs, rounds);

@@ -23,7 +23,7 @@ async function main(names) {
     squid: await startSquid({ quiet: true }),
     dante: await startDante('socks5'),
   };
-  for (const name of names) await SECTIONS[name](servers, Number(process.env.ROUNDS ?? 7));
+  for (const name of names) await SECTIONS[name](servers, Number(process.env.ROUNDS ?? 5));
 }
 
 main(process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SECTIONS)).finally(closeAll);

@@ -32,9 +32,9 @@ async function decisions(_, rounds) {
     platform: 'node',
     packages: 'external',
   });
-  const scenario = (_, { outfile, hosts }) => {
+  const scenario = (_, { outfile, hosts, isOption }) => {
     const { Router, Settings } = require(outfile);
-    const router = new Router(new Settings());
+    const router = new Router(new Settings(isOption ? { noProxy: process.env.NO_PROXY } : {}));
     const time = () => {
       const started = performance.now();
       for (let at = 0; at < 100_000; at++)
@@ -44,14 +44,20 @@ async function decisions(_, rounds) {
     return (time(), time());
   };
   const rows = [];
-  for (const [label, hosts] of Object.entries({ 'Known hosts': 20, 'A new host each': 100_000 })) {
+  const cases = {
+    'Variable, known hosts': { hosts: 20 },
+    'Variable, a new host each': { hosts: 100_000 },
+    'Option, known hosts': { hosts: 20, isOption: true },
+    'Option, a new host each': { hosts: 100_000, isOption: true },
+  };
+  for (const [label, input] of Object.entries(cases)) {
     const times = { 10: [], 1000: [] };
     for (let count = 0; count < rounds; count++) {
       for (const size of [10, 1000])
         times[size].push(
           await measure(
             scenario,
-            { outfile, hosts },
+            { outfile, ...input },
             { HTTPS_PROXY: 'proxy.test:1', NO_PROXY: noProxyOf(size) },
           ),
         );
@@ -64,7 +70,7 @@ async function decisions(_, rounds) {
     ]);
   }
   printTable('A route decision, in microseconds', [
-    ['NO_PROXY', '10 entries', '1,000 entries', 'Ratio'],
+    ['Bypass list', '10 entries', '1,000 entries', 'Ratio'],
     ...rows,
   ]);
 }
@@ -91,10 +97,23 @@ async function tunnels() {
     const sockets = [];
     const level = async (total) => {
       while (sockets.length < total) sockets.push(...(await Promise.all(Array.from({ length: 50 }, open))));
-      for (let round = 0; round < 3; round++) await sleep(100).then(global.gc);
-      const { heapUsed, external } = process.memoryUsage();
-      return heapUsed + external;
+      await sleep(300);
+      // A snapshot is exact, and has the native part of a socket too. Code that V8 compiles is left out.
+      const { snapshot, nodes } = await require('node:stream/consumers').json(
+        require('node:v8').getHeapSnapshot(),
+      );
+      const {
+        node_fields: fields,
+        node_types: [types],
+      } = snapshot.meta;
+      let bytes = 0;
+      for (let at = 0; at < nodes.length; at += fields.length)
+        if (types[nodes[at + fields.indexOf('type')]] !== 'code')
+          bytes += nodes[at + fields.indexOf('self_size')];
+      return bytes;
     };
+    // The first snapshot loads what taking one needs.
+    await level(2000);
     const before = await level(2000);
     const bytes = ((await level(2000 + count)) - before) / count;
     sockets.forEach((socket) => socket.destroy());
@@ -111,7 +130,7 @@ async function tunnels() {
       ...sizes.slice(1).map((size) => `${round(size)} (${(size / sizes[0]).toFixed(2)}×)`),
     ]);
   }
-  printTable('Heap for each open tunnel, in bytes', [
+  printTable('Memory for each open tunnel, in bytes', [
     ['Open', 'Plain socket', '`connect()`', '`net.connect`, routed'],
     ...rows,
   ]);
