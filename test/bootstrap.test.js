@@ -224,3 +224,11 @@ test('no dependency loads for a request through an HTTP proxy', async () => {
   );
   expect(loaded).toEqual([]);
 });
+
+test('a .env file with a BOM and CRLF, as Windows saves it, routes under --env-file', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const directory = temporaryDirectory({ '.env': `\uFEFFHTTPS_PROXY=${proxy.url}\r\nNO_PROXY=.corp\r\n` });
+  const flags = [`--env-file=${path.join(directory, '.env')}`];
+  await inChild(({ http }, url) => http(url), { flags, input: origin.https });
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});

@@ -43,7 +43,7 @@ function relayedEnvironment(router: Router, relay: string): NodeJS.ProcessEnv {
   const { settings } = router;
   const isReplaced = (name: string): boolean =>
     REPLACED.test(name) || [...PROXY_VARIABLES, ...NO_PROXY_VARIABLES].includes(name);
-  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !isReplaced(name)));
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !isReplaced(name.trim())));
   // Tools differ in how they read `no_proxy`, so the relay applies it. Only this machine is spared the detour.
   const proxiesLoopback = !router.bypass(
     { host: '127.0.0.1', port: 0 },

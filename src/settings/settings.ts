@@ -16,6 +16,7 @@ import {
   PROXY_VARIABLES,
   STANDARD_VARIABLES,
   type Scheme,
+  findMarkedVariables,
   firstVariable,
   variable,
 } from './variables';
@@ -46,6 +47,7 @@ export class Settings {
   #certificates: { source: unknown; pem: string[] } | undefined;
 
   constructor(options?: InternalOptions) {
+    findMarkedVariables();
     this.configure(options);
   }
 

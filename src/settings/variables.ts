@@ -23,9 +23,17 @@ export const PROXY_VARIABLES = bothCases('http_proxy', 'https_proxy', 'ws_proxy'
 
 export const NO_PROXY_VARIABLES = bothCases('no_proxy');
 
+const BOM = '\uFEFF';
+let marked: string[] = [];
+
+/** Node's `--env-file` makes a file's BOM part of the first name. Looking once spares each read a second try. */
+export function findMarkedVariables(): void {
+  marked = Object.keys(process.env).flatMap((name) => (name.startsWith(BOM) ? [name.slice(1)] : []));
+}
+
 /** Reads a variable now. An empty one is unset. */
 export function variable(name: string): Found | undefined {
-  const raw = process.env[name];
+  const raw = process.env[name] ?? (marked.includes(name) ? process.env[BOM + name] : undefined);
   if (!raw || isForgedByRequest(name)) return undefined;
   const value = clean(raw);
   return value === '' ? undefined : { name, value };
