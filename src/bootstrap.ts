@@ -54,22 +54,23 @@ export function register(preloaded: boolean): void {
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
 export function explain(url: string | URL): Promise<Explanation> {
-  return shared[RUNNING]?.handle.explain(url) ?? explainWith(currentRouter(), url);
+  return shared[RUNNING]?.handle.explain(url) ?? explainWith(routerFor({}), url);
 }
 
 /** Opens one TCP connection by the general proxy (`proxy`, `PROXYWIDE_PROXY` or `all_proxy`) and the bypass rules. */
 export function connect(options: ConnectOptions): Promise<Socket> {
-  return shared[RUNNING]?.connect(options) ?? connectWith(currentRouter(), options);
+  return shared[RUNNING]?.connect(options) ?? connectWith(options);
 }
 
-/** @internal The router of this copy's running handle, or else one that follows the variables. */
-export function currentRouter(): Router {
+/** @internal A router for these options; with none, the running handle's or one that follows the variables. */
+export function routerFor(options: Options): Router {
+  if (Object.keys(options).length > 0) return new Router(new Settings(options));
   return runningRouter ?? (idleRouter ??= new Router(new Settings()));
 }
 
-async function connectWith(router: Router, options: ConnectOptions): Promise<Socket> {
+async function connectWith({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
   const { connectTo, tcpTarget } = require('./connect') as typeof import('./connect');
-  return connectTo(router, tcpTarget(options), options.signal);
+  return connectTo(routerFor(options), tcpTarget({ host, port }), signal);
 }
 
 function start(options: Options | undefined, initial: Launch, afterStop?: () => void): Running {
@@ -95,7 +96,7 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
         afterStop?.();
       },
     },
-    connect: (target) => connectWith(router, target),
+    connect: connectWith,
     register(preloaded) {
       launch = { children: true, preloaded };
       hooks.refresh();

@@ -4,11 +4,13 @@ import { announce } from './routing/decision';
 import type { Router } from './routing/router';
 import type { Target } from './routing/target';
 import { parsePort } from './settings/host';
+import type { Options } from './settings/options';
 import { Attempt } from './tunnel/attempt';
 import { ignore } from './tunnel/leg';
 import { openTunnel } from './tunnel/route';
 
-export interface ConnectOptions {
+/** With any option of `bootstrap()`, the connection follows those and the variables, not the running handle. */
+export interface ConnectOptions extends Options {
   host: string;
   port: number;
   /** Gives up the set-up. It has no effect once the socket has been returned. */

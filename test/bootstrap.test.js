@@ -232,3 +232,12 @@ test('a .env file with a BOM and CRLF, as Windows saves it, routes under --env-f
   await inChild(({ http }, url) => http(url), { flags, input: origin.https });
   expect(origin.seen.map(proxy.carried)).toEqual([true]);
 });
+
+test('explain() gives up on a proxy function that never answers', async () => {
+  const error = await inChild(({ proxywide, failure }) =>
+    failure(
+      proxywide.bootstrap({ proxy: () => new Promise(() => {}), timeout: 50 }).explain('https://origin.test'),
+    ),
+  );
+  expect(error).toMatchObject({ code: 'ETIMEDOUT', target: 'origin.test:443' });
+});

@@ -101,7 +101,7 @@ export class Checkup {
     }
     if (target.scheme === 'tcp') return;
     if (isSecure(target.scheme)) await this.#handshake(this.#socket);
-    await this.#request(this.#socket);
+    await this.#request(this.#socket, isForwarded);
   }
 
   async #handshake(tunnel: Socket): Promise<void> {
@@ -125,7 +125,7 @@ export class Checkup {
     throw Object.assign(new Error(message), { code });
   }
 
-  async #request(socket: Socket): Promise<void> {
+  async #request(socket: Socket, isForwarded: boolean): Promise<void> {
     if (this.#next !== 'TCP' && this.#next !== 'proxy DNS' && this.#next !== 'proxy TLS')
       this.#next = 'response';
     this.#limit(socket);
@@ -140,7 +140,9 @@ export class Checkup {
     });
     const status = describeStatus(statusCode);
     const fromProxy = headers['x-squid-error'] ?? headers['proxy-status'];
-    if (!fromProxy || statusCode < 400) return this.#pass('response', status, '');
+    const mayBeProxys = isForwarded && (statusCode === 403 || statusCode >= 500);
+    const doubt = mayBeProxys ? ', which may be from the proxy; an https URL would tell' : '';
+    if (!fromProxy || statusCode < 400) return this.#pass('response', status + doubt, '');
     const remedy = "Ask the proxy's administrator, or add the host to NO_PROXY.";
     throw new ProxyError(
       'ERR_PROXY_REFUSED',

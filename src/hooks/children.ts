@@ -5,12 +5,17 @@ import { warnOnce } from '../events';
 import { preloadPath, withPreload } from '../preload';
 import { INHERITED_VARIABLE, serializeOptions } from '../settings/inherited';
 import type { Context } from './context';
-import { type Undo, undoAll } from './patch';
+import { binding } from './internals';
+import { type Undo, patch, undoAll } from './patch';
 
 type Environment = Record<string, string | undefined>;
 
+interface SpawnOptions {
+  envPairs?: string[];
+}
+
 interface Child {
-  spawn(options: { envPairs?: string[] }): unknown;
+  spawn(options: SpawnOptions): unknown;
 }
 
 export interface Launch {
@@ -62,26 +67,33 @@ function setVariable(name: string, value: string | undefined): Undo {
   };
 }
 
-/** For a child that is given an environment of its own. The channel tells of it just before it is spawned. */
+/** For a child that is given an environment of its own. */
 function hookSpawn(additions: (env: Environment) => Environment): Undo {
+  const routed = (options: SpawnOptions): SpawnOptions => {
+    const pairs = options.envPairs ?? [];
+    const NODE_OPTIONS = pairs
+      .find((pair) => pair.startsWith('NODE_OPTIONS='))
+      ?.slice('NODE_OPTIONS='.length);
+    const added = additions({ NODE_OPTIONS });
+    const kept = pairs.filter((pair) => !Object.hasOwn(added, pair.slice(0, pair.indexOf('='))));
+    return { ...options, envPairs: [...kept, ...Object.entries(added).map((pair) => pair.join('='))] };
+  };
+  // The channel tells of a child just before it is spawned, but not of a synchronous one.
   const onChild = (message: unknown): void => {
     const child = (message as { process: Child }).process;
     child.spawn = (options): unknown => {
       Reflect.deleteProperty(child, 'spawn');
-      const pairs = options.envPairs ?? [];
-      const NODE_OPTIONS = pairs
-        .find((pair) => pair.startsWith('NODE_OPTIONS='))
-        ?.slice('NODE_OPTIONS='.length);
-      const added = additions({ NODE_OPTIONS });
-      const kept = pairs.filter((pair) => !Object.hasOwn(added, pair.slice(0, pair.indexOf('='))));
-      return child.spawn({
-        ...options,
-        envPairs: [...kept, ...Object.entries(added).map((pair) => pair.join('='))],
-      });
+      return child.spawn(routed(options));
     };
   };
   subscribe('child_process', onChild);
-  return () => void unsubscribe('child_process', onChild);
+  const sync = binding('spawn_sync');
+  const patched =
+    sync && patch<Child['spawn']>(sync, 'spawn', (spawn) => (options) => spawn(routed(options)));
+  return () => {
+    patched?.undo();
+    unsubscribe('child_process', onChild);
+  };
 }
 
 /** A worker reads `NODE_OPTIONS` anew only if it is given an environment. */

@@ -15,6 +15,10 @@ import type { RelayClient, RelayOptions, RelayRequest } from './options';
 
 export const LOOP_STATUS = 508;
 
+export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
+  schemeOf?: (request: RelayRequest) => Target['scheme'] | undefined;
+}
+
 export interface Reporter {
   connected(request: RelayRequest, route: string): void;
   failed(error: unknown, request?: RelayRequest): void;
@@ -25,10 +29,10 @@ export interface Reporter {
 export class Gate {
   readonly router: Router;
   readonly report: Reporter;
-  readonly #options: Pick<RelayOptions, 'authenticate' | 'filter'>;
+  readonly #options: GateOptions;
   readonly #own: () => AddressInfo | null;
 
-  constructor(router: Router, options: RelayOptions, own: () => AddressInfo | null, report: Reporter) {
+  constructor(router: Router, options: GateOptions, own: () => AddressInfo | null, report: Reporter) {
     this.router = router;
     this.report = report;
     this.#options = options;
@@ -76,10 +80,11 @@ export class Gate {
   tunnel(
     client: Socket,
     request: RelayRequest,
-    target: Target,
+    guessed: Target,
     grant: (upstream: Socket) => void,
     refuse: (error: unknown) => void,
   ): void {
+    const target = { ...guessed, scheme: this.#options.schemeOf?.(request) ?? guessed.scheme };
     const attempt = new Attempt({ settings: this.router.settings, target });
     client.once('close', () => attempt.cancel());
     const open = async (): Promise<void> => {

@@ -6,14 +6,15 @@ import { reportError } from '../events';
 import { Router } from '../routing/router';
 import { authority } from '../settings/host';
 import { Settings } from '../settings/settings';
-import { splitOptions } from '../settings/validate';
+import { splitOptions, unknownOption } from '../settings/validate';
 import { parseTimeout } from '../settings/values';
 import { ignore } from '../tunnel/leg';
 import { acceptSocks } from '../tunnel/socks-accept';
-import { Gate, clientOf, isLoopback } from './gate';
+import { Gate, type GateOptions, clientOf, isLoopback } from './gate';
 import { createHttpSide, refuseOn } from './http-side';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 
+const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
 const SOCKS_VERSION = 5;
 const NO_ACCEPTABLE_METHOD = Buffer.of(SOCKS_VERSION, 0xff);
 
@@ -28,7 +29,8 @@ export class Relay extends EventEmitter<RelayEvents> {
   /** Each client, with the timer for its handshake. */
   readonly #clients = new Map<Socket, NodeJS.Timeout>();
 
-  constructor(options: RelayOptions = {}) {
+  /** @internal `schemeOf` tells what a tunnel will carry, where more is known of it than its port. */
+  constructor(options: RelayOptions = {}, schemeOf?: GateOptions['schemeOf']) {
     super();
     const [routing, own] = splitOptions(options);
     const {
@@ -39,7 +41,9 @@ export class Relay extends EventEmitter<RelayEvents> {
       maxConnections = 1024,
       ...unknown
     } = own;
-    const router = new Router(new Settings({ ...routing, ...unknown }));
+    const [misspelled] = Object.keys(unknown);
+    if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
+    const router = new Router(new Settings(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
       if (callback !== undefined && typeof callback !== 'function')
         throw configError(`option "${name}"`, 'it must be a function');
@@ -54,7 +58,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     };
     this.#gate = new Gate(
       router,
-      { authenticate, filter },
+      { authenticate, filter, schemeOf },
       () => this.#server.address() as AddressInfo | null,
       {
         connected: (request, route) => this.emit('connect', { ...request, route }),

@@ -27,7 +27,7 @@ export function parseBypassEntry(text: string, exact: boolean): BypassEntry | un
 
   const parts = splitHostPort(rest.replace(/(?<=[a-z])\/$/, ''));
   const port = parts.port === undefined || parts.port === '*' ? undefined : (parsePort(parts.port) ?? null);
-  const form = port === null ? undefined : parseHost(parts.host.replace(/(?<=.)\.$/, ''), exact);
+  const form = port === null ? undefined : parseHost(parts.host.replace(/(?<=.)(?<!^\*)\.$/, ''), exact);
   return form && { text, port: port ?? undefined, ...form };
 }
 

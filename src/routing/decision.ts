@@ -1,3 +1,4 @@
+import { ProxyError, configError } from '../errors';
 import { isRouteObserved, reportRoute } from '../events';
 import { type Route, describeRoute } from '../settings/proxy-setting';
 import { type Target, originOf } from './target';
@@ -77,4 +78,13 @@ export async function settle(plan: Plan, target: Target): Promise<Decision> {
   const decision = await plan.resolve(target);
   announce(target, decision);
   return decision;
+}
+
+/** The error for a plan that has come to no decision in `ms`. */
+export function undecided(plan: Plan, ms: number): Error {
+  const { message } = configError(
+    'that chooses the route',
+    `it gave no answer in ${ms} ms; raise PROXYWIDE_TIMEOUT`,
+  );
+  return (isDecided(plan) ? undefined : plan.stalled?.(ms)) ?? new ProxyError('ETIMEDOUT', message);
 }

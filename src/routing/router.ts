@@ -5,7 +5,7 @@ import type { ProxyServer } from '../settings/proxy-url';
 import type { InternalOptions, ProxySource, RankedSetting, Settings } from '../settings/settings';
 import { BypassList } from './bypass';
 import { compile } from './compile';
-import { type Decision, type Plan, direct, isDecided } from './decision';
+import { type Decision, type Plan, direct, isDecided, undecided } from './decision';
 import { implicitBypass } from './implicit';
 import { type Target, sameAddress } from './target';
 
@@ -43,13 +43,17 @@ export class Router {
   async decide(target: Target): Promise<Decision> {
     const plan = this.plan(target);
     if (isDecided(plan)) return plan;
-    const keepAlive = setInterval(() => {}, 60_000);
+    const ms = this.settings.timeout();
+    let timer: NodeJS.Timeout | undefined;
+    const late = new Promise<never>(
+      (_, reject) => (timer = setTimeout(() => reject(undecided(plan, ms)), ms)),
+    );
     try {
-      return await plan.resolve(target);
+      return await Promise.race([plan.resolve(target), late]);
     } catch (error) {
       throw error instanceof ProxyError ? forTarget(error, authority(target)) : error;
     } finally {
-      clearInterval(keepAlive);
+      clearTimeout(timer);
     }
   }
 

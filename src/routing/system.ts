@@ -1,8 +1,10 @@
+import { warnOnce } from '../events';
 import { parsePacUrl } from '../settings/proxy-setting';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
 import { readSystemProxy } from '../settings/system/read';
 import { SYSTEM_SETTING, type SystemProxy } from '../settings/system/system-proxy';
+import { PROXY_VARIABLES, firstVariable } from '../settings/variables';
 import { BypassList } from './bypass';
 import { compile } from './compile';
 import { type Decision, type Plan, type Resolver, decide, direct, isDecided } from './decision';
@@ -19,11 +21,13 @@ interface Compiled {
 
 /** Routes by the operating system's proxy settings. */
 export class SystemResolver implements Resolver {
+  readonly #name: string;
   readonly #reason: string;
   readonly #compiled: Refreshed<Compiled>;
   #pac: Plan | undefined;
 
   constructor(name: string, settings: Settings) {
+    this.#name = name;
     this.#reason = `${name}: system settings`;
     this.#compiled = new Refreshed(async (previous) => {
       const system = await readSystemProxy();
@@ -49,6 +53,15 @@ export class SystemResolver implements Resolver {
   #plans(system: SystemProxy, settings: Settings): Compiled['plans'] {
     const url = system.pac && parsePacUrl(system.pac, SYSTEM_SETTING);
     this.#pac = url ? compile(`pac+${url}`, this.#reason, settings) : undefined;
+    const outranked = firstVariable(PROXY_VARIABLES);
+    if (
+      !(url ?? system.http ?? system.https ?? system.socks) &&
+      outranked &&
+      !/^system$/i.test(outranked.value)
+    )
+      warnOnce(
+        `The system settings name no proxy, so requests go direct. To use ${outranked.name}, unset ${this.#name}.`,
+      );
     const through = (proxy: ProxyServer | undefined): Plan =>
       this.#pac ?? (proxy ? decide([[proxy]], this.#reason) : direct(`${this.#reason} name no proxy`));
     return {

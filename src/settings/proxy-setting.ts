@@ -47,15 +47,18 @@ function parseRoute(entry: string, setting: string): Route {
   });
 }
 
-/** A separator inside a login (before its `@`, with no space or scheme after it) belongs to the password. */
+/**
+ * A separator belongs to a password if an `@` follows with no space or scheme between, unless what precedes
+ * it is a whole `user:password@host:port`.
+ */
 function split(text: string, separator: string): string[] {
   const pieces: string[] = [];
   let start = 0;
   for (let at = text.indexOf(separator); at !== -1; at = text.indexOf(separator, at + 1)) {
     const piece = text.slice(start, at);
     const ahead = /^[^\s@]*@/.exec(text.slice(at + 1))?.[0];
-    const inLogin = ahead !== undefined && !ahead.includes('://') && /^[^@]*:[^@\s]*$/.test(piece);
-    if (inLogin) continue;
+    const isOpenLogin = /^[^@]*:\S*$/.test(piece) && !/@[\w.:[\]-]+:\d+\/?$/.test(piece);
+    if (isOpenLogin && ahead !== undefined && !ahead.includes('://')) continue;
     pieces.push(clean(piece));
     start = at + 1;
   }

@@ -33,23 +33,34 @@ const CHECKS: Record<keyof Options, Check> = {
   },
 };
 
+/** What other packages call the proxy and its login. Passed on to an agent, they would be ignored. */
+const FOREIGN = /proxy|^(ur[il]|token|requestTls)$/i;
+
 /** Throws `ERR_PROXY_CONFIG` for the first option that cannot be used, a misspelled name included. */
 export function validateOptions(options: unknown): void {
-  if (typeof options !== 'object' || options === null || Array.isArray(options) || options instanceof URL) {
-    throw configError('object', "it must look like { proxy: 'http://host:port' }");
-  }
-  for (const [name, value] of Object.entries(options)) {
-    if (!Object.hasOwn(CHECKS, name)) {
-      throw configError(`option "${name}"`, `there is no such option; use ${Object.keys(CHECKS).join(', ')}`);
-    }
+  for (const [name, value] of entriesOf(options)) {
+    if (!Object.hasOwn(CHECKS, name)) throw unknownOption(name);
     if (value !== undefined && value !== null) CHECKS[name as keyof Options](value, `option "${name}"`);
   }
 }
 
 /** Separates our options from the others in an object that holds both. */
 export function splitOptions<All extends Options>(all: All): [Options, Omit<All, keyof Options>] {
-  const entries = Object.entries(all);
+  const entries = entriesOf(all);
   const pick = (ours: boolean): object =>
-    Object.fromEntries(entries.filter(([name]) => Object.hasOwn(CHECKS, name) === ours));
+    Object.fromEntries(
+      entries.filter(([name]) => (Object.hasOwn(CHECKS, name) || FOREIGN.test(name)) === ours),
+    );
   return [pick(true), pick(false) as Omit<All, keyof Options>];
+}
+
+export function unknownOption(name: string, more: string[] = []): Error {
+  const names = [...more, ...Object.keys(CHECKS)].join(', ');
+  return configError(`option "${name}"`, `there is no such option; use ${names}`);
+}
+
+function entriesOf(options: unknown): [string, unknown][] {
+  if (typeof options !== 'object' || options === null || Array.isArray(options) || options instanceof URL)
+    throw configError('object', "it must look like { proxy: 'http://host:port' }");
+  return Object.entries(options);
 }

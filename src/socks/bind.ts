@@ -16,7 +16,7 @@ export interface Binding {
   readonly port: number;
   /** Resolves when the peer has connected. */
   accept(): Promise<{ socket: Socket; host: string; port: number }>;
-  /** Stops waiting, or closes the connection. */
+  /** Stops waiting, so that `accept()` rejects with an `AbortError`, or closes the connection. */
   close(): void;
 }
 
@@ -24,7 +24,15 @@ export interface Binding {
 export async function bind({ host, port = 0, ...options }: BindOptions): Promise<Binding> {
   const target = { ...tcpTarget({ host, port: port || 1 }), port };
   const { control, address, next } = await command('bind', target, options);
-  const accepted = next().then(({ address: peer }) => ({ socket: control.off('error', ignore), ...peer }));
+  const closing = new AbortController();
+  const accepted = next().then(
+    ({ address: peer }) => ({ socket: control.off('error', ignore), ...peer }),
+    (error: unknown) => Promise.reject((closing.signal.reason ?? error) as Error),
+  );
   accepted.catch(() => control.destroy());
-  return { ...address, accept: () => accepted, close: () => void control.destroy() };
+  const close = (): void => {
+    closing.abort();
+    control.destroy();
+  };
+  return { ...address, accept: () => accepted, close };
 }

@@ -1,14 +1,12 @@
 import type { Socket } from 'node:net';
-import { currentRouter } from '../bootstrap';
+import { routerFor } from '../bootstrap';
 import { runAttempt } from '../connect';
 import { configError } from '../errors';
 import { compile } from '../routing/compile';
-import { Router } from '../routing/router';
 import type { Target } from '../routing/target';
 import type { Address } from '../settings/host';
 import type { Options } from '../settings/options';
 import { speaksHttp } from '../settings/proxy-url';
-import { Settings } from '../settings/settings';
 import { Attempt } from '../tunnel/attempt';
 import { reachProxy } from '../tunnel/route';
 import { type SocksGrant, socksRequest } from '../tunnel/socks';
@@ -32,7 +30,7 @@ export async function command(
   target: Target,
   { signal, ...options }: CommandOptions,
 ): Promise<Granted> {
-  const { settings } = Object.keys(options).length > 0 ? new Router(new Settings(options)) : currentRouter();
+  const { settings } = routerFor(options);
   const source = settings.proxyFor('tcp') ?? settings.proxyFor('https') ?? settings.proxyFor('http');
   const need = `${name}() needs ${name === 'bind' ? 'a SOCKS proxy' : 'one SOCKS5 proxy'}; set it to socks5h://host:port`;
   if (!source) throw configError('PROXYWIDE_PROXY', need);

@@ -1,6 +1,6 @@
-import { ProxyError, configError, forTarget } from '../errors';
+import { ProxyError, forTarget } from '../errors';
 import { refreshDebug, reportError, reportTunnel } from '../events';
-import { type Decision, type Plan, isDecided, settle } from '../routing/decision';
+import { type Decision, type Plan, isDecided, settle, undecided } from '../routing/decision';
 import { authority, canonicalHost } from '../settings/host';
 import { type Route, describeRoute } from '../settings/proxy-setting';
 import { timedOut } from './failures';
@@ -52,7 +52,8 @@ export class Attempt {
       if (!isValid)
         throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
       const limit = settings.timeout();
-      this.#deadline = setTimeout(() => this.cancel(this.#expired(plan, limit)), limit);
+      const expire = (): void => this.cancel(this.#leg ? timedOut(this.#leg, limit) : undecided(plan, limit));
+      this.#deadline = setTimeout(expire, limit);
       return await work(limit);
     } catch (error) {
       throw error instanceof ProxyError ? forTarget(error, shown) : error;
@@ -60,16 +61,6 @@ export class Attempt {
       clearTimeout(this.#deadline);
       this.#interrupt = this.#leg = undefined;
     }
-  }
-
-  #expired(plan: Plan, limit: number): Error {
-    if (this.#leg) return timedOut(this.#leg, limit);
-    const stalled = isDecided(plan) ? undefined : plan.stalled?.(limit);
-    const { message } = configError(
-      'that chooses the route',
-      `it gave no answer in ${limit} ms; raise PROXYWIDE_TIMEOUT`,
-    );
-    return stalled ?? new ProxyError('ETIMEDOUT', message);
   }
 
   async #firstReachable<Result>(decision: Decision, open: Open<Result>, limit: number): Promise<Result> {

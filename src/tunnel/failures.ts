@@ -82,3 +82,9 @@ export function refusal(leg: Leg, { status, headers }: Reply): ProxyError {
   const what = `refused the tunnel with ${describeStatus(status)}${detail}`;
   return failure(leg, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
 }
+
+/** A refusal by which a proxy says that it could not get there, as opposed to that it will not. */
+export function saysUnreachable(error: unknown): boolean {
+  if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_REFUSED') return false;
+  return (error.statusCode ?? 0) >= 500 || /\(SOCKS\d reply (1|[3-6]|91)\)/.test(error.message);
+}

@@ -57,7 +57,9 @@ export class Leg {
 
   close(): void {
     this.#closed = true;
-    for (const socket of this.#sockets) socket.destroy();
+    // TLS before the socket beneath it. Otherwise Node frees the TLS state at once, and the process crashes
+    // if we have been called from within OpenSSL, as at the end of a handshake.
+    for (const socket of this.#sockets.toReversed()) socket.destroy();
   }
 }
 

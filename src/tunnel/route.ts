@@ -4,6 +4,7 @@ import { type Address, authority } from '../settings/host';
 import { type ProxyServer, speaksHttp } from '../settings/proxy-url';
 import type { Attempt } from './attempt';
 import { dialDirect, dialProxy, secureProxy } from './dial';
+import { failure, saysUnreachable } from './failures';
 import { httpConnect } from './http-connect';
 import type { Leg } from './leg';
 
@@ -20,10 +21,24 @@ export function tunnelAlong(leg: Leg): Promise<Socket> {
 export async function reachProxy(leg: Leg, index = leg.route.length - 1): Promise<Socket> {
   const proxy = leg.route[index] as ProxyServer;
   if (index === 0) leg.proxy = proxy;
-  const socket = index === 0 ? await dialProxy(leg, proxy) : await through(leg, index - 1, proxy);
+  const socket = index === 0 ? await dialProxy(leg, proxy) : await reachOnward(leg, index);
   leg.proxy = proxy;
   leg.reached = false;
   return proxy.scheme === 'https' ? secureProxy(leg, socket, proxy) : socket;
+}
+
+/** If the proxy before it finds this one down, that is this one's failure, and a ground for the next route. */
+async function reachOnward(leg: Leg, index: number): Promise<Socket> {
+  const [before, proxy] = leg.route.slice(index - 1) as [ProxyServer, ProxyServer];
+  try {
+    return await through(leg, index - 1, proxy);
+  } catch (cause) {
+    if (leg.proxy !== before || !saysUnreachable(cause)) throw cause;
+    leg.proxy = proxy;
+    leg.reached = false;
+    const remedy = `Check that it is running, and that its host and port are right (${leg.reason})`;
+    throw failure(leg, 'EHOSTUNREACH', `cannot be reached by way of ${before.label}`, remedy, { cause });
+  }
 }
 
 async function through(leg: Leg, index: number, destination: Address): Promise<Socket> {

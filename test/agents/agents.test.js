@@ -128,3 +128,30 @@ test('inspecting either shows no password', async () => {
   );
   expect(shown).not.toMatch(/hunter2|YWRhOmh1bnRlcjI/);
 });
+
+test("another package's way to name the proxy throws, and does not mean direct", async () => {
+  const codes = await unpatched(({ proxywide }) => {
+    const url = 'http://proxy.test:1';
+    const mistakes = [url, new URL(url), { uri: url }, { proxyUrl: url }, { getProxyForUrl: () => url }];
+    return [proxywide.createAgent, proxywide.createDispatcher, proxywide.createRelay].flatMap((create) =>
+      mistakes.map((mistake) => {
+        try {
+          return typeof create(mistake);
+        } catch (error) {
+          return error.code;
+        }
+      }),
+    );
+  });
+  expect(codes).toEqual(Array(15).fill('ERR_PROXY_CONFIG'));
+});
+
+test('connect() takes the options too', async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startSocks()];
+  await unpatched(
+    async ({ proxywide, converse }, options) =>
+      converse(await proxywide.connect(options), 'GET / HTTP/1.0\r\n\r\n'),
+    { host: '127.0.0.1', port: origin.ports.http, proxy: proxy.url, noProxy: '<-loopback>' },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});

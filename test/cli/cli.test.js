@@ -98,6 +98,12 @@ describe('doctor', () => {
     expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
   });
 
+  test("says that a forwarded request's 403 may be the proxy's", async () => {
+    const proxy = await startProxy({ check: () => ({ status: 403 }) });
+    const { last } = await doctor('http://origin.test', { HTTP_PROXY: proxy.url });
+    expect(last.detail).toMatch(/^403 Forbidden, which may be from the proxy/);
+  });
+
   test.each([
     ['settings', async () => 'ftp://ada:hunter2@a', /ALL_PROXY/],
     ['route', async () => 'pac+data:,(', /PAC/],
@@ -145,6 +151,25 @@ describe('run', () => {
     expect(ended).toMatchObject({ code: 0, stderr: '', stdout: expect.stringContaining('content') });
     expect(ended.stdout).not.toContain('hunter2');
     expect(origin.seen.map(proxy.carried)).toEqual([true, true, true]);
+  });
+
+  test('keeps the route of WebSockets apart', async () => {
+    const [origin, web, sockets] = [await startOrigin(), await startProxy(), await startSocks()];
+    const code = `for (const url of process.argv.slice(1)) new (require('ws'))(url).on('open', function () { this.close(); })`;
+    const env = { HTTP_PROXY: web.url, HTTPS_PROXY: web.url, WS_PROXY: sockets.url, WSS_PROXY: sockets.url };
+    expect(await cli(['run', 'node', '-e', code, origin.urls.ws, origin.urls.wss], { env })).toMatchObject({
+      code: 0,
+    });
+    expect(origin.seen.map(sockets.carried)).toEqual([true, true]);
+  });
+
+  test("gives the relay for other tools' variables that name the same proxy", async () => {
+    const url = 'http://ada:hunter2@proxy.test:1';
+    const env = { HTTPS_PROXY: url, npm_config_https_proxy: url, FTP_PROXY: 'other.test:1' };
+    const { stdout } = await cli(['run', 'env'], { env });
+    expect(stdout).not.toContain('hunter2');
+    expect(stdout).toMatch(/^npm_config_https_proxy=.*@127\.0\.0\.1:/m);
+    expect(stdout).toContain('FTP_PROXY=other.test:1');
   });
 
   test('its relay admits no client without the login', async () => {

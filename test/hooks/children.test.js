@@ -18,10 +18,11 @@ const cwd = require('node:os').tmpdir();
   execSync('node "' + child + '" exec', { cwd, stdio: 'inherit' });
   execSync('npm run --silent --no-update-notifier child', { stdio: 'inherit' });
   await once(fork(child, ['fork'], { env: { ...process.env, NODE_OPTIONS: '--no-deprecation' } }), 'exit');
+  spawnSync(process.execPath, [child, 'sync'], { env: { ...process.env, NODE_OPTIONS: '--pending-deprecation' }, stdio: 'inherit' });
   await once(new Worker(child, { argv: ['worker'] }), 'exit');
   await once(new Worker(child, { argv: ['shared'], env: SHARE_ENV }), 'exit');
 })();`;
-const WAYS = ['spawn', 'exec', 'npm', 'fork', 'worker', 'shared'].map((way) => `/${way}`);
+const WAYS = ['spawn', 'exec', 'npm', 'fork', 'sync', 'worker', 'shared'].map((way) => `/${way}`);
 
 /** Runs a program that has the package under a path with a space, and says which children were proxied. */
 async function runFamily(argsFor) {

@@ -1,5 +1,5 @@
 'use strict';
-const { execute, inChild } = require('../support/child');
+const { execute, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
@@ -62,4 +62,10 @@ test('no proxy in the settings means direct', async () => {
       await gnome({ mode: 'none', 'https.host': 'old.test', 'https.port': 1 }),
     ),
   ).toEqual(['direct']);
+});
+
+test('a variable that the empty settings overrule is named in a warning', async () => {
+  const env = { ...(await gnome({ mode: 'none' })), HTTPS_PROXY: 'proxy.test:1' };
+  const { stderr } = await runScenario(({ proxywide }) => proxywide.explain('https://a.test'), { env });
+  expect(stderr).toContain('To use HTTPS_PROXY, unset PROXYWIDE_PROXY');
 });

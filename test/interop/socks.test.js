@@ -26,6 +26,18 @@ test.each(['socks5h', 'socks4'])('bind() accepts one connection through Dante as
   expect(result).toEqual([dante.source, '127.0.0.1', 'early', 'answer']);
 });
 
+test('close() ends the wait of accept(), and blames no proxy', async () => {
+  const error = await inChild(
+    async ({ failure }) => {
+      const binding = await require('proxywide/socks').bind({ host: '127.0.0.1' });
+      binding.close();
+      return failure(binding.accept());
+    },
+    { env: { ALL_PROXY: (await startDante()).url }, preload: false },
+  );
+  expect(error.name).toBe('AbortError');
+});
+
 test('associate() sends and receives datagrams through Dante', async () => {
   const [dante, echo] = [await startDante(), dgram.createSocket('udp4')];
   onClose(() => echo.close());

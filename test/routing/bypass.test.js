@@ -38,8 +38,8 @@ test.each([
 });
 
 test('an entry that cannot be read is skipped, and shown without its password', () => {
-  const list = new BypassList('10.0.0.0/40,a.example:port,ada:hunter2@x,b.example');
-  expect(list.unreadable).toEqual(['10.0.0.0/40', 'a.example:port', '***@x']);
+  const list = new BypassList('10.0.0.0/40,a.example:port,ada:hunter2@x,*.,b.example');
+  expect(list.unreadable).toEqual(['10.0.0.0/40', 'a.example:port', '***@x', '*.']);
   expect(list.match({ host: 'b.example', port: 1 })).toBe('b.example');
 });
 

@@ -225,3 +225,15 @@ test('a script over https is verified, with PROXYWIDE_CA', async () => {
   expect(await explainAll(cases)).toEqual([expect.stringMatching(/^ERR_PROXY_PAC.*PROXYWIDE_CA/)]);
   expect(await explainAll(cases, { PROXYWIDE_CA: certificatePath('private-ca') })).toEqual(['direct']);
 });
+
+test('an entry of a result that cannot be read is skipped with one warning', async () => {
+  const { result, stderr } = await runScenario(
+    async ({ proxywide }) => [
+      await proxywide.explain('http://a.test'),
+      await proxywide.explain('http://b.test'),
+    ],
+    { env: { PROXYWIDE_PROXY: inline(script('return "PROXY a.test:99999; DIRECT"')) } },
+  );
+  expect(result.map(({ routes }) => routes)).toEqual([['direct'], ['direct']]);
+  expect(stderr.match(/"PROXY a.test:99999; DIRECT".*skipped/g)).toHaveLength(1);
+});

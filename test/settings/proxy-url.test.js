@@ -70,6 +70,8 @@ test.each([
   ['a:1,b:2,', ['http://a:1', 'http://b:2']],
   ['a:1 > socks5://b:2, DIRECT', ['http://a:1 > socks5://b:2', 'direct']],
   ['http://ada:x,y>z@a:1, http://bob:q@b:2', ['http://ada:***@a:1', 'http://bob:***@b:2']],
+  ['http://ada:p@ss,word@a:1', ['http://ada:***@a:1']],
+  ['ada:x@a:1,bob:y@b:2', ['http://ada:***@a:1', 'http://bob:***@b:2']],
 ])('the list %j', (value, routes) => {
   expect(parseProxySetting(value, 'X').routes.map(describeRoute)).toEqual(routes);
 });
@@ -108,7 +110,7 @@ describe('properties', () => {
     fc.assert(
       fc.property(noise, noise, (before, after) => {
         let result;
-        const value = `http://ada:${before.replace(/[ @]/g, '')}hunter2@h${after}`;
+        const value = `http://ada:${before.replace(/ |@(?=.*:\d)/gs, '')}hunter2@h${after}`;
         const error = errorOf(() => (result = parseProxySetting(value, 'X')));
         expect(error?.code ?? result.kind).toMatch(/^(ERR_PROXY_CONFIG|routes)$/);
         expect(inspect(error ?? result, { showHidden: true, depth: 9 })).not.toContain('hunter2');

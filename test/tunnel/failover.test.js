@@ -49,6 +49,24 @@ describe.each([
     expect([outcomes, origin.seen]).toEqual([[scheme === 'http' ? 403 : 'ERR_PROXY_REFUSED'], []]);
   });
 
+  test.each([
+    ['an HTTP proxy', startProxy],
+    ['SOCKS', startSocks],
+  ])('a chain whose second proxy is down behind %s is passed over', async (_, start) => {
+    const [origin, first, other] = [await startOrigin(), await start(), await startSocks()];
+    const chain = `${first.url} > 127.0.0.1:${await closedPort()}`;
+    expect(await post([origin], { PROXYWIDE_PROXY: chain })).toEqual(['EHOSTUNREACH']);
+    expect(await post([origin], { PROXYWIDE_PROXY: `${chain}, ${other.url}` })).toEqual([200]);
+    expect(origin.seen.map(other.carried)).toEqual([true]);
+  });
+
+  test('a chain whose first proxy forbids the second ends the list', async () => {
+    const [origin, first] = [await startOrigin({ name: 'localhost' }), await startSocks({ reply: 2 })];
+    expect(await post([origin], { PROXYWIDE_PROXY: `${first.url} > proxy.test:1, direct` })).toEqual([
+      'ERR_PROXY_REFUSED',
+    ]);
+  });
+
   test('when all are down, the last failure is the error', async () => {
     const origin = await startOrigin({ name: 'localhost' });
     expect(

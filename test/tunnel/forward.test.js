@@ -78,3 +78,24 @@ test.each(['http', 'undici'])(
   },
   180_000,
 );
+
+test('a connection to an HTTPS proxy can be given up at the very end of its handshake', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ tls: true })];
+  // The header comes too late for the agent, so the forwarder finds that it needs a tunnel instead.
+  const scenario = async (_, url) => {
+    const request = require('node:http').request(url);
+    const key = Buffer.alloc(16).toString('base64');
+    const headers = {
+      connection: 'upgrade',
+      upgrade: 'websocket',
+      'sec-websocket-key': key,
+      'sec-websocket-version': 13,
+    };
+    for (const [name, value] of Object.entries(headers)) request.setHeader(name, value);
+    const [response, socket] = await require('node:events').once(request.end(), 'upgrade');
+    socket.destroy();
+    return response.statusCode;
+  };
+  expect(await inChild(scenario, { input: origin.http, env: { HTTP_PROXY: proxy.url } })).toBe(101);
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});

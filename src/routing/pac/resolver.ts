@@ -1,5 +1,6 @@
 import { BoundedMap } from '../../bounded-map';
 import { messageOf } from '../../errors';
+import { warnOnce } from '../../events';
 import { canonicalHost } from '../../settings/host';
 import type { Settings } from '../../settings/settings';
 import { decodeFile } from '../../settings/text';
@@ -49,10 +50,16 @@ export class PacResolver implements Resolver {
   }
 
   #decide(result: string): Decision {
-    const routes = parsePacResult(result);
-    if (routes.length > 0) return decide(routes, this.#reason);
+    const entries = parsePacResult(result);
+    const routes = entries.filter((route) => route !== undefined);
     const shown = JSON.stringify(result.replace(/\S*:.*@/s, '***@').slice(0, 100));
-    throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
+    if (routes.length === 0)
+      throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
+    if (routes.length < entries.length)
+      warnOnce(
+        pacError(this.#url, `returned ${shown}, with an entry that cannot be read and is skipped`).message,
+      );
+    return decide(routes, this.#reason);
   }
 
   async #blamingScript<T>(work: Promise<T>): Promise<T> {

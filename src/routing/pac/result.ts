@@ -12,18 +12,23 @@ const SCHEMES = new Map([
   ['socks5', 'socks5h'],
 ]);
 
-/** Reads a result such as `PROXY a:3128; DIRECT`. Entries that cannot be read are left out. */
-export function parsePacResult(result: string): Route[] {
-  return result.split(';').flatMap((entry): Route[] => {
-    const [keyword = '', address, extra] = entry.trim().split(/\s+/);
-    if (/^direct$/i.test(keyword) && address === undefined) return [[]];
-    const scheme = SCHEMES.get(keyword.toLowerCase());
-    if (!scheme || !address || extra !== undefined) return [];
-    try {
-      return [[parseProxyUrl(`${scheme}://${address.replace(/^\w+:\/\//, '')}`, 'PAC')]];
-    } catch (error) {
-      if (error instanceof ProxyError) return [];
-      throw error;
-    }
-  });
+/** Reads a result such as `PROXY a:3128; DIRECT`, with undefined for each entry that cannot be read. */
+export function parsePacResult(result: string): (Route | undefined)[] {
+  return result
+    .split(';')
+    .filter((entry) => entry.trim() !== '')
+    .map(parseEntry);
+}
+
+function parseEntry(entry: string): Route | undefined {
+  const [keyword = '', address, extra] = entry.trim().split(/\s+/);
+  if (/^direct$/i.test(keyword) && address === undefined) return [];
+  const scheme = SCHEMES.get(keyword.toLowerCase());
+  if (!scheme || !address || extra !== undefined) return undefined;
+  try {
+    return [parseProxyUrl(`${scheme}://${address.replace(/^\w+:\/\//, '')}`, 'PAC')];
+  } catch (error) {
+    if (error instanceof ProxyError) return undefined;
+    throw error;
+  }
 }

@@ -80,7 +80,10 @@ export class Negotiation {
     const current = this.#current;
     if (!current) return;
     this.#memory.chosen = { challenge: current.challenge, offered: this.#offered };
-    this.#leg.job.onStep?.('authentication', `${current.challenge.name}, of ${this.#offered.join(', ')}`);
+    this.#leg.job.onStep?.(
+      'authentication',
+      `${current.challenge.name}; it offers ${this.#offered.join(', ')}`,
+    );
     current.record?.('accepted');
     this.#current = undefined;
   }
