@@ -11,6 +11,7 @@ import type { Upstream } from '../tunnel/ends';
 import { type Aim, Forwarder } from '../tunnel/forward/forwarder';
 import { type RequestHead, headerValue, scanRequest } from '../tunnel/forward/request-head';
 import { openTunnel } from '../tunnel/route';
+import { readAll } from '../tunnel/wire';
 import type { Context as HookContext } from './context';
 import { OWN_PROXY } from './intent';
 import { isMockPassthrough } from './mocks';
@@ -201,7 +202,7 @@ class Takeover implements Upstream {
     });
     // A client with a login lists method 2. It gets the chance to name its user.
     stream.once('readable', () => {
-      const hello = stream.read() as Buffer;
+      const hello = readAll(stream) as Buffer;
       stream.unshift(hello);
       const anyLogin = hello.subarray(2).includes(2)
         ? (): Promise<boolean> => Promise.resolve(true)

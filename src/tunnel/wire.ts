@@ -1,8 +1,14 @@
 import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import { BodyCounter } from './body';
 import { hungUp, networkFailure, notAProxy, protocolFailure } from './failures';
 import type { Leg } from './leg';
 import { type Reply, type Scan, parseReply, scanReply } from './reply';
+
+/** All that waits in a stream. From Node 26 on, a bare `read()` gives only its first chunk. */
+export function readAll(stream: Readable): Buffer | null {
+  return stream.read(stream.readableLength || undefined) as Buffer | null;
+}
 
 /**
  * The next bytes from a proxy during a handshake. The socket never flows, so bytes that follow the
@@ -11,7 +17,7 @@ import { type Reply, type Scan, parseReply, scanReply } from './reply';
 export function receive(leg: Leg, socket: Socket): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const check = (): void => {
-      const bytes = socket.read() as Buffer | null;
+      const bytes = readAll(socket);
       if (bytes === null && !socket.destroyed && !socket.readableEnded) return;
       socket.off('readable', check).off('end', check).off('close', check);
       if (bytes === null) return reject(socket.errored ? networkFailure(leg, socket.errored) : hungUp(leg));

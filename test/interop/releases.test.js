@@ -1,5 +1,6 @@
 'use strict';
 const { execFileSync } = require('node:child_process');
+const net = require('node:net');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
 const { cellsFor } = require('../clients/catalog');
 const { all, runMatrix } = require('../clients/matrix');
@@ -7,6 +8,7 @@ const { expectMockWorks } = require('../clients/mocks');
 const { REGISTER, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
+const { rawServer } = require('../support/resources');
 
 jest.setTimeout(120_000);
 
@@ -114,3 +116,24 @@ test('a child on an unsupported Node starts, with one warning', async () => {
   );
   expect([result, stderr.match(/needs Node/g)]).toEqual(['42\n', ['needs Node']]);
 });
+
+test.each(NODE_RELEASES)(
+  "on Node %s, a target's first bytes may come with the proxy's answer",
+  async (release) => {
+    const origin = await startOrigin();
+    const proxy = await rawServer((client) =>
+      client.once('data', () => {
+        const upstream = net.connect(new URL(origin.h2c).port, '127.0.0.1').on('error', () => {});
+        upstream.once('data', (first) => {
+          client.write(Buffer.concat([Buffer.from('HTTP/1.1 200 OK\r\n\r\n'), first]));
+          upstream.pipe(client).pipe(upstream);
+        });
+      }),
+    );
+    const cells = cellsFor('22.0.0').filter(({ scheme }) => scheme === 'h2c');
+    const options = { node: nodePath(release), env: { ALL_PROXY: proxy.address } };
+    // Only this proxy knows the origin's name.
+    expect(await runMatrix(cells, origin, () => true, options)).toEqual(all(cells, 'proxied'));
+    expect(proxy.connections).toBe(2);
+  },
+);

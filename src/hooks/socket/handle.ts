@@ -1,5 +1,6 @@
 import { Socket, isIP } from 'node:net';
 import type { Address } from '../../settings/host';
+import { readAll } from '../../tunnel/wire';
 import { hidden, symbolOf } from '../internals';
 
 // Everything that we know of how Node keeps a socket's native handle is in this file.
@@ -44,7 +45,7 @@ export function dropHandle(socket: Socket): void {
 export function adoptUnderTls(socket: Socket, donor: Socket): void {
   const inside = socket as Inside;
   const wasUnreferenced = inside._handle?._parent?.hasRef?.() === false;
-  const early = donor.read() as Buffer | null;
+  const early = readAll(donor);
   const former = inside._handle;
   reinitialize(socket, inside[REINITIALIZE], stopped(donor));
   if (former) Object.assign(former, delegateTo(socket));
@@ -62,7 +63,7 @@ export function adoptUnderTls(socket: Socket, donor: Socket): void {
 
 /** Makes a socket carry the donor's bytes as they are. Returns those that the donor had read ahead. */
 export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
-  const early = donor.read() as Buffer | null;
+  const early = readAll(donor);
   const handle = stopped(donor);
   const giver = donor as Inside;
   giver._handle = null;
