@@ -48,7 +48,9 @@ describe.each([
       },
       { urls: origin.urls, proxy: proxy.url },
     );
-    expect([origin.seen.map(proxy.carried), proxy.connections]).toEqual([Array(6).fill(true), 2]);
+    // Node 26's fetch offers HTTP/2, and so has pools of its own.
+    const connections = parseInt(process.versions.node) >= 26 ? 4 : 2;
+    expect([origin.seen.map(proxy.carried), proxy.connections]).toEqual([Array(6).fill(true), connections]);
   });
 });
 

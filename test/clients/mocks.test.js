@@ -25,6 +25,9 @@ describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
         const agent = new MockAgent();
         agent.get(url).intercept({ path: '/mocked' }).reply(200, 'mock').persist();
         setGlobalDispatcher(agent);
+        // Node 26's fetch does not see the global dispatcher of undici 6.
+        if (name === 'undici6' && parseInt(process.versions.node) >= 26)
+          globalThis.fetch = require(name).fetch;
         const handle = proxywide.bootstrap();
         const bodies = [(await fetch(`${url}/mocked`)).body, (await fetch(`${url}/real`)).body.path];
         handle.stop();

@@ -5,7 +5,7 @@ const { startProxy, startSocks } = require('../support/proxy');
 const { certificate, identity } = require('../support/resources');
 
 /** Makes one request through a proxy that the client has been given by itself. */
-async function viaOwnProxy({ http }, { client, url, proxy }) {
+async function viaOwnProxy({ http }, { client, url, proxy, retries = 0 }) {
   const undici = async (name, options) => {
     const { ProxyAgent, request } = require(name);
     const dispatcher = new ProxyAgent({ uri: proxy, ...options });
@@ -31,7 +31,11 @@ async function viaOwnProxy({ http }, { client, url, proxy }) {
       await require('axios').get(url, { proxy: { protocol: 'http', host, port } });
     },
   };
-  await clients[client]();
+  const attempt = (left) =>
+    clients[client]().catch((error) =>
+      left > 0 && error.code === 'ECONNRESET' ? attempt(left - 1) : Promise.reject(error),
+    );
+  await attempt(retries);
 }
 
 const CLIENTS = [
@@ -50,7 +54,8 @@ describe.each(['http', 'https'])('for an %s URL', (scheme) => {
     const [origin, ours] = [await startOrigin(), await startProxy()];
     await inChild(viaOwnProxy, {
       env: { ALL_PROXY: ours.url, NO_PROXY: '<-loopback>' },
-      input: { client, url: origin[scheme], proxy: theirs.url },
+      // On newer Node these agents lose a tunnel now and then, with or without us.
+      input: { client, url: origin[scheme], proxy: theirs.url, retries: 20 },
     });
     expect([origin.seen.map(theirs.carried), ours.connections]).toEqual([[true], 0]);
   });

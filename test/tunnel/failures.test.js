@@ -199,8 +199,10 @@ describe.each([
       const name = { signal: 'AbortError', fetch: 'TimeoutError' }[way] ?? 'RangeError';
       expect((await run)[0]).toBe(name);
       expect((await run)[1]).not.toContain('TCPSocketWrap');
-      // undici dials once more after it has aborted a request that it had written, and leaves that one idle.
-      expect(server.connections).toBe(way === 'fetch' && protocol + scheme === 'httphttp' ? 2 : 1);
+      // Some undici releases dial once more after aborting a request that they had written, and leave that idle.
+      expect(way === 'fetch' && protocol + scheme === 'httphttp' ? [1, 2] : [1]).toContain(
+        server.connections,
+      );
     },
   );
 });

@@ -23,6 +23,8 @@ const SERVERS = {
     return listen(server.server);
   },
   async '@heroku/socksv5'(saw, listen) {
+    // It calls this, which Node 23 removed.
+    require('node:util').isError ??= (value) => value instanceof Error;
     const socks = require('@heroku/socksv5');
     const server = socks.createServer(({ dstPort }, accept) => (saw(dstPort), accept()));
     server.useAuth(
