@@ -6,7 +6,7 @@ import { type Decision, announce } from '../routing/decision';
 import { implicitBypass } from '../routing/implicit';
 import type { Router } from '../routing/router';
 import type { Target } from '../routing/target';
-import { type Address, authority } from '../settings/host';
+import { type Address, authority, canonicalHost } from '../settings/host';
 import type { Login } from '../settings/login';
 import { describeRoute } from '../settings/proxy-setting';
 import { Attempt } from '../tunnel/attempt';
@@ -127,7 +127,8 @@ export class Gate {
 }
 
 export function isLoopback(host: string): boolean {
-  return !/^(0\.0\.0\.0|::)$/.test(host) && implicitBypass({ host, port: 0 }) === 'loopback';
+  const isUnspecified = /^(0\.0\.0\.0\.?|::|::ffff:0:0)$/.test(canonicalHost(host) ?? '::');
+  return !isUnspecified && implicitBypass({ host, port: 0 }) === 'loopback';
 }
 
 export function clientOf(socket: Socket, protocol: RelayClient['protocol']): RelayClient {

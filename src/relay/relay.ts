@@ -10,8 +10,9 @@ import { splitOptions, unknownOption } from '../settings/validate';
 import { parseTimeout } from '../settings/values';
 import { ignore } from '../tunnel/leg';
 import { acceptSocks } from '../tunnel/socks-accept';
-import { Gate, type GateOptions, clientOf, isLoopback } from './gate';
+import { Gate, type GateOptions, clientOf } from './gate';
 import { createHttpSide, refuseOn } from './http-side';
+import { listenAddress } from './listen-address';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
@@ -77,14 +78,11 @@ export class Relay extends EventEmitter<RelayEvents> {
   }
 
   /** Port 0 takes a free one. An address other than loopback needs the `authenticate` option. */
-  async listen(port = 0, host = '127.0.0.1'): Promise<RelayAddress> {
-    if (!isLoopback(host) && !this.#gate.needsLogin) {
-      throw configError(
-        `address ${host}`,
-        'a relay without a login would be open to all; bind loopback, or set a login',
-      );
-    }
-    await once(this.#server.listen(port, host), 'listening');
+  listen(port?: number, host?: string): Promise<RelayAddress>;
+  listen(options: { port?: number; host?: string }): Promise<RelayAddress>;
+  async listen(where?: unknown, host?: unknown): Promise<RelayAddress> {
+    const address = await listenAddress(where, host, this.#gate.needsLogin);
+    await once(this.#server.listen(address), 'listening');
     this.#server.on('error', (error) => this.#gate.report.failed(error));
     return this.address() as RelayAddress;
   }

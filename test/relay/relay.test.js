@@ -157,3 +157,27 @@ test('a relay in a process under the preload makes one hop', async () => {
   );
   expect([origin.seen.map(proxy.carried), proxy.seen.length]).toEqual([[true, true], 2]);
 });
+
+test.each([
+  [[{ port: 0 }], '127.0.0.1'],
+  [[{}], '127.0.0.1'],
+  [[null, null], '127.0.0.1'],
+  [['0'], '127.0.0.1'],
+  [[{ port: 0, host: '::1' }], '::1'],
+  [[{ port: 0 }, '0.0.0.0'], 'ERR_PROXY_CONFIG'],
+  [[{ port: 0, host: '::' }], 'ERR_PROXY_CONFIG'],
+  [[{ port: 0, host: '' }], 'ERR_PROXY_CONFIG'],
+  [[0, ''], 'ERR_PROXY_CONFIG'],
+  [[0, '0'], 'ERR_PROXY_CONFIG'],
+  [[0, '[::]'], 'ERR_PROXY_CONFIG'],
+  [[0, '::ffff:0.0.0.0'], 'ERR_PROXY_CONFIG'],
+  [[0, 511], 'ERR_PROXY_CONFIG'],
+  [[() => {}], 'ERR_PROXY_CONFIG'],
+  [['relay.sock'], 'ERR_PROXY_CONFIG'],
+  [[{ fd: 0 }], 'ERR_PROXY_CONFIG'],
+])('without a login, listen(...%j) gives %s', async (args, expected) => {
+  const relay = createRelay();
+  onClose(() => relay.close());
+  const outcome = await relay.listen(...args).catch((error) => error);
+  expect(outcome.address ?? outcome.code).toBe(expected);
+});
