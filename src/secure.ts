@@ -1,13 +1,14 @@
 import { type Socket, isIP } from 'node:net';
 import tls from 'node:tls';
 import { codeOf } from './errors';
+import { assertQuiescent } from './quiescence';
 import { defaultCertificates } from './settings/certificates';
 
 const NO_EXTRA: readonly string[] = [];
 const contexts = new WeakMap<object, WeakMap<object, tls.SecureContext>>();
 
 /**
- * Starts TLS to `host` on a connected socket. `extra` certificates add to the default trust, unless
+ * Starts TLS to `host` on a quiescent socket. `extra` certificates add to the default trust, unless
  * `options` has a `ca` of its own. Contexts are slow to make, so each `options` object gets one.
  */
 export function secure(
@@ -17,6 +18,7 @@ export function secure(
   extra: readonly string[] = NO_EXTRA,
   session?: Buffer,
 ): tls.TLSSocket {
+  assertQuiescent(socket);
   const byOptions = contexts.get(extra) ?? new WeakMap<object, tls.SecureContext>();
   const secureContext =
     options.secureContext ??

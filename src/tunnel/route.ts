@@ -1,14 +1,15 @@
 import type { Socket } from 'node:net';
+import { whenQuiescent } from '../quiescence';
 import type { Plan } from '../routing/decision';
 import { type Address, authority } from '../settings/host';
 import { type ProxyServer, speaksHttp } from '../settings/proxy-url';
 import type { Attempt } from './attempt';
 import { dialDirect, dialProxy, secureProxy } from './dial';
-import { failure, saysUnreachable } from './failures';
+import { failure, hungUp, networkFailure, saysUnreachable } from './failures';
 import { httpConnect } from './http-connect';
 import type { Leg } from './leg';
 
-/** A socket that reaches the attempt's target. Bytes that the target has sent already wait in its buffer. */
+/** A quiescent socket that reaches the attempt's target. Bytes that the target has sent already wait in its buffer. */
 export function openTunnel(attempt: Attempt, plan: Plan): Promise<Socket> {
   return attempt.run(plan, tunnelAlong);
 }
@@ -53,6 +54,8 @@ async function through(leg: Leg, index: number, destination: Address): Promise<S
     await socksRequest(leg, socket, proxy, 'connect', destination);
     leg.job.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
+  await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
+  if (socket.destroyed) throw socket.errored ? networkFailure(leg, socket.errored) : hungUp(leg);
   leg.job.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
   return socket;
 }

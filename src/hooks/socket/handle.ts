@@ -1,4 +1,5 @@
 import { Socket, isIP } from 'node:net';
+import { assertQuiescent } from '../../quiescence';
 import type { Address } from '../../settings/host';
 import { readAll } from '../../tunnel/wire';
 import { hidden, symbolOf } from '../internals';
@@ -119,6 +120,7 @@ export function lendHandle(socket: Socket): void {
 }
 
 function stopped(donor: Socket): Handle {
+  assertQuiescent(donor);
   const handle = (donor as Inside)._handle as Handle;
   handle.reading = false;
   handle.readStop();

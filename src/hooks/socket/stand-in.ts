@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { reportError } from '../../events';
+import { isQuiescent } from '../../quiescence';
 import type { Downstream, Upstream } from '../../tunnel/ends';
 import { adoptAsIs, canMoveHandles, dropHandle } from './handle';
 import { refreshTimeout } from './hold';
@@ -67,7 +68,7 @@ export class StandIn implements Downstream {
     const socket = this.#socket;
     if (socket.destroyed) return void tunnel.destroy();
     if (greeting) tunnel.unshift(greeting);
-    if (!canMoveHandles || tunnel.destroyed || tunnel.readableEnded) {
+    if (!canMoveHandles || tunnel.destroyed || tunnel.readableEnded || !isQuiescent(tunnel)) {
       // TLS on a socket without a handle waits for a `connect` that has passed.
       const { once } = socket;
       socket.once = (event: string, listener: (...args: never[]) => void): Socket => {

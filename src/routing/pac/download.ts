@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import http from 'node:http';
 import type { Socket } from 'node:net';
@@ -52,10 +53,11 @@ export async function download(url: string, settings: Settings): Promise<Loaded<
   }
 }
 
-function get(url: URL, settings: Settings, signal: AbortSignal): Promise<http.IncomingMessage> {
+async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<http.IncomingMessage> {
   const { host, port, scheme } = targetOfUrl(url);
+  const socket = dialUnrouted({ host, port, signal }).unref();
+  await once(socket, 'connect');
   const createConnection = (): Socket => {
-    const socket = dialUnrouted({ host, port }).unref();
     if (scheme === 'http') return socket;
     const { secure } = require('../../secure') as typeof import('../../secure');
     return secure(socket, host, {}, settings.certificates());
