@@ -1,13 +1,18 @@
 import type { Socket } from 'node:net';
-import type { ConnectOptions } from './connect';
-import { refreshDebug } from './events';
-import { explainWith } from './explain';
-import { holdBackBuiltInProxy } from './hooks/built-in-proxy';
+import { lazy } from './common/lazy';
+import type { ConnectOptions } from './sockets/connect';
+import { refreshDebug } from './common/events';
+import { explainWith } from './routing/explain';
+import { holdBackBuiltInProxy } from './compat/built-in-proxy';
 import type { Launch } from './hooks/children';
+import { routerFor, setRunningRouter } from './routing/current';
 import type { Explanation } from './routing/decision';
 import { Router } from './routing/router';
 import type { Options } from './settings/options';
 import { Settings } from './settings/settings';
+
+const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
+const loadInstall = lazy(() => require('./hooks/install') as typeof import('./hooks/install'));
 
 /** What `bootstrap()` returns. */
 export interface Handle {
@@ -29,9 +34,6 @@ interface Running {
 
 const RUNNING = Symbol.for('proxywide.running');
 const shared = globalThis as { [RUNNING]?: Running };
-
-let idleRouter: Router | undefined;
-let runningRouter: Router | undefined;
 
 /**
  * Routes every request of the process by the proxy settings. A second call, also from another copy of
@@ -62,14 +64,8 @@ export function connect(options: ConnectOptions): Promise<Socket> {
   return shared[RUNNING]?.connect(options) ?? connectWith(options);
 }
 
-/** @internal A router for these options; with none, the running handle's or one that follows the variables. */
-export function routerFor(options: Options): Router {
-  if (Object.keys(options).length > 0) return new Router(new Settings(options));
-  return runningRouter ?? (idleRouter ??= new Router(new Settings()));
-}
-
 async function connectWith({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
-  const { connectTo, tcpTarget } = require('./connect') as typeof import('./connect');
+  const { connectTo, tcpTarget } = loadConnect();
   return connectTo(routerFor(options), tcpTarget({ host, port }), signal);
 }
 
@@ -77,7 +73,7 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
   const router = new Router(new Settings(options));
   let launch = initial;
   refreshDebug();
-  const { installHooks } = require('./hooks/install') as typeof import('./hooks/install');
+  const { installHooks } = loadInstall();
   const hooks = installHooks(router, () => launch);
 
   const running: Running = {
@@ -91,7 +87,7 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
       stop() {
         if (shared[RUNNING] !== running) return;
         delete shared[RUNNING];
-        runningRouter = undefined;
+        setRunningRouter(undefined);
         hooks.undo();
         afterStop?.();
       },
@@ -103,6 +99,6 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
     },
   };
   Object.defineProperty(shared, RUNNING, { value: running, configurable: true });
-  runningRouter = router;
+  setRunningRouter(router);
   return running;
 }

@@ -1,5 +1,5 @@
 'use strict';
-const { BoundedMap } = require('../src/bounded-map');
+const { BoundedMap } = require('../src/common/bounded-map');
 
 test('keeps what is in use, and no more than twice its limit', () => {
   const map = new BoundedMap(10);

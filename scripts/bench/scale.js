@@ -38,7 +38,7 @@ async function decisions(_, rounds) {
     const time = () => {
       const started = performance.now();
       for (let at = 0; at < 100_000; at++)
-        router.plan({ scheme: 'https', host: `h${at % hosts}.example.test`, port: 443 });
+        router.routingFor({ scheme: 'https', host: `h${at % hosts}.example.test`, port: 443 });
       return (performance.now() - started) / 100;
     };
     return (time(), time());

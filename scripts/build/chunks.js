@@ -7,9 +7,14 @@ const esbuild = require('esbuild');
 
 /** The chunks on the path of a first request, in the order in which they are needed. */
 const FIRST = {
-  proxywide: ['src/entries.ts', 'src/bootstrap.ts', 'src/hooks/install.ts', 'src/index.ts'],
-  tunnel: ['src/hooks/socket/route.ts'],
-  forward: ['src/tunnel/forward/forwarder.ts'],
+  proxywide: [
+    'src/entries/all.ts',
+    'src/entries/register.ts',
+    'src/hooks/install.ts',
+    'src/entries/index.ts',
+  ],
+  tunnel: ['src/sockets/route.ts'],
+  forward: ['src/forward/to-origin.ts'],
 };
 
 // In an ES module bundle there is no `require` for Node's own modules, which we and our dependencies need.
@@ -21,7 +26,7 @@ function readModules(root) {
   const common = { absWorkingDir: root, write: false, metafile: true, outdir: 'dist', logLevel: 'error' };
   const { inputs } = esbuild.buildSync({
     ...common,
-    entryPoints: ['src/entries.ts'],
+    entryPoints: ['src/entries/all.ts'],
     bundle: true,
     packages: 'external',
     platform: 'node',
@@ -95,7 +100,7 @@ async function writeChunks(root) {
     const lines = [...shared]
       .filter((file) => owners.get(file) === chunk)
       .map((file) => `exports['${file}'] = () => require('./${file}');`);
-    if (chunk === 'proxywide') lines.push("exports.entries = require('./src/entries.ts').entries;");
+    if (chunk === 'proxywide') lines.push("exports.entries = require('./src/entries/all.ts').entries;");
     return esbuild.build({
       stdin: { contents: lines.join('\n'), resolveDir: root },
       outfile: path.join(root, 'dist', fileOf(chunk)),

@@ -31,20 +31,21 @@ function writeTypes() {
     cwd: root,
     stdio: 'inherit',
   });
-  const wanted = new Set(ENTRIES);
+  const wanted = new Set(ENTRIES.map((entry) => path.join('entries', entry)));
   for (const name of wanted) {
     const text = fs.readFileSync(path.join(all, `${name}.d.ts`), 'utf8');
     write(`${name}.d.ts`, text);
     for (const [, relative] of text.matchAll(/from '(\.[^']+)'/g))
       wanted.add(path.join(path.dirname(name), relative));
   }
+  for (const entry of ENTRIES) write(`${entry}.d.ts`, `export * from './entries/${entry}';\n`);
   fs.rmSync(all, { recursive: true });
 }
 
 async function main() {
   fs.rmSync(dist, { recursive: true, force: true });
   const modules = await writeChunks(root);
-  for (const entry of ENTRIES) writeStub(entry, modules.get(`src/${entry}.ts`).exports);
+  for (const entry of ENTRIES) writeStub(entry, modules.get(`src/entries/${entry}.ts`).exports);
   write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");
   write('global-agent-bootstrap.d.ts', 'export {};\n');
   const start =

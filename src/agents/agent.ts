@@ -1,12 +1,12 @@
 import type { Agent, ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
-import { addressIn, intentOf, poolClaim, poolSuffix, whenPlanned } from '../hooks/http/request-intent';
-import type { Intent } from '../hooks/intent';
-import { isCalledFrom } from '../hooks/internals';
-import type { DialOptions } from '../hooks/socket/connect';
-import { PooledSockets } from '../hooks/socket/pooled';
-import { OWN_DIAL } from '../own-dial';
+import { addressIn, dialContextOf, poolTracker, poolSuffix, whenRouted } from '../hooks/http/request-intent';
+import type { DialContext } from '../sockets/dial-context';
+import { isCalledFrom } from '../internals/lookup';
+import type { DialOptions } from '../hooks/connect';
+import { PooledSockets } from '../sockets/pooled';
+import { OWN_DIAL } from '../common/own-dial';
 import type { Decision } from '../routing/decision';
 import { Router } from '../routing/router';
 import { isSecure } from '../routing/target';
@@ -23,7 +23,7 @@ export const DECISION = Symbol('proxywide.decision');
 
 const ROUTE = Symbol('proxywide.route');
 
-type RequestOptions = https.RequestOptions & { [ROUTE]?: Intent; [DECISION]?: Decision };
+type RequestOptions = https.RequestOptions & { [ROUTE]?: DialContext; [DECISION]?: Decision };
 
 interface AgentMethods {
   addRequest(this: Agent, request: ClientRequest, options: RequestOptions): void;
@@ -33,7 +33,7 @@ interface AgentMethods {
 export class RoutingAgent extends https.Agent {
   readonly #dialer: Dialer;
   readonly #pooled = new PooledSockets();
-  readonly #claim = poolClaim(this.#pooled);
+  readonly #onSocket = poolTracker(this.#pooled);
 
   constructor(router: Router, options: https.AgentOptions) {
     super(options);
@@ -48,29 +48,29 @@ export class RoutingAgent extends https.Agent {
 
   addRequest(request: ClientRequest, options: RequestOptions): void {
     const { router } = this.#dialer;
-    const add = (intent: Intent): void => {
-      const tagged = { ...options, [OWN_DIAL]: true, [ROUTE]: intent };
+    const add = (dial: DialContext): void => {
+      const tagged = { ...options, [OWN_DIAL]: true, [ROUTE]: dial };
       (https.Agent.prototype as unknown as AgentMethods).addRequest.call(this, request, tagged);
     };
     this.#pooled.check();
-    const intent = intentOf(router, request, addressIn(options), this.#claim);
-    if (options[DECISION]) add({ ...intent, plan: options[DECISION] });
-    else whenPlanned(router, request, intent, add);
+    const dial = dialContextOf(router, request, addressIn(options), this.#onSocket);
+    if (options[DECISION]) add({ ...dial, routing: options[DECISION] });
+    else whenRouted(router, request, dial, add);
   }
 
   override getName(options: RequestOptions = {}): string {
-    const intent = options[ROUTE];
-    return `${super.getName(options)}:${intent?.target.scheme}${poolSuffix(options, intent)}`;
+    const dial = options[ROUTE];
+    return `${super.getName(options)}:${dial?.target.scheme}${poolSuffix(options, dial)}`;
   }
 
   override createConnection(options: RequestOptions): Socket {
-    const intent = options[ROUTE];
-    const connect = (dial: DialOptions): Socket =>
-      intent && isSecure(intent.target.scheme)
-        ? (super.createConnection(dial as https.RequestOptions) as Socket)
-        : net.connect(dial as net.TcpNetConnectOpts);
-    if (!intent || options.socketPath) return connect(options as DialOptions);
-    return this.#dialer.dial(intent, options as DialOptions, connect);
+    const dial = options[ROUTE];
+    const connect = (given: DialOptions): Socket =>
+      dial && isSecure(dial.target.scheme)
+        ? (super.createConnection(given as https.RequestOptions) as Socket)
+        : net.connect(given as net.TcpNetConnectOpts);
+    if (!dial || options.socketPath) return connect(options as DialOptions);
+    return this.#dialer.dial(dial, options as DialOptions, connect);
   }
 }
 

@@ -1,12 +1,12 @@
 import type { Socket } from 'node:net';
 import type * as undici from 'undici';
-import type { Intent } from '../hooks/intent';
-import type { DialOptions } from '../hooks/socket/connect';
-import { PooledSockets } from '../hooks/socket/pooled';
+import type { DialContext } from '../sockets/dial-context';
+import type { DialOptions } from '../hooks/connect';
+import { PooledSockets } from '../sockets/pooled';
 import {
   type DispatchOptions,
   KeyedOrigin,
-  dispatchByPlan,
+  dispatchByRouting,
   targetOfDispatch,
 } from '../hooks/undici/dispatch';
 import { retireUndiciSocket } from '../hooks/undici/retire';
@@ -36,12 +36,12 @@ type Handler = undici.Dispatcher.DispatchHandler;
 type PoolOptions = Omit<DispatcherOptions, keyof Options>;
 
 class RoutedOrigin extends KeyedOrigin {
-  readonly intent: Intent;
+  readonly dial: DialContext;
   readonly allowH2: boolean;
 
-  constructor(origin: string | URL, intent: Intent, allowH2: boolean) {
-    super(origin, intent.target, intent.plan, allowH2 ? 'h2' : '');
-    this.intent = intent;
+  constructor(origin: string | URL, dial: DialContext, allowH2: boolean) {
+    super(origin, dial.target, dial.routing, allowH2 ? 'h2' : '');
+    this.dial = dial;
     this.allowH2 = allowH2;
   }
 }
@@ -67,11 +67,16 @@ class RoutingDispatcher extends Agent {
     this.#pooled.check();
     // The fetch that sends handlers of the newer kind is the one that speaks HTTP/2 by default.
     const allowH2 = !options.upgrade && (options.allowH2 ?? this.#allowH2 ?? 'onRequestStart' in handler);
-    const claim = (socket: Socket): void => this.#pooled.add(socket, retireUndiciSocket);
-    return dispatchByPlan(this.#router, target, (plan) => {
-      const intent: Intent = { target, plan, opaque: options.upgrade ? 'upgrade' : undefined, claim };
+    const onSocket = (socket: Socket): void => this.#pooled.add(socket, retireUndiciSocket);
+    return dispatchByRouting(this.#router, target, (routing) => {
+      const dial: DialContext = {
+        target,
+        routing,
+        opaque: options.upgrade ? 'upgrade' : undefined,
+        onSocket,
+      };
       return super.dispatch(
-        { ...options, origin: new RoutedOrigin(options.origin as string, intent, allowH2) },
+        { ...options, origin: new RoutedOrigin(options.origin as string, dial, allowH2) },
         handler,
       );
     });
@@ -83,22 +88,22 @@ Object.assign(RoutingDispatcher.prototype, require('undici/lib/api'));
 
 function routedPool(
   dialer: Dialer,
-  { origin, intent, allowH2 }: RoutedOrigin,
+  { origin, dial, allowH2 }: RoutedOrigin,
   options: PoolOptions,
 ): undici.Dispatcher {
-  const { host, port } = intent.target;
+  const { host, port } = dial.target;
   const given = { timeout: options.connectTimeout ?? 0, ...options.connect, host, port } as DialOptions;
   let connector: ((params: object, callback: undici.buildConnector.Callback) => Socket) | undefined;
 
   const factory = (): undici.Client => {
     let waiting: Handler | undefined;
     const connect: undici.buildConnector.connector = (params, callback) => {
-      const socket = dialer.dial(intent, given, (dial) => {
+      const socket = dialer.dial(dial, given, (held) => {
         connector ??= buildConnector({
-          ...dial,
+          ...held,
           allowH2,
         } as undici.buildConnector.BuildOptions) as unknown as NonNullable<typeof connector>;
-        return connector({ ...params, hostname: dial.host }, callback);
+        return connector({ ...params, hostname: held.host }, callback);
       });
       // undici offers a request its abort function only once connected, which would leave the set-up running.
       waiting?.onConnect?.((reason) => {

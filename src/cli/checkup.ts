@@ -1,22 +1,22 @@
 import http, { type IncomingMessage } from 'node:http';
 import { Socket, isIP } from 'node:net';
 import type { DetailedPeerCertificate } from 'node:tls';
-import { ProxyError, codeOf, messageOf } from '../errors';
-import { StandIn } from '../hooks/socket/stand-in';
-import { OWN_DIAL } from '../own-dial';
+import { ProxyError, codeOf, messageOf } from '../common/errors';
+import { SocketBridge } from '../sockets/bridge';
+import { OWN_DIAL } from '../common/own-dial';
 import type { Decision } from '../routing/decision';
 import { describePacUrl } from '../routing/pac/error';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, targetOfUrl } from '../routing/target';
-import { TRUST_REMEDY, isUnknownIssuer, secure } from '../secure';
+import { TRUST_REMEDY, isUnknownIssuer, secure } from '../trust/secure';
 import { describeRoute, parseProxySetting } from '../settings/proxy-setting';
 import { speaksHttp } from '../settings/proxy-url';
 import type { ProxySource } from '../settings/settings';
-import { Attempt } from '../tunnel/attempt';
+import { ConnectionSetup } from '../tunnel/setup';
 import { ready } from '../tunnel/dial';
 import { describeStatus } from '../tunnel/failures';
-import { Forwarder } from '../tunnel/forward/forwarder';
-import type { Job } from '../tunnel/leg';
+import { Forwarder } from '../forward/forwarder';
+import type { ConnectParams } from '../tunnel/route-attempt';
 import { openTunnel } from '../tunnel/route';
 
 export interface StepResult {
@@ -79,10 +79,10 @@ export class Checkup {
     }
   }
 
-  async #connect(plan: Decision): Promise<void> {
+  async #connect(routing: Decision): Promise<void> {
     const { settings } = this.#router;
     const target = this.#target;
-    const route = plan.routes[0] ?? [];
+    const route = routing.routes[0] ?? [];
     const isForwarded = target.scheme === 'http' && speaksHttp(route.at(-1));
     const afterLogin = isForwarded ? 'response' : 'tunnel';
     const following = {
@@ -90,14 +90,14 @@ export class Checkup {
       'proxy DNS': 'TCP',
       TCP: route[0]?.scheme === 'https' ? 'proxy TLS' : afterLogin,
     };
-    const onStep: Job['onStep'] = (step, detail) =>
+    const onStep: ConnectParams['onStep'] = (step, detail) =>
       this.#pass(step, detail, following[step as 'TCP'] ?? afterLogin);
-    const job = { settings, target, onStep };
+    const params = { settings, target, onStep };
     if (isForwarded) {
-      const standIn = new StandIn((this.#socket = new Socket()));
-      standIn.use(new Forwarder(standIn, () => ({ job, plan })));
+      const bridge = new SocketBridge((this.#socket = new Socket()));
+      bridge.use(new Forwarder(bridge, () => ({ params, routing })));
     } else {
-      this.#socket = await openTunnel(new Attempt(job), plan);
+      this.#socket = await openTunnel(new ConnectionSetup(params), routing);
     }
     if (target.scheme === 'tcp') return;
     if (isSecure(target.scheme)) await this.#handshake(this.#socket);

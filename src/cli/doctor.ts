@@ -1,5 +1,5 @@
 import { subscribe } from 'node:diagnostics_channel';
-import type { ProxyError } from '../errors';
+import type { ProxyError } from '../common/errors';
 import type { Router } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { Checkup, type StepResult } from './checkup';

@@ -1,5 +1,5 @@
-import { codeOf, messageOf } from '../errors';
-import { explainWith } from '../explain';
+import { codeOf, messageOf } from '../common/errors';
+import { explainWith } from '../routing/explain';
 import type { Router } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { UsageError, complain, paint, parseUrlArgument, print, printJson, shownUrl } from './output';

@@ -1,9 +1,15 @@
 import { parseArgs } from 'node:util';
-import { codeOf, messageOf } from '../errors';
-import { refreshDebug } from '../events';
+import { codeOf, messageOf } from '../common/errors';
+import { refreshDebug } from '../common/events';
+import { lazy } from '../common/lazy';
 import { Router } from '../routing/router';
 import { Settings } from '../settings/settings';
 import { UsageError, complain, print, printJson } from './output';
+
+const loadExplain = lazy(() => require('./explain') as typeof import('./explain'));
+const loadDoctor = lazy(() => require('./doctor') as typeof import('./doctor'));
+const loadRun = lazy(() => require('./run') as typeof import('./run'));
+const loadRelay = lazy(() => require('./relay') as typeof import('./relay'));
 
 const HELP = `Usage: proxywide <command> [options]
 
@@ -65,13 +71,10 @@ async function dispatch(argv: string[], version: string): Promise<number> {
   else if (values.version) print(version);
   else if (command !== 'relay' && (values.port ?? values.host) !== undefined)
     throw new UsageError('--port and --host are for relay');
-  else if (command === 'explain')
-    return (require('./explain') as typeof import('./explain')).explain(router, args, json);
-  else if (command === 'doctor')
-    return (require('./doctor') as typeof import('./doctor')).doctor(router, args, json);
-  else if (command === 'run') return (require('./run') as typeof import('./run')).run(router, args);
-  else if (command === 'relay' && args.length === 0)
-    return (require('./relay') as typeof import('./relay')).relay(values, json);
+  else if (command === 'explain') return loadExplain().explain(router, args, json);
+  else if (command === 'doctor') return loadDoctor().doctor(router, args, json);
+  else if (command === 'run') return loadRun().run(router, args);
+  else if (command === 'relay' && args.length === 0) return loadRelay().relay(values, json);
   else if (command === 'relay') throw new UsageError('relay takes no argument; give the port as --port N');
   else
     throw new UsageError(

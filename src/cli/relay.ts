@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from '../errors';
+import { codeOf, messageOf } from '../common/errors';
 import { Relay } from '../relay/relay';
 import { authority } from '../settings/host';
 import { variable } from '../settings/variables';

@@ -1,8 +1,8 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { constants } from 'node:os';
-import { codeOf } from '../errors';
-import { preloadPath, withPreload } from '../preload';
+import { codeOf } from '../common/errors';
+import { preloadPath, withPreload } from '../settings/preload';
 import { Relay } from '../relay/relay';
 import type { Router } from '../routing/router';
 import { INHERITED_VARIABLE, serializeOptions } from '../settings/inherited';

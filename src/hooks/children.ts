@@ -1,12 +1,15 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { WorkerOptions } from 'node:worker_threads';
-import { messageOf } from '../errors';
-import { warnOnce } from '../events';
-import { preloadPath, withPreload } from '../preload';
+import { messageOf } from '../common/errors';
+import { warnOnce } from '../common/events';
+import { lazy } from '../common/lazy';
+import { preloadPath, withPreload } from '../settings/preload';
 import { INHERITED_VARIABLE, serializeOptions } from '../settings/inherited';
 import type { Context } from './context';
-import { binding } from './internals';
-import { type Undo, patch, undoAll } from './patch';
+import { binding } from '../internals/lookup';
+import { type Undo, patch, undoAll } from '../common/patch';
+
+const loadModule = lazy(() => require('node:module') as typeof import('node:module'));
 
 type Environment = Record<string, string | undefined>;
 
@@ -101,7 +104,7 @@ function hookWorkers(additions: (env: Environment) => Environment): Undo {
   const threads = require('node:worker_threads') as {
     -readonly [Key in 'Worker' | 'SHARE_ENV']: (typeof import('node:worker_threads'))[Key];
   };
-  const { syncBuiltinESMExports } = require('node:module') as typeof import('node:module');
+  const { syncBuiltinESMExports } = loadModule();
   const Original = threads.Worker;
   let active = true;
   const routed = (options: WorkerOptions = {}): WorkerOptions => {

@@ -1,10 +1,10 @@
 import type { Router } from '../routing/router';
-import type { Expectations } from './intent';
+import type { PendingRequests } from '../sockets/dial-context';
 
 /** What the hooks of one `bootstrap()` share. */
 export interface Context {
   readonly router: Router;
-  readonly expectations: Expectations;
+  readonly pendingRequests: PendingRequests;
   /** Run before each request. Each must be cheap when it has nothing to do. */
   readonly beforeRequest: (() => void)[];
   /** Run before a connection is made, while its TLS context can still be shaped. */

@@ -1,13 +1,13 @@
 import type { Router } from '../routing/router';
-import { hookAxios } from './axios';
+import { hookAxios } from '../compat/axios';
 import { type Launch, hookChildren } from './children';
 import { type Context, runAll } from './context';
-import { hookGrpc } from './grpc';
+import { hookGrpc } from '../compat/grpc-js';
 import { hookAgents } from './http/agent';
 import { hookClientRequests } from './http/client-request';
-import { Expectations } from './intent';
-import { type Undo, undoAll } from './patch';
-import { hookConnect } from './socket/connect';
+import { PendingRequests } from '../sockets/dial-context';
+import { type Undo, undoAll } from '../common/patch';
+import { hookConnect } from './connect';
 import { hookTrust } from './trust';
 import { hookUndici } from './undici/channels';
 
@@ -18,8 +18,8 @@ export interface Hooks {
 }
 
 export function installHooks(router: Router, launch: () => Launch): Hooks {
-  const expectations = new Expectations();
-  const context: Context = { router, expectations, beforeRequest: [], beforeDial: [], afterConfigure: [] };
+  const pendingRequests = new PendingRequests();
+  const context: Context = { router, pendingRequests, beforeRequest: [], beforeDial: [], afterConfigure: [] };
   const hooks = [hookConnect, hookAgents, hookClientRequests, hookUndici, hookTrust, hookAxios, hookGrpc];
   const undos = [...hooks.map((hook) => hook(context)), hookChildren(context, launch)];
   return { refresh: () => runAll(context.afterConfigure), undo: undoAll(undos) };

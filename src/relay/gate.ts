@@ -1,7 +1,7 @@
 import dns from 'node:dns/promises';
 import type { AddressInfo, Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import { ProxyError } from '../errors';
+import { ProxyError } from '../common/errors';
 import { type Decision, announce } from '../routing/decision';
 import { implicitBypass } from '../routing/implicit';
 import type { Router } from '../routing/router';
@@ -9,7 +9,7 @@ import type { Target } from '../routing/target';
 import { type Address, authority, canonicalHost } from '../settings/host';
 import type { Login } from '../settings/login';
 import { describeRoute } from '../settings/proxy-setting';
-import { Attempt } from '../tunnel/attempt';
+import { ConnectionSetup } from '../tunnel/setup';
 import { tunnelAlong } from '../tunnel/route';
 import type { RelayClient, RelayOptions, RelayRequest } from './options';
 
@@ -65,9 +65,9 @@ export class Gate {
       const message = `The proxy relay's filter does not allow ${where}. Ask whoever runs the relay.`;
       throw new ProxyError('ERR_PROXY_DENIED', message, { target: where });
     }
-    const plan = this.router.plan(target);
-    announce(target, plan);
-    const decision = await new Attempt({ settings: this.router.settings, target }).decide(plan);
+    const routing = this.router.routingFor(target);
+    announce(target, routing);
+    const decision = await new ConnectionSetup({ settings: this.router.settings, target }).decide(routing);
     const loops = await Promise.all(decision.routes.map((route) => this.#isSelf(route[0] ?? target)));
     if (!loops.includes(true)) return decision;
     const routes = decision.routes.filter((_, index) => !loops[index]);
@@ -85,13 +85,13 @@ export class Gate {
     refuse: (error: unknown) => void,
   ): void {
     const target = { ...guessed, scheme: this.#options.schemeOf?.(request) ?? guessed.scheme };
-    const attempt = new Attempt({ settings: this.router.settings, target });
-    client.once('close', () => attempt.cancel());
+    const setup = new ConnectionSetup({ settings: this.router.settings, target });
+    client.once('close', () => setup.cancel());
     const open = async (): Promise<void> => {
       const decision = await this.decide(request, target);
-      const [upstream, route] = await attempt.run(
+      const [upstream, route] = await setup.run(
         decision,
-        async (leg) => [await tunnelAlong(leg), leg.route] as const,
+        async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,
       );
       if (client.destroyed) return void upstream.destroy();
       grant(upstream);

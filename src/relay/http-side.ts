@@ -3,7 +3,7 @@ import https from 'node:https';
 import type { Socket } from 'node:net';
 import { pipeline } from 'node:stream';
 import { DECISION, RoutingAgent } from '../agents/agent';
-import { ProxyError, codeOf, messageOf } from '../errors';
+import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { type Target, isSecure, schemeOf, targetOfAbsoluteForm } from '../routing/target';
 import { parseAuthority } from '../settings/host';
 import { parseBasic } from '../settings/login';

@@ -1,5 +1,5 @@
 import dns from 'node:dns/promises';
-import { configError } from '../errors';
+import { configError } from '../common/errors';
 import type { Address } from '../settings/host';
 import { isLoopback } from './gate';
 

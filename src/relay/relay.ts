@@ -1,14 +1,15 @@
 import { EventEmitter, once } from 'node:events';
 import type http from 'node:http';
 import net, { type AddressInfo, type Socket } from 'node:net';
-import { configError } from '../errors';
-import { reportError } from '../events';
+import { configError } from '../common/errors';
+import { reportError } from '../common/events';
+import { clearTimeout, setTimeout } from '../common/timers';
 import { Router } from '../routing/router';
 import { authority } from '../settings/host';
 import { Settings } from '../settings/settings';
 import { splitOptions, unknownOption } from '../settings/validate';
 import { parseTimeout } from '../settings/values';
-import { ignore } from '../tunnel/leg';
+import { ignore } from '../tunnel/route-attempt';
 import { acceptSocks } from '../tunnel/socks-accept';
 import { Gate, type GateOptions, clientOf } from './gate';
 import { createHttpSide, refuseOn } from './http-side';

@@ -1,4 +1,4 @@
-import { BoundedMap } from '../bounded-map';
+import { BoundedMap } from '../common/bounded-map';
 import { type Address, canonicalHost } from '../settings/host';
 import { type BypassEntry, matchesGlob, parseBypassEntry } from './bypass-entry';
 import { formatIpv4, isIpv4, parseIp } from './ip';

@@ -1,13 +1,17 @@
-import { BoundedMap } from '../bounded-map';
-import { ProxyError } from '../errors';
+import { BoundedMap } from '../common/bounded-map';
+import { ProxyError } from '../common/errors';
+import { lazy } from '../common/lazy';
 import type { ProxyChoice, ProxyFunction } from '../settings/options';
 import { parseProxySetting } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
-import { type Plan, type Resolver, decide, failing, isDecided, newKey } from './decision';
+import { type Routing, type Resolver, decide, failing, isDecided, newKey } from './decision';
 import { urlOf } from './target';
 
-/** Turns the value of a proxy setting into a plan. PAC and OS support load only if it names them. */
-export function compile(value: string | ProxyFunction, name: string, settings: Settings): Plan {
+const loadSystem = lazy(() => require('./system') as typeof import('./system'));
+const loadResolver = lazy(() => require('./pac/resolver') as typeof import('./pac/resolver'));
+
+/** Turns the value of a proxy setting into a routing. PAC and OS support load only if it names them. */
+export function compile(value: string | ProxyFunction, name: string, settings: Settings): Routing {
   if (typeof value === 'function') return functionResolver(value, name, settings);
   try {
     const setting = parseProxySetting(value, name);
@@ -15,11 +19,11 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
       case 'routes':
         return decide(setting.routes, name);
       case 'pac': {
-        const { PacResolver } = require('./pac/resolver') as typeof import('./pac/resolver');
+        const { PacResolver } = loadResolver();
         return new PacResolver(setting.url, name, settings);
       }
       case 'system':
-        return new (require('./system') as typeof import('./system')).SystemResolver(name, settings);
+        return new (loadSystem().SystemResolver)(name, settings);
     }
   } catch (error) {
     return failing(error);
@@ -27,7 +31,7 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
 }
 
 function functionResolver(choose: ProxyFunction, name: string, settings: Settings): Resolver {
-  const plans = new BoundedMap<string, Plan>(500);
+  const routings = new BoundedMap<string, Routing>(500);
   return {
     key: newKey(),
     perRequest: true,
@@ -40,8 +44,8 @@ function functionResolver(choose: ProxyFunction, name: string, settings: Setting
         throw new ProxyError('ERR_PROXY_CONFIG', message, { cause });
       }
       const text = String(choice || 'direct');
-      const plan = plans.get(text) ?? plans.set(text, compile(text, name, settings));
-      return isDecided(plan) ? plan : plan.resolve(target);
+      const routing = routings.get(text) ?? routings.set(text, compile(text, name, settings));
+      return isDecided(routing) ? routing : routing.resolve(target);
     },
   };
 }

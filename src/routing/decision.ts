@@ -1,5 +1,5 @@
-import { ProxyError, configError } from '../errors';
-import { isRouteObserved, reportRoute } from '../events';
+import { ProxyError, configError } from '../common/errors';
+import { isRouteObserved, reportRoute } from '../common/events';
 import { type Route, describeRoute } from '../settings/proxy-setting';
 import { type Target, originOf } from './target';
 
@@ -7,7 +7,7 @@ import { type Target, originOf } from './target';
 export interface Decision {
   readonly routes: readonly Route[];
   readonly reason: string;
-  /** Connections may be shared between plans with the same key. Empty for direct; never holds a login. */
+  /** Connections may be shared between routings with the same key. Empty for direct; never holds a login. */
   readonly key: string;
   /** No setting names a proxy for the scheme, as opposed to a rule that says direct. */
   readonly unconfigured?: boolean;
@@ -25,7 +25,7 @@ export interface Resolver {
 }
 
 /** What the router can say at once. */
-export type Plan = Decision | Resolver;
+export type Routing = Decision | Resolver;
 
 /** Where a request would go. */
 export interface Explanation {
@@ -49,17 +49,20 @@ export function direct(reason: string): Decision {
   return decide([[]], reason);
 }
 
+/** For a connection to a proxy that the client has chosen by itself. */
+export const OWN_PROXY: Decision = direct('the client has a proxy of its own');
+
 /** A setting that cannot be used fails each request that needs it. */
 export function failing(error: unknown): Resolver {
   return { key: newKey(), resolve: () => Promise.reject(error as Error) };
 }
 
-export function isDecided(plan: Plan): plan is Decision {
-  return 'routes' in plan;
+export function isDecided(routing: Routing): routing is Decision {
+  return 'routes' in routing;
 }
 
-export function isDirect(plan: Plan): boolean {
-  return plan.key === '';
+export function isDirect(routing: Routing): boolean {
+  return routing.key === '';
 }
 
 export function toExplanation({ routes, reason }: Decision): Explanation {
@@ -67,24 +70,24 @@ export function toExplanation({ routes, reason }: Decision): Explanation {
 }
 
 /** Reports a decision that a request is about to follow. Only the origin is shown: paths can hold tokens. */
-export function announce(target: Target, plan: Plan): void {
-  if (isRouteObserved() && isDecided(plan))
-    reportRoute(originOf(target), plan.routes.map(describeRoute), plan.reason);
+export function announce(target: Target, routing: Routing): void {
+  if (isRouteObserved() && isDecided(routing))
+    reportRoute(originOf(target), routing.routes.map(describeRoute), routing.reason);
 }
 
-/** Waits for a plan's decision, and announces it if it is new. */
-export async function settle(plan: Plan, target: Target): Promise<Decision> {
-  if (isDecided(plan)) return plan;
-  const decision = await plan.resolve(target);
+/** Waits for a routing's decision, and announces it if it is new. */
+export async function settle(routing: Routing, target: Target): Promise<Decision> {
+  if (isDecided(routing)) return routing;
+  const decision = await routing.resolve(target);
   announce(target, decision);
   return decision;
 }
 
-/** The error for a plan that has come to no decision in `ms`. */
-export function undecided(plan: Plan, ms: number): Error {
+/** The error for a routing that has come to no decision in `ms`. */
+export function undecided(routing: Routing, ms: number): Error {
   const { message } = configError(
     'that chooses the route',
     `it gave no answer in ${ms} ms; raise PROXYWIDE_TIMEOUT`,
   );
-  return (isDecided(plan) ? undefined : plan.stalled?.(ms)) ?? new ProxyError('ETIMEDOUT', message);
+  return (isDecided(routing) ? undefined : routing.stalled?.(ms)) ?? new ProxyError('ETIMEDOUT', message);
 }

@@ -1,5 +1,6 @@
-import { messageOf } from '../errors';
-import { warnOnce } from '../events';
+import { messageOf } from '../common/errors';
+import { warnOnce } from '../common/events';
+import { now } from '../common/timers';
 import { newKey } from './decision';
 
 export interface Loaded<Value> {
@@ -35,10 +36,10 @@ export class Refreshed<Value> {
   }
 
   #renewIfDue(): void {
-    if (this.#value === undefined || this.#loading || Date.now() < this.#expires) return;
+    if (this.#value === undefined || this.#loading || now() < this.#expires) return;
     this.#loading = this.#reload();
     this.#loading.catch((error: unknown) => {
-      this.#expires = Date.now() + RETRY_AFTER;
+      this.#expires = now() + RETRY_AFTER;
       warnOnce(`${messageOf(error)} The last good version stays in use.`);
     });
   }
@@ -47,7 +48,7 @@ export class Refreshed<Value> {
     try {
       const { value, lifetime } = await this.#load(this.#value);
       if (this.#value !== undefined && this.#value !== value) this.#key = newKey();
-      this.#expires = Date.now() + lifetime;
+      this.#expires = now() + lifetime;
       return (this.#value = value);
     } finally {
       this.#loading = undefined;

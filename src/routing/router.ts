@@ -1,11 +1,12 @@
-import { ProxyError, forTarget } from '../errors';
-import { warnOnce } from '../events';
+import { ProxyError, forTarget } from '../common/errors';
+import { warnOnce } from '../common/events';
+import { clearTimeout, setTimeout } from '../common/timers';
 import { type Address, authority } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { InternalOptions, ProxySource, RankedSetting, Settings } from '../settings/settings';
 import { BypassList } from './bypass';
 import { compile } from './compile';
-import { type Decision, type Plan, direct, isDecided, undecided } from './decision';
+import { type Decision, type Routing, direct, isDecided, undecided } from './decision';
 import { implicitBypass } from './implicit';
 import { type Target, sameAddress } from './target';
 
@@ -19,21 +20,21 @@ const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
 /** The one place where routes are chosen. Each setting is compiled once, and again when its text changes. */
 export class Router {
   readonly settings: Settings;
-  readonly #plans = new Map<string, { value: ProxySource['value']; plan: Plan }>();
+  readonly #routings = new Map<string, { value: ProxySource['value']; routing: Routing }>();
   #bypass: (RankedSetting & { list: BypassList }) | undefined;
 
   constructor(settings: Settings) {
     this.settings = settings;
   }
 
-  /** Applies options. Every plan gets a new key, so no pooled connection outlives the change. */
+  /** Applies options. Every routing gets a new key, so no pooled connection outlives the change. */
   configure(options: InternalOptions): void {
     this.settings.configure(options);
-    this.#plans.clear();
+    this.#routings.clear();
   }
 
-  /** Never throws: a bad setting gives a plan that fails when it is resolved. */
-  plan(target: Target): Plan {
+  /** Never throws: a bad setting gives a routing that fails when it is resolved. */
+  routingFor(target: Target): Routing {
     const source = this.settings.proxyFor(target.scheme);
     if (!source) return UNCONFIGURED[target.scheme] as Decision;
     return this.bypass(target, source.globalAgent) ?? this.#compiled(source);
@@ -41,15 +42,15 @@ export class Router {
 
   /** The decision for a target. Reports nothing and connects to no target. */
   async decide(target: Target): Promise<Decision> {
-    const plan = this.plan(target);
-    if (isDecided(plan)) return plan;
+    const routing = this.routingFor(target);
+    if (isDecided(routing)) return routing;
     const ms = this.settings.timeout();
     let timer: NodeJS.Timeout | undefined;
     const late = new Promise<never>(
-      (_, reject) => (timer = setTimeout(() => reject(undecided(plan, ms)), ms)),
+      (_, reject) => (timer = setTimeout(() => reject(undecided(routing, ms)), ms)),
     );
     try {
-      return await Promise.race([plan.resolve(target), late]);
+      return await Promise.race([routing.resolve(target), late]);
     } catch (error) {
       throw error instanceof ProxyError ? forTarget(error, authority(target)) : error;
     } finally {
@@ -89,20 +90,20 @@ export class Router {
   /** The proxy at this address, if any setting names it as a first hop. */
   proxyAt(address: Address): ProxyServer | undefined {
     for (const source of this.settings.proxySources()) {
-      const plan = this.#compiled(source);
-      const route = isDecided(plan)
-        ? plan.routes.find(([first]) => first && sameAddress(first, address))
+      const routing = this.#compiled(source);
+      const route = isDecided(routing)
+        ? routing.routes.find(([first]) => first && sameAddress(first, address))
         : undefined;
       if (route) return route[0];
     }
     return undefined;
   }
 
-  #compiled({ name, value }: ProxySource): Plan {
-    let compiled = this.#plans.get(name);
+  #compiled({ name, value }: ProxySource): Routing {
+    let compiled = this.#routings.get(name);
     if (compiled?.value !== value) {
-      this.#plans.set(name, (compiled = { value, plan: compile(value, name, this.settings) }));
+      this.#routings.set(name, (compiled = { value, routing: compile(value, name, this.settings) }));
     }
-    return compiled.plan;
+    return compiled.routing;
   }
 }

@@ -1,4 +1,4 @@
-import { warnOnce } from '../events';
+import { warnOnce } from '../common/events';
 import { parsePacUrl } from '../settings/proxy-setting';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
@@ -7,7 +7,7 @@ import { SYSTEM_SETTING, type SystemProxy } from '../settings/system/system-prox
 import { PROXY_VARIABLES, firstVariable } from '../settings/variables';
 import { BypassList } from './bypass';
 import { compile } from './compile';
-import { type Decision, type Plan, type Resolver, decide, direct, isDecided } from './decision';
+import { type Decision, type Routing, type Resolver, decide, direct, isDecided } from './decision';
 import { Refreshed } from './refreshed';
 import { type Target, isSecure } from './target';
 
@@ -16,7 +16,7 @@ const LIFETIME = 60_000;
 interface Compiled {
   fingerprint: string;
   bypass: BypassList;
-  plans: Record<'http' | 'https' | 'tcp', Plan>;
+  routings: Record<'http' | 'https' | 'tcp', Routing>;
 }
 
 /** Routes by the operating system's proxy settings. */
@@ -24,7 +24,7 @@ export class SystemResolver implements Resolver {
   readonly #name: string;
   readonly #reason: string;
   readonly #compiled: Refreshed<Compiled>;
-  #pac: Plan | undefined;
+  #pac: Routing | undefined;
 
   constructor(name: string, settings: Settings) {
     this.#name = name;
@@ -34,7 +34,10 @@ export class SystemResolver implements Resolver {
       const fingerprint = JSON.stringify([system, system.http?.login?.basic()]);
       if (previous?.fingerprint === fingerprint) return { value: previous, lifetime: LIFETIME };
       const bypass = new BypassList(system.bypass.join(','));
-      return { value: { fingerprint, bypass, plans: this.#plans(system, settings) }, lifetime: LIFETIME };
+      return {
+        value: { fingerprint, bypass, routings: this.#routings(system, settings) },
+        lifetime: LIFETIME,
+      };
     });
   }
 
@@ -43,14 +46,14 @@ export class SystemResolver implements Resolver {
   }
 
   async resolve(target: Target): Promise<Decision> {
-    const { bypass, plans } = await this.#compiled.get();
+    const { bypass, routings } = await this.#compiled.get();
     const entry = this.#pac ? undefined : bypass.match(target);
     if (entry !== undefined) return direct(`${this.#reason}, exception "${entry}"`);
-    const plan = plans[target.scheme === 'tcp' ? 'tcp' : isSecure(target.scheme) ? 'https' : 'http'];
-    return isDecided(plan) ? plan : plan.resolve(target);
+    const routing = routings[target.scheme === 'tcp' ? 'tcp' : isSecure(target.scheme) ? 'https' : 'http'];
+    return isDecided(routing) ? routing : routing.resolve(target);
   }
 
-  #plans(system: SystemProxy, settings: Settings): Compiled['plans'] {
+  #routings(system: SystemProxy, settings: Settings): Compiled['routings'] {
     const url = system.pac && parsePacUrl(system.pac, SYSTEM_SETTING);
     this.#pac = url ? compile(`pac+${url}`, this.#reason, settings) : undefined;
     const outranked = firstVariable(PROXY_VARIABLES);
@@ -62,7 +65,7 @@ export class SystemResolver implements Resolver {
       warnOnce(
         `The system settings name no proxy, so requests go direct. To use ${outranked.name}, unset ${this.#name}.`,
       );
-    const through = (proxy: ProxyServer | undefined): Plan =>
+    const through = (proxy: ProxyServer | undefined): Routing =>
       this.#pac ?? (proxy ? decide([[proxy]], this.#reason) : direct(`${this.#reason} name no proxy`));
     return {
       http: through(system.http ?? system.socks),

@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
 import tls from 'node:tls';
-import { codeOf, configError } from '../errors';
+import { codeOf, configError } from '../common/errors';
 import { decodeFile } from './text';
 
 const LINUX_BUNDLES = [

@@ -1,5 +1,8 @@
-import { warnOnce } from '../events';
+import { warnOnce } from '../common/events';
+import { lazy } from '../common/lazy';
 import type { Options } from './options';
+
+const loadPath = lazy(() => require('node:path') as typeof import('node:path'));
 
 /** Carries a parent's options to its children as JSON, so that none of the user's variables is rewritten. */
 export const INHERITED_VARIABLE = 'PROXYWIDE_INHERITED';
@@ -25,7 +28,7 @@ export function serializeOptions(options: Options): string | undefined {
     ...{ proxy, httpProxy, httpsProxy, noProxy, timeout, sockets },
     auth: typeof auth === 'object' && !('username' in auth) ? undefined : auth,
     // The child may start in another directory.
-    ca: isFile ? (require('node:path') as typeof import('node:path')).resolve(ca) : textOnly(ca),
+    ca: isFile ? loadPath().resolve(ca) : textOnly(ca),
   });
   return text === '{}' ? undefined : text;
 }

@@ -1,4 +1,4 @@
-import { configError } from '../errors';
+import { configError } from '../common/errors';
 import { hasControlCharacter } from './text';
 
 /** A user name and password. The password is private, so neither `inspect` nor JSON shows it. */

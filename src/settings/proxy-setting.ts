@@ -1,4 +1,4 @@
-import { configError } from '../errors';
+import { configError } from '../common/errors';
 import { type ProxyServer, parseProxyUrl } from './proxy-url';
 import { clean } from './text';
 

@@ -1,4 +1,4 @@
-import { configError } from '../errors';
+import { configError } from '../common/errors';
 import { type Address, authority, canonicalHost, parsePort, splitHostPort } from './host';
 import { type Login, parseLogin, percentDecode } from './login';
 import { clean, hasControlCharacter } from './text';

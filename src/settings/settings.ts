@@ -1,3 +1,4 @@
+import { lazy } from '../common/lazy';
 import { GLOBAL_AGENT_SOURCE, type GlobalAgentSource, globalAgentVariables } from './global-agent';
 import { inheritedOptions } from './inherited';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
@@ -20,6 +21,9 @@ import {
   firstVariable,
   variable,
 } from './variables';
+
+const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
+const loadCertificatesModule = lazy(() => require('./certificates') as typeof import('./certificates'));
 
 export interface InternalOptions extends Options {
   [GLOBAL_AGENT_SOURCE]?: GlobalAgentSource;
@@ -53,8 +57,7 @@ export class Settings {
 
   /** Merges options into the present ones; `undefined` removes one. Nothing changes if one is invalid. */
   configure(changes?: InternalOptions): void {
-    if (changes !== undefined)
-      (require('./validate') as typeof import('./validate')).validateOptions(changes);
+    if (changes !== undefined) loadValidate().validateOptions(changes);
     const merged = Object.entries({ ...this.#options, ...changes }).filter(([, value]) => value != null);
     const options: Options = (this.#options = Object.fromEntries(merged));
     this.#globalAgent = changes?.[GLOBAL_AGENT_SOURCE] ?? this.#globalAgent;
@@ -112,7 +115,7 @@ export class Settings {
   certificates(): string[] | undefined {
     return this.#read('ca', 'PROXYWIDE_CA', (source, name) => {
       if (!this.#certificates || this.#certificates.source !== source) {
-        const { loadCertificates } = require('./certificates') as typeof import('./certificates');
+        const { loadCertificates } = loadCertificatesModule();
         this.#certificates = { source, pem: loadCertificates(source, name) };
       }
       return this.#certificates.pem;

@@ -1,3 +1,7 @@
+import { lazy } from '../common/lazy';
+
+const loadBuffer = lazy(() => require('node:buffer') as typeof import('node:buffer'));
+
 /** Drops what shells and `.env` files leave around a value: spaces, a carriage return, a BOM, quotes. */
 export function clean(value: string): string {
   let text = value.trim();
@@ -22,7 +26,7 @@ export function decodeFile(bytes: Buffer): string {
   } else if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) {
     text = Buffer.from(even).swap16().toString('utf16le');
   } else {
-    const { isUtf8 } = require('node:buffer') as typeof import('node:buffer');
+    const { isUtf8 } = loadBuffer();
     text = bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
   }
   // DOS tools end a file with Ctrl-Z. A BOM in the middle comes from joining files.

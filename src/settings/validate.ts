@@ -1,8 +1,11 @@
-import { configError } from '../errors';
+import { configError } from '../common/errors';
+import { lazy } from '../common/lazy';
 import type { Options } from './options';
 import { parseProxySetting } from './proxy-setting';
 import { clean } from './text';
 import { parseCredentials, parseSocketPolicy, parseSwitch, parseTimeout, renderHeaders } from './values';
+
+const loadCertificatesModule = lazy(() => require('./certificates') as typeof import('./certificates'));
 
 type Check = (value: unknown, setting: string) => unknown;
 
@@ -22,8 +25,7 @@ const CHECKS: Record<keyof Options, Check> = {
     }
   },
   auth: (value, setting) => typeof value === 'function' || value === '' || parseCredentials(value, setting),
-  ca: (value, setting) =>
-    (require('./certificates') as typeof import('./certificates')).loadCertificates(value, setting),
+  ca: (value, setting) => loadCertificatesModule().loadCertificates(value, setting),
   timeout: parseTimeout,
   sockets: parseSocketPolicy,
   children: parseSwitch,

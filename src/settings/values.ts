@@ -1,4 +1,4 @@
-import { configError } from '../errors';
+import { configError } from '../common/errors';
 import { type Login, makeLogin, parseLogin } from './login';
 import type { Options, SocketPolicy, SocksCustomAuth } from './options';
 

@@ -1,11 +1,14 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
-import { codeOf, messageOf } from '../errors';
-import { dialUnrouted } from '../own-dial';
+import { codeOf, messageOf } from '../common/errors';
+import { lazy } from '../common/lazy';
+import { dialUnrouted } from '../common/own-dial';
 import { type Address, authority } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import { failure, networkFailure, protocolFailure } from './failures';
-import type { Leg } from './leg';
+import type { RouteAttempt } from './route-attempt';
 import { memoryOf } from './memory';
+
+const loadSecure = lazy(() => require('../trust/secure') as typeof import('../trust/secure'));
 
 const DIRECT_OPTIONS = [
   'lookup',
@@ -21,30 +24,35 @@ const DIRECT_OPTIONS = [
 const NO_OPTIONS = {};
 
 /** Connects to the target itself. Its errors are Node's own, since no proxy had a part in them. */
-export function dialDirect(leg: Leg): Promise<Socket> {
-  const given = leg.job.socketOptions ?? {};
+export function dialDirect(attempt: RouteAttempt): Promise<Socket> {
+  const given = attempt.params.socketOptions ?? {};
   const options = Object.fromEntries(DIRECT_OPTIONS.map((name) => [name, given[name]]));
-  return dial(leg, leg.job.target, options, 'DNS');
+  return dial(attempt, attempt.params.target, options, 'DNS');
 }
 
-export async function dialProxy(leg: Leg, proxy: ProxyServer): Promise<Socket> {
+export async function dialProxy(attempt: RouteAttempt, proxy: ProxyServer): Promise<Socket> {
   try {
-    return await dial(leg, proxy, { localAddress: leg.job.socketOptions?.localAddress }, 'proxy DNS');
+    return await dial(
+      attempt,
+      proxy,
+      { localAddress: attempt.params.socketOptions?.localAddress },
+      'proxy DNS',
+    );
   } catch (error) {
-    throw networkFailure(leg, error);
+    throw networkFailure(attempt, error);
   }
 }
 
 async function dial(
-  leg: Leg,
+  attempt: RouteAttempt,
   address: Address,
   options: Partial<TcpNetConnectOpts>,
   lookupStep: 'DNS' | 'proxy DNS',
 ): Promise<Socket> {
-  leg.assertOpen();
+  attempt.assertOpen();
   const { host, port } = address;
-  const socket = leg.own(dialUnrouted({ ...options, host, port, noDelay: true }));
-  const { onStep } = leg.job;
+  const socket = attempt.own(dialUnrouted({ ...options, host, port, noDelay: true }));
+  const { onStep } = attempt.params;
   if (onStep) socket.once('lookup', (error, ip) => error || onStep(lookupStep, `${host} is ${ip}`));
   await ready(socket, 'connect');
   onStep?.('TCP', `connected to ${authority(address)}`);
@@ -52,29 +60,33 @@ async function dial(
 }
 
 /** TLS to an `https://` proxy, with the proxy's own name and options and none of the target's. */
-export async function secureProxy(leg: Leg, socket: Socket, proxy: ProxyServer): Promise<Socket> {
-  const { secure, isUnknownIssuer, TRUST_REMEDY } = require('../secure') as typeof import('../secure');
-  const { settings } = leg.job;
-  const options = settings.options().proxyTls ?? leg.job.proxyTls ?? NO_OPTIONS;
+export async function secureProxy(
+  attempt: RouteAttempt,
+  socket: Socket,
+  proxy: ProxyServer,
+): Promise<Socket> {
+  const { secure, isUnknownIssuer, TRUST_REMEDY } = loadSecure();
+  const { settings } = attempt.params;
+  const options = settings.options().proxyTls ?? attempt.params.proxyTls ?? NO_OPTIONS;
   const trust = settings.certificates();
   const memory = memoryOf(settings, proxy);
   const session =
     memory.tls?.options === options && memory.tls.trust === trust ? memory.tls.session : undefined;
-  leg.waitingFor = 'did not finish the TLS handshake';
+  attempt.waitingFor = 'did not finish the TLS handshake';
   try {
-    const secured = leg.own(secure(socket, proxy.host, options, trust, session));
+    const secured = attempt.own(secure(socket, proxy.host, options, trust, session));
     secured.on('session', (ticket: Buffer) => (memory.tls = { session: ticket, options, trust }));
     await ready(secured, 'secureConnect');
-    leg.job.onStep?.('proxy TLS', secured.getProtocol() ?? '');
+    attempt.params.onStep?.('proxy TLS', secured.getProtocol() ?? '');
     return secured;
   } catch (cause) {
     memory.tls = undefined;
     const code = codeOf(cause) ?? 'ERR_PROXY_CONFIG';
-    if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(leg, cause);
-    leg.reached = true;
+    if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(attempt, cause);
+    attempt.reached = true;
     if (/^EPROTO|WRONG_VERSION|PACKET_LENGTH|RECORD_LAYER|UNKNOWN_PROTOCOL/.test(code)) {
       throw protocolFailure(
-        leg,
+        attempt,
         'does not speak TLS; most proxies are http://, also for https targets',
         cause,
       );
@@ -82,7 +94,7 @@ export async function secureProxy(leg: Leg, socket: Socket, proxy: ProxyServer):
     const remedy = isUnknownIssuer(cause)
       ? `To trust it, ${TRUST_REMEDY}`
       : 'Check its host name and option "proxyTls"';
-    throw failure(leg, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, { cause });
+    throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, { cause });
   }
 }
 

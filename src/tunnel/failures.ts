@@ -1,8 +1,8 @@
 import { STATUS_CODES } from 'node:http';
-import { ProxyError, codeOf, messageOf } from '../errors';
+import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { authority } from '../settings/host';
 import { describeRoute } from '../settings/proxy-setting';
-import type { Leg } from './leg';
+import type { RouteAttempt } from './route-attempt';
 import type { Reply } from './reply';
 
 interface Extra {
@@ -11,9 +11,15 @@ interface Extra {
 }
 
 /** Words every failure alike: the target, the proxy, what it did, and what to do. */
-export function failure(leg: Leg, code: string, what: string, remedy: string, extra: Extra = {}): ProxyError {
-  const proxy = leg.proxy?.label ?? describeRoute(leg.route);
-  const target = authority(leg.job.target);
+export function failure(
+  attempt: RouteAttempt,
+  code: string,
+  what: string,
+  remedy: string,
+  extra: Extra = {},
+): ProxyError {
+  const proxy = attempt.proxy?.label ?? describeRoute(attempt.route);
+  const target = authority(attempt.params.target);
   return new ProxyError(code, `Cannot reach ${target}: the proxy ${proxy} ${what}. ${remedy}.`, {
     proxy,
     target,
@@ -21,45 +27,45 @@ export function failure(leg: Leg, code: string, what: string, remedy: string, ex
   });
 }
 
-export function timedOut(leg: Leg, ms: number): ProxyError {
-  const remedy = `Check its address and scheme (${leg.reason}), or raise PROXYWIDE_TIMEOUT`;
-  return failure(leg, 'ETIMEDOUT', `timed out: it ${leg.waitingFor} in ${ms} ms`, remedy);
+export function timedOut(attempt: RouteAttempt, ms: number): ProxyError {
+  const remedy = `Check its address and scheme (${attempt.reason}), or raise PROXYWIDE_TIMEOUT`;
+  return failure(attempt, 'ETIMEDOUT', `timed out: it ${attempt.waitingFor} in ${ms} ms`, remedy);
 }
 
 /** Keeps the system's code, which retry logic in SDKs looks for. */
-export function networkFailure(leg: Leg, cause: unknown): ProxyError {
+export function networkFailure(attempt: RouteAttempt, cause: unknown): ProxyError {
   if (cause instanceof ProxyError) return cause;
   const code = codeOf(cause) ?? 'ECONNRESET';
-  if (code === 'ECONNRESET' || code === 'EPIPE') return hungUp(leg, cause);
+  if (code === 'ECONNRESET' || code === 'EPIPE') return hungUp(attempt, cause);
   if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') {
-    const remedy = `Check its name (${leg.reason}), and that you are on the network or VPN that has it`;
-    return failure(leg, code, `has a name that does not resolve (${code})`, remedy, { cause });
+    const remedy = `Check its name (${attempt.reason}), and that you are on the network or VPN that has it`;
+    return failure(attempt, code, `has a name that does not resolve (${code})`, remedy, { cause });
   }
-  const remedy = `Check that it is running, and that its host and port are right (${leg.reason})`;
-  return failure(leg, code, `cannot be connected to (${messageOf(cause)})`, remedy, { cause });
+  const remedy = `Check that it is running, and that its host and port are right (${attempt.reason})`;
+  return failure(attempt, code, `cannot be connected to (${messageOf(cause)})`, remedy, { cause });
 }
 
-export function hungUp(leg: Leg, cause?: unknown): ProxyError {
-  const remedy = `Try again; if it lasts, check its scheme and port (${leg.reason}) and that it admits this machine`;
-  return failure(leg, 'ECONNRESET', 'closed the connection before its answer was complete', remedy, {
+export function hungUp(attempt: RouteAttempt, cause?: unknown): ProxyError {
+  const remedy = `Try again; if it lasts, check its scheme and port (${attempt.reason}) and that it admits this machine`;
+  return failure(attempt, 'ECONNRESET', 'closed the connection before its answer was complete', remedy, {
     cause,
   });
 }
 
-export function protocolFailure(leg: Leg, what: string, cause?: unknown): ProxyError {
-  const remedy = `Check its port and its scheme: http, https or socks5h (${leg.reason})`;
-  return failure(leg, 'ERR_PROXY_PROTOCOL', what, remedy, { cause });
+export function protocolFailure(attempt: RouteAttempt, what: string, cause?: unknown): ProxyError {
+  const remedy = `Check its port and its scheme: http, https or socks5h (${attempt.reason})`;
+  return failure(attempt, 'ERR_PROXY_PROTOCOL', what, remedy, { cause });
 }
 
 /** Says what first bytes look like without quoting them, since an echo would hold our login. */
-export function notAProxy(leg: Leg, bytes: Buffer, expected: string): ProxyError {
+export function notAProxy(attempt: RouteAttempt, bytes: Buffer, expected: string): ProxyError {
   const text = bytes.toString('latin1', 0, 4);
   let seen = 'something else';
   if ('SSH-'.startsWith(text)) seen = 'an SSH server';
   else if ('HTTP'.startsWith(text)) seen = 'an HTTP server';
   else if (bytes[0] === 0x15 || bytes[0] === 0x16) seen = 'a TLS server';
   else if (bytes[0] === 0 || bytes[0] === 5) seen = 'a SOCKS server of another kind';
-  return protocolFailure(leg, `does not speak ${expected}; it answered like ${seen}`);
+  return protocolFailure(attempt, `does not speak ${expected}; it answered like ${seen}`);
 }
 
 export function describeStatus(status: number): string {
@@ -67,7 +73,7 @@ export function describeStatus(status: number): string {
 }
 
 /** For any answer to CONNECT but 2xx and 407. */
-export function refusal(leg: Leg, { status, headers }: Reply): ProxyError {
+export function refusal(attempt: RouteAttempt, { status, headers }: Reply): ProxyError {
   const note =
     headers.get('x-squid-error')?.[0] ?? /details="(.*)"/.exec(headers.get('proxy-status')?.[0] ?? '')?.[1];
   const detail = note ? ` (${note.replace(/[^ -~]/g, '?').slice(0, 500)})` : '';
@@ -77,10 +83,10 @@ export function refusal(leg: Leg, { status, headers }: Reply): ProxyError {
   else if (status < 400)
     remedy = 'It redirects, as a sign-in page does: sign in with a browser, or check its port';
   else if (status === 400 || status === 404 || status === 405) {
-    remedy = `Check that this port is a proxy that allows CONNECT (${leg.reason})`;
+    remedy = `Check that this port is a proxy that allows CONNECT (${attempt.reason})`;
   }
   const what = `refused the tunnel with ${describeStatus(status)}${detail}`;
-  return failure(leg, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
+  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
 }
 
 /** A refusal by which a proxy says that it could not get there, as opposed to that it will not. */

@@ -1,4 +1,5 @@
-import { BoundedMap } from '../bounded-map';
+import { BoundedMap } from '../common/bounded-map';
+import { now } from '../common/timers';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
 import type { AuthMemory } from './auth/negotiation';
@@ -31,5 +32,5 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
 
 /** Sends a proxy that could not be reached to the end of every list, for five minutes. */
 export function markFailed(settings: Settings, proxy: ProxyServer): void {
-  Object.assign(memoryOf(settings, proxy), { failedUntil: Date.now() + PENALTY, alive: false });
+  Object.assign(memoryOf(settings, proxy), { failedUntil: now() + PENALTY, alive: false });
 }

@@ -1,6 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { createServer } from '@pondwader/socks5-server';
-import { ProxyError, codeOf } from '../errors';
+import { ProxyError, codeOf } from '../common/errors';
 import { type Address, canonicalHost } from '../settings/host';
 import { Login } from '../settings/login';
 

@@ -1,6 +1,6 @@
-import type { ProxyError } from '../errors';
+import type { ProxyError } from '../common/errors';
 import { failure, protocolFailure, timedOut } from './failures';
-import type { Leg } from './leg';
+import type { RouteAttempt } from './route-attempt';
 
 const CHECK_TARGET = "Check the target's name and port; if it is internal, add it to NO_PROXY";
 const ASK = "Ask the proxy's administrator to allow it, or add the host to NO_PROXY";
@@ -33,14 +33,14 @@ const REPLIES: Readonly<Record<string, [what: string, remedy: string, code?: str
 };
 
 /** Turns a message of the `socks` package into an error with a remedy. */
-export function socksFailure(leg: Leg, message: string, hadLogin: boolean): ProxyError {
-  if (/timed out/i.test(message)) return timedOut(leg, leg.job.settings.timeout());
+export function socksFailure(attempt: RouteAttempt, message: string, hadLogin: boolean): ProxyError {
+  if (/timed out/i.test(message)) return timedOut(attempt, attempt.params.settings.timeout());
   if (/authentication (type|failed)/i.test(message)) {
     const rejected = /failed/i.test(message);
     if (rejected && hadLogin)
-      return failure(leg, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the user and password');
+      return failure(attempt, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the user and password');
     return failure(
-      leg,
+      attempt,
       'ERR_PROXY_AUTH',
       'accepts none of the authentication methods that we can offer',
       LOGIN,
@@ -48,7 +48,7 @@ export function socksFailure(leg: Leg, message: string, hadLogin: boolean): Prox
   }
   const name = / - \(?(\w+)\)?$/.exec(message)?.[1];
   if (name === undefined || name === 'Granted')
-    return protocolFailure(leg, `broke the SOCKS protocol (${message})`);
+    return protocolFailure(attempt, `broke the SOCKS protocol (${message})`);
   const [what, remedy, code] = REPLIES[name] ?? ['refused with a SOCKS reply code that is not defined', ASK];
-  return failure(leg, code ?? 'ERR_PROXY_REFUSED', what, remedy);
+  return failure(attempt, code ?? 'ERR_PROXY_REFUSED', what, remedy);
 }

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { BodyCounter } from './body';
 import { hungUp, networkFailure, notAProxy, protocolFailure } from './failures';
-import type { Leg } from './leg';
+import type { RouteAttempt } from './route-attempt';
 import { type Reply, type Scan, parseReply, scanReply } from './reply';
 
 /** All that waits in a stream. From Node 26 on, a bare `read()` gives only its first chunk. */
@@ -14,14 +14,15 @@ export function readAll(stream: Readable): Buffer | null {
  * The next bytes from a proxy during a handshake. The socket never flows, so bytes that follow the
  * handshake stay in it for whoever comes next.
  */
-export function receive(leg: Leg, socket: Socket): Promise<Buffer> {
+export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const check = (): void => {
       const bytes = readAll(socket);
       if (bytes === null && !socket.destroyed && !socket.readableEnded) return;
       socket.off('readable', check).off('end', check).off('close', check);
-      if (bytes === null) return reject(socket.errored ? networkFailure(leg, socket.errored) : hungUp(leg));
-      leg.reached = true;
+      if (bytes === null)
+        return reject(socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt));
+      attempt.reached = true;
       resolve(bytes);
     };
     socket.on('readable', check).on('end', check).on('close', check);
@@ -30,22 +31,22 @@ export function receive(leg: Leg, socket: Socket): Promise<Buffer> {
 }
 
 /** The error for a head that cannot be read, if that is what the scan found. */
-export function scanFailure(leg: Leg, scan: Scan, bytes: Buffer): Error | undefined {
-  if (scan.state === 'not-http') return notAProxy(leg, bytes, 'HTTP');
+export function scanFailure(attempt: RouteAttempt, scan: Scan, bytes: Buffer): Error | undefined {
+  if (scan.state === 'not-http') return notAProxy(attempt, bytes, 'HTTP');
   return scan.state === 'too-long'
-    ? protocolFailure(leg, 'sent a response head of more than 64 KiB')
+    ? protocolFailure(attempt, 'sent a response head of more than 64 KiB')
     : undefined;
 }
 
 /** Reads the next final response head, and leaves what follows it in the socket. */
-export async function receiveReply(leg: Leg, socket: Socket): Promise<Reply> {
-  let bytes = await receive(leg, socket);
+export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<Reply> {
+  let bytes = await receive(attempt, socket);
   for (;;) {
     const scan = scanReply(bytes);
     if (scan.state !== 'complete') {
-      const error = scanFailure(leg, scan, bytes);
+      const error = scanFailure(attempt, scan, bytes);
       if (error) throw error;
-      bytes = Buffer.concat([bytes, await receive(leg, socket)]);
+      bytes = Buffer.concat([bytes, await receive(attempt, socket)]);
     } else if (scan.status < 200 && scan.status !== 101) {
       bytes = bytes.subarray(scan.length);
     } else {
@@ -56,13 +57,13 @@ export async function receiveReply(leg: Leg, socket: Socket): Promise<Reply> {
 }
 
 /** Reads a response's body away. False if the connection cannot carry another request. */
-export async function skipBody(leg: Leg, socket: Socket, reply: Reply): Promise<boolean> {
+export async function skipBody(attempt: RouteAttempt, socket: Socket, reply: Reply): Promise<boolean> {
   const chunked = /chunked/i.test(reply.headers.get('transfer-encoding')?.join() ?? '');
   const length = reply.headers.get('content-length')?.[0] ?? '';
   if (!reply.persistent || !(chunked || /^\d+$/.test(length))) return false;
   const body = new BodyCounter(chunked ? 'chunked' : Number(length));
   try {
-    while (!body.done) body.take(await receive(leg, socket));
+    while (!body.done) body.take(await receive(attempt, socket));
     return true;
   } catch {
     return false;

@@ -2,7 +2,7 @@
 // These only ask for explanations, so they may name any address.
 const fc = require('fast-check');
 const { getProxyForUrl } = require('proxy-from-env');
-const { explainWith } = require('../../src/explain');
+const { explainWith } = require('../../src/routing/explain');
 const { Router } = require('../../src/routing/router');
 const { Settings } = require('../../src/settings/settings');
 const { onClose } = require('../support/resources');

@@ -92,13 +92,16 @@ test('a proxy that failed is first again after five minutes', async () => {
   const broken = await rawServer((socket) => socket.resetAndDestroy());
   await inChild(
     async ({ http }, url) => {
-      const { now } = Date;
-      for (const minutes of [0, 4.9, 5.1]) {
-        Date.now = () => now() + minutes * 60_000;
+      for (const minutes of [0, 4.9, 0.2]) {
+        globalThis.advanceClock(minutes * 60_000);
         await http(url, { agent: false });
       }
     },
-    { env: { PROXYWIDE_PROXY: `${broken.address}, ${proxy.url}` }, input: origin.https },
+    {
+      env: { PROXYWIDE_PROXY: `${broken.address}, ${proxy.url}` },
+      input: origin.https,
+      flags: ['-r', require.resolve('../support/clock')],
+    },
   );
   expect([broken.connections, proxy.connections]).toEqual([2, 3]);
 });

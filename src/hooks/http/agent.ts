@@ -1,18 +1,18 @@
 import { Agent, type ClientRequest } from 'node:http';
-import { OWN_DIAL } from '../../own-dial';
+import { OWN_DIAL } from '../../common/own-dial';
 import { announce } from '../../routing/decision';
 import { type Context, runAll } from '../context';
-import { INTENT, type Intent } from '../intent';
-import { type Undo, patch } from '../patch';
-import { PooledSockets } from '../socket/pooled';
+import { DIAL_CONTEXT, type DialContext } from '../../sockets/dial-context';
+import { type Undo, patch } from '../../common/patch';
+import { PooledSockets } from '../../sockets/pooled';
 import { expectSocket } from './expect';
 import {
   type AgentRequestOptions,
   addressIn,
-  intentOf,
-  poolClaim,
+  dialContextOf,
+  poolTracker,
   poolSuffix,
-  whenPlanned,
+  whenRouted,
 } from './request-intent';
 
 type Options = AgentRequestOptions & { [OWN_DIAL]?: boolean };
@@ -28,7 +28,7 @@ export function hookAgents(context: Context): Undo {
   const { router } = context;
   const prototype = Agent.prototype as AnyAgent;
   const pooled = new PooledSockets();
-  const track = poolClaim(pooled);
+  const track = poolTracker(pooled);
 
   const wrap = (original: AddRequest): AddRequest =>
     function (request, options, ...legacy) {
@@ -41,18 +41,18 @@ export function hookAgents(context: Context): Undo {
         return original.call(this, request, options, ...legacy);
       }
       pooled.check();
-      const intent = intentOf(router, request, addressIn(options), track);
-      const add = (planned: Intent): void => {
-        options[INTENT] = planned;
+      const dial = dialContextOf(router, request, addressIn(options), track);
+      const add = (planned: DialContext): void => {
+        options[DIAL_CONTEXT] = planned;
         // An agent that dials in its own way may drop the tag, or dial a proxy.
         const withdraw = dialsAsNodeDoes(this) ? undefined : expectSocket(context, request, planned);
-        if (intent.target.scheme !== 'http') runAll(context.beforeDial);
+        if (dial.target.scheme !== 'http') runAll(context.beforeDial);
         original.call(this, request, options, ...legacy);
         if (request.reusedSocket) withdraw?.();
       };
-      if (this.createSocket === prototype.createSocket) return whenPlanned(router, request, intent, add);
-      if (!intent.toProxy) announce(intent.target, intent.plan);
-      add(intent);
+      if (this.createSocket === prototype.createSocket) return whenRouted(router, request, dial, add);
+      if (!dial.toProxy) announce(dial.target, dial.routing);
+      add(dial);
     };
   const addRequest = patch(prototype, 'addRequest', wrap, 'kRequestAsyncResource');
   const getName = patch<GetName>(
@@ -60,7 +60,7 @@ export function hookAgents(context: Context): Undo {
     'getName',
     (original) =>
       function (options) {
-        return original.call(this, options) + poolSuffix(options, options?.[INTENT]);
+        return original.call(this, options) + poolSuffix(options, options?.[DIAL_CONTEXT]);
       },
   );
   context.beforeRequest.push(addRequest.renew);

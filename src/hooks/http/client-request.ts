@@ -1,10 +1,10 @@
 import { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import { READ_BY_NODE } from '../built-in-proxy';
+import { READ_BY_NODE } from '../../compat/built-in-proxy';
 import { type Context, runAll } from '../context';
-import { symbolOf } from '../internals';
-import { type Undo, define, patch, undoAll } from '../patch';
-import { isHeld } from '../socket/hold';
+import { symbolOf } from '../../internals/lookup';
+import { type Undo, define, patch, undoAll } from '../../common/patch';
+import { isHeld } from '../../sockets/hold';
 import { expectSocket } from './expect';
 
 type EnvAgent = Agent & { options?: { proxyEnv?: unknown }; addRequest?: unknown } & Record<symbol, unknown>;

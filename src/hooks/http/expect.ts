@@ -2,26 +2,26 @@ import type { ClientRequest } from 'node:http';
 import { announce } from '../../routing/decision';
 import { type Address, canonicalHost, splitHostPort } from '../../settings/host';
 import type { Context } from '../context';
-import type { Intent } from '../intent';
-import { intentOf } from './request-intent';
+import type { DialContext } from '../../sockets/dial-context';
+import { dialContextOf } from './request-intent';
 
 /** Watches for the dial that is to serve a request, until the request has a socket. Returns the way to stop. */
 export function expectSocket(
-  { router, expectations }: Context,
+  { router, pendingRequests }: Context,
   request: ClientRequest,
-  planned?: Intent,
+  planned?: DialContext,
 ): () => void {
-  const withdraw = expectations.add({
+  const withdraw = pendingRequests.add({
     hosts: [planned?.target.host ?? request.host],
     ownProxy: proxyOf((request as { agent?: unknown }).agent),
     request,
-    intentFor(address) {
+    contextFor(address) {
       if (address.port !== (planned?.target.port ?? portOf(request) ?? address.port)) return undefined;
       // The socket may never come to the agent's pool, so it is not claimed for it.
-      if (planned) return { ...planned, target: { ...planned.target, ...address }, claim: undefined };
-      const intent = intentOf(router, request, address);
-      if (!intent.toProxy) announce(intent.target, intent.plan);
-      return intent;
+      if (planned) return { ...planned, target: { ...planned.target, ...address }, onSocket: undefined };
+      const dial = dialContextOf(router, request, address);
+      if (!dial.toProxy) announce(dial.target, dial.routing);
+      return dial;
     },
   });
   request.once('socket', withdraw).once('close', withdraw);

@@ -1,12 +1,24 @@
 import type { ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { type Plan, announce, direct, failing, isDecided, isDirect } from '../../routing/decision';
+import { lazy } from '../../common/lazy';
+import { clearTimeout, setImmediate, setTimeout } from '../../common/timers';
+import {
+  OWN_PROXY,
+  type Routing,
+  announce,
+  direct,
+  failing,
+  isDecided,
+  isDirect,
+} from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf } from '../../routing/target';
 import type { Address } from '../../settings/host';
 import { speaksHttp } from '../../settings/proxy-url';
-import { type Intent, OWN_PROXY, type Tagged, isProxyRequest } from '../intent';
-import type { PooledSockets } from '../socket/pooled';
+import { type DialContext, type Tagged, isProxyRequest } from '../../sockets/dial-context';
+import type { PooledSockets } from '../../sockets/pooled';
+
+const loadSetup = lazy(() => require('../../tunnel/setup') as typeof import('../../tunnel/setup'));
 
 export type AgentRequestOptions = RequestOptions & Tagged;
 
@@ -14,13 +26,13 @@ type PoolSocket = Socket & { _httpMessage?: ClientRequest | null };
 
 const SPARED = direct('the request has its own agent, and forceGlobalAgent is false');
 
-/** Plans a request of Node's HTTP client. `claim` hears of each routed socket that is dialled for it. */
-export function intentOf(
+/** Routes a request of Node's HTTP client. `onSocket` hears of each routed socket that is dialled for it. */
+export function dialContextOf(
   router: Router,
   request: ClientRequest,
   address: Address,
-  claim?: Intent['claim'],
-): Intent {
+  onSocket?: DialContext['onSocket'],
+): DialContext {
   const upgrade = request.getHeader('upgrade');
   const { host, port } = address;
   const target: Target = {
@@ -30,24 +42,25 @@ export function intentOf(
     path: request.path,
   };
   if (isProxyRequest(request.method, request.path, address))
-    return { target, plan: OWN_PROXY, toProxy: true, claim };
-  const plan = router.settings.sparesOwnAgents() && hasOwnAgent(request) ? SPARED : router.plan(target);
-  if (!request.headersSent && request.hasHeader('proxy-authorization') && reachesOrigin(target, plan)) {
+    return { target, routing: OWN_PROXY, toProxy: true, onSocket };
+  const routing =
+    router.settings.sparesOwnAgents() && hasOwnAgent(request) ? SPARED : router.routingFor(target);
+  if (!request.headersSent && request.hasHeader('proxy-authorization') && reachesOrigin(target, routing)) {
     request.removeHeader('proxy-authorization');
   }
   return {
     target,
-    plan,
+    routing,
     opaque: upgrade === undefined ? undefined : 'upgrade',
-    claim: isDirect(plan) ? undefined : claim,
+    onSocket: isDirect(routing) ? undefined : onSocket,
   };
 }
 
 /** Whether a login for a proxy, which some clients put on the request itself, would get past every proxy. */
-function reachesOrigin({ scheme }: Target, plan: Plan): boolean {
-  if (!isDecided(plan)) return isSecure(scheme);
-  if (plan.unconfigured) return false;
-  return isSecure(scheme) || plan.routes.every((route) => route.length > 0 && !speaksHttp(route.at(-1)));
+function reachesOrigin({ scheme }: Target, routing: Routing): boolean {
+  if (!isDecided(routing)) return isSecure(scheme);
+  if (routing.unconfigured) return false;
+  return isSecure(scheme) || routing.routes.every((route) => route.length > 0 && !speaksHttp(route.at(-1)));
 }
 
 function hasOwnAgent(request: ClientRequest): boolean {
@@ -63,51 +76,51 @@ export function addressIn(options: RequestOptions): Address {
 }
 
 /** What to add to an agent's name for a pool, so that no socket serves two routes. */
-export function poolSuffix(options: AgentRequestOptions | undefined, intent: Intent | undefined): string {
-  if (intent?.toProxy) return options?.method?.toUpperCase() === 'CONNECT' ? ':connect' : ':proxy';
-  return intent?.plan.key ? `:${intent.plan.key}` : '';
+export function poolSuffix(options: AgentRequestOptions | undefined, dial: DialContext | undefined): string {
+  if (dial?.toProxy) return options?.method?.toUpperCase() === 'CONNECT' ? ':connect' : ':proxy';
+  return dial?.routing.key ? `:${dial.routing.key}` : '';
 }
 
 /**
  * Announces the route and calls `add`, which hands the request to its pool. A proxy function may choose
  * anew for each URL, and TLS hides the URL from the socket, so there the pool has to wait for the choice.
  */
-export function whenPlanned(
+export function whenRouted(
   router: Router,
   request: ClientRequest,
-  intent: Intent,
-  add: (intent: Intent) => void,
+  dial: DialContext,
+  add: (dial: DialContext) => void,
 ): void {
-  const { target, plan } = intent;
-  if (isDecided(plan) || !plan.perRequest || !isSecure(target.scheme)) {
-    if (!intent.toProxy) announce(target, plan);
-    return add(intent);
+  const { target, routing } = dial;
+  if (isDecided(routing) || !routing.perRequest || !isSecure(target.scheme)) {
+    if (!dial.toProxy) announce(target, routing);
+    return add(dial);
   }
-  const { Attempt } = require('../../tunnel/attempt') as typeof import('../../tunnel/attempt');
-  const attempt = new Attempt({ settings: router.settings, target });
+  const { ConnectionSetup } = loadSetup();
+  const setup = new ConnectionSetup({ settings: router.settings, target });
   const { destroy, timeout } = request as ClientRequest & { timeout?: number };
   // Without a socket, a request has no timer, and sends no event when it is destroyed.
   const timer = timeout ? setTimeout(() => request.emit('timeout'), timeout) : undefined;
   request.destroy = (error): ClientRequest => {
-    attempt.cancel();
+    setup.cancel();
     return destroy.call(request, error);
   };
-  const proceed = (decided: Plan): void => {
+  const proceed = (decided: Routing): void => {
     clearTimeout(timer);
     request.destroy = destroy;
     try {
       if (request.destroyed) request.onSocket(undefined as never);
-      else add({ ...intent, plan: decided });
+      else add({ ...dial, routing: decided });
     } catch (error) {
       // Bad TLS options, which Node would have thrown at the caller.
       request.destroy(error as Error).onSocket(undefined as never);
     }
   };
-  attempt.decide(plan).then(proceed, (error: unknown) => proceed(failing(error)));
+  setup.decide(routing).then(proceed, (error: unknown) => proceed(failing(error)));
 }
 
-/** The `claim` for an agent's sockets. */
-export function poolClaim(pooled: PooledSockets): (socket: Socket) => void {
+/** The `onSocket` for an agent's sockets. */
+export function poolTracker(pooled: PooledSockets): (socket: Socket) => void {
   return (socket) => {
     pooled.add(socket, retire);
     socket.once('free', closeIfAbandoned);

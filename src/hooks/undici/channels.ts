@@ -1,19 +1,19 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
-import { ProxyError } from '../../errors';
-import { reportError } from '../../events';
-import { announce, isDirect } from '../../routing/decision';
+import { ProxyError } from '../../common/errors';
+import { reportError } from '../../common/events';
+import { OWN_PROXY, announce, isDirect } from '../../routing/decision';
 import { type Target, isSecure, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
 import { type Address, authority } from '../../settings/host';
 import { type Context, runAll } from '../context';
-import { type Intent, OWN_PROXY, isProxyRequest } from '../intent';
-import { type Undo, undoAll } from '../patch';
-import { PooledSockets } from '../socket/pooled';
+import { type DialContext, isProxyRequest } from '../../sockets/dial-context';
+import { type Undo, undoAll } from '../../common/patch';
+import { PooledSockets } from '../../sockets/pooled';
 import { KeyedOrigin } from './dispatch';
 import { globalDispatchers, hookGlobalAgent } from './global-agent';
 import { type Origin, Origins } from './origins';
 import { retireUndiciSocket } from './retire';
-import { type UndiciRequest, Waiting } from './waiting';
+import { type UndiciRequest, QueuedRequests } from './queued-requests';
 
 interface ConnectMessage {
   connectParams: { protocol: string; host: string; hostname: string; servername?: string | null };
@@ -26,13 +26,13 @@ interface ConnectMessage {
  * they all announce each request and each dial on diagnostics channels.
  */
 export function hookUndici(context: Context): Undo {
-  const { router, expectations } = context;
+  const { router, pendingRequests } = context;
   const origins = new Origins();
-  const forwarded = new Waiting();
+  const forwarded = new QueuedRequests();
   const pooled = new PooledSockets();
   const withdrawals = new WeakMap<object, (() => void)[]>();
 
-  const claimFor =
+  const trackerFor =
     (origin: Origin, routed: boolean) =>
     (socket: Socket): void => {
       if (routed) pooled.add(socket, retireUndiciSocket);
@@ -51,10 +51,10 @@ export function hookUndici(context: Context): Undo {
     origin.waiting.add(request);
     if (keyed || request.method === 'CONNECT' || forwarded.latest === request) return;
     const target = targetOf(origin, request);
-    const plan = router.plan(target);
-    announce(target, plan);
+    const routing = router.routingFor(target);
+    announce(target, routing);
     // An upgrade may take a pooled socket too, so it must not find one of another route.
-    origin.follow(plan.key);
+    origin.follow(routing.key);
   };
 
   const onDial = ({ connectParams, connector }: ConnectMessage): void => {
@@ -65,20 +65,23 @@ export function hookUndici(context: Context): Undo {
       ? isProxyRequest(request.method, request.path, origin.target)
       : forwarded.latest !== undefined;
     runAll(context.beforeDial);
-    const intentFor = (address: Address): Intent | undefined => {
+    const contextFor = (address: Address): DialContext | undefined => {
       if (address.port !== origin.target.port) return undefined;
       const named = targetOf(origin, request);
-      const plan = toProxy ? OWN_PROXY : router.plan(named);
-      const claim = (socket: Socket): void => {
+      const routing = toProxy ? OWN_PROXY : router.routingFor(named);
+      const onSocket = (socket: Socket): void => {
         withdraw();
         origin.add(socket);
-        claimFor(origin, !isDirect(plan) || toProxy)(socket);
+        trackerFor(origin, !isDirect(routing) || toProxy)(socket);
       };
       // With a server name, undici dials that name and answers the look-up itself.
       const target = address.host === servername ? named : { ...named, ...address };
-      return { target, plan, toProxy, opaque: request?.upgrade ? 'upgrade' : undefined, claim };
+      return { target, routing, toProxy, opaque: request?.upgrade ? 'upgrade' : undefined, onSocket };
     };
-    const withdraw = expectations.add({ hosts: servername ? [hostname, servername] : [hostname], intentFor });
+    const withdraw = pendingRequests.add({
+      hosts: servername ? [hostname, servername] : [hostname],
+      contextFor,
+    });
     if (!withdrawals.get(connector)?.push(withdraw)) withdrawals.set(connector, [withdraw]);
   };
 
@@ -91,7 +94,7 @@ export function hookUndici(context: Context): Undo {
     listen('undici:client:connected', onDialEnd),
     listen('undici:client:connectError', onDialEnd),
     globalDispatchers().length > 0 ? refuseEarlierConnections(context, origins) : (): void => {},
-    hookGlobalAgent(context, (url, routed) => (socket) => claimFor(origins.get(url), routed)(socket)),
+    hookGlobalAgent(context, (url, routed) => (socket) => trackerFor(origins.get(url), routed)(socket)),
     (): void => {
       pooled.retireAll();
       origins.clear();
@@ -105,7 +108,8 @@ function refuseEarlierConnections({ router }: Context, origins: Origins): Undo {
   const onSend = ({ request, socket }: { request: UndiciRequest; socket: Socket }): void => {
     if (known.has(socket)) return;
     const origin = originOf(origins, request);
-    if (!origin || socket.remotePort !== origin.target.port || isDirect(router.plan(origin.target))) return;
+    if (!origin || socket.remotePort !== origin.target.port || isDirect(router.routingFor(origin.target)))
+      return;
     if (isProxyRequest(request.method, request.path, origin.target)) return;
     const target = authority(origin.target);
     const message =

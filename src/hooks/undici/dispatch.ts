@@ -1,6 +1,9 @@
-import { type Plan, announce, failing, isDecided } from '../../routing/decision';
+import { lazy } from '../../common/lazy';
+import { type Routing, announce, failing, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf, targetOfUrl } from '../../routing/target';
+
+const loadSetup = lazy(() => require('../../tunnel/setup') as typeof import('../../tunnel/setup'));
 
 export interface DispatchOptions {
   origin?: string | URL;
@@ -13,9 +16,9 @@ export interface DispatchOptions {
 export class KeyedOrigin extends URL {
   readonly #name: string;
 
-  constructor(origin: string | URL, target: Target, plan: Plan, variant = '') {
+  constructor(origin: string | URL, target: Target, routing: Routing, variant = '') {
     super(origin);
-    this.#name = `${this.origin}#${target.scheme}${plan.key}${variant}`;
+    this.#name = `${this.origin}#${target.scheme}${routing.key}${variant}`;
   }
 
   override toString(): string {
@@ -30,14 +33,21 @@ export function targetOfDispatch({ origin, path, upgrade }: DispatchOptions): Ta
 }
 
 /**
- * Calls `dispatch` with the plan that names the request's pool. A proxy function may choose anew for each
+ * Calls `dispatch` with the routing that names the request's pool. A proxy function may choose anew for each
  * URL, and TLS hides the URL from the socket, so there the call waits for the choice.
  */
-export function dispatchByPlan(router: Router, target: Target, dispatch: (plan: Plan) => boolean): boolean {
-  const plan = router.plan(target);
-  announce(target, plan);
-  if (isDecided(plan) || !plan.perRequest || !isSecure(target.scheme)) return dispatch(plan);
-  const { Attempt } = require('../../tunnel/attempt') as typeof import('../../tunnel/attempt');
-  void new Attempt({ settings: router.settings, target }).decide(plan).catch(failing).then(dispatch);
+export function dispatchByRouting(
+  router: Router,
+  target: Target,
+  dispatch: (routing: Routing) => boolean,
+): boolean {
+  const routing = router.routingFor(target);
+  announce(target, routing);
+  if (isDecided(routing) || !routing.perRequest || !isSecure(target.scheme)) return dispatch(routing);
+  const { ConnectionSetup } = loadSetup();
+  void new ConnectionSetup({ settings: router.settings, target })
+    .decide(routing)
+    .catch(failing)
+    .then(dispatch);
   return true;
 }

@@ -1,10 +1,10 @@
 import type { Socket } from 'node:net';
-import { type Plan, isDirect } from '../../routing/decision';
+import { type Routing, isDirect } from '../../routing/decision';
 import type { Context } from '../context';
-import { INTENT, type Intent, isProxyRequest } from '../intent';
-import { symbolOf } from '../internals';
-import { type Undo, undoAll } from '../patch';
-import { type DispatchOptions, KeyedOrigin, dispatchByPlan, targetOfDispatch } from './dispatch';
+import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
+import { symbolOf } from '../../internals/lookup';
+import { type Undo, undoAll } from '../../common/patch';
+import { type DispatchOptions, KeyedOrigin, dispatchByRouting, targetOfDispatch } from './dispatch';
 
 type Dispatch = (options: DispatchOptions, handler: unknown) => boolean;
 type Dispatcher = { dispatch: Dispatch } & Record<symbol, { connect?: unknown }>;
@@ -23,7 +23,7 @@ export function globalDispatchers(): Dispatcher[] {
  */
 export function hookGlobalAgent(
   { router, afterConfigure }: Context,
-  claimFor: (origin: string, routed: boolean) => (socket: Socket) => void,
+  trackerFor: (origin: string, routed: boolean) => (socket: Socket) => void,
 ): Undo {
   const undos: Undo[] = [];
 
@@ -38,12 +38,20 @@ export function hookGlobalAgent(
     const dispatch: Dispatch = (options, handler) => {
       const target = targetOfDispatch(options);
       if (!target || isProxyRequest(options.method, options.path, target)) return original(options, handler);
-      return dispatchByPlan(router, target, (plan: Plan) => {
-        const origin = new KeyedOrigin(options.origin as string, target, plan);
-        const claim = claimFor(origin.origin, !isDirect(plan));
-        const intent: Intent = { target, plan, opaque: options.upgrade ? 'upgrade' : undefined, claim };
+      return dispatchByRouting(router, target, (routing: Routing) => {
+        const origin = new KeyedOrigin(options.origin as string, target, routing);
+        const onSocket = trackerFor(origin.origin, !isDirect(routing));
+        const dial: DialContext = {
+          target,
+          routing,
+          opaque: options.upgrade ? 'upgrade' : undefined,
+          onSocket,
+        };
         // A new pool copies these into every dial that it makes.
-        agent[optionsKey] = { ...settings, connect: { ...(settings.connect as object), [INTENT]: intent } };
+        agent[optionsKey] = {
+          ...settings,
+          connect: { ...(settings.connect as object), [DIAL_CONTEXT]: dial },
+        };
         try {
           return original({ ...options, origin }, handler);
         } finally {

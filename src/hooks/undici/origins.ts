@@ -1,14 +1,15 @@
 import type { Socket } from 'node:net';
+import { clearInterval, setInterval } from '../../common/timers';
 import { type Target, targetOfUrl } from '../../routing/target';
 import { retireUndiciSocket } from './retire';
-import { Waiting } from './waiting';
+import { QueuedRequests } from './queued-requests';
 
 const SWEEP_EVERY = 1000;
 
 /** What we know of undici's traffic to one origin, over all its dispatchers. */
 export class Origin {
   readonly target: Target;
-  readonly waiting = new Waiting();
+  readonly waiting = new QueuedRequests();
   readonly #sockets = new Set<Socket>();
   #key: string | undefined;
 

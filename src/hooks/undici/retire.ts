@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
-import { hidden, symbolOf } from '../internals';
+import { setImmediate, setTimeout } from '../../common/timers';
+import { hidden, symbolOf } from '../../internals/lookup';
 
 /** Takes a socket out of its undici client, which then dials again for the next request. */
 export function retireUndiciSocket(socket: Socket, forGood: boolean): void {

@@ -4,12 +4,16 @@ import http from 'node:http';
 import type { Socket } from 'node:net';
 import { unescapeBuffer } from 'node:querystring';
 import { type Readable, addAbortSignal, pipeline } from 'node:stream';
-import { ProxyError, codeOf, messageOf } from '../../errors';
-import { OWN_DIAL, dialUnrouted } from '../../own-dial';
+import { ProxyError, codeOf, messageOf } from '../../common/errors';
+import { lazy } from '../../common/lazy';
+import { OWN_DIAL, dialUnrouted } from '../../common/own-dial';
 import type { Settings } from '../../settings/settings';
 import type { Loaded } from '../refreshed';
 import { targetOfUrl } from '../target';
 import { pacError } from './error';
+
+const loadSecure = lazy(() => require('../../trust/secure') as typeof import('../../trust/secure'));
+const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
 
 declare module 'node:querystring' {
   function unescapeBuffer(text: string): Buffer;
@@ -59,7 +63,7 @@ async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<h
   await once(socket, 'connect');
   const createConnection = (): Socket => {
     if (scheme === 'http') return socket;
-    const { secure } = require('../../secure') as typeof import('../../secure');
+    const { secure } = loadSecure();
     return secure(socket, host, {}, settings.certificates());
   };
   const options = { protocol: 'http:', defaultPort: port, signal, createConnection, [OWN_DIAL]: true };
@@ -70,7 +74,7 @@ async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<h
 
 function decompressed(response: http.IncomingMessage): Readable {
   if (response.headers['content-encoding'] !== 'gzip') return response;
-  const { createGunzip } = require('node:zlib') as typeof import('node:zlib');
+  const { createGunzip } = loadZlib();
   // A failure also destroys the stream that is returned, whose reader reports it.
   return pipeline(response, createGunzip(), () => {});
 }

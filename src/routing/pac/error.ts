@@ -1,4 +1,4 @@
-import { ProxyError } from '../../errors';
+import { ProxyError } from '../../common/errors';
 
 /** A PAC URL without its login, query or inline script. */
 export function describePacUrl(url: string): string {

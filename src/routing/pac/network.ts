@@ -1,6 +1,7 @@
 import dns from 'node:dns';
 import { networkInterfaces } from 'node:os';
-import { BoundedMap } from '../../bounded-map';
+import { BoundedMap } from '../../common/bounded-map';
+import { clearTimeout, now, setTimeout } from '../../common/timers';
 import { isIpv4, parseIp, parseIpRange } from '../ip';
 
 const ANSWER_LIFETIME = 60_000;
@@ -21,9 +22,9 @@ export class Network {
   resolve(name: string): string | Promise<string> {
     if (parseIp(name) !== undefined) return name;
     const cached = this.#lookups.get(name);
-    if (cached && cached.expires > Date.now()) return cached.answer;
+    if (cached && cached.expires > now()) return cached.answer;
     const lookup: Lookup = {
-      expires: Date.now() + ANSWER_LIFETIME,
+      expires: now() + ANSWER_LIFETIME,
       answer: lookUp(name).then((answer) => (lookup.answer = answer)),
     };
     return this.#lookups.set(name, lookup).answer;
@@ -33,8 +34,8 @@ export class Network {
   ask(question: string, first: string, second: string): string {
     if (question === 'inNet') return isInNetwork(first, second) ? 'yes' : '';
     if (question === 'sort') return sortAddresses(first);
-    if (!this.#own || this.#own.expires <= Date.now()) {
-      this.#own = { expires: Date.now() + ANSWER_LIFETIME, answer: ownAddresses() };
+    if (!this.#own || this.#own.expires <= now()) {
+      this.#own = { expires: now() + ANSWER_LIFETIME, answer: ownAddresses() };
     }
     return this.#own.answer as string;
   }

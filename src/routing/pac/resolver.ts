@@ -1,6 +1,6 @@
-import { BoundedMap } from '../../bounded-map';
-import { messageOf } from '../../errors';
-import { warnOnce } from '../../events';
+import { BoundedMap } from '../../common/bounded-map';
+import { messageOf } from '../../common/errors';
+import { warnOnce } from '../../common/events';
 import { canonicalHost } from '../../settings/host';
 import type { Settings } from '../../settings/settings';
 import { decodeFile } from '../../settings/text';

@@ -1,4 +1,4 @@
-import { ProxyError } from '../../errors';
+import { ProxyError } from '../../common/errors';
 import type { Route } from '../../settings/proxy-setting';
 import { parseProxyUrl } from '../../settings/proxy-url';
 

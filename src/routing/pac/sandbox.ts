@@ -1,5 +1,11 @@
 import type { QuickJSContext, QuickJSHandle, QuickJSSyncVariant } from 'quickjs-emscripten-core';
+import { lazy } from '../../common/lazy';
+import { monotonicNow } from '../../common/timers';
 import { HELPERS } from './helpers';
+
+const loadQuickjsEmscriptenCore = lazy(
+  () => require('quickjs-emscripten-core') as typeof import('quickjs-emscripten-core'),
+);
 
 const TIME_LIMIT = 2000;
 const MEMORY_LIMIT = 128 * 1024 * 1024;
@@ -33,7 +39,7 @@ export class Sandbox {
   #stopped = false;
 
   static async create(): Promise<Sandbox> {
-    const quickjs = require('quickjs-emscripten-core') as typeof import('quickjs-emscripten-core');
+    const quickjs = loadQuickjsEmscriptenCore();
     const build = require('@jitl/quickjs-singlefile-cjs-release-sync') as { default: QuickJSSyncVariant };
     // QuickJS cannot count its allocations in this build, so the limit is on the memory itself.
     const wasmMemory = new WebAssembly.Memory({ initial: 256, maximum: MEMORY_LIMIT / WASM_PAGE });
@@ -46,7 +52,7 @@ export class Sandbox {
   private constructor(context: QuickJSContext) {
     this.#context = context;
     context.runtime.setMaxStackSize(STACK_LIMIT);
-    context.runtime.setInterruptHandler(() => this.#stopped || performance.now() > this.#deadline);
+    context.runtime.setInterruptHandler(() => this.#stopped || monotonicNow() > this.#deadline);
     const bridge = context.newFunction('host', (...handles) => {
       const [question = '', first = '', second = ''] = handles.map((handle) => context.getString(handle));
       const answer = this.#stopped ? undefined : this.#host(question, first, second);
@@ -71,7 +77,7 @@ export class Sandbox {
   #run(code: string, name: string, host: Host): { value: unknown } | undefined {
     this.#host = host;
     this.#stopped = false;
-    this.#deadline = performance.now() + TIME_LIMIT;
+    this.#deadline = monotonicNow() + TIME_LIMIT;
     try {
       const result = this.#context.evalCode(code, name, { type: 'global' });
       try {
@@ -89,9 +95,9 @@ export class Sandbox {
   }
 
   #describe(handle: QuickJSHandle): ScriptError {
-    const late = performance.now() > this.#deadline;
+    const late = monotonicNow() > this.#deadline;
     // Reading the error can run the script's getters, so it gets a short limit of its own.
-    this.#deadline = performance.now() + 100;
+    this.#deadline = monotonicNow() + 100;
     const thrown = this.#context.dump(handle) as { name?: string; message?: string; stack?: string } | null;
     const line = new RegExp(`${SCRIPT_NAME}:(\\d+)`).exec(String(thrown?.stack))?.[1];
     const where = line ? ` at line ${line}` : '';

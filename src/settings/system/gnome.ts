@@ -1,4 +1,4 @@
-import { configError } from '../../errors';
+import { configError } from '../../common/errors';
 import { bracketed } from '../host';
 import { type Login, makeLogin } from '../login';
 import { type ProxyServer, parseProxyUrl, proxyServer } from '../proxy-url';

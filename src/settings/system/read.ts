@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process';
-import { codeOf, configError } from '../../errors';
+import { codeOf, configError } from '../../common/errors';
 import { parseGnome } from './gnome';
 import { parseMacos } from './macos';
 import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';

@@ -1,8 +1,11 @@
+import { lazy } from '../../common/lazy';
 import type { ProxyServer } from '../../settings/proxy-url';
-import type { Leg } from '../leg';
+import type { RouteAttempt } from '../route-attempt';
 import { type ProxyMemory, memoryOf } from '../memory';
 import type { Reply } from '../reply';
 import type { Negotiation } from './negotiation';
+
+const loadNegotiation = lazy(() => require('./negotiation') as typeof import('./negotiation'));
 
 /** A value for `Proxy-Authorization`. */
 export interface Offer {
@@ -18,7 +21,7 @@ export interface Offer {
  * with challenges loads only when a proxy sends one.
  */
 export class Authenticator {
-  readonly #leg: Leg;
+  readonly #attempt: RouteAttempt;
   readonly #proxy: ProxyServer;
   readonly #method: string;
   readonly #uri: string;
@@ -26,12 +29,12 @@ export class Authenticator {
   #negotiation: Negotiation | undefined;
   #sentBasic = false;
 
-  constructor(leg: Leg, proxy: ProxyServer, method: string, uri: string) {
-    this.#leg = leg;
+  constructor(attempt: RouteAttempt, proxy: ProxyServer, method: string, uri: string) {
+    this.#attempt = attempt;
     this.#proxy = proxy;
     this.#method = method;
     this.#uri = uri;
-    this.#memory = memoryOf(leg.job.settings, proxy);
+    this.#memory = memoryOf(attempt.params.settings, proxy);
   }
 
   /** What to send before any challenge: the scheme that worked last time, or the URL's login. */
@@ -54,7 +57,7 @@ export class Authenticator {
     this.#memory.failedUntil = 0;
     if (this.#negotiation) this.#negotiation.passed();
     else
-      this.#leg.job.onStep?.(
+      this.#attempt.params.onStep?.(
         'authentication',
         this.#sentBasic ? 'Basic, from the proxy URL' : 'none asked for',
       );
@@ -66,9 +69,9 @@ export class Authenticator {
   }
 
   #negotiate(): Negotiation {
-    const { Negotiation } = require('./negotiation') as typeof import('./negotiation');
+    const { Negotiation } = loadNegotiation();
     return (this.#negotiation ??= new Negotiation(
-      this.#leg,
+      this.#attempt,
       this.#proxy,
       this.#memory,
       this.#method,

@@ -1,6 +1,6 @@
 import nodeModule from 'node:module';
 import { join } from 'node:path';
-import { codeOf, messageOf } from '../../errors';
+import { codeOf, messageOf } from '../../common/errors';
 import type { Exchange } from './schemes';
 
 interface KerberosClient {

@@ -1,4 +1,5 @@
-import { BoundedMap } from '../../bounded-map';
+import { BoundedMap } from '../../common/bounded-map';
+import { clearTimeout, now, setTimeout } from '../../common/timers';
 
 const FIRST_PAUSE = 30_000;
 const LONGEST_PAUSE = 30 * 60_000;
@@ -26,7 +27,7 @@ export class Lockout {
     const standing =
       this.#standings.get(key) ?? this.#standings.set(key, { proven: false, rejections: 0, pausedUntil: 0 });
     while (standing.trial) await standing.trial;
-    if (standing.pausedUntil > Date.now()) return undefined;
+    if (standing.pausedUntil > now()) return undefined;
     if (standing.proven) {
       // The proxy may only be barring this target, so a login that has worked gets one more trial.
       return (verdict) => void (verdict === 'rejected' && (standing.proven = false));
@@ -43,7 +44,7 @@ export class Lockout {
     return (verdict) => {
       if (verdict === 'accepted') Object.assign(standing, { proven: true, rejections: 0 });
       if (verdict === 'rejected') {
-        standing.pausedUntil = Date.now() + Math.min(FIRST_PAUSE * 4 ** standing.rejections++, LONGEST_PAUSE);
+        standing.pausedUntil = now() + Math.min(FIRST_PAUSE * 4 ** standing.rejections++, LONGEST_PAUSE);
       }
       end();
     };

@@ -1,9 +1,9 @@
-import { type ProxyError, messageOf } from '../../errors';
+import { type ProxyError, messageOf } from '../../common/errors';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-url';
 import type { Secret } from '../../settings/values';
 import { failure } from '../failures';
-import type { Leg } from '../leg';
+import type { RouteAttempt } from '../route-attempt';
 import type { ProxyMemory } from '../memory';
 import type { Reply } from '../reply';
 import type { Offer } from './authenticator';
@@ -31,7 +31,7 @@ const MAX_ROUNDS = 10;
 
 /** Answers one request's challenges: the strongest scheme first, and each secret once per scheme. */
 export class Negotiation {
-  readonly #leg: Leg;
+  readonly #attempt: RouteAttempt;
   readonly #proxy: ProxyServer;
   readonly #memory: AuthMemory;
   readonly #request: { method: string; uri: string };
@@ -42,8 +42,8 @@ export class Negotiation {
   #current: Try | undefined;
   #rounds = 0;
 
-  constructor(leg: Leg, proxy: ProxyServer, memory: ProxyMemory, method: string, uri: string) {
-    this.#leg = leg;
+  constructor(attempt: RouteAttempt, proxy: ProxyServer, memory: ProxyMemory, method: string, uri: string) {
+    this.#attempt = attempt;
     this.#proxy = proxy;
     this.#memory = memory.auth ??= { lockout: new Lockout() };
     this.#request = { method, uri };
@@ -80,7 +80,7 @@ export class Negotiation {
     const current = this.#current;
     if (!current) return;
     this.#memory.chosen = { challenge: current.challenge, offered: this.#offered };
-    this.#leg.job.onStep?.(
+    this.#attempt.params.onStep?.(
       'authentication',
       `${current.challenge.name}; it offers ${this.#offered.join(', ')}`,
     );
@@ -104,7 +104,7 @@ export class Negotiation {
   }
 
   async #start(challenges: Challenge[], remembered: boolean): Promise<Offer | undefined> {
-    const secret = (await askForSecret(this.#leg, this.#proxy, this.#offered)) ?? {
+    const secret = (await askForSecret(this.#attempt, this.#proxy, this.#offered)) ?? {
       login: this.#proxy.login,
     };
     const token = secret.header?.();
@@ -142,7 +142,7 @@ export class Negotiation {
       return undefined;
     }
     this.#current = { challenge, exchange, key, remembered, record };
-    this.#leg.assertOpen();
+    this.#attempt.assertOpen();
     const offer = await this.#noting(challenge, (async () => exchange.first())());
     if (!offer) this.finish();
     return offer;
@@ -178,7 +178,7 @@ export class Negotiation {
     }
     const notes = [...this.#notes].map((note) => `; ${note}`).join('');
     const message = `${what}: 407 Proxy Authentication Required; ${offers}${notes}`;
-    return failure(this.#leg, 'ERR_PROXY_AUTH', message, remedy, { statusCode: 407 });
+    return failure(this.#attempt, 'ERR_PROXY_AUTH', message, remedy, { statusCode: 407 });
   }
 }
 

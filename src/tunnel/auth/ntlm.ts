@@ -1,5 +1,6 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
+import { now } from '../../common/timers';
 import type { Login } from '../../settings/login';
 import type { Offer } from './authenticator';
 import { md4 } from './md4';
@@ -112,7 +113,7 @@ export function authenticateMessage(challenge: Buffer, login: Login, client = fr
 }
 
 function freshInput(): ClientInput {
-  const time = (BigInt(Date.now()) + MS_FROM_1601_TO_1970) * 10_000n;
+  const time = (BigInt(now()) + MS_FROM_1601_TO_1970) * 10_000n;
   return { nonce: randomBytes(8), time, workstation: hostname().replace(/\..*/, '').toUpperCase() };
 }
 

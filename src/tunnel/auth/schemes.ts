@@ -1,6 +1,11 @@
+import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { Offer } from './authenticator';
 import type { Challenge } from './challenges';
+
+const loadKerberos = lazy(() => require('./kerberos') as typeof import('./kerberos'));
+const loadNtlm = lazy(() => require('./ntlm') as typeof import('./ntlm'));
+const loadDigest = lazy(() => require('./digest') as typeof import('./digest'));
 
 /** One run of one scheme. Either method may throw to say why the scheme cannot be used. */
 export interface Exchange {
@@ -25,14 +30,14 @@ export function startExchange(
   request: { method: string; uri: string },
 ): Exchange | undefined {
   if (challenge.scheme === 'negotiate') {
-    return (require('./kerberos') as typeof import('./kerberos')).kerberosExchange(proxyHost);
+    return loadKerberos().kerberosExchange(proxyHost);
   }
   if (!login) return undefined;
   switch (challenge.scheme) {
     case 'ntlm':
-      return (require('./ntlm') as typeof import('./ntlm')).ntlmExchange(login);
+      return loadNtlm().ntlmExchange(login);
     case 'digest': {
-      const { digestHeader } = require('./digest') as typeof import('./digest');
+      const { digestHeader } = loadDigest();
       return { first: () => ({ header: digestHeader(challenge, login, request) }) };
     }
     case 'basic':

@@ -2,23 +2,23 @@ import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-url';
 import { type Secret, parseCredentials } from '../../settings/values';
 import { failure } from '../failures';
-import type { Leg } from '../leg';
+import type { RouteAttempt } from '../route-attempt';
 
 /** What the `auth` setting has for this proxy. A function is asked anew each time, so tokens can rotate. */
 export async function askForSecret(
-  leg: Leg,
+  attempt: RouteAttempt,
   proxy: ProxyServer,
   schemes: string[],
 ): Promise<Secret | undefined> {
-  const auth = leg.job.settings.auth();
+  const auth = attempt.params.settings.auth();
   if (typeof auth !== 'function') return auth;
-  leg.waitingFor = 'wants a login, and the function in option "auth" gave none';
+  attempt.waitingFor = 'wants a login, and the function in option "auth" gave none';
   let credentials;
   try {
-    credentials = await auth({ proxy: proxy.label, target: authority(leg.job.target), schemes });
+    credentials = await auth({ proxy: proxy.label, target: authority(attempt.params.target), schemes });
   } catch (cause) {
     const what = 'wants a login, and the function in option "auth" failed';
-    throw failure(leg, 'ERR_PROXY_AUTH', what, 'Mend the error given as the cause', { cause });
+    throw failure(attempt, 'ERR_PROXY_AUTH', what, 'Mend the error given as the cause', { cause });
   }
   return credentials ? parseCredentials(credentials, 'option "auth"') : undefined;
 }

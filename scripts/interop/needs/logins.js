@@ -1,0 +1,5 @@
+'use strict';
+const { installDebianPackages, installPackages } = require('../install');
+
+installDebianPackages(['krb5-kdc', 'krb5-admin-server', 'krb5-user', 'libkrb5-dev']);
+installPackages('kerberos', { kerberos: '^7.1.0' }, [['kerberos', 'node-gyp rebuild']]);

@@ -1,0 +1,4 @@
+'use strict';
+const { installDebianPackages } = require('../install');
+
+installDebianPackages(['libglib2.0-bin', 'gsettings-desktop-schemas']);

@@ -1,0 +1,93 @@
+import { subscribe } from 'node:diagnostics_channel';
+import { bootstrap as start } from '../bootstrap';
+import { type ProxyError, messageOf } from '../common/errors';
+import { warnOnce } from '../common/events';
+import { GLOBAL_AGENT_SOURCE, type GlobalAgentKey, globalAgentVariables } from '../settings/global-agent';
+import type { Options } from '../settings/options';
+import { clean } from '../settings/text';
+import { parseSwitch, parseTimeout } from '../settings/values';
+import { type Found, variable } from '../settings/variables';
+
+type LogMethod = (context: object, message: string) => void;
+
+export interface GlobalAgentOptions {
+  /** The prefix of the three variables; `GLOBAL_AGENT_`. It may be empty. */
+  environmentVariableNamespace?: string;
+  /** If false, an `http` or `https` request with an agent of its own is left alone; true. */
+  forceGlobalAgent?: boolean;
+  /** Milliseconds for the tunnel set-up; 60000. */
+  socketConnectionTimeout?: number;
+  /** Added to the default trust. */
+  ca?: Options['ca'];
+  /** Gets each decision at `debug`, and each failure at `error`. */
+  logger?: Partial<Record<'trace' | 'debug' | 'info' | 'warn' | 'error', LogMethod>>;
+}
+
+/** Assign to a field to change the setting, from the next request on. */
+export type GlobalAgentController = Record<GlobalAgentKey, string | null>;
+
+const KEYS: readonly GlobalAgentKey[] = ['HTTP_PROXY', 'HTTPS_PROXY', 'NO_PROXY'];
+const DEFAULT_TIMEOUT = 60_000;
+
+/** Starts routing and sets `global.GLOBAL_AGENT`. Returns false, and does nothing, if that is set already. */
+export function bootstrap(options?: GlobalAgentOptions): boolean {
+  const shared = globalThis as { GLOBAL_AGENT?: GlobalAgentController };
+  if (shared.GLOBAL_AGENT) return false;
+  shared.GLOBAL_AGENT = createGlobalProxyAgent(options);
+  return true;
+}
+
+/** Starts routing, and returns the controller without making it global. */
+export function createGlobalProxyAgent(options: GlobalAgentOptions = {}): GlobalAgentController {
+  const namespace =
+    options.environmentVariableNamespace ?? process.env.GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE;
+  const fromVariables = globalAgentVariables(namespace);
+  const assigned = new Map<GlobalAgentKey, string>();
+  const read = (key: GlobalAgentKey): Found | undefined => {
+    const value = assigned.get(key);
+    if (value === undefined) return fromVariables(key);
+    // Clearing the proxy turns it off; it does not bring the standard variables into play.
+    return value || key === 'HTTP_PROXY'
+      ? { name: `GLOBAL_AGENT.${key}`, value: value || 'direct' }
+      : undefined;
+  };
+
+  const force = options.forceGlobalAgent ?? parsed('GLOBAL_AGENT_FORCE_GLOBAL_AGENT', parseSwitch) ?? true;
+  const timeout =
+    options.socketConnectionTimeout ?? (variable('PROXYWIDE_TIMEOUT') ? undefined : timeoutVariable());
+  const source = Object.assign(read, { sparesOwnAgents: !force });
+  start({ timeout, ...(options.ca ? { ca: options.ca } : {}), [GLOBAL_AGENT_SOURCE]: source } as Options);
+  if (options.logger) logTo(options.logger);
+
+  const controller = {};
+  for (const key of KEYS) {
+    Object.defineProperty(controller, key, {
+      enumerable: true,
+      get: () => (assigned.get(key) ?? fromVariables(key)?.value) || null,
+      set: (value: string | null) => assigned.set(key, clean(String(value ?? ''))),
+    });
+  }
+  return Object.preventExtensions(controller) as GlobalAgentController;
+}
+
+function timeoutVariable(): number {
+  return parsed('GLOBAL_AGENT_SOCKET_CONNECTION_TIMEOUT', parseTimeout) ?? DEFAULT_TIMEOUT;
+}
+
+/** A bad value must not stop a preload, so it counts as unset, with a warning. */
+function parsed<Value>(name: string, parse: (value: unknown, setting: string) => Value): Value | undefined {
+  const found = variable(name);
+  try {
+    return found && parse(found.value, name);
+  } catch (error) {
+    warnOnce(messageOf(error));
+    return undefined;
+  }
+}
+
+function logTo(logger: NonNullable<GlobalAgentOptions['logger']>): void {
+  subscribe('proxywide:route', (event) => logger.debug?.(event as object, 'route chosen'));
+  subscribe('proxywide:error', (event) =>
+    logger.error?.(event as object, (event as { error: ProxyError }).error.message),
+  );
+}

@@ -1,0 +1,101 @@
+import type { Socket } from 'node:net';
+import { lazy } from '../common/lazy';
+import { setImmediate } from '../common/timers';
+import { type Target, isSecure, sameAddress } from '../routing/target';
+import { type ProxyServer, speaksHttp } from '../settings/proxy-url';
+import { ready } from '../tunnel/dial';
+import type { RouteAttempt } from '../tunnel/route-attempt';
+import { memoryOf } from '../tunnel/memory';
+import { reachProxy, tunnelAlong } from '../tunnel/route';
+import { ping } from './liveness';
+
+const loadSecure = lazy(() => require('../trust/secure') as typeof import('../trust/secure'));
+
+const NO_OPTIONS = {};
+
+export interface LinkListener {
+  data(bytes: Buffer): void;
+  ended(error?: Error): void;
+}
+
+/** The connection on which forwarded requests travel: to an HTTP proxy, or else to the origin. */
+export class Link {
+  readonly attempt: RouteAttempt;
+  /** The proxy that reads the requests. Undefined if they go to the origin, by whatever route. */
+  readonly proxy: ProxyServer | undefined;
+  socket: Socket;
+  /** A response has come on it. */
+  answered = false;
+  /** A scheme such as NTLM has logged the connection itself in. */
+  loggedIn = false;
+  readonly #key: string;
+  #mute: (() => void) | undefined;
+
+  /** `last` says that no route follows, so that a silent proxy need not be found out before a request is sent. */
+  static async open(attempt: RouteAttempt, last: boolean, key: string): Promise<Link> {
+    const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
+    const proxy = attempt.route.at(-1);
+    if (speaksHttp(proxy) && !isSecure(target.scheme)) {
+      if (!last && !memoryOf(settings, proxy).alive) await ping(attempt);
+      return new Link(attempt, proxy, await reachProxy(attempt), key);
+    }
+    let socket = await tunnelAlong(attempt);
+    if (isSecure(target.scheme)) {
+      // The client wrote an https URL in the clear, and left TLS to the proxy that we stand in for.
+      const { secure } = loadSecure();
+      attempt.reached = true;
+      socket = attempt.own(secure(socket, target.host, proxyTls, settings.certificates()));
+      await ready(socket, 'secureConnect');
+    }
+    return new Link(attempt, undefined, socket, key);
+  }
+
+  private constructor(attempt: RouteAttempt, proxy: ProxyServer | undefined, socket: Socket, key: string) {
+    this.attempt = attempt;
+    this.proxy = proxy;
+    this.socket = socket;
+    this.#key = key;
+  }
+
+  get isOpen(): boolean {
+    return this.socket.writable && !this.socket.readableEnded;
+  }
+
+  serves(target: Target, key: string): boolean {
+    const own = this.attempt.params.target;
+    return key === this.#key && own.scheme === target.scheme && sameAddress(own, target) && this.isOpen;
+  }
+
+  listen(listener: LinkListener): void {
+    if (this.#mute) return;
+    const { socket } = this;
+    const ended = (): void => {
+      if (!this.#mute || socket !== this.socket) return;
+      this.mute();
+      listener.ended(socket.errored ?? undefined);
+    };
+    socket.on('data', listener.data).on('end', ended).on('close', ended).resume();
+    if (socket.closed) setImmediate(ended);
+    this.#mute = (): unknown =>
+      socket.off('data', listener.data).off('end', ended).off('close', ended).pause();
+  }
+
+  /** Leaves incoming bytes in the socket, for a handshake to read. */
+  mute(): void {
+    this.#mute?.();
+    this.#mute = undefined;
+  }
+
+  /** Replaces the connection to the proxy with a new one. */
+  async renew(): Promise<void> {
+    this.mute();
+    this.socket.destroy();
+    this.loggedIn = false;
+    this.socket = await reachProxy(this.attempt);
+  }
+
+  close(): void {
+    this.mute();
+    this.attempt.close();
+  }
+}

@@ -1,0 +1,40 @@
+import { ProxyError } from '../common/errors';
+import { type Routing, failing, isDecided, isDirect, newKey } from './decision';
+import type { Router } from './router';
+import type { Target } from './target';
+import { authority } from '../settings/host';
+
+/** The routing for TCP that is not HTTP, by the `sockets` setting. Undefined leaves the connection alone. */
+export function routingForSocket(router: Router, target: Target): Routing | undefined {
+  let policy;
+  try {
+    policy = router.settings.sockets();
+  } catch (error) {
+    return router.bypass(target) ? undefined : failing(error);
+  }
+  if (policy === 'direct' || router.proxyAt(target)) return undefined;
+  const routing = router.routingFor(target);
+  if (policy === 'route') return routing;
+
+  if (isDecided(routing) && routing.unconfigured) {
+    const hasNoProxy = router.settings.proxySources().length === 0;
+    return hasNoProxy || router.bypass(target) ? undefined : failing(denied(target));
+  }
+  if (isDecided(routing)) return isDirect(routing) ? routing : failing(denied(target));
+  return {
+    key: newKey(),
+    async resolve() {
+      const decision = await routing.resolve(target);
+      if (isDirect(decision)) return decision;
+      throw denied(target);
+    },
+  };
+}
+
+function denied(target: Target): ProxyError {
+  const where = authority(target);
+  const message =
+    `The connection to ${where} is not HTTP and would pass the proxy by, which PROXYWIDE_SOCKETS=deny forbids. ` +
+    'Add the host to NO_PROXY, or set PROXYWIDE_SOCKETS=route to tunnel it.';
+  return new ProxyError('ERR_PROXY_DENIED', message, { target: where });
+}

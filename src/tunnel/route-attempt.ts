@@ -1,0 +1,66 @@
+import type { Socket, TcpNetConnectOpts } from 'node:net';
+import type { ConnectionOptions } from 'node:tls';
+import type { Target } from '../routing/target';
+import type { Route } from '../settings/proxy-setting';
+import type { ProxyServer } from '../settings/proxy-url';
+import type { Settings } from '../settings/settings';
+
+export type Step = 'proxy DNS' | 'DNS' | 'TCP' | 'proxy TLS' | 'authentication' | 'tunnel';
+
+/** What the caller wants: one connection to one target. */
+export interface ConnectParams {
+  readonly settings: Settings;
+  readonly target: Target;
+  /** The caller's socket options. A direct route takes them all; a proxy takes only `localAddress`. */
+  readonly socketOptions?: Partial<TcpNetConnectOpts>;
+  /** From a client that addressed the proxy itself: its header lines, and its trust in the proxy. */
+  readonly headerLines?: string;
+  readonly proxyTls?: ConnectionOptions;
+  /** Told of each step as it is completed. */
+  readonly onStep?: (step: Step, detail: string) => void;
+}
+
+/** One try of one route. It owns the sockets that the try opens, so that giving up closes them all. */
+export class RouteAttempt {
+  readonly params: ConnectParams;
+  readonly route: Route;
+  /** The setting that chose the route. */
+  readonly reason: string;
+  /** The proxy that is being dealt with. */
+  proxy: ProxyServer | undefined;
+  /** Ends the sentence "the proxy ..." if time runs out now. */
+  waitingFor = 'did not accept a connection';
+  /** The proxy is there. Whatever fails from here on is no ground for trying the next route. */
+  reached = false;
+  #sockets: Socket[] = [];
+  #closed = false;
+
+  constructor(params: ConnectParams, route: Route, reason: string) {
+    this.params = params;
+    this.route = route;
+    this.reason = reason;
+    this.proxy = route[0];
+  }
+
+  own<Owned extends Socket>(socket: Owned): Owned {
+    // Whoever waits on the socket reports its failure. This covers the moments between two steps.
+    socket.on('error', ignore);
+    this.#sockets.push(socket);
+    if (this.#closed) socket.destroy();
+    return socket;
+  }
+
+  /** Call before anything that costs a connection or a login attempt. */
+  assertOpen(): void {
+    if (this.#closed) throw new Error('The attempt was abandoned');
+  }
+
+  close(): void {
+    this.#closed = true;
+    // TLS before the socket beneath it. Otherwise Node frees the TLS state at once, and the process crashes
+    // if we have been called from within OpenSSL, as at the end of a handshake.
+    for (const socket of this.#sockets.toReversed()) socket.destroy();
+  }
+}
+
+export function ignore(): void {}
