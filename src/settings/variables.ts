@@ -23,17 +23,63 @@ export const PROXY_VARIABLES = bothCases('http_proxy', 'https_proxy', 'ws_proxy'
 
 export const NO_PROXY_VARIABLES = bothCases('no_proxy');
 
+export type Environment = Record<string, string | undefined>;
+
+const ignoresCase = process.platform === 'win32';
+
+/** The spelling by which names are compared: upper case on Windows, where case makes no difference. */
+export function canonicalName(name: string): string {
+  return ignoresCase ? name.toUpperCase() : name;
+}
+
+/** Reads a variable from a copy of an environment, by the system's rule for names. */
+export function readVariable(env: Environment, name: string): string | undefined {
+  if (Object.hasOwn(env, name)) return env[name];
+  if (!ignoresCase) return undefined;
+  const wanted = name.toUpperCase();
+  const key = Object.keys(env).find((other) => other.toUpperCase() === wanted);
+  return key === undefined ? undefined : env[key];
+}
+
+/** A copy of an environment with changes, each in place of every spelling of its name. `undefined` removes. */
+export function withVariables(env: Environment, changes: Environment): Environment {
+  const changed = new Set(Object.keys(changes).map(canonicalName));
+  const kept = Object.entries(env).filter(([name]) => !changed.has(canonicalName(name)));
+  return Object.fromEntries([...kept, ...Object.entries(changes)].filter(([, value]) => value !== undefined));
+}
+
+let probed: { env: Environment; isCopy: boolean } | undefined;
+
+/** Whether an environment on Windows is a copy, as a worker's is. Only the real one ignores case by itself. */
+function isCopy(env: Environment): boolean {
+  if (probed?.env !== env) {
+    const names = Object.keys(env);
+    const respelt = names.map((name) => name.toLowerCase()).find((name) => !names.includes(name));
+    probed = { env, isCopy: respelt === undefined || env[respelt] === undefined };
+  }
+  return probed.isCopy;
+}
+
+/** Reads one of this process's variables as it stands. Use it in place of `process.env[name]`. */
+export function rawVariable(name: string): string | undefined {
+  const { env } = process;
+  return env[name] ?? (ignoresCase && isCopy(env) ? readVariable(env, name) : undefined);
+}
+
 const BOM = '\uFEFF';
 let marked: string[] = [];
 
 /** Node's `--env-file` makes a file's BOM part of the first name. Looking once spares each read a second try. */
 export function findMarkedVariables(): void {
-  marked = Object.keys(process.env).flatMap((name) => (name.startsWith(BOM) ? [name.slice(1)] : []));
+  marked = Object.keys(process.env).flatMap((name) =>
+    name.startsWith(BOM) ? [canonicalName(name.slice(1))] : [],
+  );
 }
 
 /** Reads a variable now. An empty one is unset. */
 export function variable(name: string): Found | undefined {
-  const raw = process.env[name] ?? (marked.includes(name) ? process.env[BOM + name] : undefined);
+  const raw =
+    rawVariable(name) ?? (marked.includes(canonicalName(name)) ? rawVariable(BOM + name) : undefined);
   if (!raw || isForgedByRequest(name)) return undefined;
   const value = clean(raw);
   return value === '' ? undefined : { name, value };
@@ -49,6 +95,6 @@ export function firstVariable(names: readonly string[]): Found | undefined {
 
 /** Under CGI a client's `Proxy:` header arrives as `HTTP_PROXY`. On Windows that is also `http_proxy`. */
 function isForgedByRequest(name: string): boolean {
-  const exposed = name === 'HTTP_PROXY' || (name === 'http_proxy' && process.platform === 'win32');
-  return exposed && Boolean(process.env.REQUEST_METHOD);
+  const exposed = name === 'HTTP_PROXY' || (name === 'http_proxy' && ignoresCase);
+  return exposed && Boolean(rawVariable('REQUEST_METHOD'));
 }
