@@ -1,14 +1,20 @@
 import http, { type IncomingMessage } from 'node:http';
-import { Socket, isIP } from 'node:net';
+import { type Socket, isIP } from 'node:net';
+import type { Duplex } from 'node:stream';
 import type { DetailedPeerCertificate } from 'node:tls';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
-import { SocketBridge } from '../sockets/bridge';
 import { OWN_DIAL } from '../common/own-dial';
 import type { Decision } from '../routing/decision';
 import { describePacUrl } from '../routing/pac/error';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, targetOfUrl } from '../routing/target';
-import { TRUST_REMEDY, isUnknownIssuer, secure } from '../trust/secure';
+import {
+  RENEGOTIATION_REMEDY,
+  isUnknownIssuer,
+  needsLegacyRenegotiation,
+  trustRemedy,
+} from '../trust/advice';
+import { secure } from '../trust/secure';
 import { describeRoute, parseProxySetting } from '../settings/proxy-setting';
 import { speaksHttp } from '../settings/proxy-url';
 import type { ProxySource } from '../settings/settings';
@@ -18,6 +24,7 @@ import { describeStatus } from '../tunnel/failures';
 import { Forwarder } from '../forward/forwarder';
 import type { ConnectParams } from '../tunnel/route-attempt';
 import { openTunnel } from '../tunnel/route';
+import { DuplexClient } from './duplex-client';
 
 export interface StepResult {
   readonly step: string;
@@ -36,7 +43,7 @@ export class Checkup {
   #since = performance.now();
   /** The step that a failure now would belong to. */
   #next = 'settings';
-  #socket: Socket | undefined;
+  #socket: Duplex | undefined;
 
   constructor(router: Router, url: URL, onResult: (result: StepResult) => void) {
     this.#router = router;
@@ -63,20 +70,24 @@ export class Checkup {
       return true;
     } catch (error) {
       const code = codeOf(error);
-      const isDirectFailure = !(error instanceof ProxyError) && /^(DNS|TCP)$/.test(this.#next);
-      const remedy = isDirectFailure
-        ? '. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.'
-        : '';
       this.#report({
         step: code === 'ERR_PROXY_AUTH' ? 'authentication' : this.#next,
         ok: false,
-        detail: messageOf(error) + remedy,
+        detail: this.#describeFailure(error),
         code,
       });
       return false;
     } finally {
       this.#socket?.destroy();
     }
+  }
+
+  /** The error's message, with a remedy if it is one of Node's, which name none. */
+  #describeFailure(error: unknown): string {
+    if (needsLegacyRenegotiation(error))
+      return `OpenSSL refuses unsafe legacy renegotiation. ${RENEGOTIATION_REMEDY}.`;
+    if (error instanceof ProxyError || !/^(DNS|TCP)$/.test(this.#next)) return messageOf(error);
+    return `${messageOf(error)}. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.`;
   }
 
   async #connect(routing: Decision): Promise<void> {
@@ -90,18 +101,23 @@ export class Checkup {
       'proxy DNS': 'TCP',
       TCP: route[0]?.scheme === 'https' ? 'proxy TLS' : afterLogin,
     };
-    const onStep: ConnectParams['onStep'] = (step, detail) =>
+    // A proxy that closes after a 407 is dialled again, which is no news.
+    const seen = new Set<string>();
+    const onStep: ConnectParams['onStep'] = (step, detail) => {
+      if (seen.has(`${step} ${detail}`)) return;
+      seen.add(`${step} ${detail}`);
       this.#pass(step, detail, following[step as 'TCP'] ?? afterLogin);
+    };
     const params = { settings, target, onStep };
     if (isForwarded) {
-      const bridge = new SocketBridge((this.#socket = new Socket()));
-      bridge.use(new Forwarder(bridge, () => ({ params, routing })));
-    } else {
-      this.#socket = await openTunnel(new ConnectionSetup(params), routing);
+      const client = new DuplexClient();
+      client.use(new Forwarder(client, () => ({ params, routing })));
+      return this.#request((this.#socket = client.stream), true);
     }
+    const tunnel = (this.#socket = await openTunnel(new ConnectionSetup(params), routing));
     if (target.scheme === 'tcp') return;
-    if (isSecure(target.scheme)) await this.#handshake(this.#socket);
-    await this.#request(this.#socket, isForwarded);
+    if (isSecure(target.scheme)) await this.#handshake(tunnel);
+    await this.#request(this.#socket, false);
   }
 
   async #handshake(tunnel: Socket): Promise<void> {
@@ -120,12 +136,12 @@ export class Checkup {
       return this.#pass('TLS', `${socket.getProtocol()}, certificate issued by ${issuer}`, 'response');
     const code = String(socket.authorizationError);
     const message = isUnknownIssuer({ code })
-      ? `The certificate is issued by ${issuer}, which is not trusted. If that is your proxy's, ${TRUST_REMEDY}.`
+      ? `The certificate is issued by ${issuer}, which is not trusted. If that is your proxy's, ${trustRemedy(this.#router.settings)}.`
       : `The certificate, issued by ${issuer}, is not valid for ${this.#target.host}. Check the host name and this machine's clock.`;
     throw Object.assign(new Error(message), { code });
   }
 
-  async #request(socket: Socket, isForwarded: boolean): Promise<void> {
+  async #request(socket: Duplex, isForwarded: boolean): Promise<void> {
     if (this.#next !== 'TCP' && this.#next !== 'proxy DNS' && this.#next !== 'proxy TLS')
       this.#next = 'response';
     this.#limit(socket);
@@ -151,7 +167,7 @@ export class Checkup {
   }
 
   /** The set-up has its own limit, with better words, so this one comes a little later. */
-  #limit(socket: Socket): void {
+  #limit(socket: Duplex): void {
     const ms = this.#router.settings.timeout();
     const error = Object.assign(
       new Error(`No answer in ${ms} ms. Check the target, or raise PROXYWIDE_TIMEOUT.`),

@@ -1,8 +1,11 @@
-import { X509Certificate } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
+import { accessSync, constants, existsSync, readFileSync, readdirSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import tls from 'node:tls';
+import { fileURLToPath } from 'node:url';
 import { codeOf, configError } from '../common/errors';
-import { decodeFile } from './text';
+import { type Contents, certificatesIn } from './ca/formats';
+import { strictPemBlocks } from './ca/pem';
+import { expandHome } from './home';
 
 const LINUX_BUNDLES = [
   '/etc/ssl/certs/ca-certificates.crt',
@@ -11,24 +14,40 @@ const LINUX_BUNDLES = [
   '/etc/ssl/cert.pem',
 ];
 
-const nodeStore = (tls as Partial<Pick<typeof tls, 'getCACertificates'>>).getCACertificates;
+/** The files of a folder that are read. One that was renamed to `.bak` or `.disabled` is not among them. */
+const CERTIFICATE_FILE = /^[^.].*\.(pem|crt|cer|cert|der|p7b|p7c|ca-bundle)$|^[\da-f]{8}\.\d+$|^[^.~]+$/i;
 
-/** Resolves a `ca` setting (paths, `system`, or the certificates themselves) to PEM certificates. */
+const EXPORT = 'export the CA certificate as PEM, DER or .p7b';
+const FAULTS: Record<Exclude<Contents, string[]>, string> = {
+  none: `holds no certificate; ${EXPORT}`,
+  damaged: `holds a damaged certificate; ${EXPORT}`,
+  disabled: 'holds no certificate that is in force; each is commented out, or marked as not for servers',
+  'private key': `is a private key or a .pfx file; ${EXPORT}`,
+};
+
+const nodeStore = (tls as Partial<Pick<typeof tls, 'getCACertificates'>>).getCACertificates;
+let fromSystemStore: ReadonlySet<string> | undefined;
+
+/** Resolves a `ca` setting (files, folders, `system`, or the certificates themselves) to PEM certificates. */
 export function loadCertificates(value: unknown, setting: string): string[] {
-  return [value].flat().flatMap((source) => {
-    if (Buffer.isBuffer(source)) return parse(source, 'the buffer', setting);
-    if (typeof source !== 'string')
-      throw configError(setting, 'it must be the path of a certificate file, or system');
-    if (source === '') return [];
-    if (source.includes('-----BEGIN')) return parse(Buffer.from(source), 'the text', setting);
-    return /^system$/i.test(source) ? systemCertificates(setting) : readCertificates(source, setting);
-  });
+  return [...new Set([value].flat().flatMap((source) => loadSource(source, setting)))];
 }
 
-/** What `NODE_EXTRA_CA_CERTS` adds. Node has already warned if the file cannot be read. */
+function loadSource(source: unknown, setting: string): string[] {
+  if (Buffer.isBuffer(source)) return required(certificatesIn(source), 'the buffer', setting);
+  if (typeof source !== 'string')
+    throw configError(setting, 'it must be the path of a certificate file or folder, or system');
+  if (source === '') return [];
+  if (source.includes('-----BEGIN'))
+    return required(certificatesIn(Buffer.from(source)), 'the text', setting);
+  return /^system$/i.test(source) ? systemCertificates(setting) : readPath(source, setting);
+}
+
+/** What `NODE_EXTRA_CA_CERTS` adds, read as strictly as Node reads it. Node has warned if it is unreadable. */
 export function nodeExtraCertificates(): string[] {
   try {
-    return loadCertificates(process.env.NODE_EXTRA_CA_CERTS ?? '', 'NODE_EXTRA_CA_CERTS');
+    const path = process.env.NODE_EXTRA_CA_CERTS;
+    return path ? strictPemBlocks(readFileSync(path, 'utf8')).map((pem) => `${pem}\n`) : [];
   } catch {
     return [];
   }
@@ -39,49 +58,68 @@ export function defaultCertificates(): string[] {
   return nodeStore?.('default') ?? [...tls.rootCertificates, ...nodeExtraCertificates()];
 }
 
+/** Whether a certificate came from the OS's store, which also holds intermediates that nobody chose to trust. */
+export function isFromSystemStore(pem: string): boolean {
+  return fromSystemStore?.has(pem) ?? false;
+}
+
 function systemCertificates(setting: string): string[] {
   const fromNode = nodeStore?.('system') ?? [];
+  fromSystemStore = new Set(fromNode);
   if (fromNode.length > 0) return fromNode;
   const bundle = [process.env.SSL_CERT_FILE, ...LINUX_BUNDLES].find((path) => path && existsSync(path));
-  if (bundle && process.platform !== 'darwin') return readCertificates(bundle, setting);
+  if (bundle && process.platform !== 'darwin') return readPath(bundle, setting);
   throw configError(
     setting,
     'this Node cannot read the system store; use Node 22.15 or later, or name a file',
   );
 }
 
-function readCertificates(path: string, setting: string): string[] {
-  let bytes: Buffer;
-  try {
-    bytes = readFileSync(path);
-  } catch (error) {
-    throw configError(
-      setting,
-      `${path} cannot be read (${codeOf(error)}); give the full path of a certificate file`,
-    );
-  }
-  return parse(bytes, path, setting);
+function readPath(written: string, setting: string): string[] {
+  const path = reading(written, setting, () =>
+    /^file:/i.test(written) ? fileURLToPath(written) : expandHome(written),
+  );
+  if (reading(path, setting, () => statSync(path).isDirectory())) return readFolder(path, setting);
+  return required(readFile(path, setting), path, setting);
 }
 
-function parse(bytes: Buffer, source: string, setting: string): string[] {
-  const isDer = bytes[0] === 0x30 && (bytes[1] ?? 0) > 0x80;
-  const encoded = isDer ? [bytes] : base64Blocks(decodeFile(bytes));
+/** Keys and notes may lie among the certificates. Subfolders are left out: one may be a blocklist. */
+function readFolder(folder: string, setting: string): string[] {
+  const certificates = reading(folder, setting, () => readdirSync(folder))
+    .filter((name) => CERTIFICATE_FILE.test(name))
+    .map((name) => join(folder, name))
+    .filter(isReadableFile)
+    .flatMap((path) => {
+      const contents = readFile(path, setting);
+      return typeof contents === 'string' && contents !== 'damaged' ? [] : required(contents, path, setting);
+    });
+  return required(certificates.length > 0 ? certificates : 'none', `the folder ${folder}`, setting);
+}
+
+/** False also for a dangling link, and for a key that only its owner may read. */
+function isReadableFile(path: string): boolean {
   try {
-    if (encoded.length > 0) return encoded.map((der) => new X509Certificate(der).toString());
+    accessSync(path, constants.R_OK);
+    return statSync(path).isFile();
   } catch {
-    // Reported below, in the same words as a file with no certificate.
+    return false;
   }
-  throw configError(
-    setting,
-    `${source} holds no certificate, or a damaged one; export it as X.509 in Base-64 (PEM) or DER, not .p7b or .pfx`,
-  );
 }
 
-/** Works on the Base-64 alone, so line ends, indentation and a `\n` typed as two characters do not matter. */
-function base64Blocks(text: string): Buffer[] {
-  const blocks = [...text.matchAll(/-----BEGIN (?:TRUSTED |X509 )?CERTIFICATE-----([^-]*)/g)].map(
-    (m) => m[1] ?? '',
-  );
-  if (blocks.length === 0 && /^\s*MI[\sA-Za-z0-9+/=]+$/.test(text)) blocks.push(text);
-  return blocks.map((block) => Buffer.from(block.replace(/\\[rn]|\s/g, ''), 'base64'));
+function readFile(path: string, setting: string): Contents {
+  return certificatesIn(reading(path, setting, () => readFileSync(path)));
+}
+
+function reading<Result>(path: string, setting: string, read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    const remedy = 'give the full path of a certificate file or folder';
+    throw configError(setting, `${path} cannot be read (${codeOf(error)}); ${remedy}`);
+  }
+}
+
+function required(contents: Contents, source: string, setting: string): string[] {
+  if (typeof contents === 'string') throw configError(setting, `${source} ${FAULTS[contents]}`);
+  return contents;
 }

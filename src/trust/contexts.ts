@@ -2,12 +2,11 @@ import type { ConnectionOptions, SecureContext } from 'node:tls';
 import { BoundedMap } from '../common/bounded-map';
 import { lazy } from '../common/lazy';
 import type { Settings } from '../settings/settings';
+import type { CreateContext } from './store';
 
-const loadCertificates = lazy(
-  () => require('../settings/certificates') as typeof import('../settings/certificates'),
-);
+export type { CreateContext };
 
-export type CreateContext = (options?: ConnectionOptions) => SecureContext;
+const loadStore = lazy(() => require('./store') as typeof import('./store'));
 
 const IDENTITY = ['cert', 'key', 'pfx', 'crl', 'dhparam', 'clientCertEngine', 'privateKeyEngine'];
 const TUNING = [
@@ -29,14 +28,8 @@ export function trusting(create: CreateContext, settings: Settings): CreateConte
     const extra = options?.ca || options?.sessionIdContext ? undefined : readable(settings);
     if (!extra) return create(options);
     const fields = { ...options } as Record<string, unknown>;
-    const make = (): SecureContext => {
-      const { nodeExtraCertificates } = loadCertificates();
-      const context = create({ ...options, singleUse: false } as ConnectionOptions);
-      // Older Node starts the new store without what NODE_EXTRA_CA_CERTS added.
-      for (const pem of [...extra, ...nodeExtraCertificates()])
-        (context.context as { addCACert(pem: string): void }).addCACert(pem);
-      return context;
-    };
+    const make = (): SecureContext =>
+      loadStore().contextTrusting(create, { ...options, singleUse: false } as ConnectionOptions, extra);
     // A store takes milliseconds to fill, so `tls.connect()`, known by this option, gets shared contexts.
     if (fields.minDHSize === undefined || IDENTITY.some((name) => fields[name])) return make();
     if (!shared.has(extra)) shared.set(extra, new BoundedMap(8));

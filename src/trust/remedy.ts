@@ -3,20 +3,34 @@ import type { ConnectionOptions } from 'node:tls';
 import { lazy } from '../common/lazy';
 import type { Settings } from '../settings/settings';
 
-const loadSecure = lazy(() => require('./secure') as typeof import('./secure'));
+const loadAdvice = lazy(() => require('./advice') as typeof import('./advice'));
 
-/** An inspecting proxy shows as an unknown issuer. The error keeps Node's code and gains the remedy. */
-export function nameTrustRemedyOn(
-  emitter: EventEmitter,
-  _settings: Settings,
-  _options?: ConnectionOptions,
-): void {
-  emitter.on(errorMonitor, nameTrustRemedy);
+/**
+ * Adds the remedy to a TLS error of the kind that an inspecting proxy causes, once. The error keeps Node's
+ * code, and any other value is left as it is. `options` are the client's TLS options, where they are known.
+ */
+export function addTrustRemedy(error: unknown, settings: Settings, options?: ConnectionOptions): void {
+  if (!(error instanceof Error) || /PROXYWIDE_CA|RFC 5746/.test(error.message)) return;
+  const { isUnknownIssuer, needsLegacyRenegotiation, trustRemedy, RENEGOTIATION_REMEDY } = loadAdvice();
+  if (isUnknownIssuer(error)) append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
+  else if (needsLegacyRenegotiation(error)) append(error, RENEGOTIATION_REMEDY);
 }
 
-function nameTrustRemedy(error: unknown): void {
-  const { isUnknownIssuer, TRUST_REMEDY } = loadSecure();
-  if (!(error instanceof Error) || !isUnknownIssuer(error) || error.message.includes('PROXYWIDE_CA')) return;
-  const message = `${error.message}. If the proxy inspects TLS, ${TRUST_REMEDY}`;
-  Object.assign(error, { stack: error.stack?.replace(error.message, message), message });
+/** Calls {@link addTrustRemedy} for each error of `emitter`, before its listeners get it. */
+export function nameTrustRemedyOn(
+  emitter: EventEmitter,
+  settings: Settings,
+  options?: ConnectionOptions,
+): void {
+  emitter.on(errorMonitor, (error) => addTrustRemedy(error, settings, options));
+}
+
+function append(error: Error, remedy: string): void {
+  const message = `${error.message.trimEnd()}. ${remedy}`;
+  Reflect.set(
+    error,
+    'stack',
+    error.stack?.replace(error.message, () => message),
+  );
+  Reflect.set(error, 'message', message);
 }

@@ -1,8 +1,11 @@
 import { type Socket, isIP } from 'node:net';
 import tls from 'node:tls';
-import { codeOf } from '../common/errors';
+import { lazy } from '../common/lazy';
 import { assertQuiescent } from '../common/quiescence';
-import { defaultCertificates } from '../settings/certificates';
+
+export { TRUST_REMEDY, isUnknownIssuer, trustRemedy } from './advice';
+
+const loadStore = lazy(() => require('./store') as typeof import('./store'));
 
 const NO_EXTRA: readonly string[] = [];
 const contexts = new WeakMap<object, WeakMap<object, tls.SecureContext>>();
@@ -20,21 +23,13 @@ export function secure(
 ): tls.TLSSocket {
   assertQuiescent(socket);
   const byOptions = contexts.get(extra) ?? new WeakMap<object, tls.SecureContext>();
-  const secureContext =
-    options.secureContext ??
-    byOptions.get(options) ??
-    tls.createSecureContext(
-      extra.length > 0 && !options.ca ? { ...options, ca: [...defaultCertificates(), ...extra] } : options,
-    );
+  const secureContext = options.secureContext ?? byOptions.get(options) ?? makeContext(options, extra);
   contexts.set(extra, byOptions.set(options, secureContext));
   const servername = isIP(host) ? undefined : host.replace(/\.$/, '');
   return tls.connect({ servername, session, ...options, host, socket, secureContext });
 }
 
-export function isUnknownIssuer(error: unknown): boolean {
-  return /^(UNABLE_TO_(GET_ISSUER_CERT|VERIFY_LEAF)|SELF_SIGNED_CERT|DEPTH_ZERO_SELF|CERT_UNTRUSTED)/.test(
-    codeOf(error) ?? '',
-  );
+function makeContext(options: tls.ConnectionOptions, extra: readonly string[]): tls.SecureContext {
+  if (extra.length === 0 || options.ca) return tls.createSecureContext(options);
+  return loadStore().contextTrusting(tls.createSecureContext, options, extra);
 }
-
-export const TRUST_REMEDY = "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";
