@@ -1,10 +1,12 @@
 import { subscribe } from 'node:diagnostics_channel';
-import { bootstrap as start } from '../bootstrap';
+import https from 'node:https';
+import { type Handle, bootstrap as start } from '../bootstrap';
 import { type ProxyError, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { GLOBAL_AGENT_SOURCE, type GlobalAgentKey, globalAgentVariables } from '../settings/global-agent';
 import type { Options } from '../settings/options';
 import { clean } from '../settings/text';
+import { validateOptions } from '../settings/validate';
 import { parseSwitch, parseTimeout } from '../settings/values';
 import { type Found, variable } from '../settings/variables';
 
@@ -25,6 +27,11 @@ export interface GlobalAgentOptions {
 
 /** Assign to a field to change the setting, from the next request on. */
 export type GlobalAgentController = Record<GlobalAgentKey, string | null>;
+
+/** What `addCACertificates()` has been given so far. */
+interface AddedCertificates {
+  found: Found<unknown[]> | undefined;
+}
 
 const KEYS: readonly GlobalAgentKey[] = ['HTTP_PROXY', 'HTTPS_PROXY', 'NO_PROXY'];
 const DEFAULT_TIMEOUT = 60_000;
@@ -55,8 +62,11 @@ export function createGlobalProxyAgent(options: GlobalAgentOptions = {}): Global
   const force = options.forceGlobalAgent ?? parsed('GLOBAL_AGENT_FORCE_GLOBAL_AGENT', parseSwitch) ?? true;
   const timeout =
     options.socketConnectionTimeout ?? (variable('PROXYWIDE_TIMEOUT') ? undefined : timeoutVariable());
-  const source = Object.assign(read, { sparesOwnAgents: !force });
-  start({ timeout, ...(options.ca ? { ca: options.ca } : {}), [GLOBAL_AGENT_SOURCE]: source } as Options);
+  const added: AddedCertificates = { found: undefined };
+  const source = Object.assign(read, { sparesOwnAgents: !force, certificates: () => added.found });
+  const given = { ...(timeout ? { timeout } : {}), ...(options.ca ? { ca: options.ca } : {}) };
+  const handle = start({ ...given, [GLOBAL_AGENT_SOURCE]: source } as Options);
+  addCertificateMethods(handle, added, options);
   if (options.logger) logTo(options.logger);
 
   const controller = {};
@@ -68,6 +78,35 @@ export function createGlobalProxyAgent(options: GlobalAgentOptions = {}): Global
     });
   }
   return Object.preventExtensions(controller) as GlobalAgentController;
+}
+
+/** Gives `https.globalAgent` the two methods of global-agent's own agent. They apply to every client. */
+function addCertificateMethods(handle: Handle, added: AddedCertificates, options: GlobalAgentOptions): void {
+  const agent = https.globalAgent;
+  // A resumed TLS session is not checked anew, so it would outlast the certificate that it relied on.
+  const keepNoSessions = (): unknown => Object.assign(agent, { maxCachedSessions: 0 });
+  if (options.ca) keepNoSessions();
+  const methods = {
+    addCACertificates(ca: string | string[]): void {
+      try {
+        validateOptions({ ca: ca || false });
+      } catch (error) {
+        // global-agent does not throw either.
+        return warnOnce(`addCACertificates() added nothing. ${messageOf(error)}`);
+      }
+      added.found = { name: 'addCACertificates()', value: [...(added.found?.value ?? []), ca].flat() };
+      keepNoSessions();
+      handle.configure({});
+    },
+    clearCACertificates(): void {
+      added.found = undefined;
+      handle.configure(options.ca ? { ca: undefined } : {});
+      // Their peers were checked against certificates that no longer count.
+      for (const socket of Object.values(agent.freeSockets ?? {}).flat()) socket?.destroy();
+    },
+  };
+  for (const [name, value] of Object.entries(methods))
+    Object.defineProperty(agent, name, { value, writable: true, configurable: true });
 }
 
 function timeoutVariable(): number {

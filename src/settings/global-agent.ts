@@ -7,6 +7,8 @@ export interface GlobalAgentSource {
   (key: GlobalAgentKey): Found | undefined;
   /** `forceGlobalAgent: false`: a request with an agent of its own is left alone. */
   readonly sparesOwnAgents?: boolean;
+  /** What `addCACertificates()` has been given. */
+  readonly certificates?: () => Found<unknown> | undefined;
 }
 
 /** The key under which the `proxywide/global-agent` entry hands its source to `bootstrap()`. */

@@ -1,6 +1,6 @@
 import type { ConnectionOptions } from 'node:tls';
 
-/** What a `proxy` function returns: anything that `PROXYWIDE_PROXY` takes. Nothing means direct. */
+/** What a `proxy` function returns: anything that `PROXYWIDE_PROXY` takes, but `npm`. Nothing means direct. */
 export type ProxyChoice = string | URL | null | undefined | false;
 
 export type ProxyFunction = (url: URL) => ProxyChoice | Promise<ProxyChoice>;
@@ -33,7 +33,7 @@ export type SocketPolicy = 'direct' | 'route' | 'deny';
 
 /** Each option outranks the variables named with it. */
 export interface Options {
-  /** For all traffic: a URL, `a, b, direct`, `a > b`, `pac+URL`, `system`, `wpad` or a function. `PROXYWIDE_PROXY`. */
+  /** For all traffic: a URL, `a, b, direct`, `a > b`, `pac+URL`, `system`, `wpad`, `npm` or a function. `PROXYWIDE_PROXY`. */
   proxy?: string | URL | ProxyFunction;
   /** The proxy for `http:` and `ws:` URLs. Outranks `proxy` and `http_proxy`. */
   httpProxy?: string | URL;
@@ -51,7 +51,7 @@ export interface Options {
   sockets?: SocketPolicy;
   /** Preload into Node children and workers; on under `register`, else off. `PROXYWIDE_CHILDREN`. */
   children?: boolean;
-  /** Extra headers for an HTTP proxy, on CONNECT and on forwarded requests. */
+  /** Extra headers for an HTTP proxy, on CONNECT and on forwarded requests. `PROXYWIDE_HEADERS`. */
   proxyHeaders?: Readonly<Record<string, string | number | readonly string[]>>;
   /** TLS options for the hop to an `https://` proxy. They never apply to the target. */
   proxyTls?: ConnectionOptions;

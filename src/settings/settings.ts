@@ -1,11 +1,14 @@
 import { lazy } from '../common/lazy';
 import { GLOBAL_AGENT_SOURCE, type GlobalAgentSource, globalAgentVariables } from './global-agent';
 import { inheritedOptions } from './inherited';
+import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
+import { proxiesBehindRelay } from './run-context';
 import { clean } from './text';
 import {
   type Secret,
   parseCredentials,
+  parseHeaderLines,
   parseSocketPolicy,
   parseSwitch,
   parseTimeout,
@@ -24,6 +27,7 @@ import {
 
 const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
 const loadCertificatesModule = lazy(() => require('./certificates') as typeof import('./certificates'));
+const loadNpm = lazy(() => require('./npm/npm-settings') as typeof import('./npm/npm-settings'));
 
 export interface InternalOptions extends Options {
   [GLOBAL_AGENT_SOURCE]?: GlobalAgentSource;
@@ -47,8 +51,12 @@ export class Settings {
   #globalAgent = globalAgentVariables();
   #proxyOptions: Partial<Record<'proxy' | 'httpProxy' | 'httpsProxy', ProxySource>> = {};
   #noProxyOption: Found | undefined;
-  #headerLines = '';
-  #certificates: { source: unknown; pem: string[] } | undefined;
+  #headersOption: string | undefined;
+  #headersVariable: { text: string; lines: string } | undefined;
+  #certificates: { sources: Found<unknown>[]; pem: string[] } | undefined;
+  readonly #npm = lazy((): NpmSettings => new (loadNpm().NpmSettings)());
+  /** Whether the last `proxyFor()` met the value `npm`. It spares `noProxy()`, which follows it, a second look. */
+  #followedNpm = false;
 
   constructor(options?: InternalOptions) {
     findMarkedVariables();
@@ -70,7 +78,7 @@ export class Settings {
     const { noProxy, proxyHeaders } = options;
     this.#noProxyOption =
       noProxy === undefined ? undefined : { name: 'noProxy', value: [noProxy].flat().join(',') };
-    this.#headerLines = proxyHeaders ? renderHeaders(proxyHeaders, 'option "proxyHeaders"') : '';
+    this.#headersOption = proxyHeaders && renderHeaders(proxyHeaders, 'option "proxyHeaders"');
   }
 
   options(): Readonly<Options> {
@@ -81,8 +89,9 @@ export class Settings {
     const options = this.#proxyOptions;
     const secure = scheme === 'https' || scheme === 'wss';
     const specific = scheme === 'tcp' ? undefined : secure ? options.httpsProxy : options.httpProxy;
-    const ours = specific ?? options.proxy ?? variable('PROXYWIDE_PROXY');
-    if (ours) return ours;
+    const ours = specific ?? this.#general();
+    this.#followedNpm = !specific && isNpm(ours);
+    if (ours) return this.#followedNpm ? this.#npm().proxyFor(scheme) : ours;
     if (scheme !== 'tcp') {
       const found =
         (secure ? this.#globalAgent('HTTPS_PROXY') : undefined) ?? this.#globalAgent('HTTP_PROXY');
@@ -93,15 +102,25 @@ export class Settings {
 
   /** Every setting that names a proxy, outranked ones too: a client may read any of them for itself. */
   proxySources(): ProxySource[] {
-    const variables = ['PROXYWIDE_PROXY', ...PROXY_VARIABLES].map(variable);
-    const globalAgent = [this.#globalAgent('HTTP_PROXY'), this.#globalAgent('HTTPS_PROXY')];
-    return [...Object.values(this.#proxyOptions), ...variables, ...globalAgent].filter(
-      (found) => found !== undefined,
-    );
+    const { proxy, httpProxy, httpsProxy } = this.#proxyOptions;
+    const expand = (found: ProxySource | undefined): (ProxySource | undefined)[] =>
+      isNpm(found) ? this.#npm().proxies() : [found];
+    return [
+      ...expand(proxy),
+      httpProxy,
+      httpsProxy,
+      ...expand(variable('PROXYWIDE_PROXY')),
+      ...PROXY_VARIABLES.map(variable),
+      this.#globalAgent('HTTP_PROXY'),
+      this.#globalAgent('HTTPS_PROXY'),
+      ...proxiesBehindRelay(),
+    ].filter((found) => found !== undefined);
   }
 
+  /** The bypass rules that go with the proxy that `proxyFor()` gave last. */
   noProxy(): RankedSetting | undefined {
-    if (this.#noProxyOption) return this.#noProxyOption;
+    const ours = this.#noProxyOption ?? (this.#followedNpm ? this.#npm().noProxy() : undefined);
+    if (ours) return ours;
     const found = this.#globalAgent('NO_PROXY');
     return found ? { ...found, globalAgent: true } : firstVariable(NO_PROXY_VARIABLES);
   }
@@ -111,15 +130,32 @@ export class Settings {
     return typeof auth === 'function' ? auth : this.#read('auth', 'PROXYWIDE_AUTH', parseCredentials);
   }
 
-  /** PEM certificates to add to the default trust. The same array comes back while the setting stands. */
+  /** The settings that add to the default trust, not yet read. */
+  certificateSources(): Found<unknown>[] {
+    return [
+      this.#read('ca', 'PROXYWIDE_CA', (value, name) => ({ name, value })),
+      isNpm(this.#general()) ? this.#npm().certificateSource() : undefined,
+      this.#globalAgent.certificates?.(),
+    ].filter((found) => found !== undefined);
+  }
+
+  addsCertificates(): boolean {
+    return this.certificateSources().length > 0;
+  }
+
+  /** PEM certificates to add to the default trust. The same array comes back while the settings stand. */
   certificates(): string[] | undefined {
-    return this.#read('ca', 'PROXYWIDE_CA', (source, name) => {
-      if (!this.#certificates || this.#certificates.source !== source) {
-        const { loadCertificates } = loadCertificatesModule();
-        this.#certificates = { source, pem: loadCertificates(source, name) };
-      }
-      return this.#certificates.pem;
-    });
+    const sources = this.certificateSources();
+    if (sources.length === 0) return undefined;
+    const known = this.#certificates;
+    if (
+      known?.sources.length === sources.length &&
+      sources.every(({ value }, at) => value === known.sources[at]?.value)
+    )
+      return known.pem;
+    const pem = sources.flatMap(({ name, value }) => loadCertificatesModule().loadCertificates(value, name));
+    this.#certificates = { sources, pem };
+    return pem;
   }
 
   timeout(): number {
@@ -138,9 +174,19 @@ export class Settings {
     return this.#globalAgent.sparesOwnAgents === true;
   }
 
-  /** `proxyHeaders`, ready for a request head. */
+  /** `proxyHeaders` or `PROXYWIDE_HEADERS`, ready for a request head. */
   headerLines(): string {
-    return this.#headerLines;
+    if (this.#headersOption !== undefined) return this.#headersOption;
+    const found = variable('PROXYWIDE_HEADERS');
+    if (!found) return '';
+    if (this.#headersVariable?.text !== found.value)
+      this.#headersVariable = { text: found.value, lines: parseHeaderLines(found.value, found.name) };
+    return this.#headersVariable.lines;
+  }
+
+  /** The setting for all traffic. */
+  #general(): ProxySource | undefined {
+    return this.#proxyOptions.proxy ?? variable('PROXYWIDE_PROXY');
   }
 
   #read<T>(
@@ -153,4 +199,9 @@ export class Settings {
     const found = variable(name);
     return found && parse(found.value, name);
   }
+}
+
+function isNpm(source: ProxySource | undefined): boolean {
+  const value = source?.value;
+  return typeof value === 'string' && value.length === 3 && value.toLowerCase() === 'npm';
 }

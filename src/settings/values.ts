@@ -10,6 +10,7 @@ export interface Secret {
 }
 
 const MAX_TIMER = 2 ** 31 - 1;
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 
 export function parseTimeout(value: unknown, setting: string): number {
   const ms = typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
@@ -50,8 +51,7 @@ export function renderHeaders(headers: Options['proxyHeaders'], setting: string)
   }
   let lines = '';
   for (const [name, values] of Object.entries(headers)) {
-    if (!/^[\w!#$%&'*+.^`|~-]+$/.test(name))
-      throw configError(setting, 'a header name is invalid; use a token');
+    if (!HEADER_NAME.test(name)) throw configError(setting, 'a header name is invalid; use a token');
     if (/^(host|content-length|transfer-encoding)$/i.test(name)) {
       throw configError(setting, `${name} is set by the request; remove it`);
     }
@@ -63,4 +63,17 @@ export function renderHeaders(headers: Options['proxyHeaders'], setting: string)
     }
   }
   return lines;
+}
+
+/** Renders text with one `Name: value` a line. An error gives the line's number, since its text may be a secret. */
+export function parseHeaderLines(text: string, setting: string): string {
+  const render = (line: string, index: number): string => {
+    if (line.trim() === '') return '';
+    const colon = line.indexOf(':');
+    const name = line.slice(0, colon).trimStart();
+    if (colon === -1 || !HEADER_NAME.test(name))
+      throw configError(setting, `line ${index + 1} is no header; write one "Name: value" a line`);
+    return renderHeaders({ [name]: line.slice(colon + 1).trim() }, setting);
+  };
+  return text.split('\n').map(render).join('');
 }

@@ -1,0 +1,49 @@
+// What the root entry needs to stand in for global-agent, under "overrides": { "global-agent": "npm:proxywide" }.
+
+import { type Handle, bootstrap as start } from '../bootstrap';
+import { lazy } from '../common/lazy';
+import type { Options } from '../settings/options';
+import type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
+
+const loadDropIn = lazy(() => require('./global-agent') as typeof import('./global-agent'));
+const loadValidate = lazy(() => require('../settings/validate') as typeof import('../settings/validate'));
+const loadFs = lazy(() => require('node:fs') as typeof import('node:fs'));
+
+/** The options of global-agent that are not ours too. */
+const ITS_OPTIONS = ['environmentVariableNamespace', 'forceGlobalAgent', 'socketConnectionTimeout', 'logger'];
+
+/**
+ * Routes every request of the process by the proxy settings. A second call, also from another copy of
+ * the package, applies its options and returns the running handle.
+ *
+ * Given one of global-agent's options, or installed under that name, it also does what global-agent's does.
+ *
+ * @throws {ProxyError} `ERR_PROXY_CONFIG` if an option cannot be used.
+ */
+export function bootstrap(options?: Options & GlobalAgentOptions): Handle {
+  const hasItsOptions = ITS_OPTIONS.some((name) => Object.hasOwn(options ?? {}, name));
+  if (!hasItsOptions && !isInstalledAsGlobalAgent()) return start(options);
+  const { splitOptions, validateOptions } = loadValidate();
+  const [ours] = splitOptions(options ?? {});
+  validateOptions(ours);
+  loadDropIn().bootstrap(options);
+  return start(ours);
+}
+
+/** global-agent's function of this name: starts routing, and returns the controller without making it global. */
+export function createGlobalProxyAgent(options?: GlobalAgentOptions): GlobalAgentController {
+  return loadDropIn().createGlobalProxyAgent(options);
+}
+
+/** npm and Yarn give the folder the alias for its name. pnpm keeps ours, and adds a link by the alias. */
+function isInstalledAsGlobalAgent(): boolean {
+  const root = typeof __dirname === 'string' ? /^(.*)[\\/]dist$/.exec(__dirname)?.[1] : undefined;
+  if (root === undefined) return false;
+  if (/[\\/]global-agent$/.test(root)) return true;
+  const store = /^.*[\\/]\.pnpm(?=[\\/])/.exec(root)?.[0];
+  try {
+    return store !== undefined && loadFs().realpathSync(`${store}/node_modules/global-agent`) === root;
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,129 @@
+import { readFileSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join, resolve } from 'node:path';
+import { parse } from 'ini';
+import { codeOf } from '../../common/errors';
+import { warnOnce } from '../../common/events';
+import { expandHome } from '../home';
+import { decodeFile } from '../text';
+import { type Found, rawVariable } from '../variables';
+import { projectFolder } from './project';
+
+/** One source of npm's configuration. An empty value says that the key is turned off there. */
+type Layer = (key: string) => Found | undefined;
+
+/**
+ * npm's configuration, ranked as @npmcli/config ranks it: `npm_config_*` variables, then the project's file, the
+ * user's, the global one and npm's own. The files are read once; the variables are live.
+ */
+export class NpmConfig {
+  readonly #layers: Layer[] = [variableLayer()];
+
+  constructor() {
+    // Each file may say where the later ones are.
+    const builtIn = fileLayer(builtInPath());
+    const pathFor = (key: string): string | undefined => {
+      const value = (this.get(key) ?? builtIn(key))?.value;
+      return value ? resolve(expandHome(value)) : undefined;
+    };
+    const cwd = workingFolder();
+    if (cwd !== undefined) this.#layers.push(fileLayer(join(projectFolder(cwd), '.npmrc')));
+    this.#layers.push(fileLayer(pathFor('userconfig') ?? join(homeFolder(), '.npmrc')));
+    const prefix = pathFor('prefix') ?? defaultPrefix();
+    this.#layers.push(fileLayer(pathFor('globalconfig') ?? join(prefix, 'etc', 'npmrc')), builtIn);
+  }
+
+  /** The value in force, with a name that says where it is from. The items of a list are joined by line breaks. */
+  get(key: string): Found | undefined {
+    for (const layer of this.#layers) {
+      const found = layer(key);
+      if (found) return found.value === '' ? undefined : found;
+    }
+    return undefined;
+  }
+}
+
+/** npm takes a variable's name in any case, and with `-` or `_`. Other spellings than the two usual are noted once. */
+function variableLayer(): Layer {
+  const present = Object.keys(process.env);
+  const spellings = new Map<string, string[]>();
+  const namesOf = (key: string): string[] => {
+    const usual = `npm_config_${key.replaceAll('-', '_')}`;
+    const others = present.filter((name) => name.toLowerCase().replaceAll('-', '_') === usual);
+    return [...new Set([usual, usual.toUpperCase(), ...others])];
+  };
+  return (key) => {
+    if (!spellings.has(key)) spellings.set(key, namesOf(key));
+    for (const name of spellings.get(key) ?? []) {
+      const value = rawVariable(name);
+      if (value) return { name, value: textOf(value) };
+    }
+    return undefined;
+  };
+}
+
+function fileLayer(path: string): Layer {
+  const entries = Object.entries(parse(readIfThere(path)) as Record<string, unknown>);
+  const values = new Map(
+    entries.map(([key, value]) => [key, { name: `${key} in ${path}`, value: textOf(value) }]),
+  );
+  return (key) => values.get(key);
+}
+
+function readIfThere(path: string): string {
+  try {
+    return decodeFile(readFileSync(path));
+  } catch (error) {
+    if (!/^(ENOENT|ENOTDIR)$/.test(codeOf(error) ?? ''))
+      warnOnce(
+        `${path} cannot be read (${codeOf(error)}), so its proxy settings are not followed. Allow reading it.`,
+      );
+    return '';
+  }
+}
+
+/** A value as text: empty for `false` and `null`, and with `${NAME}` and `${NAME?}` filled in. */
+function textOf(value: unknown): string {
+  if (Array.isArray(value)) return value.map(textOf).join('\n');
+  if (typeof value !== 'string' || /^(false|null|undefined)$/.test(value.trim())) return '';
+  return value.trim().replace(/(?<!\\)(\\*)\$\{([^${}?]+)(\??)\}/g, fillIn);
+}
+
+/** An odd number of backslashes keeps the reference as text; each pair stands for one. */
+function fillIn(whole: string, backslashes: string, name: string, optional: string): string {
+  const reference = whole.slice(backslashes.length);
+  const value = backslashes.length % 2 === 1 ? reference : (rawVariable(name) ?? (optional ? '' : reference));
+  return '\\'.repeat(backslashes.length >> 1) + value;
+}
+
+function nodePrefix(): string {
+  const folder = dirname(process.execPath);
+  return process.platform === 'win32' ? folder : dirname(folder);
+}
+
+function defaultPrefix(): string {
+  return rawVariable('PREFIX') || nodePrefix();
+}
+
+/** The file of the npm that came with this Node. On Windows it moves the prefix to `%APPDATA%`. */
+function builtInPath(): string {
+  return join(nodePrefix(), process.platform === 'win32' ? '' : 'lib', 'node_modules', 'npm', 'npmrc');
+}
+
+/** A user without an account, as in some containers, has none. */
+function homeFolder(): string {
+  try {
+    return rawVariable('HOME') || homedir();
+  } catch {
+    return '/';
+  }
+}
+
+/** Undefined if the folder has been removed. */
+function workingFolder(): string | undefined {
+  try {
+    return process.cwd();
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,57 @@
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { warnOnce } from '../../common/events';
+import { expandHome } from '../home';
+import { type Found, STANDARD_VARIABLES, type Scheme, firstVariable } from '../variables';
+import { NpmConfig } from './config';
+
+/** With no proxy in its configuration, npm sends http URLs through `https_proxy` too. */
+const HTTP_FALLBACK = ['https_proxy', 'HTTPS_PROXY', ...STANDARD_VARIABLES.http];
+
+/** What `PROXYWIDE_PROXY=npm` stands for: the proxy, exceptions and certificates that npm itself would use. */
+export class NpmSettings {
+  readonly #config = new NpmConfig();
+  #cafile: { written: string; path: string | undefined } | undefined;
+
+  /** The proxies that npm's configuration names, the one in force first. */
+  proxies(): Found[] {
+    return [this.#config.get('https-proxy'), this.#config.get('proxy')].filter(
+      (found) => found !== undefined,
+    );
+  }
+
+  /** npm-registry-fetch takes `https-proxy`, else `proxy`, whatever the scheme of the URL. */
+  proxyFor(scheme: Scheme): Found | undefined {
+    const found =
+      this.#config.get('https-proxy') ??
+      this.#config.get('proxy') ??
+      firstVariable(scheme === 'http' ? HTTP_FALLBACK : STANDARD_VARIABLES[scheme]);
+    if (!found && scheme !== 'tcp' && !firstVariable(HTTP_FALLBACK)) {
+      warnOnce(
+        'The proxy setting is npm, but npm has no proxy, so requests go direct. Run: npm config set https-proxy URL',
+      );
+    }
+    return found;
+  }
+
+  noProxy(): Found | undefined {
+    const found = this.#config.get('noproxy');
+    return found?.value.includes('\n') ? { ...found, value: found.value.replace(/\n+/g, ',') } : found;
+  }
+
+  /** The full path in `cafile`, else the certificates in `ca`. Like npm, it passes over a file that is not there. */
+  certificateSource(): Found | undefined {
+    const file = this.#config.get('cafile');
+    const path = file && this.#locate(file);
+    return file && path ? { name: file.name, value: path } : this.#config.get('ca');
+  }
+
+  #locate({ name, value }: Found): string | undefined {
+    if (this.#cafile?.written !== value) {
+      const path = resolve(expandHome(value));
+      this.#cafile = { written: value, path: existsSync(path) ? path : undefined };
+      if (!this.#cafile.path) warnOnce(`${name} names ${path}, which is not there. Correct it or remove it.`);
+    }
+    return this.#cafile.path;
+  }
+}

@@ -1,0 +1,36 @@
+import { type Found, rawVariable } from './variables';
+
+/** Holds the `RunContext` as JSON, for every process under `proxywide run` or `proxywide trace`. */
+export const RUN_VARIABLE = 'PROXYWIDE_RUN';
+
+/** What `run` tells the Node programs under it. It holds no secret. */
+export interface RunContext {
+  /** The URLs, without logins, of the proxies that the relay stands in for. */
+  readonly proxies?: readonly string[];
+  /** Under `trace`: the file to which each process adds its records. */
+  readonly trace?: string;
+  /** Where the system cannot tell which processes belong to the command: a folder in which each leaves its ID. */
+  readonly members?: string;
+}
+
+let context: RunContext | undefined;
+
+/** The context that this process was started in; empty outside `run`. */
+export function runContext(): RunContext {
+  return (context ??= parse(rawVariable(RUN_VARIABLE)));
+}
+
+/** A client that is aimed at one of these, by an `.npmrc` say, wants the relay, which has the login. */
+export function proxiesBehindRelay(): Found[] {
+  return (runContext().proxies ?? []).map((value) => ({ name: `${value} of proxywide run`, value }));
+}
+
+function parse(text: string | undefined): RunContext {
+  const empty = { proxies: undefined, trace: undefined, members: undefined };
+  try {
+    const parsed = { ...empty, ...(text ? (JSON.parse(text) as RunContext) : {}) };
+    return Array.isArray(parsed.proxies) ? parsed : empty;
+  } catch {
+    return empty;
+  }
+}
