@@ -4,6 +4,7 @@
 // whatever it imports that no earlier chunk holds.
 const path = require('node:path');
 const esbuild = require('esbuild');
+const { inlinePacEngine } = require('./pac-engine');
 
 /** The chunks on the path of a first request, in the order in which they are needed. */
 const FIRST = {
@@ -110,7 +111,7 @@ async function writeChunks(root) {
       target: 'node20.18',
       packages: 'external',
       banner: { js: chunk === 'proxywide' ? BANNER : "'use strict';" },
-      plugins: [foreignModules(chunk, modules, owners)],
+      plugins: [foreignModules(chunk, modules, owners), inlinePacEngine(root)],
     });
   };
   await Promise.all([...new Set(owners.values())].map(write));

@@ -30,6 +30,6 @@ export function decodeFile(bytes: Buffer): string {
     text = bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
   }
   // DOS tools end a file with Ctrl-Z. A BOM in the middle comes from joining files.
-  // eslint-disable-next-line no-control-regex
-  return text.replace(/\uFEFF|\x1a\s*$/g, '');
+  const trimmed = text.trimEnd();
+  return (trimmed.endsWith('\x1a') ? trimmed.slice(0, -1) : text).replaceAll('\uFEFF', '');
 }

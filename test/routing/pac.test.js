@@ -1,35 +1,11 @@
 'use strict';
 const http = require('node:http');
 const https = require('node:https');
-const path = require('node:path');
-const { pathToFileURL } = require('node:url');
 const { inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { certificatePath, closedPort, identity, listen, temporaryDirectory } = require('../support/resources');
-
-const script = (body) => `function FindProxyForURL(url, host) {\n${body}\n}`;
-const inline = (text) => `pac+data:,${encodeURIComponent(text)}`;
-const saved = (content) =>
-  `pac+${pathToFileURL(path.join(temporaryDirectory({ 'a b.pac': content }), 'a b.pac'))}`;
-
-/** What `explain()` gives for each pair of setting and URL: the routes, or the error. */
-function explainAll(cases, env) {
-  const scenario = async ({ proxywide }, cases) => {
-    const results = [];
-    for (const [setting, url = 'http://origin.test/'] of cases) {
-      process.env.PROXYWIDE_PROXY = setting;
-      results.push(
-        await proxywide.explain(url).then(
-          ({ routes }) => routes.join(', '),
-          ({ code, message }) => `${code} ${message}`,
-        ),
-      );
-    }
-    return results;
-  };
-  return inChild(scenario, { input: cases, preload: false, env });
-}
+const { certificatePath, closedPort, identity, listen } = require('../support/resources');
+const { explainAll, inline, saved, script } = require('./pac-support');
 
 async function serve(handler) {
   const server = await listen(http.createServer(handler));
@@ -60,35 +36,10 @@ test('an https URL loses its path and query, and no URL shows its login', async 
   expect(await explainAll(cases)).toEqual(['direct', 'direct', 'direct']);
 });
 
-test('the helpers answer as Netscape and Microsoft define them', async () => {
-  const truths = [
-    "isPlainHostName('www') && !isPlainHostName('www.corp')",
-    "dnsDomainIs('www.corp', '.corp') && !dnsDomainIs('www', '.corp')",
-    "localHostOrDomainIs('www', 'www.corp') && !localHostOrDomainIs('www.other', 'www.corp')",
-    "dnsDomainLevels('a.b.c') === 2 && convert_addr('104.16.41.2') === 1745889538",
-    "shExpMatch('http://a/b/c', '*/b/*') && shExpMatch('ab', 'a?') && !shExpMatch('axb', 'a.b') && !shExpMatch('a', 'a*a')",
-    "dnsResolve('localhost') === '127.0.0.1' && dnsResolve('no.test') === null",
-    "isResolvable('localhost') && !isResolvable('no.test') && isResolvableEx('localhost') && dnsResolveEx('no.test') === ''",
-    "isInNet('10.1.2.3', '10.0.0.0', '255.0.0.0') && isInNet('localhost', '127.0.0.0', '255.0.0.0') && !isInNet('no.test', '0.0.0.0', '0.0.0.0')",
-    "isInNetEx('2001:db8::1', '2001:db8::/32') && !isInNetEx('10.0.0.1', '10.1.0.0/16')",
-    "sortIpAddressList('10.0.0.2;::2;10.0.0.1;::1') === '::1;::2;10.0.0.1;10.0.0.2' && getClientVersion() === '1.0'",
-    "/^[\\d.]+$/.test(myIpAddress()) && typeof myIpAddressEx() === 'string' && alert('x') === undefined",
-    "weekdayRange('WED') && weekdayRange('SAT', 'WED', 'GMT') && !weekdayRange('THU', 'TUE')",
-    'timeRange(12) && timeRange(12, 0, 12, 45) && timeRange(22, 13) && !timeRange(13, 14) && !timeRange(12, 30, 1, 12, 31, 0)',
-    "dateRange(15) && dateRange('NOV', 'FEB') && dateRange(1, 'JAN', 2025, 1, 'FEB', 2025) && !dateRange(2026) && !dateRange(16, 31)",
-    "typeof process + typeof require + typeof __host === 'undefinedundefinedundefined'",
-    "this.constructor.constructor('return typeof process')() === 'undefined'",
-  ];
-  const clock =
-    'var Real = Date; Date = function (ms) { return new Real(ms === undefined ? Real.UTC(2025, 0, 15, 12, 30) : ms) };';
-  const body = `return 'PROXY ' + [${truths}].map(function (holds, at) { return holds ? 'y' : at }).join('-') + '.test'`;
-  const [result] = await explainAll([[inline(clock + script(body))]], { TZ: 'UTC' });
-  expect(result).toBe(`http://${truths.map(() => 'y').join('-')}.test:80`);
-});
-
-test('FindProxyForURLEx comes first', async () => {
-  const text = `${script("return 'DIRECT'")} function FindProxyForURLEx() { return 'PROXY ex.test:1' }`;
-  expect(await explainAll([[inline(text)]])).toEqual(['http://ex.test:1']);
+test('FindProxyForURLEx is called only if there is no FindProxyForURL', async () => {
+  const ex = "function FindProxyForURLEx() { return 'PROXY ex.test:1' }";
+  const cases = [[inline(script("return 'DIRECT'") + ex)], [inline(ex)]];
+  expect(await explainAll(cases)).toEqual(['direct', 'http://ex.test:1']);
 });
 
 test('files open as admins save them', async () => {
@@ -117,38 +68,38 @@ test('files open as admins save them', async () => {
   );
 });
 
-test.each([
-  ['a syntax error', () => inline('\n\nfunction ('), /line 3/],
-  ['a throw', () => inline(script('\nnope()')), /line 3.*nope/],
-  ['an endless loop', () => inline(script('for (;;);')), /did not finish in 2 s/],
-  ['an endless loop at the top', () => inline('for (;;);'), /did not finish in 2 s/],
-  ['endless recursion', () => inline(script('return FindProxyForURL() + 1')), /stack/],
-  ['endless allocation', () => inline(script('for (var a = []; ; ) a.push(new ArrayBuffer(1e7))')), /memory/],
-  ['no function', () => inline('var a'), /no FindProxyForURL/],
-  ['no result', () => inline(script('')), /no string/],
-  ['a result that names no route', () => inline(script("return ''")), /neither/],
-  ['a missing file', () => `${saved('')}x`, /ENOENT/],
-  ['a file past 10 MiB', () => saved(' '.repeat(10 * 2 ** 20 + 1)), /10 MiB/],
-  ['a 404', () => serve((_, response) => response.writeHead(404).end()), /404/],
-  [
-    'a server that is down',
-    async () => `pac+http://ada:hunter2@127.0.0.1:${await closedPort()}/`,
-    /ECONNREFUSED/,
-  ],
-])('%s is ERR_PROXY_PAC, never direct', async (_, setting, words) => {
+test('a script that cannot be fetched or run is ERR_PROXY_PAC, never direct', async () => {
+  const faults = [
+    [inline('\n\nfunction ('), /line 3/],
+    [inline(script('\nnope()')), /line 3.*nope/],
+    [inline(script('return FindProxyForURL() + 1')), /stack/],
+    [inline(script('for (var a = []; ; ) a.push(new ArrayBuffer(7e7))')), /memory/],
+    [inline('var a'), /no FindProxyForURL/],
+    [inline(script('')), /no string/],
+    [inline(script("return ''")), /neither/],
+    [`${saved('')}x`, /ENOENT/],
+    [saved(' '.repeat(10 * 2 ** 20 + 1)), /10 MiB/],
+    [await serve((_, response) => response.writeHead(200, { 'content-length': 2e7 }).write(' ')), /10 MiB/],
+    [await serve((_, response) => response.writeHead(404).end()), /404/],
+    [`pac+http://ada:hunter2@127.0.0.1:${await closedPort()}/`, /ECONNREFUSED/],
+  ];
   const origin = await startOrigin({ name: 'localhost' });
-  const errors = await inChild(
-    ({ http, fetch, failure }, urls) => Promise.all([failure(http(urls.https)), failure(fetch(urls.http))]),
-    {
-      env: { PROXYWIDE_PROXY: await setting(), NO_PROXY: '<-loopback>' },
-      input: origin.urls,
-    },
-  );
-  for (const { code, message, inspected } of errors) {
-    expect([code, message]).toEqual(['ERR_PROXY_PAC', expect.stringMatching(words)]);
-    expect(message).toContain('PAC');
-    expect(inspected).not.toContain('hunter2');
-  }
+  const scenario = async ({ http, fetch, failure }, { urls, settings }) => {
+    const errors = [];
+    for (const setting of settings) {
+      process.env.PROXYWIDE_PROXY = setting;
+      errors.push(await Promise.all([failure(http(urls.https)), failure(fetch(urls.http))]));
+    }
+    return errors;
+  };
+  const input = { urls: origin.urls, settings: faults.map(([setting]) => setting) };
+  const errors = await inChild(scenario, { env: { NO_PROXY: '<-loopback>' }, input });
+  const failed = (words) => ({
+    code: 'ERR_PROXY_PAC',
+    message: expect.stringMatching(new RegExp(`\\(PAC\\).*${words.source}`)),
+    inspected: expect.not.stringContaining('hunter2'),
+  });
+  expect(errors).toMatchObject(faults.map(([, words]) => [failed(words), failed(words)]));
   expect(origin.seen).toEqual([]);
 });
 
@@ -191,20 +142,21 @@ test.each(['http', 'fetch'])(
 test('a script is refreshed in the background, and the last good one stays', async () => {
   const versions = [script("return 'PROXY one.test:1'"), script("return 'PROXY two.test:1'"), 'function ('];
   const setting = await serve((_, response) =>
-    response.writeHead(200, { 'cache-control': 'max-age=1' }).end(versions.shift()),
+    response.writeHead(200, { 'cache-control': 'max-age=1' }).end(versions.shift() ?? '('),
   );
   const { result, stderr } = await runScenario(
     async ({ proxywide, sleep }) => {
       const seen = [];
       let warned = false;
       process.on('warning', () => (warned = true));
-      for (let last = false; !last; await sleep(50)) {
+      for (let last = false; !last; await sleep(5)) {
         last = warned;
+        if (!last) globalThis.advanceClock(400);
         seen.push((await proxywide.explain('http://origin.test')).routes[0]);
       }
       return [...new Set(seen), seen.at(-1)];
     },
-    { env: { PROXYWIDE_PROXY: setting } },
+    { env: { PROXYWIDE_PROXY: setting }, flags: ['-r', require.resolve('../support/clock')] },
   );
   expect(result).toEqual(['http://one.test:1', 'http://two.test:1', 'http://two.test:1']);
   expect(stderr).toMatch(/last good version/);
@@ -223,7 +175,9 @@ test('a script over https is verified, with PROXYWIDE_CA', async () => {
   );
   const cases = [[`pac+https://localhost:${server.port}/`]];
   expect(await explainAll(cases)).toEqual([expect.stringMatching(/^ERR_PROXY_PAC.*PROXYWIDE_CA/)]);
-  expect(await explainAll(cases, { PROXYWIDE_CA: certificatePath('private-ca') })).toEqual(['direct']);
+  expect(await explainAll(cases, { env: { PROXYWIDE_CA: certificatePath('private-ca') } })).toEqual([
+    'direct',
+  ]);
 });
 
 test('an entry of a result that cannot be read is skipped with one warning', async () => {

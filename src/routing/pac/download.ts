@@ -4,10 +4,11 @@ import http from 'node:http';
 import type { Socket } from 'node:net';
 import { unescapeBuffer } from 'node:querystring';
 import { type Readable, addAbortSignal, pipeline } from 'node:stream';
-import { ProxyError, codeOf, messageOf } from '../../common/errors';
+import { ProxyError, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { OWN_DIAL, dialUnrouted } from '../../common/own-dial';
 import type { Settings } from '../../settings/settings';
+import { isUnknownIssuer, trustRemedy } from '../../trust/advice';
 import type { Loaded } from '../refreshed';
 import { targetOfUrl } from '../target';
 import { pacError } from './error';
@@ -20,6 +21,7 @@ declare module 'node:querystring' {
 }
 
 const MAX_BYTES = 10 * 1024 * 1024;
+const TOO_LARGE = 'it is larger than 10 MiB';
 const TIME_LIMIT = 30_000;
 const MAX_REDIRECTS = 5;
 const LIFETIME = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_000 };
@@ -39,9 +41,11 @@ export async function download(url: string, settings: Settings): Promise<Loaded<
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
       const response = await get(location, settings, signal);
       const { statusCode = 0, headers } = response;
-      if (statusCode === 200)
+      const isTooLarge = Number(headers['content-length']) > MAX_BYTES;
+      if (statusCode === 200 && !isTooLarge)
         return { value: await collect(decompressed(response)), lifetime: lifetime(headers) };
       response.destroy();
+      if (statusCode === 200) throw new Error(TOO_LARGE);
       if (statusCode < 300 || statusCode > 399 || !headers.location)
         throw new Error(`HTTP status ${statusCode}`);
       location = new URL(headers.location, location);
@@ -52,7 +56,7 @@ export async function download(url: string, settings: Settings): Promise<Loaded<
   } catch (error) {
     if (error instanceof ProxyError) throw error;
     const cause = signal.aborted ? `no answer in ${TIME_LIMIT / 1000} s` : messageOf(error);
-    const remedy = /CERT|SIGNATURE/.test(codeOf(error) ?? '') ? '; PROXYWIDE_CA adds a private CA' : '';
+    const remedy = isUnknownIssuer(error) ? `; ${trustRemedy(settings)}` : '';
     throw pacError(url, `cannot be fetched (${cause}${remedy})`, error);
   }
 }
@@ -83,7 +87,7 @@ async function collect(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of source) {
-    if ((size += chunk.length) > MAX_BYTES) throw new Error('it is larger than 10 MiB');
+    if ((size += chunk.length) > MAX_BYTES) throw new Error(TOO_LARGE);
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);

@@ -12,3 +12,6 @@ export function pacError(url: string, problem: string, cause?: unknown): ProxyEr
     'Mend the script or its URL, or name a proxy in PROXYWIDE_PROXY.';
   return new ProxyError('ERR_PROXY_PAC', message, { cause });
 }
+
+/** The script is at fault. The message ends the sentence "the script ...". */
+export class ScriptError extends Error {}

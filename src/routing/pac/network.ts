@@ -1,88 +1,53 @@
 import dns from 'node:dns';
-import { networkInterfaces } from 'node:os';
 import { BoundedMap } from '../../common/bounded-map';
 import { clearTimeout, now, setTimeout } from '../../common/timers';
-import { isIpv4, parseIp, parseIpRange } from '../ip';
+import { findOwnAddresses } from './own-addresses';
 
-const ANSWER_LIFETIME = 60_000;
+/** The machine's own addresses change when a VPN comes up, and cost little to find. */
+const LIFETIME = { name: 60_000, own: 5000 };
 const LOOKUP_LIMIT = 5000;
 
-interface Lookup {
-  expires: number;
-  /** Addresses joined by `;`, as the `Ex` helpers give them. Empty if the name does not resolve. */
-  answer: string | Promise<string>;
+/** Addresses joined by `;`, as the `Ex` helpers give them, and empty if there is none. Never rejects. */
+type Answer = string | Promise<string>;
+
+interface Kept {
+  readonly expires: number;
+  answer: Answer;
 }
 
-/** What a PAC script may learn about the network. Answers are kept for a minute, failures too. */
+/** What a PAC script may learn about the network. Answers are kept for a while, failures too. */
 export class Network {
-  readonly #lookups = new BoundedMap<string, Lookup>(500);
-  #own: Lookup | undefined;
+  readonly #names = new BoundedMap<string, Kept>(500);
+  #own: Kept | undefined;
 
-  /** A string if the answer is at hand. */
-  resolve(name: string): string | Promise<string> {
-    if (parseIp(name) !== undefined) return name;
-    const cached = this.#lookups.get(name);
-    if (cached && cached.expires > now()) return cached.answer;
-    const lookup: Lookup = {
-      expires: now() + ANSWER_LIFETIME,
-      answer: lookUp(name).then((answer) => (lookup.answer = answer)),
-    };
-    return this.#lookups.set(name, lookup).answer;
+  resolve(name: string): Answer {
+    return (fresh(this.#names.get(name)) ?? this.#names.set(name, keep(lookUp(name), LIFETIME.name))).answer;
   }
 
-  /** Answers the helpers that need no look-up. */
-  ask(question: string, first: string, second: string): string {
-    if (question === 'inNet') return isInNetwork(first, second) ? 'yes' : '';
-    if (question === 'sort') return sortAddresses(first);
-    if (!this.#own || this.#own.expires <= now()) {
-      this.#own = { expires: now() + ANSWER_LIFETIME, answer: ownAddresses() };
-    }
-    return this.#own.answer as string;
+  ownAddresses(): Answer {
+    const resolve = async (name: string): Promise<string[]> => (await this.resolve(name)).split(';');
+    this.#own = fresh(this.#own) ?? keep(findOwnAddresses(resolve), LIFETIME.own);
+    return this.#own.answer;
   }
 }
 
-function lookUp(name: string): Promise<string> {
+function fresh(kept: Kept | undefined): Kept | undefined {
+  return kept && kept.expires > now() ? kept : undefined;
+}
+
+function keep(addresses: Promise<string[]>, lifetime: number): Kept {
+  const answer = addresses.catch(() => []).then((list) => (kept.answer = list.join(';')));
+  const kept: Kept = { expires: now() + lifetime, answer };
+  return kept;
+}
+
+function lookUp(name: string): Promise<string[]> {
   return new Promise((resolve) => {
-    const timer = setTimeout(resolve, LOOKUP_LIMIT, '').unref();
-    if (!/^[^\s\0]{1,255}$/.test(name)) return resolve('');
+    if (!/^[^\s\0]{1,255}$/.test(name)) return resolve([]);
+    const timer = setTimeout(resolve, LOOKUP_LIMIT, []).unref();
     dns.lookup(name, { all: true }, (error, found) => {
       clearTimeout(timer);
-      resolve(error ? '' : found.map(({ address }) => address).join(';'));
+      resolve(error ? [] : found.map(({ address }) => address));
     });
   });
-}
-
-function ownAddresses(): string {
-  const all = Object.values(networkInterfaces()).flatMap((addresses) => addresses ?? []);
-  const usable = all.filter(({ internal, address }) => !internal && !/^(fe80:|169\.254\.)/.test(address));
-  return usable.map(({ address }) => address).join(';');
-}
-
-function isInNetwork(addresses: string, prefixes: string): boolean {
-  const ranges = prefixes.split(';').map((prefix) => parseIpRange(prefix.trim()));
-  return addresses.split(';').some((address) => {
-    const ip = parseIp(address);
-    return ranges.some(
-      (range) =>
-        range &&
-        ip !== undefined &&
-        isIpv4(ip) === isIpv4(range.first) &&
-        ip >= range.first &&
-        ip <= range.last,
-    );
-  });
-}
-
-/** IPv6 first, then IPv4, each ascending. Empty if any entry is not an address. */
-function sortAddresses(list: string): string {
-  const ranked: [bigint, string][] = [];
-  for (const address of list.split(';').map((text) => text.trim())) {
-    const ip = parseIp(address);
-    if (ip === undefined) return '';
-    ranked.push([isIpv4(ip) ? ip + (1n << 128n) : ip, address]);
-  }
-  return ranked
-    .sort(([a], [b]) => Number(a - b))
-    .map(([, address]) => address)
-    .join(';');
 }

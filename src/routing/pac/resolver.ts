@@ -8,9 +8,8 @@ import { type Decision, type Resolver, decide } from '../decision';
 import { Refreshed } from '../refreshed';
 import { type Target, urlOf } from '../target';
 import { download } from './download';
-import { describePacUrl, pacError } from './error';
+import { ScriptError, describePacUrl, pacError } from './error';
 import { parsePacResult } from './result';
-import { ScriptError } from './sandbox';
 import { PacScript } from './script';
 
 /** Routes by a PAC script, which is fetched on first need. */
@@ -25,8 +24,9 @@ export class PacResolver implements Resolver {
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
     this.#script = new Refreshed(async (previous) => {
       const { value: bytes, lifetime } = await download(url, settings);
-      const script = new PacScript(decodeFile(bytes));
-      if (previous?.text === script.text) return { value: previous, lifetime };
+      const text = decodeFile(bytes);
+      if (previous?.text === text) return { value: previous, lifetime };
+      const script = new PacScript(text);
       await this.#blamingScript(script.compile());
       return { value: script, lifetime };
     });

@@ -1,65 +1,61 @@
+import { type Job, OWN_ADDRESSES, type Outcome } from './engine/protocol';
+import { ScriptError } from './error';
+import { Lookups } from './lookups';
 import { Network } from './network';
-import { type Host, Sandbox, ScriptError } from './sandbox';
+import { EngineQueue } from './queue';
+import type { Runner } from './runner';
 
-const MAX_LOOKUPS = 50;
+const queue = new EngineQueue();
+const unused = new FinalizationRegistry((id: number) => {
+  queue.take((runner) => runner.run({ kind: 'unload', id }, () => '')).catch(() => {});
+});
+let scripts = 0;
 
-const ENTRY = "(typeof FindProxyForURLEx === 'function' ? FindProxyForURLEx : FindProxyForURL)";
-
-/** A PAC script, compiled once. */
+/** A PAC script, compiled once. Its methods reject with a `ScriptError` if it cannot be used. */
 export class PacScript {
   readonly text: string;
+  readonly #id = ++scripts;
   readonly #network = new Network();
-  #sandbox: Promise<Sandbox> | undefined;
+  readonly #asksOwnAddress: boolean;
 
   constructor(text: string) {
-    // QuickJS takes only LF as the end of a line when it counts them.
-    this.text = text.replace(/\r\n?/g, '\n');
+    this.text = text;
+    this.#asksOwnAddress = text.includes('myIpAddress');
+    unused.register(this, this.#id);
   }
 
-  /** Rejects with a `ScriptError` if the script cannot be used. */
-  compile(): Promise<Sandbox> {
-    return (this.#sandbox ??= this.#withLookups(async (host) => {
-      const sandbox = await Sandbox.create();
-      if (!sandbox.load(this.text, host)) return undefined;
-      const types = sandbox.evaluate('typeof FindProxyForURL + typeof FindProxyForURLEx', host);
-      if (!String(types?.value).includes('function'))
-        throw new ScriptError('defines no FindProxyForURL function');
-      return sandbox;
-    }));
+  async compile(): Promise<void> {
+    await this.#complete((runner, lookups) => this.#load(runner, lookups));
   }
 
-  async find(url: string, hostname: string): Promise<string> {
-    const call = `${ENTRY}(${JSON.stringify(url)}, ${JSON.stringify(hostname)})`;
-    try {
-      const { value } = await this.#withLookups(async (host) => (await this.compile()).evaluate(call, host));
-      if (typeof value === 'string') return value;
-      throw new ScriptError(
-        `returned no string for ${hostname}; it must return "DIRECT" or "PROXY host:port"`,
-      );
-    } catch (error) {
-      if (error instanceof ScriptError && error.fatal) this.#sandbox = undefined;
-      throw error;
+  async find(url: string, host: string): Promise<string> {
+    const call: Job = { kind: 'call', id: this.#id, url, host };
+    const result = await this.#complete(async (runner, lookups) => {
+      const outcome = await runner.run(call, lookups.yielding);
+      if (outcome.kind !== 'not loaded') return outcome;
+      const loaded = await this.#load(runner, lookups);
+      return loaded.kind === 'done' ? runner.run(call, lookups.yielding) : loaded;
+    });
+    if (result !== undefined) return result;
+    throw new ScriptError(`returned no string for ${host}; it must return "DIRECT" or "PROXY host:port"`);
+  }
+
+  #load(runner: Runner, lookups: Lookups): Promise<Outcome> {
+    return runner.run({ kind: 'load', id: this.#id, text: this.text }, lookups.waiting);
+  }
+
+  /** Repeats `attempt` until it is not stopped for a look-up. */
+  async #complete(
+    attempt: (runner: Runner, lookups: Lookups) => Promise<Outcome>,
+  ): Promise<string | undefined> {
+    const lookups = new Lookups(this.#network, () => queue.wanted());
+    // Ahead of the run, so that `if (!ready) { ready = true; ip = myIpAddress(); }` is never stopped halfway.
+    if (this.#asksOwnAddress) await lookups.waiting(OWN_ADDRESSES);
+    for (;;) {
+      const outcome = await queue.take((runner) => attempt(runner, lookups));
+      if (outcome.kind === 'done') return outcome.result;
+      if (outcome.kind === 'failed') throw new ScriptError(outcome.problem);
+      await lookups.beforeRestart();
     }
-  }
-
-  /**
-   * The DNS helpers are synchronous to the script, but must not block Node. So a run stops at the first
-   * name that is not known yet, and starts again when the answer is in.
-   */
-  async #withLookups<T>(run: (host: Host) => Promise<T | undefined>): Promise<T> {
-    const known = new Map<string, string>();
-    for (let round = 0; round <= MAX_LOOKUPS; round++) {
-      let awaited: Promise<unknown> | undefined;
-      const result = await run((question, first, second) => {
-        if (question !== 'resolve') return this.#network.ask(question, first, second);
-        const answer = known.get(first) ?? this.#network.resolve(first);
-        if (typeof answer === 'string') return answer;
-        awaited = answer.then((addresses) => known.set(first, addresses));
-        return undefined;
-      });
-      if (result !== undefined) return result;
-      await awaited;
-    }
-    throw new ScriptError(`looked up more than ${MAX_LOOKUPS} names for one request`);
   }
 }

@@ -1,0 +1,51 @@
+import { compileFunction } from 'node:vm';
+import { monotonicNow, setImmediate } from '../../common/timers';
+import { ENGINE_SOURCE } from './engine-source';
+import type { Engine } from './engine/main';
+import type { Job, Outcome } from './engine/protocol';
+import type { Answerer, Runner } from './runner';
+
+/** What QuickJS compiles in about 100 ms. Compiling cannot be interrupted. */
+const MAX_KIB = 512;
+const TIME_LIMIT = 100;
+
+export const NO_THREAD_NOTE =
+  '; that limit holds where worker threads are barred, and --allow-worker lifts it';
+
+/** The engine on the program's own thread, for where workers are barred. Its limits keep each stall short. */
+export class InPlaceEngine implements Runner {
+  readonly #engine: Engine;
+
+  constructor() {
+    const load = compileFunction(`${ENGINE_SOURCE};return engine`) as () => typeof import('./engine/main');
+    this.#engine = new (load().Engine)({ time: TIME_LIMIT, clock: computingClock(), note: NO_THREAD_NOTE });
+  }
+
+  async run(job: Job, answer: Answerer): Promise<Outcome> {
+    if (job.kind === 'load' && job.text.length > MAX_KIB * 1024)
+      return { kind: 'failed', problem: `is larger than ${MAX_KIB} KiB${NO_THREAD_NOTE}` };
+    // A turn for each job, so that a queue of them is not one long stall.
+    await new Promise((resolve) => setImmediate(resolve));
+    return this.#engine.run(job, (name) => {
+      const addresses = answer(name);
+      return typeof addresses === 'string' ? addresses : undefined;
+    });
+  }
+}
+
+/** A clock in milliseconds that stands still while the process gets no CPU, so that a busy machine fails no script. */
+function computingClock(): () => number {
+  const read = (): [wall: number, cpu: number] => {
+    const { user, system } = process.cpuUsage();
+    return [monotonicNow(), (user + system) / 1000];
+  };
+  let last = read();
+  let total = 0;
+  return () => {
+    const next = read();
+    // The process's CPU time includes that of its other threads, so it alone may run too fast.
+    total += Math.min(next[0] - last[0], next[1] - last[1]);
+    last = next;
+    return total;
+  };
+}
