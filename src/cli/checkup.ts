@@ -206,6 +206,8 @@ export class Checkup {
 function describeSetting({ name, value }: ProxySource): string {
   const setting = parseProxySetting(String(value), name);
   if (setting.kind === 'routes') return setting.routes.map(describeRoute).join(', ');
+  if (setting.kind === 'schemes')
+    return [...setting.routes].map(([key, route]) => `${key}=${describeRoute(route)}`).join(' ');
   return setting.kind === 'pac' ? `pac+${describePacUrl(setting.url)}` : 'system';
 }
 

@@ -1,11 +1,11 @@
 import { BoundedMap } from '../common/bounded-map';
-import { ProxyError } from '../common/errors';
+import { ProxyError, configError } from '../common/errors';
 import { lazy } from '../common/lazy';
 import type { ProxyChoice, ProxyFunction } from '../settings/options';
-import { parseProxySetting } from '../settings/proxy-setting';
+import { type Route, parseProxySetting } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
 import { type Routing, type Resolver, decide, failing, isDecided, newKey } from './decision';
-import { urlOf } from './target';
+import { isSecure, urlOf } from './target';
 
 const loadSystem = lazy(() => require('./system') as typeof import('./system'));
 const loadResolver = lazy(() => require('./pac/resolver') as typeof import('./pac/resolver'));
@@ -18,6 +18,8 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
     switch (setting.kind) {
       case 'routes':
         return decide(setting.routes, name);
+      case 'schemes':
+        return schemeResolver(setting.routes, name);
       case 'pac': {
         const { PacResolver } = loadResolver();
         return new PacResolver(setting.url, name, settings);
@@ -28,6 +30,24 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
   } catch (error) {
     return failing(error);
   }
+}
+
+/** Routes by `http=a:1;https=b:2`. Windows goes direct for a scheme that is left out; here that is an error. */
+function schemeResolver(routes: ReadonlyMap<string, Route>, name: string): Resolver {
+  const decisions = new Map(
+    [...routes].map(([key, route]) => [key, decide([route], `${name} entry ${key}=`)]),
+  );
+  return {
+    key: newKey(),
+    async resolve({ scheme }) {
+      const key = scheme === 'tcp' || isSecure(scheme) ? 'https' : 'http';
+      const [own, socks] = [decisions.get(key), decisions.get('socks')];
+      const decision = scheme === 'tcp' ? (socks ?? own) : (own ?? socks);
+      if (decision) return decision;
+      const remedy = `add ${key}=host:port or ${key}=direct, or set HTTP_PROXY and HTTPS_PROXY to one URL each`;
+      throw configError(name, `it names no proxy for ${key}; ${remedy}`);
+    },
+  };
 }
 
 function functionResolver(choose: ProxyFunction, name: string, settings: Settings): Resolver {

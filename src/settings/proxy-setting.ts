@@ -1,12 +1,23 @@
 import { configError } from '../common/errors';
-import { type ProxyServer, parseProxyUrl } from './proxy-url';
+import { lazy } from '../common/lazy';
+import { type ProxyServer, parseProxyUrl, urlOfPacEntry } from './proxy-url';
 import { clean } from './text';
+
+const loadPacLocation = lazy(() => require('./pac-location') as typeof import('./pac-location'));
+
+/** Ends as `host:port` does, or is one word, and so is no place of a PAC script. Most values are such. */
+const NO_LOCATION = /^(?!data:|file:)[^?]*:\d+\/?$|^\w+$/i;
+/** The start of an entry of Windows's `http=a:1;https=b:2`. */
+const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
+/** Signs that a `;` separates entries, and is no part of a login. */
+const SEMICOLON_LIST = /^[^@]*$|@[\w.:[\]-]+:\d+\/?\s*;|^(direct\s*;|(proxy|https?|socks[45]?)\s)/i;
 
 /** The proxies to pass, in order. Empty means direct. */
 export type Route = readonly ProxyServer[];
 
 export type ProxySetting =
   | { readonly kind: 'routes'; readonly routes: readonly Route[] }
+  | { readonly kind: 'schemes'; readonly routes: ReadonlyMap<string, Route> }
   | { readonly kind: 'pac'; readonly url: string }
   | { readonly kind: 'system' };
 
@@ -14,24 +25,55 @@ export function describeRoute(route: Route): string {
   return route.length === 0 ? 'direct' : route.map((proxy) => proxy.label).join(' > ');
 }
 
-/** Reads a URL, `a, b, direct`, `a > b`, `pac+URL`, `system` or `wpad`. */
+/**
+ * Reads a URL, `a, b, direct`, `a > b`, `pac+URL`, `system` or `wpad`. It also takes what people paste from
+ * a browser's settings or a PAC script, where that has one meaning.
+ */
 export function parseProxySetting(value: string, setting: string): ProxySetting {
   const text = clean(value);
   if (/^system$/i.test(text)) return { kind: 'system' };
   // The resolver adds the machine's search domains. We never walk up them, as wpad.<tld> is anybody's.
   if (/^wpad$/i.test(text)) return { kind: 'pac', url: 'http://wpad/wpad.dat' };
-  if (/^pac\+/i.test(text)) return { kind: 'pac', url: parsePacUrl(text.slice(4), setting) };
+  const pac = /^pac(?:\+|[:=\s]+(?=(?:https?|file):\/))(.*)$/is.exec(text)?.[1];
+  if (pac !== undefined) return { kind: 'pac', url: parsePacUrl(clean(pac), setting) };
+  if (!NO_LOCATION.test(text) && loadPacLocation().isPacLocation(text))
+    return { kind: 'pac', url: parsePacUrl(text, setting) };
+  if (SCHEME_KEY.exec(text)?.index === 0) return { kind: 'schemes', routes: parseSchemes(text, setting) };
+  return { kind: 'routes', routes: parseList(text, setting) };
+}
 
-  const routes = split(text, ',')
+/** Takes a URL, or the path of a file. */
+export function parsePacUrl(url: string, setting: string): string {
+  if (/^data:[^,]*,/i.test(url) || (/^(https?|file):/i.test(url) && URL.canParse(url))) return url;
+  return loadPacLocation().pacUrlOfPath(url, setting);
+}
+
+function parseList(text: string, setting: string): Route[] {
+  if (/^(export |set |\$env:)?(\w*_proxy|proxy|--?proxy[\w-]*|-D[\w.]+)\s*=/i.test(text))
+    throw configError(
+      setting,
+      'it starts with the name of a setting; give only the value, as in http://host:port',
+    );
+  const list = /^(?:return\s*)?(["'])(.*)\1\s*;?$/.exec(text)?.[2] ?? text;
+  const routes = split(list, ',')
+    .flatMap((part) => (SEMICOLON_LIST.test(part) ? split(part, ';') : [part]))
     .filter((entry) => entry !== '')
     .map((entry) => parseRoute(entry, setting));
   if (routes.length === 0) throw configError(setting, 'it names no proxy; write http://host:port, or direct');
-  return { kind: 'routes', routes };
+  return routes;
 }
 
-export function parsePacUrl(url: string, setting: string): string {
-  if (/^data:[^,]*,/i.test(url) || (/^(https?|file):/i.test(url) && URL.canParse(url))) return url;
-  throw configError(setting, 'a PAC URL must be a valid http:, https:, file: or data: URL');
+/** As on Windows, `https=` names an HTTP proxy for https URLs, and `socks=` is version 4. */
+function parseSchemes(text: string, setting: string): Map<string, Route> {
+  const routes = new Map<string, Route>();
+  const [, ...parts] = text.replace(/[;\s]+$/, '').split(SCHEME_KEY);
+  for (let at = 0; at < parts.length; at += 2) {
+    const [scheme, address] = [parts[at]?.toLowerCase() ?? '', parts[at + 1] ?? ''];
+    const isBareSocks = scheme === 'socks' && !address.includes('://');
+    if (address !== '')
+      routes.set(scheme, parseRoute(isBareSocks ? `socks4://${address}` : address, setting));
+  }
+  return routes;
 }
 
 function parseRoute(entry: string, setting: string): Route {
@@ -43,7 +85,7 @@ function parseRoute(entry: string, setting: string): Route {
         'system, wpad and pac+ must stand alone, and direct cannot be part of a chain',
       );
     }
-    return parseProxyUrl(hop, setting);
+    return parseProxyUrl(urlOfPacEntry(hop) ?? hop, setting);
   });
 }
 
