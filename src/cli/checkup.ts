@@ -84,8 +84,11 @@ export class Checkup {
 
   /** The error's message, with a remedy if it is one of Node's, which name none. */
   #describeFailure(error: unknown): string {
-    if (needsLegacyRenegotiation(error))
-      return `OpenSSL refuses unsafe legacy renegotiation. ${RENEGOTIATION_REMEDY}.`;
+    if (needsLegacyRenegotiation(error)) {
+      const cause =
+        error instanceof ProxyError ? error.message : 'OpenSSL refuses unsafe legacy renegotiation.';
+      return `${cause} ${RENEGOTIATION_REMEDY}.`;
+    }
     if (error instanceof ProxyError || !/^(DNS|TCP)$/.test(this.#next)) return messageOf(error);
     return `${messageOf(error)}. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.`;
   }
@@ -180,12 +183,13 @@ export class Checkup {
     const { settings } = this.#router;
     const used = settings.proxyFor(this.#target.scheme);
     const certificates = settings.certificates();
+    const sources = settings.certificateSources().map(({ name }) => name);
     settings.timeout();
     const parts = [
       used ? `${used.name}=${describeSetting(used)}` : `no proxy is set for ${this.#target.scheme}`,
       settings.noProxy() && `${settings.noProxy()?.name} is set`,
       settings.auth() && 'PROXYWIDE_AUTH is set',
-      certificates && `PROXYWIDE_CA adds ${certificates.length}`,
+      certificates && `${sources.join(' and ')} adds ${certificates.length}`,
       `Node ${process.versions.node} on ${process.platform}`,
     ];
     return parts.filter(Boolean).join('; ');

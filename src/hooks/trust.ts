@@ -1,5 +1,4 @@
 import { type Undo, patch } from '../common/patch';
-import { variable } from '../settings/variables';
 import { type CreateContext, trusting } from '../trust/contexts';
 import type { Context } from './context';
 
@@ -8,7 +7,7 @@ export function hookTrust({ router, beforeDial, afterConfigure }: Context): Undo
   const { settings } = router;
   let undo: Undo | undefined;
   const update = (): void => {
-    if (undo || (settings.options().ca === undefined && !variable('PROXYWIDE_CA'))) return;
+    if (undo || !settings.addsCertificates()) return;
     undo = patch(require('node:tls') as object, 'createSecureContext', (create: CreateContext) =>
       trusting(create, settings),
     ).undo;

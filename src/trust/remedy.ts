@@ -10,7 +10,7 @@ const loadAdvice = lazy(() => require('./advice') as typeof import('./advice'));
  * code, and any other value is left as it is. `options` are the client's TLS options, where they are known.
  */
 export function addTrustRemedy(error: unknown, settings: Settings, options?: ConnectionOptions): void {
-  if (!(error instanceof Error) || /PROXYWIDE_CA|RFC 5746/.test(error.message)) return;
+  if (!(error instanceof Error) || /organisation's|RFC 5746/.test(error.message)) return;
   const { isUnknownIssuer, needsLegacyRenegotiation, trustRemedy, RENEGOTIATION_REMEDY } = loadAdvice();
   if (isUnknownIssuer(error)) append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
   else if (needsLegacyRenegotiation(error)) append(error, RENEGOTIATION_REMEDY);
