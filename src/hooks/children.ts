@@ -1,25 +1,18 @@
-import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { WorkerOptions } from 'node:worker_threads';
 import { messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
-import { preloadPath, withPreload } from '../settings/preload';
+import { type Undo, undoAll } from '../common/patch';
+import { whenLoaded } from '../internals/builtin-load';
+import { type SpawnFilter, filterSpawn, filterSpawnSync } from '../internals/child-process';
 import { INHERITED_VARIABLE, serializeOptions } from '../settings/inherited';
+import { preloadPath, withPreload } from '../settings/preload';
+import { rawVariable } from '../settings/variables';
+import type { Parent } from './children/parent';
 import type { Context } from './context';
-import { binding } from '../internals/lookup';
-import { type Undo, patch, undoAll } from '../common/patch';
 
 const loadModule = lazy(() => require('node:module') as typeof import('node:module'));
-
-type Environment = Record<string, string | undefined>;
-
-interface SpawnOptions {
-  envPairs?: string[];
-}
-
-interface Child {
-  spawn(options: SpawnOptions): unknown;
-}
+const loadStart = lazy(() => require('./children/start') as typeof import('./children/start'));
 
 export interface Launch {
   /** What holds when the `children` setting says nothing. */
@@ -30,38 +23,59 @@ export interface Launch {
 
 /** Hands the preload, and the options that can be written down, to Node children and workers. */
 export function hookChildren({ router: { settings }, afterConfigure }: Context, launch: () => Launch): Undo {
-  let undo: Undo | undefined;
+  const written: Parent['written'] = new Set();
+  let parent: Parent | undefined;
+  let undoVariables: Undo | undefined;
+  let undoPatches: Undo | undefined;
+
   const update = (): void => {
-    undo?.();
-    undo = undefined;
-    let wanted: boolean | undefined;
-    try {
-      wanted = settings.children();
-    } catch (error) {
-      warnOnce(messageOf(error));
-    }
-    if (!(wanted ?? launch().children)) return;
-    const path = preloadPath();
-    if (path) undo = handOn(path, serializeOptions(settings.options()), launch().preloaded);
-    else if (wanted)
-      warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
+    undoVariables?.();
+    const preload = wantedPreload(() => settings.children(), launch());
+    parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
+    if (!parent) return;
+    undoVariables = setVariables(parent);
+    undoPatches ??= undoAll([
+      whenLoaded('child_process', (fresh) => hookSpawn(() => parent, fresh)),
+      whenLoaded('worker_threads', (fresh) => hookWorkers(() => parent, fresh)),
+    ]);
   };
   update();
   afterConfigure.push(update);
-  return () => undo?.();
+  return () => {
+    parent = undefined;
+    undoPatches?.();
+    undoVariables?.();
+  };
 }
 
-function handOn(path: string, options: string | undefined, preloaded: boolean): Undo {
-  const additions = (env: Environment): Environment => ({
-    NODE_OPTIONS: withPreload(env.NODE_OPTIONS, path),
-    ...(options === undefined ? {} : { [INHERITED_VARIABLE]: options }),
-  });
-  const variables = Object.entries(additions(process.env)).map(([name, value]) => setVariable(name, value));
-  return undoAll([...variables, hookSpawn(additions), ...(preloaded ? [] : [hookWorkers(additions)])]);
+/** The path of the preload, if children are to get it. */
+function wantedPreload(setting: () => boolean | undefined, launch: Launch): string | undefined {
+  let wanted: boolean | undefined;
+  try {
+    wanted = setting();
+  } catch (error) {
+    warnOnce(messageOf(error));
+  }
+  if (!(wanted ?? launch.children)) return undefined;
+  const path = preloadPath();
+  if (!path && wanted)
+    warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
+  return path;
 }
 
-function setVariable(name: string, value: string | undefined): Undo {
-  const before = process.env[name];
+/** For every child that inherits our environment, also one that an addon starts. */
+function setVariables({ preload, settings, written }: Parent): Undo {
+  const undos = [setVariable('NODE_OPTIONS', withPreload(rawVariable('NODE_OPTIONS'), preload))];
+  const options = serializeOptions(settings.options());
+  if (options !== undefined) {
+    written.add(options);
+    undos.push(setVariable(INHERITED_VARIABLE, options));
+  }
+  return undoAll(undos);
+}
+
+function setVariable(name: string, value: string): Undo {
+  const before = rawVariable(name);
   process.env[name] = value;
   return () => {
     if (process.env[name] !== value) return;
@@ -70,60 +84,59 @@ function setVariable(name: string, value: string | undefined): Undo {
   };
 }
 
-/** For a child that is given an environment of its own. */
-function hookSpawn(additions: (env: Environment) => Environment): Undo {
-  const routed = (options: SpawnOptions): SpawnOptions => {
-    const pairs = options.envPairs ?? [];
-    const NODE_OPTIONS = pairs
-      .find((pair) => pair.startsWith('NODE_OPTIONS='))
-      ?.slice('NODE_OPTIONS='.length);
-    const added = additions({ NODE_OPTIONS });
-    const kept = pairs.filter((pair) => !Object.hasOwn(added, pair.slice(0, pair.indexOf('='))));
-    return { ...options, envPairs: [...kept, ...Object.entries(added).map((pair) => pair.join('='))] };
-  };
-  // The channel tells of a child just before it is spawned, but not of a synchronous one.
-  const onChild = (message: unknown): void => {
-    const child = (message as { process: Child }).process;
-    child.spawn = (options): unknown => {
-      Reflect.deleteProperty(child, 'spawn');
-      return child.spawn(routed(options));
-    };
-  };
-  subscribe('child_process', onChild);
-  const sync = binding('spawn_sync');
-  const patched =
-    sync && patch<Child['spawn']>(sync, 'spawn', (spawn) => (options) => spawn(routed(options)));
-  return () => {
-    patched?.undo();
-    unsubscribe('child_process', onChild);
-  };
+/** Runs a step that loads more of the package, whose files the program may have hidden or removed by now. */
+function attempt<Result>(step: () => Result): Result | undefined {
+  try {
+    return step();
+  } catch (error) {
+    warnOnce(`A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`);
+    return undefined;
+  }
 }
 
-/** A worker reads `NODE_OPTIONS` anew only if it is given an environment. */
-function hookWorkers(additions: (env: Environment) => Environment): Undo {
-  const threads = require('node:worker_threads') as {
-    -readonly [Key in 'Worker' | 'SHARE_ENV']: (typeof import('node:worker_threads'))[Key];
+function hookSpawn(current: () => Parent | undefined, fresh: boolean): Undo {
+  const filter: SpawnFilter = (request) => {
+    const parent = current();
+    return parent && attempt(() => loadStart().prepareSpawn(parent, request));
   };
-  const { syncBuiltinESMExports } = loadModule();
+  const wrapPublic = (kind: 'async' | 'sync'): Undo => {
+    const undo = attempt(() => loadStart().filterPublicFunctions(kind, filter));
+    return withImports(() => undo?.(), fresh);
+  };
+  return undoAll([filterSpawn(filter) ?? wrapPublic('async'), filterSpawnSync(filter) ?? wrapPublic('sync')]);
+}
+
+function hookWorkers(current: () => Parent | undefined, fresh: boolean): Undo {
+  const threads = require('node:worker_threads') as { Worker: typeof import('node:worker_threads').Worker };
   const Original = threads.Worker;
-  let active = true;
-  const routed = (options: WorkerOptions = {}): WorkerOptions => {
-    if (options.env === threads.SHARE_ENV) return { execArgv: [], ...options };
-    const env = options.env ?? process.env;
-    return { ...options, env: { ...(env as Environment), ...additions(env as Environment) } };
+  const Wrapped = new Proxy(Original, {
+    __proto__: null,
+    construct(target, args: [unknown, WorkerOptions?], newTarget): object {
+      const parent = current();
+      const create = (options = args[1]): object =>
+        Reflect.construct(target, [args[0], options], newTarget) as object;
+      const start = parent && attempt(loadStart);
+      return parent && start ? start.startWorker(parent, args[1], create) : create();
+    },
+  } as ProxyHandler<typeof Original>);
+  const expose = (Worker: typeof Original): void => {
+    threads.Worker = Worker;
+    Reflect.set(Original.prototype, 'constructor', Worker);
   };
-  const Wrapped = (threads.Worker = new Proxy(Original, {
-    construct: (target, [file, options], newTarget): object =>
-      Reflect.construct(
-        target,
-        [file, active ? routed(options as WorkerOptions) : options],
-        newTarget,
-      ) as object,
-  }));
-  syncBuiltinESMExports();
+  expose(Wrapped);
+  const unwatch =
+    fresh || current()?.preloaded ? undefined : attempt(() => loadStart().watchWorkers(current));
+  return withImports(() => {
+    unwatch?.();
+    if (threads.Worker === Wrapped) expose(Original);
+  }, fresh);
+}
+
+/** Shows a change to a built-in module's exports, and later its undo, to those that have imported them by name. */
+function withImports(undo: Undo, fresh: boolean): Undo {
+  if (!fresh) loadModule().syncBuiltinESMExports();
   return () => {
-    active = false;
-    if (threads.Worker === Wrapped) threads.Worker = Original;
-    syncBuiltinESMExports();
+    undo();
+    loadModule().syncBuiltinESMExports();
   };
 }

@@ -1,3 +1,4 @@
+import { inheritedVariables } from './inherited';
 import { clean } from './text';
 
 export type Scheme = 'http' | 'https' | 'ws' | 'wss' | 'tcp';
@@ -63,8 +64,28 @@ function isCopy(env: Environment): boolean {
 /** Reads one of this process's variables as it stands. Use it in place of `process.env[name]`. */
 export function rawVariable(name: string): string | undefined {
   const { env } = process;
-  return env[name] ?? (ignoresCase && isCopy(env) ? readVariable(env, name) : undefined);
+  const value = env[name];
+  if (value === undefined) return ignoresCase && isCopy(env) ? readVariable(env, name) : undefined;
+  // A polluted `Object.prototype` shows through `process.env`.
+  return name in Object.prototype ? readVariable(env, name) : value;
 }
+
+/** Every variable that can name a proxy. */
+export const PROXY_SOURCES = [
+  'PROXYWIDE_PROXY',
+  'GLOBAL_AGENT_HTTP_PROXY',
+  'GLOBAL_AGENT_HTTPS_PROXY',
+  ...PROXY_VARIABLES,
+];
+
+/** The parent's variables stand in for ours, unless a shell on the way has named a proxy, or none by an empty value. */
+function readHandedDown(): Map<string, string> | undefined {
+  const entries = inheritedVariables();
+  if (entries.length === 0 || PROXY_SOURCES.some((name) => rawVariable(name) !== undefined)) return undefined;
+  return new Map(entries);
+}
+
+const handedDown = readHandedDown();
 
 const BOM = '\uFEFF';
 let marked: string[] = [];
@@ -79,7 +100,8 @@ export function findMarkedVariables(): void {
 /** Reads a variable now. An empty one is unset. */
 export function variable(name: string): Found | undefined {
   const raw =
-    rawVariable(name) ?? (marked.includes(canonicalName(name)) ? rawVariable(BOM + name) : undefined);
+    rawVariable(name) ??
+    (marked.includes(canonicalName(name)) ? rawVariable(BOM + name) : handedDown?.get(name));
   if (!raw || isForgedByRequest(name)) return undefined;
   const value = clean(raw);
   return value === '' ? undefined : { name, value };

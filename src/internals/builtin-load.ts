@@ -1,0 +1,46 @@
+import type { Undo } from '../common/patch';
+
+/**
+ * `process.moduleLoadList` (lib/internal/bootstrap/realm.js), to which Node appends each built-in module once
+ * it has run, before the caller gets its exports. Without it, a module that we patch is loaded at start-up.
+ */
+function moduleLoadList(): string[] | undefined {
+  const list = (process as { moduleLoadList?: unknown }).moduleLoadList;
+  const isKept = Array.isArray(list) && list.includes('NativeModule events') && Object.isExtensible(list);
+  return isKept ? (list as string[]) : undefined;
+}
+
+/**
+ * Calls `use` as Node first loads a built-in module, by `require` or `import`, or at once if it may have.
+ * `fresh` says that nobody has had its exports yet. Returns the undo of the wait and of `use`.
+ */
+export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
+  const list = moduleLoadList();
+  const entry = `NativeModule ${name}`;
+  if (!list || list.includes(entry)) return use(false);
+
+  let waiting = true;
+  let undo: Undo | undefined;
+  // Appending to an array looks for a setter on its prototype.
+  const before = Object.getPrototypeOf(list) as object;
+  const watcher = new Proxy(before, {
+    __proto__: null,
+    set(target, key, value, receiver): boolean {
+      const done = Reflect.set(target, key, value, receiver);
+      if (waiting && value === entry) {
+        stopWaiting();
+        undo = use(true);
+      }
+      return done;
+    },
+  } as ProxyHandler<object>);
+  const stopWaiting = (): void => {
+    waiting = false;
+    if (Object.getPrototypeOf(list) === watcher) Reflect.setPrototypeOf(list, before);
+  };
+  Object.setPrototypeOf(list, watcher);
+  return () => {
+    stopWaiting();
+    undo?.();
+  };
+}
