@@ -48,7 +48,7 @@ test('the host and address helpers answer as in Chromium', async () => {
     "isInNetEx('localhost', '127.0.0.0/8') === false && isInNetEx('::1 ', '::1/128') === false && isInNetEx('::1') === null",
     "sortIpAddressList(';10.0.0.2;\\t::2; 10.0.0.1;0::1;::1;') === '0::1;::1;::2;10.0.0.1;10.0.0.2'",
     "sortIpAddressList(' ; ') === false && sortIpAddressList('::1;a') === false && sortIpAddressList() === null",
-    "getClientVersion() === '1.0' && alert('x') === undefined",
+    "getClientVersion() === '1.0' && alert('x') === undefined && console.log('x') === undefined",
     "typeof process + typeof require + typeof __host === 'undefinedundefinedundefined'",
     "this.constructor.constructor('return typeof process')() === 'undefined'",
   ];

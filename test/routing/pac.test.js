@@ -74,6 +74,7 @@ test('a script that cannot be fetched or run is ERR_PROXY_PAC, never direct', as
     [inline(script('\nnope()')), /line 3.*nope/],
     [inline(script('return FindProxyForURL() + 1')), /stack/],
     [inline(script('for (var a = []; ; ) a.push(new ArrayBuffer(7e7))')), /memory/],
+    [inline(script('throw 0')), /failed \(0\)/],
     [inline('var a'), /no FindProxyForURL/],
     [inline(script('')), /no string/],
     [inline(script("return ''")), /neither/],

@@ -1,9 +1,10 @@
 import { compileFunction } from 'node:vm';
-import { monotonicNow, setImmediate } from '../../common/timers';
+import { monotonicNow } from '../../common/timers';
 import { ENGINE_SOURCE } from './engine-source';
 import type { Engine } from './engine/main';
 import type { Job, Outcome } from './engine/protocol';
 import type { Answerer, Runner } from './runner';
+import { nextTurn } from './turn';
 
 /** What QuickJS compiles in about 100 ms. Compiling cannot be interrupted. */
 const MAX_KIB = 512;
@@ -24,8 +25,7 @@ export class InPlaceEngine implements Runner {
   async run(job: Job, answer: Answerer): Promise<Outcome> {
     if (job.kind === 'load' && job.text.length > MAX_KIB * 1024)
       return { kind: 'failed', problem: `is larger than ${MAX_KIB} KiB${NO_THREAD_NOTE}` };
-    // A turn for each job, so that a queue of them is not one long stall.
-    await new Promise((resolve) => setImmediate(resolve));
+    await nextTurn();
     return this.#engine.run(job, (name) => {
       const addresses = answer(name);
       return typeof addresses === 'string' ? addresses : undefined;

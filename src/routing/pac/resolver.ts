@@ -11,6 +11,7 @@ import { download } from './download';
 import { ScriptError, describePacUrl, pacError } from './error';
 import { parsePacResult } from './result';
 import { PacScript } from './script';
+import { nextTurn } from './turn';
 
 /** Routes by a PAC script, which is fetched on first need. */
 export class PacResolver implements Resolver {
@@ -24,9 +25,12 @@ export class PacResolver implements Resolver {
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
     this.#script = new Refreshed(async (previous) => {
       const { value: bytes, lifetime } = await download(url, settings);
+      // Joining, decoding and handing over each copy the script, which may have 10 MiB.
+      await nextTurn();
       const text = decodeFile(bytes);
       if (previous?.text === text) return { value: previous, lifetime };
       const script = new PacScript(text);
+      await nextTurn();
       await this.#blamingScript(script.compile());
       return { value: script, lifetime };
     });

@@ -28,10 +28,9 @@ export class EngineThread implements Runner {
 
   /** Throws where worker threads are barred. */
   constructor() {
-    // The class itself: `Worker` may be a wrapper that hands preloads on to the program's own workers.
-    const Unwrapped = Worker.prototype.constructor as typeof Worker;
-    this.#worker = new Unwrapped(`${ENGINE_SOURCE};engine.serve(require('node:worker_threads'))`, {
+    this.#worker = new Worker(`${ENGINE_SOURCE};engine.serve(require('node:worker_threads'))`, {
       eval: true,
+      // By this name, our hook for workers knows to hand it no preload.
       name: 'proxywide PAC',
       workerData: this.#answered,
       env: {},

@@ -10,6 +10,7 @@ export const HELPERS = String.raw`
   var exec = Function.prototype.call.bind(RegExp.prototype.exec);
   var OCTET = '(?:[01]?\\d?\\d|2[0-4]\\d|25[0-5])';
   var IPV4 = new RegExp('^' + OCTET + '(?:\\.' + OCTET + '){3}$');
+  var CONSOLE_METHODS = 'log debug info warn error trace assert dir table count group groupEnd time timeEnd';
   var matchers = Object.create(null), matcherCount = 0;
 
   // No answer means that the run is to stop. The loop lasts until QuickJS ends it, which no catch can prevent.
@@ -46,6 +47,8 @@ export const HELPERS = String.raw`
 
   Object.assign(global, {
     alert: function (message) { String(message); },
+    // V8 gives every context a console, which in Chromium's PAC prints nothing.
+    console: Object.fromEntries(CONSOLE_METHODS.split(' ').map(function (name) { return [name, function () {}]; })),
     getClientVersion: function () { return '1.0'; },
     isPlainHostName: function (name) {
       if (!isText(name)) throw new TypeError('Requires 1 string parameter');

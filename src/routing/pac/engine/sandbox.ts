@@ -132,16 +132,19 @@ export class Sandbox {
     const isLate = this.#run.interrupted === 'late';
     // Reading the error can run the script's getters, so it gets a short limit of its own.
     this.#run = { lookup: () => '', answers: new Map(), deadline: clock() + 20 };
-    const thrown = this.#context.dump(handle) as { name?: string; message?: string; stack?: string } | null;
+    const thrown = this.#context.dump(handle) as
+      { name?: string; message?: string; stack?: string } | null | undefined;
     const line = new RegExp(`${SCRIPT_NAME}:(\\d+)`).exec(String(thrown?.stack))?.[1];
     const where = line ? ` at line ${line}` : '';
     const limit = time < 1000 ? `${time} ms` : `${time / 1000} s`;
     if (isLate) return `did not finish in ${limit} and was stopped${where}${note}`;
-    if (!thrown || /out of memory/.test(thrown.message ?? '')) {
+    // With no memory left for an error, QuickJS throws null.
+    if (thrown === null || /out of memory/.test(thrown?.message ?? '')) {
       this.isDamaged = true;
       return `ran out of memory${where} (the limit is ${MEMORY_LIMIT >> 20} MiB)`;
     }
-    const what = thrown.message === undefined ? JSON.stringify(thrown) : `${thrown.name}: ${thrown.message}`;
+    const what =
+      thrown?.message === undefined ? String(JSON.stringify(thrown)) : `${thrown.name}: ${thrown.message}`;
     return `failed${where} (${what.slice(0, 200)})`;
   }
 }
