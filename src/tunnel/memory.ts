@@ -1,8 +1,20 @@
 import { BoundedMap } from '../common/bounded-map';
 import { now } from '../common/timers';
+import { authority } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
-import type { AuthMemory } from './auth/negotiation';
+import type { Challenge } from './auth/challenges';
+import { type Accounts, accountsAt } from './auth/lockout/accounts';
+
+/** How a proxy last let us in. */
+export interface LastLogin {
+  readonly mechanism: string;
+  readonly challenge: Challenge;
+  /** The names of all the schemes that it offered. */
+  readonly offered: string[];
+  /** How many requests the handshake took. */
+  readonly legs: number;
+}
 
 /** What earlier connections taught us about a proxy. */
 export interface ProxyMemory {
@@ -13,9 +25,12 @@ export interface ProxyMemory {
   /** It has let a request pass, or has challenged one: we know whether it wants a login. */
   settled: boolean;
   /** Present once it has challenged us. */
-  auth?: AuthMemory;
+  auth: { chosen: LastLogin | undefined } | undefined;
+  readonly accounts: Accounts;
+  /** It is a SOCKS5 proxy that refused our other methods and chose GSSAPI. */
+  wantsGssapi: boolean;
   /** To resume TLS with it, under the same options. */
-  tls?: { session: Buffer; options: object; trust: object | undefined };
+  tls: { session: Buffer; options: object; trust: object | undefined } | undefined;
 }
 
 const PENALTY = 5 * 60_000;
@@ -26,7 +41,16 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   let byProxy = memories.get(settings);
   if (!byProxy) memories.set(settings, (byProxy = new BoundedMap(500)));
   return (
-    byProxy.get(proxy.label) ?? byProxy.set(proxy.label, { failedUntil: 0, alive: false, settled: false })
+    byProxy.get(proxy.label) ??
+    byProxy.set(proxy.label, {
+      failedUntil: 0,
+      alive: false,
+      settled: false,
+      auth: undefined,
+      accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
+      wantsGssapi: false,
+      tls: undefined,
+    })
   );
 }
 

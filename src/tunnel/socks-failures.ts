@@ -1,54 +1,44 @@
 import type { ProxyError } from '../common/errors';
-import { failure, protocolFailure, timedOut } from './failures';
+import { failure, protocolFailure } from './failures';
 import type { RouteAttempt } from './route-attempt';
 
 const CHECK_TARGET = "Check the target's name and port; if it is internal, add it to NO_PROXY";
 const ASK = "Ask the proxy's administrator to allow it, or add the host to NO_PROXY";
-const LOGIN = 'Put user:password in the proxy URL, or in PROXYWIDE_AUTH';
 
-/** By the names that the `socks` package gives to the reply codes of RFC 1928 and of SOCKS4. */
+/** By version and reply code: those of RFC 1928, and of SOCKS4. */
 const REPLIES: Readonly<Record<string, [what: string, remedy: string, code?: string]>> = {
-  Failure: ['reported a general failure (SOCKS5 reply 1)', CHECK_TARGET],
-  NotAllowed: ['does not allow this connection by its rules (SOCKS5 reply 2)', ASK],
-  NetworkUnreachable: ["finds the target's network unreachable (SOCKS5 reply 3)", CHECK_TARGET],
-  HostUnreachable: ['finds the host unreachable or unknown (SOCKS5 reply 4)', CHECK_TARGET],
-  ConnectionRefused: ['had its connection refused by the target (SOCKS5 reply 5)', CHECK_TARGET],
-  TTLExpired: ['gave up on the target: TTL expired (SOCKS5 reply 6)', CHECK_TARGET],
-  CommandNotSupported: ['does not support this command (SOCKS5 reply 7)', 'Use a proxy that does'],
-  AddressNotSupported: [
-    'does not support this address type (SOCKS5 reply 8)',
-    'Use socks5:// to send an address',
-  ],
-  Failed: ['rejected or failed the request (SOCKS4 reply 91)', CHECK_TARGET],
-  Rejected: [
-    'cannot reach identd on this machine (SOCKS4 reply 92)',
-    'Run identd, or use SOCKS5',
-    'ERR_PROXY_AUTH',
-  ],
-  RejectedIdent: [
-    'got another user name from identd (SOCKS4 reply 93)',
+  '5 1': ['reported a general failure', CHECK_TARGET],
+  '5 2': ['does not allow this connection by its rules', ASK],
+  '5 3': ["finds the target's network unreachable", CHECK_TARGET],
+  '5 4': ['finds the host unreachable or unknown', CHECK_TARGET],
+  '5 5': ['had its connection refused by the target', CHECK_TARGET],
+  '5 6': ['gave up on the target: TTL expired', CHECK_TARGET],
+  '5 7': ['does not support this command', 'Use a proxy that does'],
+  '5 8': ['does not support this address type', 'Use socks5:// to send an address'],
+  '4 91': ['rejected or failed the request', CHECK_TARGET],
+  '4 92': ['cannot reach identd on this machine', 'Run identd, or use SOCKS5', 'ERR_PROXY_AUTH'],
+  '4 93': [
+    'got another user name from identd',
     'Put your system user name in the proxy URL',
     'ERR_PROXY_AUTH',
   ],
 };
 
-/** Turns a message of the `socks` package into an error with a remedy. */
-export function socksFailure(attempt: RouteAttempt, message: string, hadLogin: boolean): ProxyError {
-  if (/timed out/i.test(message)) return timedOut(attempt, attempt.params.settings.timeout());
-  if (/authentication (type|failed)/i.test(message)) {
-    const rejected = /failed/i.test(message);
-    if (rejected && hadLogin)
-      return failure(attempt, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the user and password');
-    return failure(
-      attempt,
-      'ERR_PROXY_AUTH',
-      'accepts none of the authentication methods that we can offer',
-      LOGIN,
-    );
-  }
-  const name = / - \(?(\w+)\)?$/.exec(message)?.[1];
-  if (name === undefined || name === 'Granted')
-    return protocolFailure(attempt, `broke the SOCKS protocol (${message})`);
-  const [what, remedy, code] = REPLIES[name] ?? ['refused with a SOCKS reply code that is not defined', ASK];
-  return failure(attempt, code ?? 'ERR_PROXY_REFUSED', what, remedy);
+/** The error for a reply that grants nothing. Its hidden `socksReply` is the reply's code. */
+export function socksRefusal(attempt: RouteAttempt, version: 4 | 5, reply: number): ProxyError {
+  const [what, remedy, code] = REPLIES[`${version} ${reply}`] ?? [
+    'refused with a SOCKS reply code that is not defined',
+    ASK,
+  ];
+  const error = failure(
+    attempt,
+    code ?? 'ERR_PROXY_REFUSED',
+    `${what} (SOCKS${version} reply ${reply})`,
+    remedy,
+  );
+  return Object.defineProperty(error, 'socksReply', { value: reply });
+}
+
+export function brokenSocks(attempt: RouteAttempt, how: string): ProxyError {
+  return protocolFailure(attempt, `broke the SOCKS protocol (${how})`);
 }

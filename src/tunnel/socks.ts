@@ -1,23 +1,25 @@
 import dns from 'node:dns';
-import { EventEmitter } from 'node:events';
 import { type LookupFunction, type Socket, isIP } from 'node:net';
-import { SocksClient, type SocksProxy } from 'socks';
 import { codeOf } from '../common/errors';
 import { type Address, canonicalHost } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
-import { askForSecret } from './auth/secret';
-import { failure, notAProxy } from './failures';
+import { logInToSocks5, socksCredentials } from './auth/socks-login';
+import { failure } from './failures';
 import type { RouteAttempt } from './route-attempt';
-import { socksFailure } from './socks-failures';
-import { receive } from './wire';
+import { encodeAddress, ipv4Bytes } from './socks-address';
+import { brokenSocks, socksRefusal } from './socks-failures';
+import { SocksWire } from './socks-wire';
 
-export type SocksCommand = 'connect' | 'bind' | 'associate';
+const COMMANDS = { connect: 1, bind: 2, associate: 3 };
+const GRANTED = { socks4: 90, socks5: 0 };
+/** In SOCKS4a, this address says that a name follows. */
+const NAME_FOLLOWS = [0, 0, 0, 1];
 
-/** Sizes in bytes of the first two replies of SOCKS5. */
-const METHOD_REPLY = 2;
-const LOGIN_REPLY = 2;
+export type SocksCommand = keyof typeof COMMANDS;
 
 export interface SocksGrant {
+  /** The connection that the proxy granted the request on: the one given, unless it had to be replaced. */
+  readonly socket: Socket;
   /** The address in the proxy's reply. */
   readonly address: Address;
   /** For `bind`: waits for the second reply, which names the peer that connected. */
@@ -25,100 +27,62 @@ export interface SocksGrant {
 }
 
 /**
- * What `socks` takes for a socket. Given the real one, it would make it flow and emit leftover bytes
- * to nobody, a moment after we have handed it on.
+ * Runs a SOCKS handshake on a socket that is connected to the proxy. `reconnect` gives a new connection, on which
+ * to offer GSSAPI to a proxy that has refused all else.
  */
-class Pipe extends EventEmitter {
-  socket: Socket | undefined;
-  /** Called when `socks` has emitted any leftover bytes. */
-  resume = (): void => {};
-
-  write(bytes: Buffer): void {
-    this.socket?.write(bytes);
-  }
-
-  pause(): void {}
-
-  destroy(): void {}
-}
-
-/** Runs a SOCKS handshake on a socket that is connected to the proxy. */
 export async function socksRequest(
   attempt: RouteAttempt,
   socket: Socket,
   proxy: ProxyServer,
   command: SocksCommand,
   destination: Address,
+  reconnect?: () => Promise<Socket>,
 ): Promise<SocksGrant> {
-  const type = proxy.scheme.startsWith('socks4') ? 4 : 5;
-  const credentials = await credentialsFor(attempt, proxy, type);
-  const host = await nameToSend(attempt, proxy, destination.host);
+  const credentials = await socksCredentials(attempt, proxy);
+  const address = { host: await nameToSend(attempt, proxy, destination.host), port: destination.port };
   attempt.waitingFor = 'did not finish the SOCKS handshake';
-
-  const pipe: Pipe = Object.assign(new Pipe(), { socket });
-  const client = new SocksClient({
-    command,
-    proxy: { host: proxy.host, port: proxy.port, type, ...credentials },
-    destination: { host, port: destination.port },
-    // Its timer cannot be cleared. Ours bounds the wait, so its own only has to come later.
-    timeout: Math.min(attempt.params.settings.timeout() + 1000, 2 ** 31 - 1),
-  });
-  // Its errors carry the options, password and all, so only their message goes further.
-  const outcomes: (Address | string)[] = [];
-  let wake = (): void => {};
-  const record = (outcome: Address | string): void => void (outcomes.push(outcome), wake());
-  client.on('error', (error) => record(error.message));
-  client.on('bound', (event) => record(event.remoteHost ?? destination));
-  client.on('established', (event) => {
-    // The pending timer keeps `pipe` for a while; it must not keep the socket.
-    pipe.socket = undefined;
-    pipe.on('data', (rest: Buffer) => socket.unshift(rest));
-    pipe.resume = (): void => {
-      pipe.removeAllListeners().resume = (): void => {};
-      client.removeAllListeners().on('error', () => {});
-      record(event.remoteHost ?? destination);
-    };
-  });
-  client.connect(pipe as unknown as Socket);
-
-  let received = 0;
-  const next = async (): Promise<SocksGrant> => {
-    while (outcomes.length === 0) {
-      const recorded = new Promise<undefined>((resolve) => (wake = (): void => resolve(undefined)));
-      const bytes = await (pipe.socket ? Promise.race([receive(attempt, socket), recorded]) : recorded);
-      if (!bytes) continue;
-      if (received === 0 && bytes[0] !== type && (type === 5 || bytes[0] !== 0))
-        throw notAProxy(attempt, bytes, `SOCKS${type}`);
-      // Some servers send more after rejecting a login, and `socks` would trip over that and lose the verdict.
-      const size = type === 5 && received === METHOD_REPLY && credentials.userId ? LOGIN_REPLY : bytes.length;
-      if (bytes.length > size) socket.unshift(bytes.subarray(size));
-      received += Math.min(size, bytes.length);
-      pipe.emit('data', bytes.subarray(0, size));
-    }
-    const outcome = outcomes.shift() as Address | string;
-    if (typeof outcome === 'string') throw socksFailure(attempt, outcome, credentials.userId !== undefined);
-    return { address: outcome, next };
-  };
-  return next();
+  let wire = new SocksWire(attempt, socket);
+  if (proxy.scheme.startsWith('socks4')) {
+    wire.write(socks4Request(command, address, credentials.login?.username ?? ''));
+    await wire.expectVersion(4);
+    return grant(wire, readSocks4Reply, command === 'bind');
+  }
+  wire = await logInToSocks5(wire, proxy, credentials, reconnect);
+  wire.write(Buffer.of(5, COMMANDS[command], 0), encodeAddress(address));
+  return grant(wire, readSocks5Reply, command === 'bind');
 }
 
-async function credentialsFor(
-  attempt: RouteAttempt,
-  proxy: ProxyServer,
-  type: 4 | 5,
-): Promise<Partial<SocksProxy>> {
-  // SOCKS5 sends a password only if the proxy picks that method, which makes it an answer to a challenge.
-  const secret = type === 5 ? await askForSecret(attempt, proxy, ['SOCKS5']) : undefined;
-  const login = proxy.login ?? secret?.login;
-  if (login && Math.max(Buffer.byteLength(login.username), Buffer.byteLength(login.password())) > 255) {
-    throw failure(
-      attempt,
-      'ERR_PROXY_CONFIG',
-      'cannot take a user name or password of over 255 bytes',
-      'Use a shorter one',
-    );
-  }
-  return { ...secret?.socks, userId: login?.username, password: login?.password() };
+async function grant(
+  wire: SocksWire,
+  readReply: (wire: SocksWire) => Promise<Address>,
+  hasSecondReply: boolean,
+): Promise<SocksGrant> {
+  const address = await readReply(wire);
+  if (!hasSecondReply) wire.putBack();
+  return { socket: wire.socket, address, next: () => grant(wire, readReply, false) };
+}
+
+function socks4Request(command: SocksCommand, { host, port }: Address, user: string): Buffer {
+  const isAddress = isIP(host) === 4;
+  return Buffer.concat([
+    Buffer.of(4, COMMANDS[command], port >> 8, port & 0xff, ...(isAddress ? ipv4Bytes(host) : NAME_FOLLOWS)),
+    Buffer.from(isAddress ? `${user}\0` : `${user}\0${host}\0`),
+  ]);
+}
+
+async function readSocks4Reply(wire: SocksWire): Promise<Address> {
+  const reply = (await wire.read(2)).readUInt8(1);
+  if (reply !== GRANTED.socks4) throw socksRefusal(wire.attempt, 4, reply);
+  const rest = await wire.read(6);
+  return { host: rest.subarray(2).join('.'), port: rest.readUInt16BE(0) };
+}
+
+async function readSocks5Reply(wire: SocksWire): Promise<Address> {
+  const head = await wire.read(2);
+  if (head[1] !== GRANTED.socks5) throw socksRefusal(wire.attempt, 5, head.readUInt8(1));
+  if (head[0] !== 5) throw brokenSocks(wire.attempt, 'its reply is not of version 5');
+  await wire.read(1);
+  return wire.readAddress();
 }
 
 /** `socks4` and `socks5` resolve names here. `socks4a` and `socks5h` leave that to the proxy. */

@@ -3,7 +3,8 @@ const { Login } = require('../../src/settings/login');
 const { parseChallenges } = require('../../src/tunnel/auth/challenges');
 const { digestHeader } = require('../../src/tunnel/auth/digest');
 const { md4 } = require('../../src/tunnel/auth/md4');
-const { authenticateMessage } = require('../../src/tunnel/auth/ntlm');
+const { authenticate } = require('../../src/tunnel/auth/ntlm');
+const { negotiateMessage } = require('../../src/tunnel/auth/ntlm-messages');
 
 test.each([
   ['', '31d6cfe0d16ae931b73c59d7e0c089c0'],
@@ -22,7 +23,12 @@ test('NTLMv2 gives the responses of MS-NLMP, section 4.2.4', () => {
     'hex',
   );
   const client = { nonce: Buffer.alloc(8, 0xaa), time: 0n, workstation: 'COMPUTER' };
-  const message = authenticateMessage(challenge, new Login('Domain\\User', 'Password'), client);
+  const { message } = authenticate(
+    negotiateMessage(),
+    challenge,
+    new Login('Domain\\User', 'Password'),
+    client,
+  );
   const field = (at) => message.subarray(message.readUInt32LE(at + 4)).subarray(0, message.readUInt16LE(at));
   expect(field(12).toString('hex')).toBe('86c35097ac9cec102554764a57cccc19aaaaaaaaaaaaaaaa');
   expect(field(20).toString('hex', 0, 16)).toBe('68cd0ab851e51c96aabc927bebef6a1c');

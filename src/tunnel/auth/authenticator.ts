@@ -1,81 +1,92 @@
 import { lazy } from '../../common/lazy';
+import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-url';
-import type { RouteAttempt } from '../route-attempt';
 import { type ProxyMemory, memoryOf } from '../memory';
 import type { Reply } from '../reply';
+import type { RouteAttempt } from '../route-attempt';
 import type { Negotiation } from './negotiation';
+import type { Offer, RequestLine } from './offer';
+import { Pass } from './pass';
+
+export type { Offer };
 
 const loadNegotiation = lazy(() => require('./negotiation') as typeof import('./negotiation'));
 
-/** A value for `Proxy-Authorization`. */
-export interface Offer {
-  readonly header: string;
-  /** It opens a handshake, so the proxy will answer 407 and the request need not carry its body. */
-  readonly opens?: boolean;
-  /** It completes a handshake, and so must go on the same connection, which is then logged in. */
-  readonly continues?: boolean;
-}
-
 /**
- * Logs one request in to an HTTP proxy. A login in the URL goes out as Basic at once; all that has to do
- * with challenges loads only when a proxy sends one.
+ * Logs one request in to an HTTP proxy. Basic that needs no challenge is dealt with here, and synchronously in
+ * steady traffic; all that has to do with challenges loads only when a proxy sends one.
  */
 export class Authenticator {
   readonly #attempt: RouteAttempt;
   readonly #proxy: ProxyServer;
-  readonly #method: string;
-  readonly #uri: string;
+  readonly #request: RequestLine;
   readonly #memory: ProxyMemory;
+  readonly #pass: Pass;
   #negotiation: Negotiation | undefined;
-  #sentBasic = false;
+  /** The login that went out as Basic before any challenge. */
+  #sentBasic: Login | undefined;
 
   constructor(attempt: RouteAttempt, proxy: ProxyServer, method: string, uri: string) {
     this.#attempt = attempt;
     this.#proxy = proxy;
-    this.#method = method;
-    this.#uri = uri;
+    this.#request = { method, uri };
     this.#memory = memoryOf(attempt.params.settings, proxy);
+    this.#pass = new Pass(attempt, proxy, this.#request);
   }
 
   /** What to send before any challenge: the scheme that worked last time, or the URL's login. */
   opening(): Offer | undefined | Promise<Offer | undefined> {
-    if (this.#memory.auth?.chosen) return this.#negotiate().resume();
-    const { login } = this.#proxy;
-    this.#sentBasic = login !== undefined;
-    return login && { header: login.basic() };
+    const chosen = this.#memory.auth?.chosen;
+    if (!chosen) return this.#offerBasic(this.#proxy.login);
+    const auth = this.#attempt.params.settings.auth();
+    if (chosen.mechanism === 'basic' && typeof auth !== 'function' && !auth?.header)
+      return this.#offerBasic(auth ? auth.login : this.#proxy.login);
+    return this.#negotiate().resume(chosen);
   }
 
   /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
   answer(reply: Reply): Promise<Offer> {
     this.#memory.settled = this.#memory.alive = true;
-    return this.#negotiate().answer(reply, this.#sentBasic);
+    const sentBasic = this.#sentBasic;
+    this.#sentBasic = undefined;
+    return this.#negotiate().answer(reply, sentBasic);
   }
 
   /** The proxy answered with anything but 407. */
   passed(): void {
     this.#memory.settled = this.#memory.alive = true;
     this.#memory.failedUntil = 0;
-    if (this.#negotiation) this.#negotiation.passed();
-    else
-      this.#attempt.params.onStep?.(
-        'authentication',
-        this.#sentBasic ? 'Basic, from the proxy URL' : 'none asked for',
-      );
+    if (this.#negotiation) return this.#negotiation.passed();
+    this.#pass.passed(undefined);
+    const basic = this.#sentBasic === this.#proxy.login ? 'Basic, from the proxy URL' : 'Basic';
+    this.#attempt.params.onStep?.('authentication', this.#sentBasic ? basic : 'none asked for');
   }
 
   /** Must be called however the request ends. */
   finish(): void {
     this.#negotiation?.finish();
+    this.#pass.finish();
+  }
+
+  #offerBasic(login: Login | undefined): Offer | undefined | Promise<Offer | undefined> {
+    const { accounts } = this.#memory;
+    if (!login || accounts.hasTakenStrongScheme) return undefined;
+    const offer = { header: login.basic() };
+    const guard = accounts.guardFor(offer.header);
+    const leave = this.#pass.ask({
+      guard,
+      challenged: false,
+      isFallback: false,
+      start: () => ({ first: () => offer }),
+    });
+    // The request that we waited for may have found another scheme.
+    if (leave instanceof Promise) return leave.then(() => this.opening());
+    this.#sentBasic = leave ? login : undefined;
+    return leave ? offer : undefined;
   }
 
   #negotiate(): Negotiation {
     const { Negotiation } = loadNegotiation();
-    return (this.#negotiation ??= new Negotiation(
-      this.#attempt,
-      this.#proxy,
-      this.#memory,
-      this.#method,
-      this.#uri,
-    ));
+    return (this.#negotiation ??= new Negotiation(this.#attempt, this.#proxy, this.#request, this.#pass));
   }
 }

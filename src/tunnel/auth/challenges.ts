@@ -4,23 +4,43 @@ export interface Challenge {
   /** In lower case. */
   readonly scheme: string;
   /** The Base-64 that NTLM and Negotiate send in place of parameters. */
-  token?: string;
+  token: string | undefined;
   readonly params: Map<string, string>;
 }
 
 /** Reads `Proxy-Authenticate` values (RFC 9110, section 11.3). One value may hold several challenges. */
 export function parseChallenges(values: readonly string[]): Challenge[] {
   const challenges: Challenge[] = [];
-  for (const value of values) {
-    for (const element of value.match(/(?:"(?:\\.|[^"\\])*"|[^,])+/g) ?? []) {
-      const [, name, rest = ''] = /^\s*(?:([\w-]+)(?=\s*$|\s+[^=\s]))?\s*(.*?)\s*$/s.exec(element) ?? [];
-      if (name) challenges.push({ name, scheme: name.toLowerCase(), params: new Map() });
-      const challenge = challenges.at(-1);
-      const [, key, quoted, bare] = /^([\w*-]+)\s*=\s*(?:"(.*)"|([^=].*))$/s.exec(rest) ?? [];
-      if (!challenge || rest === '') continue;
-      if (key) challenge.params.set(key.toLowerCase(), quoted?.replace(/\\(.)/g, '$1') ?? bare ?? '');
-      else if (name) challenge.token = rest;
-    }
+  for (const element of values.flatMap(splitList)) {
+    const name = /^[\w-]+(?=$|\s+[^=\s])/.exec(element)?.[0];
+    if (name) challenges.push({ name, scheme: name.toLowerCase(), token: undefined, params: new Map() });
+    const rest = element.slice(name?.length).trimStart();
+    const challenge = challenges.at(-1);
+    if (!challenge || rest === '') continue;
+    const [, key, value] = /^([\w*-]+)\s*=\s*([^=\s].*)$/s.exec(rest) ?? [];
+    if (key && value) challenge.params.set(key.toLowerCase(), unquote(value));
+    else if (name) challenge.token = rest;
   }
   return challenges;
+}
+
+/** Splits at the commas that are outside quotes, in one pass. */
+function splitList(value: string): string[] {
+  const elements: string[] = [];
+  let start = 0;
+  let isQuoted = false;
+  for (let at = 0; at < value.length; at++) {
+    if (isQuoted && value[at] === '\\') at++;
+    else if (value[at] === '"') isQuoted = !isQuoted;
+    else if (value[at] === ',' && !isQuoted) {
+      elements.push(value.slice(start, at));
+      start = at + 1;
+    }
+  }
+  return [...elements, value.slice(start)].map((element) => element.trim());
+}
+
+function unquote(value: string): string {
+  const isQuoted = value.length > 1 && value.startsWith('"') && value.endsWith('"');
+  return isQuoted ? value.slice(1, -1).replace(/\\(.)/gs, '$1') : value;
 }

@@ -1,6 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import type { Login } from '../../settings/login';
 import type { Challenge } from './challenges';
+import type { Handshake, RequestLine } from './offer';
 
 const HASHES = new Map([
   ['MD5', 'md5'],
@@ -8,20 +9,31 @@ const HASHES = new Map([
   ['SHA-512-256', 'sha512-256'],
 ]);
 
+const PARAMS = ['realm', 'nonce', 'opaque', 'qop', 'algorithm', 'userhash'];
+
 const nonceCounts = new WeakMap<Challenge, number>();
+
+export function canAnswer(challenge: Challenge): boolean {
+  return obstacleIn(challenge) === undefined;
+}
+
+export function digestHandshake(challenge: Challenge, login: Login, request: RequestLine): Handshake {
+  return { first: () => ({ header: digestHeader(challenge, login, request) }) };
+}
 
 /** The answer to a Digest challenge (RFC 7616). A challenge may be answered again and again. */
 export function digestHeader(
   challenge: Challenge,
   login: Login,
-  { method, uri }: { method: string; uri: string },
+  { method, uri }: RequestLine,
   cnonce = randomBytes(16).toString('hex'),
 ): string {
-  const { realm = '', nonce = '', opaque, qop, algorithm, userhash } = Object.fromEntries(challenge.params);
-  const hashName = HASHES.get((algorithm ?? 'MD5').toUpperCase().replace(/-SESS$/, ''));
-  if (!hashName) throw new Error('its algorithm is not supported');
-  if (qop !== undefined && !/(^|[\s,])auth($|[\s,])/i.test(qop))
-    throw new Error('only qop=auth is supported');
+  const obstacle = obstacleIn(challenge);
+  if (obstacle) throw new Error(obstacle);
+  const hashName = hashFor(challenge) as string;
+  const [realm = '', nonce = '', opaque, qop, algorithm, userhash] = PARAMS.map((name) =>
+    challenge.params.get(name),
+  );
 
   // Header text is Latin-1 throughout, so the login is first turned into its UTF-8 bytes.
   const [username, password] = [login.username, login.password()].map((text) =>
@@ -51,6 +63,17 @@ export function digestHeader(
   return `Digest ${fields.filter(Boolean).join(', ')}`;
 }
 
+function hashFor({ params }: Challenge): string | undefined {
+  return HASHES.get((params.get('algorithm') ?? 'MD5').toUpperCase().replace(/-SESS$/, ''));
+}
+
+/** Why a challenge cannot be answered, if it cannot. */
+function obstacleIn(challenge: Challenge): string | undefined {
+  if (!hashFor(challenge)) return 'its algorithm is not supported';
+  const qop = challenge.params.get('qop');
+  return qop === undefined || /(^|[\s,])auth($|[\s,])/i.test(qop) ? undefined : 'only qop=auth is supported';
+}
+
 function quote(text: string): string {
-  return `"${text.replace(/[\r\n]/g, '').replace(/["\\]/g, '\\$&')}"`;
+  return `"${text.replace(/[^\t -~\x80-\xff]/g, '').replace(/["\\]/g, '\\$&')}"`;
 }

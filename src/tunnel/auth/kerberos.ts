@@ -1,61 +1,61 @@
-import nodeModule from 'node:module';
-import { join } from 'node:path';
-import { codeOf, messageOf } from '../../common/errors';
-import type { Exchange } from './schemes';
+import { messageOf } from '../../common/errors';
+import { lazy } from '../../common/lazy';
+import type { Handshake } from './offer';
+import { loadPeer, peerError } from './optional-peer';
+import { systemOffer } from './system-token';
 
-interface KerberosClient {
-  step(challenge: string): Promise<string | null>;
+/** A security context of the `kerberos` package. Tokens are Base-64. */
+export interface KerberosClient {
+  readonly contextComplete?: boolean;
+  step(token: string): Promise<string | null>;
+  wrap(data: string, options: object): Promise<string>;
+  unwrap(data: string): Promise<string>;
 }
 
 interface Kerberos {
+  GSS_MECH_OID_KRB5: number;
   GSS_MECH_OID_SPNEGO: number;
   initializeClient(service: string, options: { mechOID: number }): Promise<KerberosClient>;
 }
 
-let loaded: Kerberos | Error | undefined;
-
-/** Looks beside this package, then beside the program. Not by `require`, which a bundler would follow. */
-function loadKerberos(): Kerberos | Error {
-  const bases = [
-    typeof __filename === 'string' && __filename,
-    process.argv[1],
-    join(process.cwd(), 'index.js'),
-  ];
-  for (const base of bases.filter((path) => typeof path === 'string')) {
-    try {
-      return nodeModule.createRequire(base)('kerberos') as Kerberos;
-    } catch (error) {
-      if (/Cannot find module 'kerberos'/.test(messageOf(error)) || codeOf(error) === 'ERR_INVALID_ARG_VALUE')
-        continue;
-      return new Error('the kerberos package is installed but does not load; run "npm rebuild kerberos"');
-    }
-  }
-  return new Error('it needs the optional kerberos package; run "npm install kerberos"');
-}
+const loadKerberos = lazy(() => loadPeer<Kerberos>('kerberos'));
 
 export function hasKerberos(): boolean {
-  return !((loaded ??= loadKerberos()) instanceof Error);
+  return typeof loadKerberos() !== 'string';
 }
 
-/** SPNEGO (RFC 4559) with the user's own ticket, for the service `HTTP@<proxy host>`. */
-export function kerberosExchange(proxyHost: string): Exchange {
+/** Starts a context with the user's own ticket for a service on a host, and gives its first token. */
+export async function startContext(
+  service: string,
+  host: string,
+  mechanism: 'GSS_MECH_OID_KRB5' | 'GSS_MECH_OID_SPNEGO',
+): Promise<{ client: KerberosClient; token: string }> {
+  const kerberos = loadKerberos();
+  if (typeof kerberos === 'string') throw peerError('kerberos', kerberos);
+  // The package hands the name on as it is, to SSPI on Windows and to GSSAPI elsewhere.
+  const isWindows = process.platform === 'win32';
+  const name = `${service}${isWindows ? '/' : '@'}${host}`;
+  try {
+    const client = await kerberos.initializeClient(name, { mechOID: kerberos[mechanism] });
+    return { client, token: (await client.step('')) ?? '' };
+  } catch (cause) {
+    const remedy = isWindows ? 'log on to the domain' : 'run kinit';
+    throw new Error(`no Kerberos ticket for ${name} (${messageOf(cause)}); ${remedy}`, { cause });
+  }
+}
+
+/** SPNEGO (RFC 4559) with the user's own ticket, for the service HTTP on the proxy's host. */
+export function kerberosHandshake(proxyHost: string): Handshake {
   let client: KerberosClient | undefined;
   return {
     async first() {
-      loaded ??= loadKerberos();
-      if (loaded instanceof Error) throw loaded;
-      try {
-        client = await loaded.initializeClient(`HTTP@${proxyHost}`, { mechOID: loaded.GSS_MECH_OID_SPNEGO });
-        return { header: `Negotiate ${await client.step('')}` };
-      } catch (cause) {
-        throw new Error(`no Kerberos ticket for HTTP@${proxyHost} (${messageOf(cause)}); run kinit`, {
-          cause,
-        });
-      }
+      const context = await startContext('HTTP', proxyHost, 'GSS_MECH_OID_SPNEGO');
+      client = context.client;
+      return systemOffer('Negotiate', context.token, false);
     },
-    async next([challenge], sameConnection) {
-      const token = challenge?.token && sameConnection ? await client?.step(challenge.token) : undefined;
-      return token ? { header: `Negotiate ${token}`, continues: true } : undefined;
+    async next(challenge) {
+      const token = challenge?.token && (await client?.step(challenge.token));
+      return token ? systemOffer('Negotiate', token, true) : undefined;
     },
   };
 }

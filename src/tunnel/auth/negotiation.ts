@@ -1,187 +1,230 @@
-import { type ProxyError, messageOf } from '../../common/errors';
+import { messageOf } from '../../common/errors';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-url';
 import type { Secret } from '../../settings/values';
-import { failure } from '../failures';
-import type { RouteAttempt } from '../route-attempt';
-import type { ProxyMemory } from '../memory';
+import { type LastLogin, type ProxyMemory, memoryOf } from '../memory';
 import type { Reply } from '../reply';
-import type { Offer } from './authenticator';
+import type { RouteAttempt } from '../route-attempt';
 import { type Challenge, parseChallenges } from './challenges';
-import { Lockout, type Verdict } from './lockout';
-import { type Exchange, STRONGEST_FIRST, byStrength, startExchange } from './schemes';
+import { LoginReport } from './login-report';
+import { type Mechanism, bareChallenge, basicWith, mechanismsFor } from './mechanisms';
+import type { Handshake, Offer, RequestLine } from './offer';
+import type { Pass } from './pass';
 import { askForSecret } from './secret';
 
-export interface AuthMemory {
-  readonly lockout: Lockout;
-  /** The challenge that was last met, and the names of all that came with it. */
-  chosen?: { challenge: Challenge; offered: string[] };
-}
-
+/** A handshake that is under way. */
 interface Try {
-  readonly challenge: Challenge;
-  readonly exchange: Exchange;
+  readonly mechanism: Mechanism;
+  readonly handshake: Handshake;
+  /** Tells this mechanism with this secret from others. */
   readonly key: string;
-  /** Made from memory, not from a challenge to this request. */
-  readonly remembered: boolean;
-  readonly record: ((verdict: Verdict) => void) | undefined;
+  /** It answers a challenge to this request, and not one from memory. */
+  readonly challenged: boolean;
+  offer: Offer;
+  legs: number;
 }
 
-const MAX_ROUNDS = 10;
+const MAX_ROUNDS = 12;
 
-/** Answers one request's challenges: the strongest scheme first, and each secret once per scheme. */
+/** Answers one request's challenges: the strongest mechanism first, and each secret once per mechanism. */
 export class Negotiation {
   readonly #attempt: RouteAttempt;
   readonly #proxy: ProxyServer;
-  readonly #memory: AuthMemory;
-  readonly #request: { method: string; uri: string };
+  readonly #request: RequestLine;
+  readonly #pass: Pass;
+  readonly #memory: ProxyMemory;
+  readonly #report = new LoginReport();
   readonly #tried = new Set<string>();
-  readonly #rejected = new Set<string>();
-  readonly #notes = new Set<string>();
-  #offered: string[] = [];
+  /** The accounts that have been refused to this request. */
+  readonly #refused = new Set<string | undefined>();
   #current: Try | undefined;
   #rounds = 0;
 
-  constructor(attempt: RouteAttempt, proxy: ProxyServer, memory: ProxyMemory, method: string, uri: string) {
+  constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, pass: Pass) {
     this.#attempt = attempt;
     this.#proxy = proxy;
-    this.#memory = memory.auth ??= { lockout: new Lockout() };
-    this.#request = { method, uri };
+    this.#request = request;
+    this.#pass = pass;
+    this.#memory = memoryOf(attempt.params.settings, proxy);
+    this.#memory.auth ??= { chosen: undefined };
   }
 
-  /** Starts with the scheme that worked last time, which saves the first 407. */
-  async resume(): Promise<Offer | undefined> {
-    const { challenge, offered } = this.#memory.chosen as NonNullable<AuthMemory['chosen']>;
-    this.#offered = offered;
-    return this.#start([challenge], true);
+  /** Starts with the mechanism that worked last time, which saves the first 407. */
+  async resume({ mechanism, challenge, offered }: LastLogin): Promise<Offer | undefined> {
+    this.#report.offered = offered;
+    const secret = await this.#secret();
+    const all = mechanismsFor([challenge], secret, this.#proxy.host);
+    const same = all.filter(({ name }) => name === mechanism || name === 'header');
+    return this.#startFirst(same, secret, false);
   }
 
-  async answer(reply: Reply, sentBasic: boolean): Promise<Offer> {
+  /** `sentBasic` is the login that the request carried as Basic, unasked. */
+  async answer(reply: Reply, sentBasic: Login | undefined): Promise<Offer> {
+    if (sentBasic) this.#adopt(basicWith(sentBasic));
     const challenges = parseChallenges(reply.headers.get('proxy-authenticate') ?? []);
-    if (++this.#rounds > MAX_ROUNDS) throw this.#failure();
-    const current = this.#current;
-    if (current) {
-      const same = challenges.filter(({ scheme }) => scheme === current.challenge.scheme);
-      const next = await this.#noting(current.challenge, current.exchange.next?.(same, reply.persistent));
-      if (next) return next;
-      this.#conclude(current, same);
-    }
-    if (sentBasic && this.#proxy.login) {
-      this.#tried.add(keyOf('basic', this.#proxy.login));
-      this.#rejected.add('Basic');
-    }
-    this.#offered = [...new Set(challenges.map(({ name }) => name))];
-    const offer = await this.#start(challenges.sort(byStrength), false);
-    if (!offer) throw this.#failure();
+    const next = this.#current && (await this.#goOn(this.#current, challenges, reply.persistent));
+    if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#attempt);
+    if (next) return next;
+
+    this.#report.offered = [...new Set(challenges.map(({ name }) => name))];
+    // A proxy that names no scheme can only have meant the one in which a URL's login is sent.
+    if (challenges.length === 0 && this.#proxy.login) challenges.push(bareChallenge('Basic'));
+    const secret = await this.#secret();
+    const offer = await this.#startFirst(mechanismsFor(challenges, secret, this.#proxy.host), secret, true);
+    if (!offer) throw this.#report.failure(this.#attempt);
     return offer;
   }
 
   passed(): void {
     const current = this.#current;
-    if (!current) return;
-    this.#memory.chosen = { challenge: current.challenge, offered: this.#offered };
+    if (!current) return this.#attempt.params.onStep?.('authentication', 'none asked for');
+    const { mechanism, offer, legs } = current;
+    const { challenge } = mechanism;
+    const wasChecked = !offer.opens && (current.challenged || legs > 1);
+    if (wasChecked) {
+      this.#memory.auth = {
+        chosen: { mechanism: mechanism.name, challenge, offered: this.#report.offered, legs },
+      };
+      if (/^(negotiate|ntlm|digest)$/.test(challenge.scheme))
+        this.#memory.accounts.hasTakenStrongScheme = true;
+    }
+    this.#pass.passed(wasChecked ? mechanism.name : undefined);
+    this.finish();
     this.#attempt.params.onStep?.(
       'authentication',
-      `${current.challenge.name}; it offers ${this.#offered.join(', ')}`,
+      `${challenge.name}; it offers ${this.#report.offered.join(', ')}`,
     );
-    current.record?.('accepted');
-    this.#current = undefined;
   }
 
   finish(): void {
-    this.#current?.record?.('unknown');
+    this.#current?.handshake.end?.();
     this.#current = undefined;
   }
 
-  /** A Digest nonce that has aged is no verdict on the password, so that gets a try with the new one. */
-  #conclude(current: Try, same: Challenge[]): void {
-    const isStale = same.some(({ params }) => /^true$/i.test(params.get('stale') ?? ''));
-    const aged = current.challenge.scheme === 'digest' && (current.remembered || isStale);
-    if (aged) this.#tried.delete(current.key);
-    else this.#rejected.add(current.challenge.name);
-    current.record?.(aged ? 'unknown' : 'rejected');
-    this.#current = undefined;
+  async #secret(): Promise<Secret> {
+    return (
+      (await askForSecret(this.#attempt, this.#proxy, this.#report.offered)) ?? { login: this.#proxy.login }
+    );
   }
 
-  async #start(challenges: Challenge[], remembered: boolean): Promise<Offer | undefined> {
-    const secret = (await askForSecret(this.#attempt, this.#proxy, this.#offered)) ?? {
-      login: this.#proxy.login,
+  /** Takes over a try that was made before this part had loaded. */
+  #adopt(mechanism: Mechanism): void {
+    const key = `${mechanism.name} ${mechanism.account}`;
+    const handshake = mechanism.start(this.#request);
+    this.#tried.add(key);
+    this.#current = {
+      mechanism,
+      handshake,
+      key,
+      challenged: false,
+      offer: handshake.first() as Offer,
+      legs: 1,
     };
-    const token = secret.header?.();
-    if (token !== undefined) {
-      // A ready header is the user's own choice of scheme, whatever the proxy lists.
-      const name = token.slice(0, token.indexOf(' '));
-      const challenge = { name, scheme: name.toLowerCase(), params: new Map() };
-      return this.#begin(challenge, token, remembered, secret, { first: () => ({ header: token }) });
+  }
+
+  /** The next leg of the handshake, or undefined if the 407 has ended it. */
+  async #goOn(current: Try, challenges: Challenge[], sameConnection: boolean): Promise<Offer | undefined> {
+    const { challenge } = current.mechanism;
+    const same = challenges.filter(({ scheme }) => scheme === challenge.scheme);
+    const withToken = same.find(({ token }) => token !== undefined);
+    try {
+      const offer = await current.handshake.next?.(withToken);
+      if (offer && !sameConnection)
+        throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
+      if (offer) {
+        current.legs++;
+        this.#pass.sending();
+        return (current.offer = offer);
+      }
+    } catch (error) {
+      this.#report.note(`${challenge.name}: ${messageOf(error)}`);
     }
-    for (const challenge of challenges) {
-      const exchange = startExchange(challenge, secret.login, this.#proxy.host, this.#request);
-      const key = keyOf(challenge.scheme, challenge.scheme === 'negotiate' ? undefined : secret.login);
-      const offer = exchange && (await this.#begin(challenge, key, remembered, secret, exchange));
-      if (offer) return offer;
-    }
+    this.#conclude(current, same, challenges.length > 0 && same.length === 0);
+    this.finish();
     return undefined;
   }
 
-  async #begin(
-    challenge: Challenge,
-    key: string,
-    remembered: boolean,
+  /** Works out what a final 407 says of the password. `isNotOffered` if the proxy names only other schemes. */
+  #conclude({ mechanism, offer, key, challenged }: Try, same: Challenge[], isNotOffered: boolean): void {
+    const { scheme, name, params } = mechanism.challenge;
+    const isStale =
+      scheme === 'digest' && same.some((each) => /^true$/i.test(each.params.get('stale') ?? ''));
+    // Not every proxy says that a nonce has aged, so one from memory gets a second try with the new one.
+    const mayBeStale =
+      scheme === 'digest' &&
+      !challenged &&
+      same.every((each) => each.params.get('nonce') !== params.get('nonce'));
+    if (isStale || mayBeStale) {
+      this.#tried.delete(key);
+      return this.#pass.doubted(!isStale);
+    }
+    this.#report.rejected(name, mechanism.name);
+    // The first message of a handshake holds nothing of the password.
+    if (offer.opens) return;
+    if (isNotOffered && !challenged && !offer.continues) return this.#pass.doubted(false);
+    this.#refused.add(mechanism.account);
+    this.#pass.refused();
+    if (mechanism.name === 'bare ntlm') this.#tried.add(`ntlm in spnego ${mechanism.account}`);
+  }
+
+  async #startFirst(
+    mechanisms: Mechanism[],
     secret: Secret,
-    exchange: Exchange,
+    challenged: boolean,
   ): Promise<Offer | undefined> {
-    if (this.#tried.has(key)) return undefined;
-    this.#tried.add(key);
-    const usesPassword = secret.login !== undefined && challenge.scheme !== 'negotiate';
-    const record = usesPassword ? await this.#memory.lockout.admit(key) : undefined;
-    if (usesPassword && !record) {
-      this.#rejected.add(challenge.name);
-      this.#notes.add(
-        'a rejected password is not tried again for a while, so that the account does not lock',
-      );
-      return undefined;
+    for (const mechanism of mechanisms) {
+      const key = `${mechanism.name} ${mechanism.account ?? secret.header?.()}`;
+      if (this.#tried.has(key) || !(await this.#mayUse(mechanism, mechanisms, challenged))) continue;
+      this.#tried.add(key);
+      const offer = await this.#start(mechanism, key, challenged);
+      if (offer) return offer;
     }
-    this.#current = { challenge, exchange, key, remembered, record };
-    this.#attempt.assertOpen();
-    const offer = await this.#noting(challenge, (async () => exchange.first())());
-    if (!offer) this.finish();
-    return offer;
+    this.#pass.release();
+    return undefined;
   }
 
-  /** A scheme that cannot be used here gives way to the next, and is named if none is left. */
-  async #noting(
-    challenge: Challenge,
-    work: Promise<Offer | undefined> | undefined,
-  ): Promise<Offer | undefined> {
+  /** Waits, if need be, for the lockout guard's leave. What other requests learn meanwhile counts. */
+  async #mayUse(mechanism: Mechanism, all: Mechanism[], challenged: boolean): Promise<boolean> {
+    const { account, challenge, name, start } = mechanism;
+    if (account === undefined) {
+      this.#pass.release();
+      return true;
+    }
+    const { accounts } = this.#memory;
+    const guard = accounts.guardFor(account);
+    for (;;) {
+      if (challenge.scheme === 'basic' && accounts.hasTakenStrongScheme) {
+        this.#report.note('it has taken a stronger scheme before, so the password is not sent as Basic');
+        return false;
+      }
+      // Where one mechanism has worked, a second would only cost another bad login.
+      if (
+        name !== guard.worksBy &&
+        all.some((other) => other.name === guard.worksBy && other.account === account)
+      )
+        return false;
+      const leave = this.#pass.ask({ guard, challenged, isFallback: this.#refused.has(account), start });
+      if (leave === false && challenged) this.#report.resting(challenge.name);
+      if (typeof leave === 'boolean') return leave;
+      await leave;
+    }
+  }
+
+  /** A mechanism that cannot be used here gives way to the next, and is named if none is left. */
+  async #start(mechanism: Mechanism, key: string, challenged: boolean): Promise<Offer | undefined> {
+    let handshake: Handshake | undefined;
     try {
-      return await work;
+      handshake = mechanism.start(this.#request);
+      const offer = await handshake.first();
+      this.#attempt.assertOpen();
+      this.#pass.sending();
+      this.#current = { mechanism, handshake, key, challenged, offer, legs: 1 };
+      return offer;
     } catch (error) {
-      this.#notes.add(`${challenge.name}: ${messageOf(error)}`);
+      handshake?.end?.();
+      this.#attempt.assertOpen();
+      this.#report.note(`${mechanism.challenge.name}: ${messageOf(error)}`);
       return undefined;
     }
   }
-
-  #failure(): ProxyError {
-    const offers = this.#offered.length > 0 ? `it offers ${this.#offered.join(', ')}` : 'it names no scheme';
-    const rejected = [...this.#rejected].join(', ');
-    const what = rejected ? `rejected the login (tried with ${rejected})` : 'requires a login';
-    let remedy = 'Put user:password in PROXYWIDE_AUTH or in the proxy URL';
-    if (rejected === 'Negotiate')
-      remedy = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
-    else if (rejected)
-      remedy = 'Check the user name and password, or the token; a domain user is DOMAIN\\user';
-    else if (
-      this.#offered.length > 0 &&
-      !this.#offered.some((name) => STRONGEST_FIRST.includes(name.toLowerCase()))
-    ) {
-      remedy = `Return the header value, such as "${this.#offered[0]} <token>", from option "auth"`;
-    }
-    const notes = [...this.#notes].map((note) => `; ${note}`).join('');
-    const message = `${what}: 407 Proxy Authentication Required; ${offers}${notes}`;
-    return failure(this.#attempt, 'ERR_PROXY_AUTH', message, remedy, { statusCode: 407 });
-  }
-}
-
-function keyOf(scheme: string, login: Login | undefined): string {
-  return `${scheme} ${login?.basic()}`;
 }

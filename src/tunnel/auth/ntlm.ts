@@ -1,23 +1,21 @@
-import { createHmac, randomBytes } from 'node:crypto';
+import { createHash, createHmac, randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { now } from '../../common/timers';
 import type { Login } from '../../settings/login';
-import type { Offer } from './authenticator';
 import { md4 } from './md4';
-import type { Exchange } from './schemes';
+import {
+  FLAGS,
+  MIC_AT,
+  type ServerChallenge,
+  negotiateMessage,
+  readChallenge,
+  withMicAnnounced,
+  writeAuthenticate,
+} from './ntlm-messages';
+import type { Handshake } from './offer';
 
-// NTLMv2 as MS-NLMP defines it. No signing or sealing: HTTP uses neither.
+// NTLMv2 as MS-NLMP defines it. HTTP neither signs nor seals what follows, so no key is exchanged.
 
-const SIGNATURE = Buffer.from('NTLMSSP\0', 'latin1');
-const UNICODE = 0x1;
-const OEM = 0x2;
-const REQUEST_TARGET = 0x4;
-const NTLM = 0x200;
-const ALWAYS_SIGN = 0x8000;
-const EXTENDED_SESSION_SECURITY = 0x80000;
-const TARGET_INFO = 0x800000;
-const COMMON_FLAGS = REQUEST_TARGET | NTLM | ALWAYS_SIGN | EXTENDED_SESSION_SECURITY;
-const TIMESTAMP_PAIR = 7;
 const MS_FROM_1601_TO_1970 = 11_644_473_600_000n;
 
 /** What the client adds by itself. Given only by tests, to reproduce known answers. */
@@ -27,109 +25,91 @@ export interface ClientInput {
   workstation: string;
 }
 
-export function ntlmExchange(login: Login): Exchange {
-  let answered = false;
-  const offer = (message: Buffer): Offer => ({ header: `NTLM ${message.toString('base64')}` });
+export interface Authentication {
+  readonly message: Buffer;
+  /** Gives the signature of the session's first message. Present if `message` has a MIC. */
+  readonly sign: ((data: Buffer) => Buffer) | undefined;
+}
+
+/** The three messages of NTLM, under the name of that scheme or of Negotiate. */
+export function ntlmHandshake(scheme: 'NTLM' | 'Negotiate', login: Login): Handshake {
+  const hello = negotiateMessage();
+  let isAnswered = false;
   return {
-    first: () => ({ ...offer(negotiateMessage()), opens: true }),
-    async next([challenge], sameConnection) {
-      if (answered || !challenge?.token) return undefined;
-      answered = true;
-      if (!sameConnection)
-        throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
-      return {
-        ...offer(authenticateMessage(Buffer.from(challenge.token, 'base64'), login)),
-        continues: true,
-      };
+    first: () => ({ header: `${scheme} ${hello.toString('base64')}`, opens: true }),
+    next(challenge) {
+      if (isAnswered || !challenge?.token) return undefined;
+      isAnswered = true;
+      const { message } = authenticate(hello, Buffer.from(challenge.token, 'base64'), login);
+      return { header: `${scheme} ${message.toString('base64')}`, continues: true };
     },
   };
 }
 
-function negotiateMessage(): Buffer {
-  const message = Buffer.alloc(32);
-  SIGNATURE.copy(message);
-  message.writeUInt32LE(1, 8);
-  message.writeUInt32LE(COMMON_FLAGS | UNICODE | OEM, 12);
-  return message;
+/** The third message. If the challenge has a timestamp, it has a MIC over all three (section 3.1.5.1.2). */
+export function authenticate(
+  hello: Buffer,
+  challengeBytes: Buffer,
+  login: Login,
+  client = freshInput(),
+): Authentication {
+  const challenge = readChallenge(challengeBytes);
+  const { domain, user } = splitUser(login.username);
+  const key = hmac(md4(utf16(login.password())), utf16(upperCase(user) + domain));
+  const blob = clientBlob(challenge, client);
+  const proof = hmac(key, challenge.nonce, blob);
+  const message = writeAuthenticate(challenge.flags & hello.readUInt32LE(12), {
+    lmResponse: challenge.time
+      ? Buffer.alloc(24)
+      : Buffer.concat([hmac(key, challenge.nonce, client.nonce), client.nonce]),
+    ntResponse: Buffer.concat([proof, blob]),
+    domain,
+    user,
+    workstation: client.workstation,
+  });
+  if (!challenge.time) return { message, sign: undefined };
+  const sessionKey = hmac(key, proof);
+  hmac(sessionKey, hello, challengeBytes, message).copy(message, MIC_AT);
+  const canSign = challenge.flags & FLAGS.extendedSessionSecurity;
+  return { message, sign: canSign ? (data) => firstSignature(sessionKey, data) : undefined };
 }
 
-export function authenticateMessage(challenge: Buffer, login: Login, client = freshInput()): Buffer {
-  if (
-    challenge.length < 32 ||
-    !challenge.subarray(0, 8).equals(SIGNATURE) ||
-    challenge.readUInt32LE(8) !== 2
-  ) {
-    throw new Error('its challenge is not an NTLM message');
-  }
-  const flags = challenge.readUInt32LE(20);
-  const serverNonce = challenge.subarray(24, 32);
-  const targetInfo = readTargetInfo(challenge, flags);
-  const serverTime = findPair(targetInfo, TIMESTAMP_PAIR);
+/** `DOMAIN\user` and `DOMAIN/user` are split. `user@domain` goes whole, with no domain, as Windows sends it. */
+function splitUser(name: string): { domain: string; user: string } {
+  const at = name.includes('\\') ? name.indexOf('\\') : name.indexOf('/');
+  return { domain: name.slice(0, Math.max(at, 0)), user: name.slice(at + 1) };
+}
 
-  // `DOMAIN\user` is split. `user@domain` goes whole, with no domain, as Windows sends it.
-  const slash = login.username.indexOf('\\');
-  const domain = login.username.slice(0, Math.max(slash, 0));
-  const user = login.username.slice(slash + 1);
-  const key = hmac(md4(utf16(login.password())), utf16(user.toUpperCase() + domain));
-
-  const time = Buffer.alloc(8);
-  time.writeBigUInt64LE(client.time);
-  const zeros = Buffer.alloc(4);
-  const blob = Buffer.concat([
-    Buffer.of(1, 1, 0, 0),
-    zeros,
-    serverTime ?? time,
-    client.nonce,
-    zeros,
-    targetInfo,
-    zeros,
-  ]);
-  const ntResponse = Buffer.concat([hmac(key, serverNonce, blob), blob]);
-  const lmResponse = serverTime
-    ? Buffer.alloc(24)
-    : Buffer.concat([hmac(key, serverNonce, client.nonce), client.nonce]);
-
-  const text = (value: string): Buffer => (flags & UNICODE ? utf16(value) : Buffer.from(value, 'latin1'));
-  const fields = [
-    lmResponse,
-    ntResponse,
-    text(domain),
-    text(user),
-    text(client.workstation),
-    Buffer.alloc(0),
-  ];
-  const head = Buffer.alloc(64);
-  SIGNATURE.copy(head);
-  head.writeUInt32LE(3, 8);
-  let offset = head.length;
-  fields.forEach((field, index) => {
-    head.writeUInt16LE(field.length, 12 + index * 8);
-    head.writeUInt16LE(field.length, 14 + index * 8);
-    head.writeUInt32LE(offset, 16 + index * 8);
-    offset += field.length;
+/** Upper case as Windows has it: one UTF-16 unit for another, and only in pairs, so that ß, µ and ı stay. */
+function upperCase(text: string): string {
+  return text.replace(/[^]/g, (unit) => {
+    const upper = unit.toUpperCase();
+    return upper.length === 1 && (upper.toLowerCase() === unit || unit === 'ς') ? upper : unit;
   });
-  head.writeUInt32LE((flags & (COMMON_FLAGS | TARGET_INFO)) | (flags & UNICODE ? UNICODE : OEM), 60);
-  return Buffer.concat([head, ...fields]);
+}
+
+/** NTLMv2_CLIENT_CHALLENGE (section 2.2.2.7). */
+function clientBlob({ time, targetInfo }: ServerChallenge, client: ClientInput): Buffer {
+  const ownTime = Buffer.alloc(8);
+  ownTime.writeBigUInt64LE(client.time);
+  const zeros = Buffer.alloc(4);
+  const pairs = time ? withMicAnnounced(targetInfo) : targetInfo;
+  return Buffer.concat([Buffer.of(1, 1, 0, 0), zeros, time ?? ownTime, client.nonce, zeros, pairs, zeros]);
+}
+
+/** The signature with sequence number 0, under extended session security (section 3.4.4.2). */
+function firstSignature(sessionKey: Buffer, data: Buffer): Buffer {
+  const signingKey = createHash('md5')
+    .update(sessionKey)
+    .update('session key to client-to-server signing key magic constant\0')
+    .digest();
+  const sequence = Buffer.alloc(4);
+  return Buffer.concat([Buffer.of(1, 0, 0, 0), hmac(signingKey, sequence, data).subarray(0, 8), sequence]);
 }
 
 function freshInput(): ClientInput {
   const time = (BigInt(now()) + MS_FROM_1601_TO_1970) * 10_000n;
   return { nonce: randomBytes(8), time, workstation: hostname().replace(/\..*/, '').toUpperCase() };
-}
-
-/** Some servers set the flag and send no block, or one that points outside the message. */
-function readTargetInfo(challenge: Buffer, flags: number): Buffer {
-  if (!(flags & TARGET_INFO) || challenge.length < 48) return Buffer.alloc(0);
-  const start = challenge.readUInt32LE(44);
-  const end = start + challenge.readUInt16LE(40);
-  return start >= 48 && end <= challenge.length ? challenge.subarray(start, end) : Buffer.alloc(0);
-}
-
-function findPair(pairs: Buffer, id: number): Buffer | undefined {
-  for (let at = 0; at + 4 <= pairs.length; at += 4 + pairs.readUInt16LE(at + 2)) {
-    if (pairs.readUInt16LE(at) === id) return pairs.subarray(at + 4, at + 4 + pairs.readUInt16LE(at + 2));
-  }
-  return undefined;
 }
 
 function hmac(key: Buffer, ...parts: Buffer[]): Buffer {

@@ -1,0 +1,68 @@
+import { type ProxyError, messageOf } from '../../common/errors';
+import { failure } from '../failures';
+import { brokenSocks } from '../socks-failures';
+import type { SocksWire } from '../socks-wire';
+import { type KerberosClient, startContext } from './kerberos';
+
+// GSSAPI for SOCKS5 (RFC 1961), as far as curl goes: the login, and no protection of the messages after it.
+
+const SERVICE = 'rcmd';
+const VERSION = 1;
+const TYPE = { authentication: 1, protection: 2, abort: 0xff };
+const NO_PROTECTION = 0;
+const MAX_TOKEN = 0xffff;
+const MAX_ROUNDS = 10;
+const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
+
+export async function logInByGssapi(wire: SocksWire, proxyHost: string): Promise<void> {
+  const client = await establishContext(wire, proxyHost);
+  const ours = Buffer.of(NO_PROTECTION).toString('base64');
+  send(wire, TYPE.protection, await gssapi(wire, () => client.wrap(ours, {})));
+  const wrapped = await receive(wire, TYPE.protection);
+  const level = Buffer.from(await gssapi(wire, async () => (await client.unwrap(wrapped)) ?? ''), 'base64');
+  if (level.length !== 1) throw brokenSocks(wire.attempt, 'its GSSAPI protection level is not one byte');
+  if (level[0] === NO_PROTECTION) return;
+  const what = `insists on GSSAPI per-message protection (level ${level[0]}), which is not supported`;
+  const remedy = 'Ask its administrator to allow GSSAPI in the clear, or a password';
+  throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, remedy);
+}
+
+async function establishContext(wire: SocksWire, proxyHost: string): Promise<KerberosClient> {
+  const context = await gssapi(wire, () => startContext(SERVICE, proxyHost, 'GSS_MECH_OID_KRB5'));
+  const { client } = context;
+  let token: string | null = context.token;
+  for (let round = 0; token; round++) {
+    if (round === MAX_ROUNDS) throw brokenSocks(wire.attempt, 'its GSSAPI handshake does not end');
+    send(wire, TYPE.authentication, token);
+    if (client.contextComplete) break;
+    const answer = await receive(wire, TYPE.authentication);
+    token = await gssapi(wire, () => client.step(answer));
+  }
+  return client;
+}
+
+function send(wire: SocksWire, type: number, token: string): void {
+  const bytes = Buffer.from(token, 'base64');
+  if (bytes.length > MAX_TOKEN) throw loginFailure(wire, 'cannot take a GSSAPI token of over 64 KiB');
+  wire.write(Buffer.of(VERSION, type, bytes.length >> 8, bytes.length & 0xff), bytes);
+}
+
+async function receive(wire: SocksWire, expected: number): Promise<string> {
+  const [, type] = await wire.read(2);
+  if (type === TYPE.abort) throw loginFailure(wire, 'rejected the login (tried with GSSAPI)');
+  if (type !== expected) throw brokenSocks(wire.attempt, 'it sent a GSSAPI message of the wrong type');
+  return (await wire.read((await wire.read(2)).readUInt16BE())).toString('base64');
+}
+
+/** Turns a failure of the system's GSSAPI into ours. */
+async function gssapi<Result>(wire: SocksWire, call: () => Promise<Result>): Promise<Result> {
+  try {
+    return await call();
+  } catch (cause) {
+    throw loginFailure(wire, `requires a login by GSSAPI, which failed: ${messageOf(cause)}`, cause);
+  }
+}
+
+function loginFailure({ attempt }: SocksWire, what: string, cause?: unknown): ProxyError {
+  return failure(attempt, 'ERR_PROXY_AUTH', what, CHECK_TICKET, { cause });
+}
