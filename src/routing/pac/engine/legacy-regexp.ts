@@ -27,3 +27,8 @@ export const LEGACY_REGEXP = String.raw`
   define(['rightContext', "$'"], function () { return input.slice(index + groups[0].length); });
 })(RegExp);
 `;
+
+/** Whether a script names `RegExp` other than to call it, or makes code from text. The wrapper slows each match. */
+export function mayUseLegacyRegExp(script: string): boolean {
+  return /\bRegExp\b(?!\s*\()|\b(eval|Function)\b/.test(script);
+}

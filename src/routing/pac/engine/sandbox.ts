@@ -8,7 +8,7 @@ import {
 } from 'quickjs-emscripten-core';
 import { isInPrefix, literalOf, sortAddresses } from './addresses';
 import { HELPERS } from './helpers';
-import { LEGACY_REGEXP } from './legacy-regexp';
+import { LEGACY_REGEXP, mayUseLegacyRegExp } from './legacy-regexp';
 import { type Limits, type Lookup, OWN_ADDRESSES, type Outcome } from './protocol';
 import { TIME_HELPERS } from './time-helpers';
 
@@ -60,12 +60,16 @@ export class Sandbox {
       return answer === undefined ? context.undefined : context.newString(answer);
     });
     context.setProp(context.global, '__host', bridge);
-    const library = HELPERS + TIME_HELPERS + LEGACY_REGEXP;
-    context.unwrapResult(context.evalCode(library, 'helpers.js', { type: 'global' })).dispose();
+    this.#define(HELPERS + TIME_HELPERS);
+  }
+
+  #define(library: string): void {
+    this.#context.unwrapResult(this.#context.evalCode(library, 'helpers.js', { type: 'global' })).dispose();
   }
 
   /** Runs the script's top level. */
   load(script: string, lookup: Lookup): Outcome {
+    if (mayUseLegacyRegExp(script)) this.#define(LEGACY_REGEXP);
     // QuickJS takes only LF as the end of a line when it counts them.
     const loaded = this.#evaluate(script.replace(/\r\n?/g, '\n'), SCRIPT_NAME, lookup);
     if (loaded.kind !== 'done') return loaded;
