@@ -1,0 +1,4 @@
+'use strict';
+const { installDebianPackages } = require('../install');
+
+installDebianPackages(['iproute2']);
