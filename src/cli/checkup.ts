@@ -26,6 +26,9 @@ import type { ConnectParams } from '../tunnel/route-attempt';
 import { openTunnel } from '../tunnel/route';
 import { DuplexClient } from './duplex-client';
 
+/** OpenSSL's codes for first bytes that are no TLS record. */
+const NOT_TLS = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|RECORD_LAYER_FAILURE|UNKNOWN_PROTOCOL/;
+
 export interface StepResult {
   readonly step: string;
   readonly ok: boolean;
@@ -43,6 +46,7 @@ export class Checkup {
   #since = performance.now();
   /** The step that a failure now would belong to. */
   #next = 'settings';
+  #routes = '';
   #socket: Duplex | undefined;
 
   constructor(router: Router, url: URL, onResult: (result: StepResult) => void) {
@@ -58,12 +62,9 @@ export class Checkup {
       this.#pass('settings', this.#describeSettings(), 'route');
       const decision = await this.#router.decide(this.#target);
       const [proxy] = decision.routes[0] ?? [];
+      this.#routes = decision.routes.map(describeRoute).join(', ');
       const lookupStep = proxy ? 'proxy DNS' : 'DNS';
-      this.#pass(
-        'route',
-        `${decision.routes.map(describeRoute).join(', ')} (${decision.reason})`,
-        lookupStep,
-      );
+      this.#pass('route', `${this.#routes} (${decision.reason})`, lookupStep);
       const { host } = proxy ?? this.#target;
       if (isIP(host)) this.#pass(lookupStep, `${host} needs no look-up`, 'TCP');
       await this.#connect(decision);
@@ -89,6 +90,8 @@ export class Checkup {
         error instanceof ProxyError ? error.message : 'OpenSSL refuses unsafe legacy renegotiation.';
       return `${cause} ${RENEGOTIATION_REMEDY}.`;
     }
+    if (this.#next === 'TLS' && NOT_TLS.test(codeOf(error) ?? ''))
+      return `What came back by the route ${this.#routes} is not TLS. A proxy or filter may have sent a block or sign-in page, which a browser would show; or this port does not serve https.`;
     if (error instanceof ProxyError || !/^(DNS|TCP)$/.test(this.#next)) return messageOf(error);
     return `${messageOf(error)}. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.`;
   }

@@ -6,10 +6,10 @@ const { certificatePath, closedPort, rawServer } = require('../support/resources
 
 async function doctor(url, env) {
   const { code, stdout, stderr } = await cli(['doctor', '--json', url], { env });
-  const { ok, steps, notes } = JSON.parse(stdout);
+  const { ok, steps } = JSON.parse(stdout);
   expect([code, stderr]).toEqual([ok ? 0 : 1, '']);
   expect(stdout).not.toMatch(/hunter2|YWRhOmh1bnRlcjI/);
-  return { names: steps.map(({ step }) => step).join(', '), first: steps[0], last: steps.at(-1), notes };
+  return { names: steps.map(({ step }) => step).join(', '), last: steps.at(-1) };
 }
 
 const login = 'ada:hunter2';
@@ -91,4 +91,14 @@ test('gives the remedies for a server that needs legacy renegotiation', async ()
     step: 'TLS',
     detail: expect.stringMatching(/administrator.*secureOptions.*OPENSSL_CONF/),
   });
+});
+
+test('names the proxy whose tunnel answers the handshake with a page', async () => {
+  const proxy = await rawServer((socket) =>
+    socket.once('data', () =>
+      socket.once('data', () => socket.end('<html>Blocked</html>')).write('HTTP/1.1 200 OK\r\n\r\n'),
+    ),
+  );
+  const { last } = await doctor('https://origin.test', { HTTPS_PROXY: proxy.address });
+  expect(last.detail).toMatch(new RegExp(`${proxy.address} is not TLS.*block or sign-in page`));
 });

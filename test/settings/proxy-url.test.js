@@ -81,6 +81,10 @@ test.each(['a:1 > direct', 'system, a:1', ',', 'pac+ftp://a/x.pac'])('the list %
 });
 
 describe('properties', () => {
+  // Random text after the host can make a path, which gets a warning.
+  beforeAll(() => jest.spyOn(process, 'emitWarning').mockImplementation(() => {}));
+  afterAll(() => jest.restoreAllMocks());
+
   const text = fc.string({ unit: 'grapheme' });
 
   test('an encoded login comes back as it was', () => {
