@@ -1,44 +1,39 @@
 import { warnOnce } from '../common/events';
-import { parsePacUrl } from '../settings/proxy-setting';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
 import { readSystemProxy } from '../settings/system/read';
-import { SYSTEM_SETTING, type SystemProxy } from '../settings/system/system-proxy';
-import { PROXY_VARIABLES, firstVariable } from '../settings/variables';
-import { BypassList } from './bypass';
+import { type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
+import { PROXY_VARIABLES, type Scheme, firstVariable } from '../settings/variables';
 import { compile } from './compile';
 import { type Decision, type Routing, type Resolver, decide, direct, isDecided } from './decision';
 import { Refreshed } from './refreshed';
-import { type Target, isSecure } from './target';
+import { SystemExceptions } from './system-exceptions';
+import { chooseScript } from './system-script';
+import type { Target } from './target';
 
 const LIFETIME = 60_000;
 
 interface Compiled {
-  fingerprint: string;
-  bypass: BypassList;
-  routings: Record<'http' | 'https' | 'tcp', Routing>;
+  readonly fingerprint: string;
+  /** The URL of the PAC script in use. */
+  readonly script: string | undefined;
+  routingFor(target: Target): Routing;
 }
 
 /** Routes by the operating system's proxy settings. */
 export class SystemResolver implements Resolver {
   readonly #name: string;
   readonly #reason: string;
-  readonly #compiled: Refreshed<Compiled>;
-  #pac: Routing | undefined;
+  readonly #settings: Settings;
+  readonly #compiled = new Refreshed<Compiled>(async (previous) => ({
+    value: await this.#load(previous),
+    lifetime: LIFETIME,
+  }));
 
   constructor(name: string, settings: Settings) {
     this.#name = name;
     this.#reason = `${name}: system settings`;
-    this.#compiled = new Refreshed(async (previous) => {
-      const system = await readSystemProxy();
-      const fingerprint = JSON.stringify([system, system.http?.login?.basic()]);
-      if (previous?.fingerprint === fingerprint) return { value: previous, lifetime: LIFETIME };
-      const bypass = new BypassList(system.bypass.join(','));
-      return {
-        value: { fingerprint, bypass, routings: this.#routings(system, settings) },
-        lifetime: LIFETIME,
-      };
-    });
+    this.#settings = settings;
   }
 
   get key(): string {
@@ -46,31 +41,57 @@ export class SystemResolver implements Resolver {
   }
 
   async resolve(target: Target): Promise<Decision> {
-    const { bypass, routings } = await this.#compiled.get();
-    const entry = this.#pac ? undefined : bypass.match(target);
-    if (entry !== undefined) return direct(`${this.#reason}, exception "${entry}"`);
-    const routing = routings[target.scheme === 'tcp' ? 'tcp' : isSecure(target.scheme) ? 'https' : 'http'];
+    const routing = (await this.#compiled.get()).routingFor(target);
     return isDecided(routing) ? routing : routing.resolve(target);
   }
 
-  #routings(system: SystemProxy, settings: Settings): Compiled['routings'] {
-    const url = system.pac && parsePacUrl(system.pac, SYSTEM_SETTING);
-    this.#pac = url ? compile(`pac+${url}`, this.#reason, settings) : undefined;
+  /** A script that was found stays while the settings do. One that was not is looked for again. */
+  async #load(previous: Compiled | undefined): Promise<Compiled> {
+    const system = await readSystemProxy();
+    const logins = [system.http, system.https, system.socks].map((proxy) => proxy?.login?.basic());
+    const fingerprint = JSON.stringify([system, logins]);
+    const same = previous?.fingerprint === fingerprint ? previous : undefined;
+    const script = same?.script ?? (await chooseScript(system, this.#settings));
+    if (same && same.script === script) return same;
+    if (script === undefined) return { fingerprint, script, routingFor: this.#manual(system) };
+    const routing = compile(`pac+${script}`, this.#reason, this.#settings);
+    return { fingerprint, script, routingFor: () => routing };
+  }
+
+  #manual(system: SystemProxy): Compiled['routingFor'] {
+    if (!hasManualProxy(system)) this.#warnOfDirect(system);
+    const { http, https, socks, reversed } = system;
+    const through = (proxy: ProxyServer | undefined): Decision =>
+      proxy ? decide([[proxy]], this.#reason) : direct(`${this.#reason} name no proxy`);
+    // As in a browser, a WebSocket takes any proxy that there is.
+    const decisions: Record<Scheme, Decision> = {
+      http: through(http ?? socks),
+      https: through(https ?? socks),
+      ws: through(http ?? socks ?? https),
+      wss: through(https ?? socks ?? http),
+      tcp: through(socks ?? https),
+    };
+    const exceptions = new SystemExceptions(system.system, system.bypass);
+    return (target) => {
+      const entry = exceptions.match(target);
+      if (reversed)
+        return entry
+          ? decisions[target.scheme]
+          : direct(`${this.#reason} use the proxy for other hosts only`);
+      return entry ? direct(`${this.#reason}, exception "${entry}"`) : decisions[target.scheme];
+    };
+  }
+
+  #warnOfDirect({ system, discover }: SystemProxy): void {
     const outranked = firstVariable(PROXY_VARIABLES);
-    if (
-      !(url ?? system.http ?? system.https ?? system.socks) &&
-      outranked &&
-      !/^system$/i.test(outranked.value)
-    )
+    if (discover)
+      warnOnce(
+        `${system} is set to discover its proxy, but http://wpad/wpad.dat gave no script, so requests go direct. ` +
+          `If DHCP names one on this network, put its URL in ${this.#name}.`,
+      );
+    if (outranked && !/^system$/i.test(outranked.value))
       warnOnce(
         `The system settings name no proxy, so requests go direct. To use ${outranked.name}, unset ${this.#name}.`,
       );
-    const through = (proxy: ProxyServer | undefined): Routing =>
-      this.#pac ?? (proxy ? decide([[proxy]], this.#reason) : direct(`${this.#reason} name no proxy`));
-    return {
-      http: through(system.http ?? system.socks),
-      https: through(system.https ?? system.socks),
-      tcp: through(system.socks ?? system.https),
-    };
   }
 }

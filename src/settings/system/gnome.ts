@@ -1,10 +1,13 @@
-import { configError } from '../../common/errors';
-import { bracketed } from '../host';
 import { type Login, makeLogin } from '../login';
-import { type ProxyServer, parseProxyUrl, proxyServer } from '../proxy-url';
-import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
+import { type ProxyServer, proxyServer } from '../proxy-url';
+import { SYSTEM_SETTING, type SystemProxy, proxyOfFields } from './system-proxy';
+import { runTool } from './tool';
 
-/** Reads the output of `gsettings list-recursively org.gnome.system.proxy`, which can hold a password. */
+export async function readGnome(): Promise<SystemProxy> {
+  return parseGnome(await runTool('gsettings', ['list-recursively', 'org.gnome.system.proxy']));
+}
+
+/** Reads the output of `gsettings`, which can hold a password. */
 export function parseGnome(output: string): SystemProxy {
   const values = new Map<string, string>();
   for (const [, group, key, value = ''] of output.matchAll(
@@ -14,30 +17,24 @@ export function parseGnome(output: string): SystemProxy {
   }
   const text = (key: string): string => strings(values.get(key))[0] ?? '';
 
-  if (text('mode') === 'auto') {
-    if (text('autoconfig-url') !== '') return { pac: text('autoconfig-url'), bypass: [] };
-    throw configError(
-      SYSTEM_SETTING,
-      'GNOME is set to discover a PAC script; opt in with PROXYWIDE_PROXY=wpad',
-    );
-  }
-  if (text('mode') !== 'manual') return { bypass: [] };
+  const none: SystemProxy = { system: 'GNOME', bypass: [] };
+  const pac = text('autoconfig-url').trim();
+  if (text('mode') === 'auto') return pac === '' ? { ...none, discover: true } : { ...none, pac };
+  if (text('mode') !== 'manual') return none;
 
   const login =
     values.get('http.use-authentication') === 'true'
       ? makeLogin(text('http.authentication-user'), text('http.authentication-password'), SYSTEM_SETTING)
       : undefined;
-  const proxy = (group: string, scheme: string, groupLogin?: Login): ProxyServer | undefined => {
-    const host = text(`${group}.host`).replace(/^\w+:\/\/|\/$/g, '');
-    const port = Number(values.get(`${group}.port`));
-    if (host === '' || !port) return undefined;
-    const parsed = parseProxyUrl(`${scheme}://${bracketed(host)}:${port}`, SYSTEM_SETTING);
-    return proxyServer(parsed.scheme, parsed, groupLogin);
+  const proxy = (group: string, scheme: 'http' | 'socks5h', groupLogin?: Login): ProxyServer | undefined => {
+    const parsed = proxyOfFields(scheme, text(`${group}.host`), values.get(`${group}.port`));
+    return parsed && proxyServer(parsed.scheme, parsed, groupLogin ?? parsed.login);
   };
   const http = proxy('http', 'http', login);
   // GNOME keeps one login, for the HTTP proxy. It goes to no other host.
   const sameHost = text('https.host') === text('http.host');
   return {
+    system: 'GNOME',
     http,
     https: proxy('https', 'http', sameHost ? login : undefined) ?? http,
     socks: proxy('socks', 'socks5h'),

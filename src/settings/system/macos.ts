@@ -1,6 +1,11 @@
-import { bracketed } from '../host';
-import { type ProxyServer, parseProxyUrl } from '../proxy-url';
-import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
+import { configError } from '../../common/errors';
+import type { ProxyServer } from '../proxy-url';
+import { SYSTEM_SETTING, type SystemProxy, proxyOfFields } from './system-proxy';
+import { runTool } from './tool';
+
+export async function readMacos(): Promise<SystemProxy> {
+  return parseMacos(await runTool('scutil', ['--proxy']));
+}
 
 /** Reads the output of `scutil --proxy`. Nested blocks, such as `__SCOPED__`, are for single interfaces. */
 export function parseMacos(output: string): SystemProxy {
@@ -16,16 +21,21 @@ export function parseMacos(output: string): SystemProxy {
   }
 
   const isOn = (key: string): boolean => values.get(key) === '1';
-  const proxy = (prefix: string, scheme: string): ProxyServer | undefined => {
-    const host = values.get(`${prefix}Proxy`);
-    if (!isOn(`${prefix}Enable`) || !host) return undefined;
-    return parseProxyUrl(
-      `${scheme}://${bracketed(host)}:${values.get(`${prefix}Port`) ?? ''}`,
-      SYSTEM_SETTING,
-    );
-  };
+  const proxy = (prefix: string, scheme: 'http' | 'socks5h'): ProxyServer | undefined =>
+    isOn(`${prefix}Enable`)
+      ? proxyOfFields(scheme, values.get(`${prefix}Proxy`), values.get(`${prefix}Port`))
+      : undefined;
   if (isOn('ExcludeSimpleHostnames')) bypass.push('<local>');
+  // A VPN profile can hold the script itself, whose lines cannot be told from the rest of the output.
+  const hasScript = values.has('ProxyAutoConfigJavaScript') && values.get('ProxyAutoConfigEnable') !== '0';
+  if (hasScript && !values.has('ProxyAutoConfigURLString'))
+    throw configError(
+      SYSTEM_SETTING,
+      'macOS holds a PAC script with no URL; save it from scutil --proxy, and give its path in PROXYWIDE_PROXY',
+    );
   return {
+    system: 'macOS',
+    discover: isOn('ProxyAutoDiscoveryEnable'),
     pac: isOn('ProxyAutoConfigEnable') ? values.get('ProxyAutoConfigURLString') : undefined,
     http: proxy('HTTP', 'http'),
     https: proxy('HTTPS', 'http'),

@@ -1,28 +1,125 @@
+import { isUtf8 } from 'node:buffer';
+import { configError } from '../../common/errors';
+import { warnOnce } from '../../common/events';
 import { parseProxyUrl } from '../proxy-url';
+import { type RegistryKey, type RegistryValue, readKey, readValue } from './registry';
 import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
 
-/** Reads the output of `reg query` on the user's `Internet Settings` key. */
-export function parseWindows(output: string): SystemProxy {
-  const values = new Map<string, string>();
-  for (const [, name = '', value = ''] of output.matchAll(/^[ \t]+(\w+)[ \t]+REG_\w+[ \t]*(.*)$/gm)) {
-    values.set(name.toLowerCase(), value.trim());
-  }
-  const result: SystemProxy = { pac: values.get('autoconfigurl') || undefined, bypass: [] };
-  // ProxyEnable switches the manual proxy only.
-  if (!Number(values.get('proxyenable'))) return result;
+const SETTINGS = 'Microsoft\\Windows\\CurrentVersion\\Internet Settings';
+const CONNECTIONS = 'connections\\';
+/** The values under `Connections` that belong to no dial-up or VPN connection. */
+const NOT_DIALLED = /^(defaultconnection|savedlegacy|winhttp)settings$/;
+const FLAGS = { manual: 2, pac: 4, discover: 8 };
 
-  result.bypass = (values.get('proxyoverride') ?? '').split(';').filter(Boolean);
-  for (const entry of (values.get('proxyserver') ?? '').split(/[;\s]+/).filter(Boolean)) {
-    const [, protocol, address = entry] = /^(\w+)=(.*)$/.exec(entry.toLowerCase()) ?? [];
-    if (address === '') continue;
-    if (protocol === undefined) {
-      result.http = result.https = parseProxyUrl(entry, SYSTEM_SETTING);
-    } else if (protocol === 'http' || protocol === 'https') {
-      // `https=` names the plain HTTP proxy that serves https URLs.
-      result[protocol] = parseProxyUrl(entry.slice(protocol.length + 1), SYSTEM_SETTING);
-    } else if (protocol === 'socks') {
-      result.socks = parseProxyUrl(address.includes('://') ? address : `socks4://${address}`, SYSTEM_SETTING);
-    }
+/** The settings of one connection. What is switched off is empty. */
+interface Connection {
+  readonly server: string;
+  readonly exceptions: string;
+  readonly pac: string;
+  readonly discover: boolean;
+}
+
+/** Reads the user's settings, or the machine's where a policy says that they hold for all. */
+export async function readWindows(): Promise<SystemProxy> {
+  const perUser = await readValue(`HKLM\\Software\\Policies\\${SETTINGS}`, 'ProxySettingsPerUser');
+  const hive = perUser === undefined || isOn(perUser) ? 'HKCU' : 'HKLM';
+  return parseWindows(await readKey(`${hive}\\Software\\${SETTINGS}`, 'Connections'));
+}
+
+/** Reads the `Internet Settings` key. */
+export function parseWindows(key: RegistryKey): SystemProxy {
+  const connection = defaultConnection(key);
+  if (!isSet(connection)) warnOfOtherConnections(key);
+  const { server, exceptions, pac, discover } = connection;
+  const bypass = exceptions.split(';').filter(Boolean);
+  return { system: 'Windows', discover, pac: pac || undefined, ...parseServers(server), bypass };
+}
+
+const isSet = ({ server, pac }: Connection): boolean => server !== '' || pac !== '';
+
+function isOn(value: RegistryValue | undefined): boolean {
+  return Buffer.isBuffer(value) ? value.some(Boolean) : Boolean(Number(value));
+}
+
+function textOf(key: RegistryKey, name: string): string {
+  const value = key.get(name);
+  return typeof value === 'string' ? value.trim() : '';
+}
+
+/** The binary value is what Windows reads. Scripts write only the plain values, which hold where it names no proxy. */
+function defaultConnection(key: RegistryKey): Connection {
+  const isManual = isOn(key.get('proxyenable'));
+  const plain: Connection = {
+    server: isManual ? textOf(key, 'proxyserver') : '',
+    exceptions: isManual ? textOf(key, 'proxyoverride') : '',
+    pac: textOf(key, 'autoconfigurl'),
+    discover: isOn(key.get('autodetect')),
+  };
+  const bytes = key.get(`${CONNECTIONS}defaultconnectionsettings`);
+  if (bytes === undefined) return plain;
+  const binary = parseConnection(bytes, key);
+  if (binary) return isSet(binary) ? binary : { ...plain, discover: binary.discover };
+  if (isSet(plain)) return plain;
+  throw configError(
+    SYSTEM_SETTING,
+    "Windows's DefaultConnectionSettings is damaged; save the proxy settings again, or name the proxy in PROXYWIDE_PROXY",
+  );
+}
+
+/** Little-endian: a version, a counter and the flags, then proxy, exceptions and PAC URL, each after its length. */
+function parseConnection(bytes: RegistryValue, key: RegistryKey): Connection | undefined {
+  if (!Buffer.isBuffer(bytes) || bytes.length < 12) return undefined;
+  const flags = bytes.readUInt32LE(8);
+  const texts: string[] = [];
+  let at = 12;
+  for (const name of ['proxyserver', 'proxyoverride', 'autoconfigurl']) {
+    if (at + 4 > bytes.length) break;
+    const end = at + 4 + bytes.readUInt32LE(at);
+    if (end > bytes.length) break;
+    texts.push(decode(bytes.subarray(at + 4, end), textOf(key, name)));
+    at = end;
   }
-  return result;
+  const [server, exceptions] = flags & FLAGS.manual ? texts : ['', ''];
+  const pac = flags & FLAGS.pac ? texts[2] : '';
+  if (server === undefined || exceptions === undefined || pac === undefined) return undefined;
+  return { server, exceptions, pac, discover: Boolean(flags & FLAGS.discover) };
+}
+
+/** The bytes are UTF-8 or in a code page that we do not know. The plain value has the same text in Unicode. */
+function decode(bytes: Buffer, plain: string): string {
+  const text = bytes
+    .toString(isUtf8(bytes) ? 'utf8' : 'latin1')
+    .replaceAll('\0', '')
+    .trim();
+  const ascii = (value: string): string => value.replace(/[^ -~]+/g, '?');
+  return !isUtf8(bytes) && ascii(text) === ascii(plain) ? plain : text;
+}
+
+/** Windows uses a dial-up or VPN connection's own settings while it is up, which we cannot tell. */
+function warnOfOtherConnections(key: RegistryKey): void {
+  for (const [path, value] of key) {
+    const name = path.slice(CONNECTIONS.length);
+    const other = path.startsWith(CONNECTIONS) && !NOT_DIALLED.test(name) && parseConnection(value, key);
+    if (other && isSet(other))
+      warnOnce(
+        `The proxy of the Windows connection "${name}" is not followed. While it is up, name it in PROXYWIDE_PROXY.`,
+      );
+  }
+}
+
+/** Reads `host:port`, or `http=a:1;https=b:2;socks=c:3`. An entry with no scheme serves those that have none. */
+function parseServers(list: string): Pick<SystemProxy, 'http' | 'https' | 'socks'> {
+  const addresses = new Map<string, string>();
+  for (const entry of list.replace(/\s*=\s*/g, '=').split(/[;\s]+/)) {
+    const [, scheme = '', address = entry] = /^(\w+)=(.*)$/.exec(entry) ?? [];
+    if (address !== '' && !addresses.has(scheme.toLowerCase())) addresses.set(scheme.toLowerCase(), address);
+  }
+  const socks = addresses.get('socks');
+  // `https=` names the plain HTTP proxy that serves https URLs, and `socks=` is version 4.
+  const [http, https, socksProxy] = [
+    addresses.get('http') ?? addresses.get(''),
+    addresses.get('https') ?? addresses.get(''),
+    socks === undefined || socks.includes('://') ? socks : `socks4://${socks}`,
+  ].map((address) => (address === undefined ? undefined : parseProxyUrl(address, SYSTEM_SETTING)));
+  return { http, https, socks: socksProxy };
 }

@@ -1,0 +1,133 @@
+import { readFile } from 'node:fs/promises';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { codeOf, configError } from '../../common/errors';
+import { warnOnce } from '../../common/events';
+import { type ProxyServer, parseProxyUrl } from '../proxy-url';
+import { decodeFile } from '../text';
+import { rawVariable, variable } from '../variables';
+import { SYSTEM_SETTING, type SystemProxy, hasManualProxy, proxyOfFields } from './system-proxy';
+
+/** Reads each `kioslaverc`, the machine's and the user's. Undefined if none says anything of a proxy. */
+export async function readKde(): Promise<SystemProxy | undefined> {
+  const machine = (rawVariable('XDG_CONFIG_DIRS') || '/etc/xdg').split(':').filter(Boolean).reverse();
+  const user = rawVariable('XDG_CONFIG_HOME') || join(homedir(), '.config');
+  return parseKde(
+    await Promise.all([...machine, user].map((folder) => readText(join(folder, 'kioslaverc')))),
+  );
+}
+
+async function readText(path: string): Promise<string> {
+  try {
+    return decodeFile(await readFile(path));
+  } catch (error) {
+    const code = codeOf(error);
+    if (code === 'ENOENT' || code === 'ENOTDIR') return '';
+    throw configError(
+      SYSTEM_SETTING,
+      `KDE's ${path} cannot be read (${code}); name the proxy in PROXYWIDE_PROXY instead`,
+    );
+  }
+}
+
+/** Takes the files weakest first. */
+export function parseKde(files: readonly string[]): SystemProxy | undefined {
+  const values = proxySection(files);
+  const none: SystemProxy = { system: 'KDE', bypass: [] };
+  const type = values.get('ProxyType');
+  switch (type) {
+    case undefined:
+      return undefined;
+    case '0':
+      return none;
+    case '1':
+      return manual(values);
+    case '2':
+      return { ...none, pac: values.get('Proxy Config Script') || unusable('it names no proxy script') };
+    case '3':
+      return { ...none, discover: true };
+    case '4':
+      return fromVariables(values);
+    default:
+      return unusable('its ProxyType is not one of 0 to 4');
+  }
+}
+
+function unusable(cause: string): never {
+  throw configError(
+    SYSTEM_SETTING,
+    `KDE's kioslaverc is set to use a proxy, but ${cause}; mend it in System Settings`,
+  );
+}
+
+function manual(values: Map<string, string>): SystemProxy {
+  // A space comes before the port. A field that was left empty is saved with port 0.
+  const proxy = (key: string, scheme: 'http' | 'socks5h'): ProxyServer | undefined => {
+    const [, host, port] = /^(.*?)(?:(?:^|\s+)(\d+))?$/s.exec(values.get(key) ?? '') ?? [];
+    return proxyOfFields(scheme, host, port);
+  };
+  return {
+    system: 'KDE',
+    http: proxy('httpProxy', 'http'),
+    https: proxy('httpsProxy', 'http'),
+    socks: proxy('socksProxy', 'socks5h'),
+    bypass: [values.get('NoProxyFor') ?? ''].filter(Boolean),
+    reversed: /^(true|on|yes|1)$/i.test(values.get('ReversedException') ?? ''),
+  };
+}
+
+/** "Use system proxy configuration": each entry holds the name of a variable. */
+function fromVariables(values: Map<string, string>): SystemProxy {
+  const read = (key: string): string | undefined => variable(values.get(key) ?? '')?.value;
+  const proxy = (key: string, scheme: string): ProxyServer | undefined => {
+    const url = read(key);
+    return url ? parseProxyUrl(url.includes('://') ? url : `${scheme}://${url}`, SYSTEM_SETTING) : undefined;
+  };
+  const settings: SystemProxy = {
+    system: 'KDE',
+    http: proxy('httpProxy', 'http'),
+    https: proxy('httpsProxy', 'http'),
+    socks: proxy('socksProxy', 'socks5h'),
+    bypass: [read('NoProxyFor') ?? ''].filter(Boolean),
+  };
+  if (!hasManualProxy(settings))
+    warnOnce('KDE takes its proxy from variables that are not set here, so requests go direct. Export them.');
+  return settings;
+}
+
+/**
+ * Merges the `[Proxy Settings]` of KConfig files. After a key, a group or at the top of a file, `[$i]` locks it
+ * against the files that follow. `[$e]` after a key expands variables, and `[$d]` deletes it.
+ */
+function proxySection(files: readonly string[]): Map<string, string> {
+  const values = new Map<string, string>();
+  const locked = new Set<string>();
+  for (const file of files) {
+    let group: string | undefined;
+    let locksAll = false;
+    for (const line of file.split(/[\r\n]+/).map((text) => text.trim())) {
+      if (line.startsWith('[')) {
+        group = line.replace(/\[\$i\]$/, '');
+        locksAll ||= line === '[$i]' || line === '[Proxy Settings][$i]';
+      }
+      const [, key, flags = '', value = ''] =
+        /^([^#[=]+?)\s*(?:\[\$(\w+)\])?\s*(?:=\s*(.*))?$/.exec(line) ?? [];
+      if (group !== '[Proxy Settings]' || key === undefined || locked.has(key)) continue;
+      if (flags.includes('d')) values.delete(key);
+      else values.set(key, unescaped(flags.includes('e') ? expanded(value) : value));
+      if (flags.includes('i')) locked.add(key);
+    }
+    if (locksAll) break;
+  }
+  return values;
+}
+
+function expanded(value: string): string {
+  return value.replace(/\$(?:\$|(\w+)|\{(\w+)\})/g, (text, bare?: string, braced?: string) =>
+    text === '$$' ? '$' : (rawVariable(bare ?? braced ?? '') ?? ''),
+  );
+}
+
+function unescaped(value: string): string {
+  return value.replace(/\\([stnr\\])/g, (_, letter: string) => (letter === '\\' ? letter : ' ')).trim();
+}

@@ -1,0 +1,95 @@
+import { mkdtemp, readFile, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { warnOnce } from '../../common/events';
+import { decodeFile } from '../text';
+import { rawVariable } from '../variables';
+import { runTool, tryTool } from './tool';
+
+export type RegistryValue = string | number | Buffer;
+
+/** A key's values by their names in lower case. Those of a subkey are under `subkey\name`. */
+export type RegistryKey = Map<string, RegistryValue>;
+
+/** A full path, since Windows would otherwise look in the working directory first. */
+const reg = (): string => `${rawVariable('SystemRoot') ?? 'C:\\Windows'}\\System32\\reg.exe`;
+
+/** One value that is no text. Undefined if it or its key is missing. */
+export async function readValue(key: string, name: string): Promise<RegistryValue | undefined> {
+  return parseQuery((await tryTool(reg(), ['query', key, '/v', name])) ?? '').get(name.toLowerCase());
+}
+
+/** A key with one of its subkeys. Only `reg export` writes Unicode; `reg query` serves where no file can be made. */
+export async function readKey(key: string, subkey: string): Promise<RegistryKey> {
+  const exported = await exportKey(key).catch(() => undefined);
+  if (exported !== undefined) return parseExport(exported);
+  const outputs = await Promise.all([
+    runTool(reg(), ['query', key]),
+    tryTool(reg(), ['query', `${key}\\${subkey}`]),
+  ]);
+  if (outputs[0].includes('\uFFFD'))
+    warnOnce(
+      `Names outside ASCII in the Windows proxy settings are misread, since reg export failed. Let it write to ${tmpdir()}.`,
+    );
+  const below = [...parseQuery(outputs[1] ?? '')].map(
+    ([name, value]) => [`${subkey.toLowerCase()}\\${name}`, value] as const,
+  );
+  return new Map([...parseQuery(outputs[0]), ...below]);
+}
+
+async function exportKey(key: string): Promise<string> {
+  const folder = await mkdtemp(join(tmpdir(), 'proxywide-'));
+  try {
+    const file = join(folder, 'settings.reg');
+    await runTool(reg(), ['export', key, file, '/y']);
+    return decodeFile(await readFile(file));
+  } finally {
+    await rm(folder, { recursive: true, force: true }).catch(() => {});
+  }
+}
+
+/** Reads a `.reg` file whose first key holds the others. */
+export function parseExport(text: string): RegistryKey {
+  const values: RegistryKey = new Map();
+  const entry =
+    /^\[(.*)\]\r?$|^"((?:[^"\\\n]|\\.)*)"=(?:"((?:[^"\\]|\\.)*)"|([\w()]+):((?:[\w,]|\\\r?\n *)*))/gm;
+  const unescaped = (quoted: string): string =>
+    quoted.replace(/\\(.)/g, (_, letter: string) => ('rn'.includes(letter) ? ' ' : letter));
+  let root: string | undefined;
+  let prefix = '';
+  for (const [, key, name = '', string, type, data = ''] of text.matchAll(entry)) {
+    if (key !== undefined) prefix = `${key}\\`.slice((root ??= key).length + 1);
+    else
+      values.set(
+        (prefix + unescaped(name)).toLowerCase(),
+        type ? typed(type, data) : unescaped(string ?? ''),
+      );
+  }
+  return values;
+}
+
+function typed(type: string, data: string): RegistryValue {
+  if (type === 'dword') return parseInt(data, 16);
+  const bytes = Buffer.from(data.replace(/\W/g, ''), 'hex');
+  // Types 1, 2 and 7 are text: plain, with variables in it, and of several lines.
+  if (!/^hex\([127]\)$/.test(type)) return bytes;
+  const text = bytes.toString('utf16le').replaceAll('\0', ' ').trim();
+  return type === 'hex(2)' ? expanded(text) : text;
+}
+
+function expanded(text: string): string {
+  return text.replace(/%(\w+)%/g, (written, name: string) => rawVariable(name) ?? written);
+}
+
+/** Reads the output of `reg query` on one key. */
+export function parseQuery(output: string): RegistryKey {
+  const values: RegistryKey = new Map();
+  for (const [, name = '', type, data = ''] of output.matchAll(
+    /^[ \t]+(\S.*?)[ \t]+REG_(\w+)[ \t]*(.*)$/gm,
+  )) {
+    const text = type === 'EXPAND_SZ' ? expanded(data.trim()) : data.trim();
+    const value = type === 'DWORD' ? Number(text) : type === 'BINARY' ? Buffer.from(text, 'hex') : text;
+    values.set(name.toLowerCase(), value);
+  }
+  return values;
+}
