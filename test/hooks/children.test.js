@@ -167,6 +167,28 @@ describe('a child with an environment of its own', () => {
     });
   });
 
+  test.each([
+    [
+      'a list by scheme',
+      ({ address }) => ({ PROXYWIDE_PROXY: `http=${address};https=direct`, NO_PROXY: '<-loopback>' }),
+    ],
+    [
+      "npm's settings",
+      ({ url }) => ({ PROXYWIDE_PROXY: 'npm', npm_config_proxy: url, npm_config_noproxy: '<-loopback>' }),
+    ],
+  ])('follows %s', async (_, settings) => {
+    const { cwd, proxy, routes } = await setUp();
+    await inChild(
+      () =>
+        void require('node:child_process').execFileSync(process.execPath, ['get.js', 'bare'], { env: {} }),
+      {
+        cwd,
+        env: { HOME: cwd, ...settings(proxy) },
+      },
+    );
+    expect(routes()).toEqual({ bare: true });
+  });
+
   test('is left as it is when no proxy is set', async () => {
     const output = await inChild(() => {
       const { execFileSync, execSync } = require('node:child_process');

@@ -1,7 +1,8 @@
 import { INHERITED_VARIABLE, RUN_VARIABLE, portableCa, serializeOptions } from '../../settings/inherited';
 import type { Options } from '../../settings/options';
-import { parseProxySetting } from '../../settings/proxy-setting';
+import { type Route, parseProxySetting } from '../../settings/proxy-setting';
 import { type ProxyServer, proxyServer } from '../../settings/proxy-url';
+import type { Settings } from '../../settings/settings';
 import {
   type Environment,
   NO_PROXY_VARIABLES,
@@ -34,7 +35,7 @@ function inheritedFor(
   if (given !== undefined && !written.has(given) && given !== rawVariable(INHERITED_VARIABLE)) return given;
   const isTrusted = given !== undefined && !leavesOutPassword(env);
   const options = isTrusted ? settings.options() : withoutPasswords(settings.options());
-  return serializeOptions(options, leftOutVariables(env));
+  return serializeOptions(options, leftOutVariables(settings, env));
 }
 
 /** Whether a variable of ours that holds a password is missing. The options may hold the same one. */
@@ -46,13 +47,15 @@ function leavesOutPassword(env: Environment): boolean {
 }
 
 /** Our settings from variables, for a child whose own say nothing of a proxy, not even by an empty value. */
-function leftOutVariables(env: Environment): Record<string, string> | undefined {
+function leftOutVariables(settings: Settings, env: Environment): Record<string, string> | undefined {
   const hasAny = (names: string[]): boolean => names.some((name) => readVariable(env, name) !== undefined);
   if (hasAny(PROXY_SOURCES)) return undefined;
+  const followsNpm = variable('PROXYWIDE_PROXY')?.value.toLowerCase() === 'npm';
+  const valueOf = followsNpm ? resolvedVariables(settings) : (name: string) => variable(name)?.value;
   const read = (names: string[], convert: (value: string) => string = String): [string, string][] =>
     names.flatMap((name) => {
-      const found = variable(name);
-      return found ? [[name, convert(found.value)]] : [];
+      const value = valueOf(name);
+      return value ? [[name, convert(value)]] : [];
     });
   const entries = [
     ...read(PROXY_SOURCES, withoutLogins),
@@ -61,6 +64,20 @@ function leftOutVariables(env: Environment): Record<string, string> | undefined 
     ...read(['PROXYWIDE_TIMEOUT', 'PROXYWIDE_SOCKETS']),
   ];
   return entries.length === 0 ? undefined : Object.fromEntries(entries);
+}
+
+/** npm's settings as standard variables. The child, with no `HOME` or `npm_config_`, may not find them itself. */
+function resolvedVariables(settings: Settings): (name: string) => string | undefined {
+  const resolved = new Map<string, unknown>([
+    ['http_proxy', settings.proxyFor('http')?.value],
+    ['https_proxy', settings.proxyFor('https')?.value],
+    ['no_proxy', settings.noProxy()?.value],
+    ['PROXYWIDE_CA', settings.certificateSources()[0]?.value],
+  ]);
+  return (name) => {
+    const value = resolved.has(name) || /_PROXY$/i.test(name) ? resolved.get(name) : variable(name)?.value;
+    return typeof value === 'string' ? value : undefined;
+  };
 }
 
 function withoutPasswords(options: Options): Options {
@@ -74,16 +91,28 @@ function withoutPasswords(options: Options): Options {
 
 /** A proxy setting that leads the same way and holds no password. */
 function withoutLogins(value: string): string {
-  if (/^[\w.-]+$/.test(value)) return value;
+  if (/^\w+$/.test(value)) return value;
   try {
     const setting = parseProxySetting(value, 'of the parent');
-    if (setting.kind === 'routes')
-      return setting.routes.map((route) => route.map(urlWithoutLogin).join(' > ') || 'direct').join(', ');
-    if (setting.kind === 'pac') return `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}`;
-    return value.includes('@') ? WITHHELD : value;
+    switch (setting.kind) {
+      case 'routes':
+        return setting.routes.map(routeWithoutLogins).join(', ');
+      case 'schemes':
+        return [...setting.routes]
+          .map(([scheme, route]) => `${scheme}=${routeWithoutLogins(route)}`)
+          .join(';');
+      case 'pac':
+        return `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}`;
+      case 'system':
+        return 'system';
+    }
   } catch {
     return WITHHELD;
   }
+}
+
+function routeWithoutLogins(route: Route): string {
+  return route.map(urlWithoutLogin).join(' > ') || 'direct';
 }
 
 function urlWithoutLogin(proxy: ProxyServer): string {
