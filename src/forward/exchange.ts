@@ -1,49 +1,75 @@
-import { originOf, targetOfAbsoluteForm, withSlash } from '../routing/target';
+import { type Target, originOf, withSlash } from '../routing/target';
 import { canonicalHost } from '../settings/host';
 import type { Authenticator, Offer } from '../tunnel/auth/authenticator';
-import { BodyCounter } from '../tunnel/body';
-import { proxyLines } from '../tunnel/http-connect';
-import type { ConnectParams } from '../tunnel/route-attempt';
+import type { AimedParams } from '../tunnel/client-login';
+import { BodyCounter } from '../tunnel/http1/body';
+import { keepFields } from '../tunnel/http1/fields';
+import type { RequestHead, ResponseHead } from '../tunnel/http1/head';
+import { proxyLines } from '../tunnel/proxy-lines';
+import { forNextHop, withProxyLines, withoutProxyLines } from './hop-by-hop';
 import type { Link } from './link';
-import { type RequestHead, withoutProxyLines } from './request-head';
+import type { Destination } from './roles';
 
 /** How much of a body is kept, to go out again if the proxy turns the request away with a 407. */
 export const MAX_KEPT = 64 * 1024;
 
+/** The methods that change nothing at the origin (RFC 9110 9.2.1). */
+const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
+const ORIGIN = /^(?:https?|wss?):\/\/[^/?#]+/i;
+
+const origins = new WeakMap<Target, string>();
+
 /** One forwarded request and its response. */
 export class Exchange {
   readonly head: RequestHead;
-  readonly params: ConnectParams;
+  readonly destination: Destination;
+  readonly params: AimedParams;
   readonly body: BodyCounter;
   /** The body so far. Undefined once the request can no longer be sent again. */
   kept: Buffer[] | undefined = [];
   auth: Authenticator | undefined;
   offer: Offer | undefined;
-  /** The start of a response head that has not ended yet. */
-  partial: Buffer | undefined;
-  /** Present from the final response head on. */
+  /** It needs a connection to the origin itself, since proxies do not forward an upgrade. */
+  tunnelled: boolean;
+  /** A byte has come back since it was last sent. */
+  heard = false;
+  /** Both are present from the final response head on. */
+  responseHead: ResponseHead | undefined;
   response: BodyCounter | undefined;
+  readonly #isForProxy: boolean;
+  #url: string | undefined;
   #keptSize = 0;
 
-  constructor(head: RequestHead, params: ConnectParams) {
+  /** `isForProxy` says that the client wrote the request for a proxy. */
+  constructor(head: RequestHead, destination: Destination, isForProxy: boolean) {
     this.head = head;
-    this.params = params;
+    this.destination = destination;
+    this.params = destination.params;
     this.body = new BodyCounter(head.bodyLength);
+    this.tunnelled = head.upgrade !== undefined && destination.url === undefined;
+    this.#isForProxy = isForProxy;
+    this.#url = destination.url;
   }
 
   /** The path as an origin expects it, whichever form the client wrote. */
   get path(): string {
-    const { path } = this.head;
-    return path.startsWith('/') || path === '*'
-      ? path
-      : (targetOfAbsoluteForm(path)?.path ?? withSlash(path));
+    const { method, path } = this.head;
+    if (path.startsWith('/') || path === '*') return path;
+    const rest = path.replace(ORIGIN, '');
+    // RFC 9112 3.2.4
+    return rest === '' && method === 'OPTIONS' ? '*' : withSlash(rest);
   }
 
   /** The absolute form, which a proxy expects. It names the host that the client dialled. */
   get url(): string {
+    if (this.#url !== undefined) return this.#url;
     const { path } = this;
-    const { host, port } = this.params.target;
-    return originOf({ scheme: 'http', host: canonicalHost(host) ?? '', port }) + (path === '*' ? '' : path);
+    return (this.#url = httpOrigin(this.params.target) + (path === '*' ? '' : path));
+  }
+
+  /** The value of `Host` that goes with the URL. */
+  get host(): string {
+    return httpOrigin(this.params.target).slice('http://'.length);
   }
 
   /** The whole body is known to fit in what is kept. */
@@ -51,20 +77,23 @@ export class Exchange {
     return this.head.bodyLength !== 'chunked' && this.head.bodyLength <= MAX_KEPT;
   }
 
-  /** The head as it goes out on this link. */
-  render({ attempt, proxy }: Link): string {
-    const { method, version, lines } = this.head;
-    if (!proxy) return this.renderForOrigin();
-    const ours = proxyLines(attempt, proxy, this.offer?.header);
-    let theirs = this.offer || attempt.params.headerLines !== undefined ? withoutProxyLines(lines) : lines;
-    // A handshake goes on on this connection, whatever the client wants of it afterwards.
-    if (this.offer?.opens) theirs = theirs.replace(/^(connection:[ \t]*)close/im, '$1keep-alive');
-    return `${method} ${this.url} ${version}\r\n${theirs}${ours}\r\n`;
+  /** It does no harm if the origin gets it twice, and we still have all of it. */
+  get isRepeatable(): boolean {
+    return SAFE_METHODS.includes(this.head.method) && this.isSmall && this.kept !== undefined;
   }
 
-  renderForOrigin(): string {
-    const { method, version, lines } = this.head;
-    return `${method} ${this.path} ${version}\r\n${withoutProxyLines(lines)}\r\n`;
+  /** The client means to send another request on its connection. */
+  get isPersistent(): boolean {
+    return this.#isForProxy ? this.head.persistentWithProxy : this.head.persistent;
+  }
+
+  /** The head as it goes out on this link. */
+  render(link: Link): string {
+    const { method, version, text } = this.head;
+    if (this.destination.verbatim) return text;
+    return link.proxy
+      ? `${method} ${this.url} ${version}\r\n${this.#linesForProxy(link, link.proxy)}\r\n`
+      : `${method} ${this.path} ${version}\r\n${this.#linesForOrigin()}\r\n`;
   }
 
   /** Whether `size` more bytes would end the chance to send the request again. */
@@ -79,13 +108,38 @@ export class Exchange {
     this.kept?.push(Buffer.from(bytes));
   }
 
-  /** Takes the final response head, and returns the counter for what follows it. */
-  answered(status: number, head: string): BodyCounter {
+  /** Takes the final response head. Without one, all that follows passes unread. */
+  answered(head: ResponseHead | undefined): void {
     this.kept = undefined;
-    let length: number | 'chunked' = Infinity;
-    if (this.head.method === 'HEAD' || status === 204 || status === 304) length = 0;
-    else if (/\ntransfer-encoding:[^\n]*chunked/i.test(head)) length = 'chunked';
-    else length = Number(/\ncontent-length:[ \t]*(\d+)/i.exec(head)?.[1] ?? length);
-    return (this.response = new BodyCounter(length));
+    this.responseHead = head;
+    this.response = new BodyCounter(head?.bodyLength(this.head.method) ?? NaN);
   }
+
+  #linesForProxy({ attempt }: Link, proxy: NonNullable<Link['proxy']>): string {
+    const { head, params, offer } = this;
+    const ours = proxyLines(params, attempt.route, proxy, offer?.header);
+    let theirs = this.destination.lines ?? head.lines;
+    const replacesLogin = params.headerLines !== undefined || /^proxy-authorization:/im.test(ours);
+    if (head.hasProxyAuthorization && replacesLogin)
+      theirs = keepFields(theirs, (name) => name !== 'proxy-authorization');
+    // A handshake goes on on this connection, whatever the client wants of it afterwards.
+    return withProxyLines(theirs, ours, offer?.opens === true);
+  }
+
+  #linesForOrigin(): string {
+    const { head } = this;
+    if (this.destination.lines !== undefined) return this.destination.lines;
+    if (this.#isForProxy) return forNextHop(head, this.isPersistent);
+    return head.hasProxyAuthorization || head.proxyConnection ? withoutProxyLines(head.lines) : head.lines;
+  }
+}
+
+/** Kept, since each request on a connection needs it. */
+function httpOrigin(target: Target): string {
+  let origin = origins.get(target);
+  if (origin === undefined) {
+    origin = originOf({ scheme: 'http', host: canonicalHost(target.host) ?? '', port: target.port });
+    origins.set(target, origin);
+  }
+  return origin;
 }

@@ -1,294 +1,393 @@
 import type { Socket } from 'node:net';
-import { clearTimeout, setTimeout } from '../common/timers';
-import { type Routing, isDecided } from '../routing/decision';
-import { ConnectionSetup } from '../tunnel/setup';
-import type { Downstream, Upstream } from './ends';
+import { clearTimeout, setImmediate, setTimeout } from '../common/timers';
 import { hungUp, networkFailure, timedOut } from '../tunnel/failures';
-import type { ConnectParams } from '../tunnel/route-attempt';
+import type { RequestHead, ResponseHead } from '../tunnel/http1/head';
+import { HeadReader, LIKELY_REQUEST, REQUEST } from '../tunnel/http1/head-reader';
 import { markFailed } from '../tunnel/memory';
-import { parseReply, scanReply } from '../tunnel/reply';
+import { replyOf } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
-import { scanFailure } from '../tunnel/wire';
+import type { Downstream, Upstream } from './ends';
 import { Exchange } from './exchange';
-import { Link, type LinkListener } from './link';
+import { MAX_HEAD, headTooLarge, originFailure } from './faults';
+import type { Link, LinkListener } from './link';
+import { Linker } from './linker';
 import { watchForSilence } from './liveness';
-import { answerChallenge, logIn, mightChallenge } from './login';
-import { type RequestHead, scanRequest } from './request-head';
+import { answerChallenge, holdBody, logIn } from './login';
+import { PROOF, noteClosing, noteResponse } from './persistence';
+import { ResponseReader, keepsClient } from './responses';
+import type { Destination, DestinationOf, ProxyRole, ServerRole } from './roles';
 
-export interface Destination {
-  readonly params: ConnectParams;
-  readonly routing: Routing;
-}
+export type { Destination };
 
-/** How long a body that is too big to keep waits for a first 407. */
-const GRACE = 500;
 const EMPTY = Buffer.alloc(0);
 
 /**
- * Stands behind a socket on which a client speaks plain HTTP/1 as if to the origin. It rewrites each
- * request head for the route, and logs in; all else passes as it is. Working on bytes lets it serve every
- * client alike, and leaves the client's own request object as the client made it.
+ * The HTTP/1 engine. It stands behind a client's connection, and takes its requests one at a time: it finds the
+ * link for each, rewrites the head for it and logs in. Bodies pass as they are. Working on bytes lets it serve
+ * every client alike, and leaves the client's own request object as the client made it.
  */
 export class Forwarder implements Upstream {
   readonly #client: Downstream;
-  readonly #destination: (head?: RequestHead) => Destination;
+  readonly #destinationOf: DestinationOf;
+  readonly #role: ProxyRole | undefined;
+  readonly #server: ServerRole | undefined;
+  readonly #linker = new Linker();
+  readonly #requests: HeadReader<RequestHead>;
+  readonly #responses: ResponseReader;
   readonly #listener: LinkListener = {
     data: (bytes) => this.#receive(bytes),
-    ended: (error) => this.#ended(error),
+    ended: (error) => this.#linkEnded(error),
   };
+  /** The client's bytes that have not been dealt with, and the acknowledgement of their write. */
   #input: Buffer[] = [];
-  #partial: Buffer | undefined;
   #written: (() => void) | undefined;
-  #link: Link | undefined;
   #exchange: Exchange | undefined;
-  #setup: ConnectionSetup | undefined;
-  /** Input waits while a connection or a login is on its way. */
+  #hasServed = false;
+  /** Input waits while a destination, a link or a login is on its way. */
   #busy = false;
+  #heldBody: Promise<void> | undefined;
+  #corked: Socket | undefined;
+  /** A server's client is behind with its reading, so its next request waits. */
+  #clientIsFull = false;
+  #clientEnded = false;
+  /** The link to which the client's end has been passed on. */
+  #endedLink: Link | undefined;
   #closed = false;
-  #limit: NodeJS.Timeout | undefined;
-  #grace: NodeJS.Timeout | undefined;
+  /** The limit on a login, or on an idle client whose link has gone. */
+  #timer: NodeJS.Timeout | undefined;
   #stopWatching: (() => void) | undefined;
 
-  /** `destination` is asked once per request. It gets no head for bytes that are not HTTP/1. */
-  constructor(client: Downstream, destination: (head?: RequestHead) => Destination) {
+  /** Without a `role`, the client takes its connection for one to the origin. */
+  constructor(client: Downstream, destinationOf: DestinationOf, role?: ProxyRole) {
     this.#client = client;
-    this.#destination = destination;
+    this.#destinationOf = destinationOf;
+    this.#role = role;
+    const server = (this.#server = role?.server);
+    this.#requests = server
+      ? new HeadReader(REQUEST, server.maxHead)
+      : new HeadReader(LIKELY_REQUEST, MAX_HEAD);
+    this.#responses = new ResponseReader(
+      {
+        pass: (bytes): void => this.#pass(bytes),
+        challenged: (head): void => this.#challenged(head),
+        switched: (): void => this.#switched(),
+        failed: (error): void => this.#fail(error),
+      },
+      server,
+    );
   }
 
   /** Connects ahead of the first request, so that the client's own connect time-out covers the set-up. */
-  connect({ params, routing }: Destination, onConnect: () => void): void {
-    this.#hold(async () => {
-      this.#listenTo(await this.#linkFor(params, routing));
+  connect(destination: Destination, onConnect: () => void): void {
+    this.#hold(this.#linker.find(destination), (link) => {
+      this.#listenTo(link);
       onConnect();
     });
   }
 
   write(chunks: Buffer[], done: () => void): void {
+    if (this.#closed) return done();
     this.#input = chunks;
     this.#written = done;
+    // We lost track of the response, but the client has evidently found its end.
+    if (this.#exchange?.response?.broken && this.#exchange.body.done) this.#finish(this.#exchange);
     this.#pump();
   }
 
   end(): void {
-    if (this.#link?.isOpen) this.#link.socket.end();
-    else this.#client.push(null);
+    this.#clientEnded = true;
+    if (!this.#busy && this.#input.length === 0) this.#passEnd();
   }
 
   resume(): void {
-    if (!this.#busy) this.#link?.socket.resume();
+    this.#linker.link?.resume();
+    if (!this.#clientIsFull) return;
+    this.#clientIsFull = false;
+    this.#pump();
   }
 
   close(): void {
     this.#closed = true;
-    this.#setup?.cancel();
+    this.#linker.close();
     this.#exchange?.auth?.finish();
-    clearTimeout(this.#limit);
-    this.#stopWaiting();
-    this.#link?.close();
+    clearTimeout(this.#timer);
+    this.#stopWatching?.();
   }
 
-  #pump(): void {
-    const corked = this.#link?.socket;
-    corked?.cork();
-    while (this.#input.length > 0 && !this.#busy && !this.#closed && !this.#grace) {
-      if (!this.#exchange) this.#readHead();
-      // A pipelined request waits its turn, since it may need another route or a login.
-      else if (this.#exchange.body.done) break;
-      else this.#sendBody(this.#exchange, this.#link as Link);
-    }
-    corked?.uncork();
+  // The way of a request
 
+  #pump(): void {
+    while (this.#input.length > 0 && !this.#busy && !this.#closed && !this.#heldBody) {
+      const exchange = this.#exchange;
+      // A pipelined request waits its turn, since it may need another route or a login.
+      if (exchange ? exchange.body.done : this.#clientIsFull) break;
+      if (exchange) this.#sendBody(exchange, this.#linker.link as Link);
+      else this.#readHead();
+    }
+    const corked = this.#corked;
+    this.#corked = undefined;
+    corked?.uncork();
+    if (this.#input.length > 0 || this.#busy || this.#closed) return;
+    this.#acknowledge();
+    // A server's client that ended along with its request has only finished sending, and waits for the response.
+    if (this.#clientEnded && !(this.#server && this.#exchange?.body.done)) this.#passEnd();
+  }
+
+  /** Lets the client write again, once the link has taken what it wrote. */
+  #acknowledge(): void {
     const done = this.#written;
-    if (!done || this.#input.length > 0 || this.#busy) return;
+    if (!done) return;
     this.#written = undefined;
-    if (this.#link?.socket.writableLength && this.#link.isOpen) this.#link.socket.write(EMPTY, () => done());
+    const { link } = this.#linker;
+    if (link?.socket.writableLength && link.isOpen) link.socket.write(EMPTY, () => done());
     else done();
   }
 
   #readHead(): void {
     const chunk = this.#input.shift() as Buffer;
-    if (chunk.length === 0) return;
-    const bytes = this.#partial ? Buffer.concat([this.#partial, chunk]) : chunk;
-    const head = scanRequest(bytes);
-    this.#partial = head === 'incomplete' ? Buffer.from(bytes) : undefined;
+    const head = this.#requests.read(chunk);
     if (head === 'incomplete') return;
-    if (head === 'not-http')
-      return this.#link?.answered ? this.#fail() : this.#tunnel(this.#destination(), bytes);
-    const { params, routing } = this.#destination(head);
-    if (head.method === 'CONNECT') return this.#tunnel({ params, routing }, bytes);
-
-    if (bytes.length > head.size) this.#input.unshift(bytes.subarray(head.size));
-    if (head.upgrade !== undefined) {
-      return this.#tunnel(
-        { params, routing },
-        Buffer.from(new Exchange(head, params).renderForOrigin(), 'latin1'),
-      );
-    }
-    const exchange = (this.#exchange = new Exchange(head, params));
-    const link = this.#link;
-    if (link && isDecided(routing) && link.serves(params.target, routing.key)) {
-      const login = logIn(link, exchange);
-      if (login) this.#hold(() => this.#sendAfter(login, link, exchange));
-      else this.#send(link, exchange);
-    } else {
-      this.#hold(async () => {
-        const fitting = await this.#linkFor(params, routing);
-        await this.#sendAfter(logIn(fitting, exchange), fitting, exchange);
-      });
-    }
+    if (typeof head === 'string') return this.#unreadable(head);
+    if (this.#requests.end < chunk.length) this.#input.unshift(chunk.subarray(this.#requests.end));
+    if (this.#timer) this.#stopTimer();
+    if (head.method === 'CONNECT') return this.#connectRequest(head);
+    const destination = this.#destinationOf(head);
+    if ('routing' in destination) this.#start(head, destination);
+    else this.#hold(destination, (found) => this.#start(head, found));
   }
 
-  async #linkFor(params: ConnectParams, routing: Routing): Promise<Link> {
-    const decision = isDecided(routing) ? routing : await this.#newSetup(params).decide(routing);
-    if (this.#link?.serves(params.target, decision.key)) return this.#link;
-    this.#link?.close();
-    this.#link = await this.#newSetup(params).run(decision, (attempt, last) =>
-      Link.open(attempt, last, decision.key),
-    );
-    if (this.#closed) this.#link.close();
-    return this.#link;
+  #start(head: RequestHead, destination: Destination): void {
+    const exchange = (this.#exchange = new Exchange(head, destination, this.#role !== undefined));
+    const link = this.#linker.ready(exchange);
+    if (link) this.#logIn(link, exchange);
+    else this.#findLink(exchange);
   }
 
-  #newSetup(params: ConnectParams): ConnectionSetup {
-    this.#setup = new ConnectionSetup(params);
-    if (this.#closed) this.#setup.cancel();
-    return this.#setup;
+  #findLink(exchange: Exchange): void {
+    this.#responses.reset();
+    this.#hold(this.#linker.find(exchange.destination, exchange), (link) => this.#logIn(link, exchange));
   }
 
-  async #sendAfter(login: Promise<void> | undefined, link: Link, exchange: Exchange): Promise<void> {
-    if (login) {
-      const ms = exchange.params.settings.timeout();
-      this.#limit = setTimeout(() => this.#fail(timedOut(link.attempt, ms)), ms);
-      await login.finally(() => clearTimeout(this.#limit));
-    }
-    if (this.#closed) exchange.auth?.finish();
+  #logIn(link: Link, exchange: Exchange): void {
+    const login = logIn(link, exchange);
+    if (login) this.#hold(this.#limited(link, login), () => this.#send(link, exchange));
     else this.#send(link, exchange);
   }
 
   #send(link: Link, exchange: Exchange): void {
     this.#listenTo(link);
+    exchange.heard = false;
+    if (exchange.head.bodyLength !== 0) this.#cork(link);
     link.socket.write(exchange.render(link), 'latin1');
     for (const bytes of exchange.kept ?? []) link.socket.write(bytes);
     if (link.proxy && !link.answered)
       this.#stopWatching = watchForSilence(link.attempt, (error) => this.#lost(link, error));
   }
 
-  #listenTo(link: Link): void {
-    link.listen(this.#listener);
-    this.#client.runsOn(link.socket);
-  }
-
   #sendBody(exchange: Exchange, link: Link): void {
     const chunk = this.#input[0] as Buffer;
-    if (exchange.overflows(chunk.length) && mightChallenge(link)) {
-      this.#grace = setTimeout(() => {
-        exchange.kept = this.#grace = undefined;
-        this.#pump();
-      }, GRACE);
-      return;
-    }
+    const held = (this.#heldBody = holdBody(link, exchange, chunk.length));
+    if (held) return this.#resumeBodyAfter(held);
     const size = exchange.body.take(chunk);
+    if (exchange.body.broken && this.#server) return this.#unreadable('bad-chunk');
     if (size === chunk.length) this.#input.shift();
     else this.#input[0] = chunk.subarray(size);
     const bytes = size === chunk.length ? chunk : chunk.subarray(0, size);
-    if (link.proxy) exchange.keep(bytes);
+    if (link.proxy || exchange.isRepeatable) exchange.keep(bytes);
+    if (this.#input.length > 0) this.#cork(link);
     if (link.isOpen) link.socket.write(bytes);
-    if (exchange.body.done && exchange.response?.done) this.#exchange = undefined;
+    if (exchange.body.done && exchange.response?.done) this.#finish(exchange);
   }
 
-  /** An upgrade, or whatever else a proxy would not forward, gets a tunnel of its own. */
-  #tunnel({ params, routing }: Destination, bytes: Buffer): void {
-    this.#link?.close();
-    this.#link = undefined;
+  #resumeBodyAfter(held: Promise<void>): void {
+    const goOn = (): void => {
+      if (this.#heldBody !== held) return;
+      this.#heldBody = undefined;
+      this.#pump();
+    };
+    held.then(goOn, (error: unknown) => this.#fail(error));
+  }
+
+  /** Gathers what is written until the end of {@link #pump}, so that a head and its body leave together. */
+  #cork({ socket }: Link): void {
+    if (this.#corked === socket) return;
+    this.#corked?.uncork();
+    (this.#corked = socket).cork();
+  }
+
+  #passEnd(): void {
+    const { link } = this.#linker;
+    if (this.#server && !this.#exchange?.body.done) this.#endClient();
+    else if (link?.isOpen) (this.#endedLink = link).socket.end();
+    else if (!this.#exchange) this.#endClient();
+  }
+
+  // What is no request to forward
+
+  #unreadable(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
+    const bytes = this.#requests.giveUp();
+    if (this.#server && !this.#exchange?.response) {
+      this.close();
+      this.#server.reject(fault);
+    } else if (fault === 'too-long') {
+      this.#fail(headTooLarge());
+    } else if (this.#server || this.#hasServed) {
+      this.#endClient();
+    } else {
+      this.#tunnel(undefined, bytes);
+    }
+  }
+
+  #connectRequest(head: RequestHead): void {
+    if (!this.#role) return this.#tunnel(head, Buffer.from(head.text, 'latin1'));
+    const [early, done] = this.#giveUpInput();
+    this.close();
+    this.#role.connect(head, early, done);
+  }
+
+  /** Gives the client a tunnel to the host that it dialled, for what a proxy would not forward. */
+  #tunnel(head: RequestHead | undefined, bytes: Buffer): void {
+    this.#linker.drop();
     this.#input.unshift(bytes);
-    this.#hold(async () => this.#join(await openTunnel(this.#newSetup(params), routing)));
+    const open = async (): Promise<Socket> => {
+      const { params, routing } = await this.#destinationOf(head);
+      const tunnel = await openTunnel(this.#linker.newSetup(params), routing);
+      return this.#closed ? tunnel.destroy() : tunnel;
+    };
+    this.#hold(open(), (tunnel) => this.#join(tunnel));
   }
 
-  #join(socket: Socket): void {
-    const done = this.#written;
-    this.#written = this.#link = undefined;
-    this.#closed = true;
-    this.#client.join(socket, Buffer.concat(this.#input.splice(0)), done);
+  #switched(): void {
+    const { socket } = this.#linker.link as Link;
+    // Not from within the socket's own callback, where its handle may not move.
+    this.#hold(new Promise((resolve) => setImmediate(resolve)), () => this.#join(socket));
   }
 
-  #receive(chunk: Buffer): void {
-    const link = this.#link as Link;
+  #join(tunnel: Socket): void {
+    const [unsent, done] = this.#giveUpInput();
+    this.#linker.link = undefined;
+    this.close();
+    this.#client.join(tunnel, unsent, done);
+  }
+
+  #giveUpInput(): [bytes: Buffer, done: () => void] {
+    const done = this.#written ?? ((): void => {});
+    this.#written = undefined;
+    return [Buffer.concat(this.#input.splice(0)), done];
+  }
+
+  // The way of a response
+
+  #listenTo(link: Link): void {
+    if (link.listen(this.#listener)) this.#client.runsOn(link.socket);
+  }
+
+  #receive(bytes: Buffer): void {
+    const link = this.#linker.link as Link;
     const exchange = this.#exchange;
     // Bytes that nobody asked for would be taken for the next response.
-    if (!exchange || this.#busy || exchange.response?.done)
-      return link.answered ? this.#fail() : this.#dropUnused();
-    const bytes = exchange.partial ? Buffer.concat([exchange.partial, chunk]) : chunk;
-    exchange.partial = undefined;
-    if (exchange.response) exchange.response.take(bytes);
-    else if (!this.#readResponseHead(link, exchange, bytes)) return;
-
-    if (exchange.response?.done && exchange.body.done) this.#exchange = undefined;
-    if (!this.#client.push(bytes)) link.socket.pause();
-    if (this.#input.length > 0) this.#pump();
+    if (!exchange || this.#busy || exchange.response?.done) {
+      link.disconnect();
+      return this.#linkEnded(undefined);
+    }
+    this.#responses.read(link, exchange, bytes);
+    if (this.#stopWatching && link.answered) {
+      this.#stopWatching();
+      this.#stopWatching = undefined;
+    }
   }
 
-  /** True if the bytes start with a final response that the client is to get. */
-  #readResponseHead(link: Link, exchange: Exchange, bytes: Buffer): boolean {
-    const scan = scanReply(bytes);
-    if (scan.state === 'incomplete') {
-      exchange.partial = bytes;
-      return false;
+  #pass(bytes: Buffer): void {
+    if (this.#closed) return;
+    const [link, exchange] = [this.#linker.link as Link, this.#exchange as Exchange];
+    const isOver = exchange.response?.done === true && (exchange.body.done || exchange.body.broken);
+    this.#heldBody = undefined;
+    // Before the client reads, since it may send its next request at once.
+    const goesOn = !isOver || this.#conclude(link, exchange);
+    if (!this.#client.push(bytes)) {
+      if (!isOver) link.socket.pause();
+      else if (this.#server) this.#clientIsFull = true;
     }
-    if (scan.state !== 'complete') {
-      if (link.proxy) this.#fail(scanFailure(link.attempt, scan, bytes));
-      else this.#join(this.#putBack(link, bytes));
-      return false;
-    }
-    link.answered = true;
-    this.#stopWaiting();
-    const rest = bytes.subarray(scan.length);
-    if (scan.status === 407 && link.proxy) {
-      this.#putBack(link, rest);
-      const reply = parseReply(bytes.subarray(0, scan.length));
-      this.#hold(() => this.#sendAfter(answerChallenge(link, exchange, reply), link, exchange));
-      return false;
-    }
-    if (scan.status < 200) {
-      // The client acts on a 100, and must not get a second one.
-      if (scan.status === 100) exchange.kept = undefined;
-      this.#client.push(bytes.subarray(0, scan.length));
-      if (rest.length > 0 && !this.#closed) this.#receive(rest);
-      this.#pump();
-      return false;
-    }
-    exchange.auth?.passed();
-    link.loggedIn ||= exchange.offer?.continues === true;
-    exchange.answered(scan.status, bytes.toString('latin1', 0, scan.length)).take(rest);
-    return true;
+    if (!goesOn) this.#endClient();
+    else if (this.#input.length > 0 || (isOver && this.#clientEnded && this.#server)) this.#pump();
   }
 
-  #putBack(link: Link, bytes: Buffer): Socket {
-    link.mute();
-    if (bytes.length > 0) link.socket.unshift(bytes);
-    return link.socket;
+  #challenged(head: ResponseHead): void {
+    const [link, exchange] = [this.#linker.link as Link, this.#exchange as Exchange];
+    this.#heldBody = undefined;
+    this.#hold(this.#limited(link, answerChallenge(link, exchange, replyOf(head))), (isAnswered) => {
+      if (isAnswered) return this.#send(link, exchange);
+      this.#listenTo(link);
+      this.#responses.begin(link, exchange, head, EMPTY, 0);
+    });
   }
 
-  #ended(error: Error | undefined): void {
+  #finish(exchange: Exchange): void {
+    if (!this.#conclude(this.#linker.link as Link, exchange)) this.#endClient();
+  }
+
+  /** Ends an exchange, and settles what becomes of its link. False if the client's connection cannot go on. */
+  #conclude(link: Link, exchange: Exchange): boolean {
+    const { responseHead, response, body } = exchange;
+    this.#exchange = undefined;
+    this.#hasServed = true;
+    const isSound = response?.done === true && body.done;
+    const isKept = link.proxy ? responseHead?.persistentWithProxy : responseHead?.persistent;
+    if (!isSound) link.disconnect();
+    else if (!isKept || !exchange.isPersistent) link.spend();
+    else if (link.proxy) noteResponse(link, responseHead as ResponseHead);
+    link.used = true;
+    // A link that we have closed brings no end for the client to get.
+    if (!this.#server) return body.done && !(link.isClosed && link.isSpent);
+    this.#server.finished();
+    return isSound && keepsClient(exchange);
+  }
+
+  // The end of a link
+
+  #linkEnded(error: Error | undefined): void {
     // Nothing has been sent on it yet, and whoever is preparing the request will find it closed.
     if (this.#busy) return;
-    const link = this.#link as Link;
-    if (!this.#exchange && !link.answered) {
-      this.#dropUnused();
-    } else if (link.proxy && this.#exchange && !this.#exchange.response) {
-      this.#lost(link, error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
-    } else if (error) {
-      this.#fail(error);
-    } else {
-      this.#client.push(null);
-    }
+    const [link, exchange] = [this.#linker.link as Link, this.#exchange];
+    if (!exchange) this.#idleLinkEnded(link, error);
+    else if (exchange.response) this.#passOnEnd(error);
+    // The peer has only followed the client in leaving.
+    else if (this.#endedLink === link) this.#endClient();
+    else this.#unanswered(link, exchange, error);
   }
 
-  /**
-   * The first request will dial again, and meet the fault if it lasts. Failing the client's socket now would
-   * hang a fetch whose parser is still loading.
-   */
-  #dropUnused(): void {
-    this.#link?.close();
+  #idleLinkEnded(link: Link, error: Error | undefined): void {
+    const isAbrupt = noteClosing(link);
+    this.#linker.drop();
+    if (this.#clientEnded) return this.#endClient();
+    // The next request dials again, and meets the fault if it lasts. Failing a socket that has had no request
+    // yet would hang a fetch whose parser is still loading.
+    if (this.#server || !link.used) return;
+    // The client may have picked the connection for its next request already.
+    if (isAbrupt) this.#timer = setTimeout(() => this.#fail(), PROOF).unref();
+    else this.#passOnEnd(error);
+  }
+
+  #unanswered(link: Link, exchange: Exchange, error: Error | undefined): void {
+    const isStale = link.used && !exchange.heard && (link.proxy ?? this.#server) !== undefined;
+    if (isStale && exchange.isRepeatable) {
+      noteClosing(link);
+      exchange.auth?.finish();
+      exchange.offer = undefined;
+      this.#linker.drop();
+      this.#findLink(exchange);
+    } else if (isStale && this.#server) {
+      // Whether to send it again is the client's choice, as on a stale connection of its own (RFC 9112 9.3.1).
+      this.#endClient();
+    } else if (link.proxy) {
+      this.#lost(link, error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
+    } else if (this.#server) {
+      this.#fail(
+        originFailure(exchange.params.target, 'ECONNRESET', 'closed the connection before it answered'),
+      );
+    } else {
+      this.#passOnEnd(error);
+    }
   }
 
   /** The request was sent, so it cannot move to the next route. Later ones can. */
@@ -297,27 +396,49 @@ export class Forwarder implements Upstream {
     this.#fail(error);
   }
 
-  #hold(work: () => Promise<void>): void {
-    this.#busy = true;
-    work().then(
-      () => {
-        this.#busy = false;
-        this.#setup = undefined;
-        this.#pump();
-      },
-      (error: unknown) => this.#fail(error),
-    );
+  #passOnEnd(error: Error | undefined): void {
+    if (error) this.#fail(error);
+    else this.#endClient();
   }
 
-  #stopWaiting(): void {
-    this.#stopWatching?.();
-    clearTimeout(this.#grace);
-    this.#stopWatching = this.#grace = undefined;
+  #endClient(): void {
+    if (this.#closed) return;
+    const [, done] = this.#giveUpInput();
+    this.close();
+    this.#client.push(null);
+    done();
   }
 
   #fail(error?: unknown): void {
     if (this.#closed) return;
     this.close();
-    this.#client.fail(error);
+    if (this.#server && !this.#exchange?.response) this.#server.refuse(error);
+    else this.#client.fail(error);
+  }
+
+  // Waiting
+
+  /** Keeps the client's input waiting until `work` is done, and then goes on with `next`. */
+  #hold<Result>(work: Promise<Result>, next: (result: Result) => void): void {
+    this.#busy = true;
+    const goOn = (result: Result): void => {
+      this.#busy = false;
+      if (this.#closed) return this.#exchange?.auth?.finish();
+      next(result);
+      this.#pump();
+    };
+    work.then(goOn, (error: unknown) => this.#fail(error));
+  }
+
+  /** Puts the time limit of a set-up on a login. */
+  #limited<Result>(link: Link, login: Promise<Result>): Promise<Result> {
+    const ms = link.attempt.params.settings.timeout();
+    this.#timer = setTimeout(() => this.#fail(timedOut(link.attempt, ms)), ms);
+    return login.finally(() => this.#stopTimer());
+  }
+
+  #stopTimer(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
   }
 }

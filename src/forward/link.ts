@@ -26,16 +26,23 @@ export class Link {
   socket: Socket;
   /** A response has come on it. */
   answered = false;
+  /** It has carried an exchange to its end, so the peer may have closed it as idle. */
+  used = false;
   /** A scheme such as NTLM has logged the connection itself in. */
   loggedIn = false;
   readonly #key: string;
+  /** No further request may go on it. */
+  #spent = false;
   #mute: (() => void) | undefined;
 
-  /** `last` says that no route follows, so that a silent proxy need not be found out before a request is sent. */
-  static async open(attempt: RouteAttempt, last: boolean, key: string): Promise<Link> {
+  /**
+   * `last` says that no route follows, so that a silent proxy need not be found out before a request is sent.
+   * `tunnelled` asks for a connection to the origin even where the proxy could forward.
+   */
+  static async open(attempt: RouteAttempt, last: boolean, key: string, tunnelled: boolean): Promise<Link> {
     const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
     const proxy = attempt.route.at(-1);
-    if (speaksHttp(proxy) && !isSecure(target.scheme)) {
+    if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled) {
       if (!last && !memoryOf(settings, proxy).alive) await ping(attempt);
       return new Link(attempt, proxy, await reachProxy(attempt), key);
     }
@@ -61,13 +68,28 @@ export class Link {
     return this.socket.writable && !this.socket.readableEnded;
   }
 
-  serves(target: Target, key: string): boolean {
-    const own = this.attempt.params.target;
-    return key === this.#key && own.scheme === target.scheme && sameAddress(own, target) && this.isOpen;
+  get isClosed(): boolean {
+    return this.socket.destroyed;
   }
 
-  listen(listener: LinkListener): void {
-    if (this.#mute) return;
+  get isSpent(): boolean {
+    return this.#spent;
+  }
+
+  serves(target: Target, key: string, tunnelled: boolean): boolean {
+    if (key !== this.#key || this.#spent || !this.isOpen || (tunnelled && this.proxy)) return false;
+    const own = this.attempt.params.target;
+    return own.scheme === target.scheme && sameAddress(own, target);
+  }
+
+  /** Takes it out of use, and leaves the closing to the peer. */
+  spend(): void {
+    this.#spent = true;
+  }
+
+  /** False if it was being listened to already. */
+  listen(listener: LinkListener): boolean {
+    if (this.#mute) return false;
     const { socket } = this;
     const ended = (): void => {
       if (!this.#mute || socket !== this.socket) return;
@@ -78,6 +100,12 @@ export class Link {
     if (socket.closed) setImmediate(ended);
     this.#mute = (): unknown =>
       socket.off('data', listener.data).off('end', ended).off('close', ended).pause();
+    return true;
+  }
+
+  /** Goes on after a pause, unless it has been muted. */
+  resume(): void {
+    if (this.#mute) this.socket.resume();
   }
 
   /** Leaves incoming bytes in the socket, for a handshake to read. */
@@ -86,11 +114,22 @@ export class Link {
     this.#mute = undefined;
   }
 
-  /** Replaces the connection to the proxy with a new one. */
-  async renew(): Promise<void> {
+  /** Mutes it, and puts back bytes that have been read too soon. */
+  putBack(bytes: Buffer): void {
+    this.mute();
+    if (bytes.length > 0) this.socket.unshift(bytes);
+  }
+
+  /** Closes the present connection, but not the way to {@link renew} it. */
+  disconnect(): void {
     this.mute();
     this.socket.destroy();
-    this.loggedIn = false;
+  }
+
+  /** Replaces the connection to the proxy with a new one. */
+  async renew(): Promise<void> {
+    this.disconnect();
+    this.loggedIn = this.used = false;
     this.socket = await reachProxy(this.attempt);
   }
 

@@ -1,26 +1,31 @@
 import type { Socket } from 'node:net';
-import { Duplex } from 'node:stream';
 import type { ConnectionOptions } from 'node:tls';
 import { lazy } from '../common/lazy';
-import { OWN_PROXY, type Routing, announce, isDecided } from '../routing/decision';
+import { type Decision, OWN_PROXY, type Routing, announce, isDecided, newKey } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../routing/target';
 import { type Address, parseAuthority } from '../settings/host';
 import { type Login, parseBasic, percentDecode } from '../settings/login';
 import { type ProxyServer, proxyServer } from '../settings/proxy-url';
-import { ConnectionSetup } from '../tunnel/setup';
+import type { AimedParams } from '../tunnel/client-login';
+import { fieldValue, keepFields } from '../tunnel/http1/fields';
+import type { RequestHead } from '../tunnel/http1/head';
+import type { ConnectParams } from '../tunnel/route-attempt';
+import type { SocksHandshake } from '../tunnel/socks-accept';
+import { AimedTunnel } from './aimed-tunnel';
 import type { Downstream, Upstream } from './ends';
-import { type Destination, Forwarder } from './forwarder';
+import { Forwarder } from './forwarder';
+import type { Destination } from './roles';
 import { forwarderToOrigin } from './to-origin';
-import { type RequestHead, headerValue, scanRequest } from './request-head';
-import { openTunnel } from '../tunnel/route';
-import { readAll } from '../tunnel/wire';
 
 const loadSocksAccept = lazy(
   () => require('../tunnel/socks-accept') as typeof import('../tunnel/socks-accept'),
 );
 
 const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
+const SOCKS_VERSION = 5;
+/** The fields of a client's CONNECT that we write ourselves, or that have no place on one. */
+const REPLACED = /^(?:host|connection|proxy-connection|content-length|transfer-encoding)$/;
 
 /** The request for which a client asks its proxy for a tunnel, where the hooks have seen it. */
 export interface KnownRequest {
@@ -38,6 +43,8 @@ export interface TakeoverOptions {
   /** The client's own trust in an https:// proxy. */
   readonly trust: ConnectionOptions | undefined;
   readonly findRequest: (address: Address) => KnownRequest | undefined;
+  /** What the client's dial brings to every set-up, such as its own checks. */
+  readonly clientParams?: Partial<ConnectParams>;
 }
 
 /**
@@ -46,56 +53,68 @@ export interface TakeoverOptions {
  */
 export class Takeover implements Upstream {
   readonly #client: Downstream;
-  readonly #router: Router;
-  readonly #address: Address;
+  readonly #options: TakeoverOptions;
+  /** The configured proxy at the address that the client dialled. */
   readonly #proxy: ProxyServer | undefined;
-  readonly #trust: ConnectionOptions | undefined;
-  readonly #findRequest: TakeoverOptions['findRequest'];
-  #received = Buffer.alloc(0);
-  #socks: Duplex | undefined;
-  #setup: ConnectionSetup | undefined;
+  /** Reads the client's HTTP, up to a CONNECT. */
+  #forwarder: Forwarder | undefined;
+  #socks: SocksHandshake | undefined;
+  #tunnel: AimedTunnel | undefined;
+  #ended = false;
+  /** The login that the client last gave, and a key that stands for it. */
+  #login: { basic: string; key: string } | undefined;
 
-  constructor(client: Downstream, { router, address, trust, findRequest }: TakeoverOptions) {
+  constructor(client: Downstream, options: TakeoverOptions) {
     this.#client = client;
-    this.#router = router;
-    this.#address = address;
-    this.#proxy = router.proxyAt(address);
-    this.#trust = trust;
-    this.#findRequest = findRequest;
+    this.#options = options;
+    this.#proxy = options.router.proxyAt(options.address);
   }
 
   write(chunks: Buffer[], done: () => void): void {
-    const bytes = Buffer.concat([this.#received, ...chunks]);
-    if (this.#socks || bytes[0] === 5) {
-      (this.#socks ??= this.#acceptSocks()).push(bytes);
-      return done();
-    }
-    const head = scanRequest(bytes);
-    if (head === 'incomplete') {
-      this.#received = bytes;
-      return done();
-    }
-    const address = head !== 'not-http' && head.method === 'CONNECT' ? parseAuthority(head.path) : undefined;
-    if (!address || head === 'not-http') {
-      const forwarder = new Forwarder(this.#client, (next) => this.#destinationOf(next));
-      this.#client.use(forwarder);
-      return forwarder.write([bytes], done);
-    }
-    const lines = head.lines.replace(
-      /^(host|connection|proxy-connection|content-length|transfer-encoding):[^\n]*\n/gim,
-      '',
-    );
-    this.#connect(address, lines, loginIn(head), ESTABLISHED, bytes.subarray(head.size), done);
+    if (this.#forwarder) return this.#forwarder.write(chunks, done);
+    const first = chunks.find((chunk) => chunk.length > 0)?.[0];
+    if (first === undefined || this.#ended) return done();
+    if (this.#socks || first === SOCKS_VERSION) return void this.#readSocks(chunks, done);
+    this.#forwarder = new Forwarder(this.#client, (head) => this.#destinationOf(head), {
+      connect: (head, early, written): void => this.#readConnect(head, early, written),
+    });
+    this.#forwarder.write(chunks, done);
   }
 
   end(): void {
+    if (this.#forwarder) return this.#forwarder.end();
+    this.#ended = true;
+    this.close();
     this.#client.push(null);
   }
 
-  resume(): void {}
+  resume(): void {
+    this.#forwarder?.resume();
+  }
 
   close(): void {
-    this.#setup?.cancel();
+    this.#forwarder?.close();
+    this.#tunnel?.close();
+  }
+
+  async #readSocks(chunks: Buffer[], done: () => void): Promise<void> {
+    const { SocksHandshake, SOCKS_GRANTED } = loadSocksAccept();
+    // In a turn of its own, as from a socket: the client may listen only after it has written.
+    const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
+    const ask = await (this.#socks ??= new SocksHandshake({ wantsLogin: true, send })).receive(chunks);
+    if (typeof ask !== 'string')
+      return process.nextTick(() => this.#connect(ask, '', ask.login, SOCKS_GRANTED, ask.early, done));
+    if (ask === 'refused') process.nextTick(() => this.end());
+    process.nextTick(done);
+  }
+
+  #readConnect(head: RequestHead, early: Buffer, done: () => void): void {
+    this.#forwarder = undefined;
+    const address = parseAuthority(head.path);
+    const lines = keepFields(head.lines, (name) => !REPLACED.test(name));
+    if (address) return this.#connect(address, lines, loginIn(head), ESTABLISHED, early, done);
+    const bytes = Buffer.concat([Buffer.from(head.text, 'latin1'), early]);
+    this.#open(this.#toProxyItself(), bytes, done, (tunnel) => this.#client.join(tunnel, bytes, done));
   }
 
   #connect(
@@ -103,113 +122,116 @@ export class Takeover implements Upstream {
     lines: string,
     login: Login | undefined,
     greeting: Buffer,
-    rest: Buffer,
+    early: Buffer,
     done: () => void,
   ): void {
-    const known = this.#findRequest(address);
-    const destination = this.#destination(
-      known?.target ?? this.#router.targetOfTunnel(address),
+    const { router, findRequest } = this.#options;
+    const known = findRequest(address);
+    const { params, routing } = this.#destination(
+      known?.target ?? router.targetOfTunnel(address),
       lines,
       login,
     );
-    if (known?.target.scheme === 'http' && !known.needsTunnel) {
+    const hasOwnScheme = !login && fieldValue(lines, 'proxy-authorization') !== undefined;
+    // From here on the client reads the origin's responses, or SOCKS, and has no use for a 407.
+    const unasked = { params: { ...params, clientLogsInTo: undefined }, routing };
+    if (known?.target.scheme === 'http' && !known.needsTunnel && !(hasOwnScheme && params.clientLogsInTo)) {
       // Plain HTTP is forwarded, however the client asked, because proxies refuse CONNECT to port 80.
-      const forwarder = forwarderToOrigin(this.#client, this.#router, destination);
+      const forwarder = forwarderToOrigin(this.#client, router, unasked);
+      this.close();
       this.#client.use(forwarder);
-      this.#client.push(greeting);
-      return forwarder.write([rest], done);
+      forwarder.write([early], done);
+      return void this.#client.push(greeting);
     }
-    const join = (tunnel: Socket): void => {
+    this.#open(this.#socks ? unasked : { params, routing }, early, done, (tunnel) => {
       known?.beforeJoin();
-      this.#client.join(tunnel, rest, done, greeting);
-    };
-    openTunnel((this.#setup = new ConnectionSetup(destination.params)), destination.routing).then(
-      (tunnel) => process.nextTick(join, tunnel),
-      (error: unknown) => this.#client.fail(error),
-    );
+      this.#client.join(tunnel, early, done, greeting);
+    });
+  }
+
+  #open(destination: Destination, early: Buffer, done: () => void, join: (tunnel: Socket) => void): void {
+    (this.#tunnel ??= new AimedTunnel(this.#client)).open(destination, join, (goesOn) => {
+      // Bytes that were meant for the tunnel must not be read as the next request.
+      if (!goesOn || early.length > 0) this.end();
+      done();
+    });
   }
 
   #destinationOf(head: RequestHead | undefined): Destination {
+    this.#tunnel?.close();
     const target = head && targetOfAbsoluteForm(head.path);
-    if (!target) {
-      // Something that we do not speak, such as SOCKS4: it goes to the proxy as it is.
-      const params = {
-        settings: this.#router.settings,
-        target: { ...this.#address, scheme: 'tcp' as const },
-      };
-      return { params, routing: OWN_PROXY };
-    }
+    if (!target) return this.#toProxyItself();
     const scheme = target.scheme === 'http' ? schemeOf(false, head.upgrade) : target.scheme;
-    const authorization = headerValue(head.lines, 'proxy-authorization');
-    const lines = authorization === undefined ? '' : `Proxy-Authorization: ${authorization}\r\n`;
+    const lines = head.hasProxyAuthorization
+      ? keepFields(head.lines, (name) => name === 'proxy-authorization')
+      : '';
     return this.#destination({ ...target, scheme }, lines, loginIn(head));
   }
 
+  /** For what we do not route, such as SOCKS4, an ftp URL or a page of the proxy's own. */
+  #toProxyItself(): Destination {
+    const { router, address, clientParams } = this.#options;
+    const target: Target = { ...address, scheme: 'tcp' };
+    return {
+      params: { ...clientParams, settings: router.settings, target },
+      routing: OWN_PROXY,
+      verbatim: true,
+    };
+  }
+
+  /** `lines` are what the client wrote for its proxy, and `login` is the Basic or SOCKS one among that. */
   #destination(target: Target, lines: string, login: Login | undefined): Destination {
-    const router = this.#router;
-    const aimed = this.#proxy;
-    let routing: Routing = router.routingFor(target);
-    // The client asked for the proxy, so only a rule sends it direct; the lack of a variable does not.
-    if (aimed && isDecided(routing) && routing.unconfigured) {
-      routing = router.bypass(target) ?? {
-        routes: [[aimed]],
-        reason: 'the client chose the proxy',
-        key: aimed.label,
-      };
-    }
-    const isAimed = (hop: ProxyServer | undefined): boolean =>
-      hop !== undefined && sameAddress(hop, this.#address);
-    if (login && isDecided(routing) && !isSameUser(login, aimed?.login)) {
-      const withLogin = (hop: ProxyServer): ProxyServer =>
-        isAimed(hop) ? proxyServer(hop.scheme, hop, login) : hop;
-      routing = {
-        ...routing,
-        routes: routing.routes.map((route) => route.map(withLogin)),
-        key: `${routing.key} ${login.username}`,
-      };
-    }
+    const { router, trust, clientParams } = this.#options;
+    const routing = this.#routingFor(target, login);
     announce(target, routing);
     // What the client wrote for its proxy goes to no other.
     const staysThere =
-      isDecided(routing) && routing.routes.every((route) => route.length === 0 || isAimed(route.at(-1)));
-    const headerLines = !staysThere
-      ? ''
-      : login
-        ? lines.replace(/^proxy-authorization:[^\n]*\n/gim, '')
-        : lines;
-    return { params: { settings: router.settings, target, headerLines, proxyTls: this.#trust }, routing };
+      isDecided(routing) &&
+      routing.routes.every((route) => route.length === 0 || this.#isAimed(route.at(-1)));
+    const hasNoLogin = staysThere && !this.#proxy?.login && router.settings.auth() === undefined;
+    const params: AimedParams = {
+      ...clientParams,
+      settings: router.settings,
+      target,
+      headerLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
+      proxyTls: trust,
+      clientLogsInTo: hasNoLogin ? (hop): boolean => this.#isAimed(hop) : undefined,
+    };
+    return { params, routing };
   }
 
-  #acceptSocks(): Duplex {
-    const { acceptSocks, SOCKS_GRANTED } = loadSocksAccept();
-    const stream = new Duplex({
-      read(): void {},
-      write: (bytes: Buffer, _, done): void => {
-        this.#client.push(bytes);
-        done();
-      },
-      destroy: (error, done): void => {
-        this.#client.push(null);
-        done(error);
-      },
-    });
-    // A client with a login lists method 2. It gets the chance to name its user.
-    stream.once('readable', () => {
-      const hello = readAll(stream) as Buffer;
-      stream.unshift(hello);
-      const anyLogin = hello.subarray(2).includes(2)
-        ? (): Promise<boolean> => Promise.resolve(true)
-        : undefined;
-      acceptSocks(stream, anyLogin, (ask) =>
-        this.#connect(ask, '', ask.login, SOCKS_GRANTED, Buffer.alloc(0), () => {}),
-      );
-    });
-    return stream;
+  #routingFor(target: Target, login: Login | undefined): Routing {
+    const { router } = this.#options;
+    const aimed = this.#proxy;
+    const routing = router.routingFor(target);
+    if (!isDecided(routing)) return routing;
+    // The client asked for the proxy, so only a rule sends it direct; the lack of a variable does not.
+    const decision =
+      aimed && routing.unconfigured
+        ? (router.bypass(target) ?? {
+            routes: [[aimed]],
+            reason: 'the client chose the proxy',
+            key: aimed.label,
+          })
+        : routing;
+    return login && !isSameUser(login, aimed?.login) ? this.#withLogin(decision, login) : decision;
+  }
+
+  #withLogin(decision: Decision, login: Login): Decision {
+    if (this.#login?.basic !== login.basic()) this.#login = { basic: login.basic(), key: newKey() };
+    const withLogin = (hop: ProxyServer): ProxyServer =>
+      this.#isAimed(hop) ? proxyServer(hop.scheme, hop, login) : hop;
+    const routes = decision.routes.map((route) => route.map(withLogin));
+    return { ...decision, routes, key: `${decision.key} ${this.#login.key}` };
+  }
+
+  #isAimed(hop: ProxyServer | undefined): boolean {
+    return hop !== undefined && sameAddress(hop, this.#options.address);
   }
 }
 
 function loginIn(head: RequestHead): Login | undefined {
-  return parseBasic(headerValue(head.lines, 'proxy-authorization'));
+  return head.hasProxyAuthorization ? parseBasic(fieldValue(head.lines, 'proxy-authorization')) : undefined;
 }
 
 /** Some clients forget to decode the login in a URL. For the same user, ours is the one that is right. */

@@ -2,7 +2,8 @@ import { isDecided } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { schemeOf } from '../routing/target';
 import type { Downstream } from './ends';
-import { type Destination, Forwarder } from './forwarder';
+import { Forwarder } from './forwarder';
+import type { Destination } from './roles';
 
 /** A forwarder for a client that takes its connection for one to the origin in `first`. */
 export function forwarderToOrigin(client: Downstream, router: Router, first: Destination): Forwarder {

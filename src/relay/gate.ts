@@ -2,25 +2,30 @@ import dns from 'node:dns/promises';
 import type { AddressInfo, Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { ProxyError } from '../common/errors';
-import { type Decision, announce } from '../routing/decision';
+import { type Decision, type Routing, announce } from '../routing/decision';
+import { compile } from '../routing/compile';
 import { implicitBypass } from '../routing/implicit';
 import type { Router } from '../routing/router';
 import type { Target } from '../routing/target';
 import { type Address, authority, canonicalHost } from '../settings/host';
 import type { Login } from '../settings/login';
 import { describeRoute } from '../settings/proxy-setting';
+import { firstVariable } from '../settings/variables';
 import { ConnectionSetup } from '../tunnel/setup';
 import { tunnelAlong } from '../tunnel/route';
+import type { ClientEnd } from './client-end';
 import type { RelayClient, RelayOptions, RelayRequest } from './options';
-
-export const LOOP_STATUS = 508;
+import { LOOP_STATUS } from './refusals';
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
+  /** What a tunnel will carry, where more is known of it than its port. */
   schemeOf?: (request: RelayRequest) => Target['scheme'] | undefined;
+  /** The routing for a request, where it is not the router's. */
+  routingOf?: (request: RelayRequest, target: Target) => Routing | undefined;
 }
 
 export interface Reporter {
-  connected(request: RelayRequest, route: string): void;
+  connected(request: RelayRequest, route: string, status?: number): void;
   failed(error: unknown, request?: RelayRequest): void;
   closed(request: RelayRequest): void;
 }
@@ -31,6 +36,7 @@ export class Gate {
   readonly report: Reporter;
   readonly #options: GateOptions;
   readonly #own: () => AddressInfo | null;
+  #ftp: { value: string; routing: Routing } | undefined;
 
   constructor(router: Router, options: GateOptions, own: () => AddressInfo | null, report: Reporter) {
     this.router = router;
@@ -59,13 +65,15 @@ export class Gate {
   }
 
   /** Rejects if the filter forbids the request, or if every route leads back here. */
-  async decide(request: RelayRequest, target: Target): Promise<Decision> {
+  async decide(request: RelayRequest, target: Target, isFtp = false): Promise<Decision> {
     const where = authority(target);
     if (this.#options.filter && (await this.#options.filter(request)) !== true) {
       const message = `The proxy relay's filter does not allow ${where}. Ask whoever runs the relay.`;
       throw new ProxyError('ERR_PROXY_DENIED', message, { target: where });
     }
-    const routing = this.router.routingFor(target);
+    const routing =
+      this.#options.routingOf?.(request, target) ??
+      (isFtp ? this.#ftpRouting(target) : this.router.routingFor(target));
     announce(target, routing);
     const decision = await new ConnectionSetup({ settings: this.router.settings, target }).decide(routing);
     const loops = await Promise.all(decision.routes.map((route) => this.#isSelf(route[0] ?? target)));
@@ -76,34 +84,48 @@ export class Gate {
     throw new ProxyError('ERR_PROXY_CONFIG', message, { target: where, statusCode: LOOP_STATUS });
   }
 
-  /** Opens the way to the target, calls `grant`, and joins the two sockets. Else it calls `refuse`. */
-  tunnel(
-    client: Socket,
+  /** The target of a tunnel, given the one that its port or its request suggests. */
+  targetOf(request: RelayRequest, guessed: Target): Target {
+    return { ...guessed, scheme: this.#options.schemeOf?.(request) ?? guessed.scheme };
+  }
+
+  /**
+   * Opens the way to the target and joins the client to it. The client gets `granted` first, and the target
+   * `early`. `headerLines` are for an HTTP proxy on the way.
+   */
+  async tunnel(
+    end: ClientEnd,
     request: RelayRequest,
     guessed: Target,
-    grant: (upstream: Socket) => void,
-    refuse: (error: unknown) => void,
-  ): void {
-    const target = { ...guessed, scheme: this.#options.schemeOf?.(request) ?? guessed.scheme };
-    const setup = new ConnectionSetup({ settings: this.router.settings, target });
-    client.once('close', () => setup.cancel());
-    const open = async (): Promise<void> => {
-      const decision = await this.decide(request, target);
-      const [upstream, route] = await setup.run(
-        decision,
-        async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,
-      );
-      if (client.destroyed) return void upstream.destroy();
-      grant(upstream);
-      splice(client, upstream);
-      client.once('close', () => this.report.closed(request));
-      this.report.connected(request, describeRoute(route));
-    };
-    open().catch((error: unknown) => {
-      if (client.destroyed) return;
-      refuse(error);
-      this.report.failed(error, request);
-    });
+    granted: Buffer,
+    early: Buffer,
+    headerLines: string,
+  ): Promise<void> {
+    const target = this.targetOf(request, guessed);
+    const setup = new ConnectionSetup({ settings: this.router.settings, target, headerLines });
+    end.socket.once('close', () => setup.cancel());
+    const decision = await this.decide(request, target);
+    if (end.socket.destroyed) return;
+    const [upstream, route] = await setup.run(
+      decision,
+      async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,
+    );
+    if (end.socket.destroyed) return void upstream.destroy();
+    end.socket.once('close', () => this.report.closed(request));
+    end.join(upstream, early, undefined, granted);
+    this.report.connected(request, describeRoute(route));
+  }
+
+  /** An ftp URL follows our own general setting, else `ftp_proxy` and `all_proxy` as in curl, else plain HTTP's. */
+  #ftpRouting(target: Target): Routing {
+    const { router } = this;
+    const general = router.settings.proxyFor('tcp');
+    const found =
+      !general || /^all_proxy$/i.test(general.name) ? firstVariable(['ftp_proxy', 'FTP_PROXY']) : undefined;
+    if (!found) return router.routingFor(general ? { ...target, scheme: 'tcp' } : target);
+    if (this.#ftp?.value !== found.value)
+      this.#ftp = { value: found.value, routing: compile(found.value, found.name, router.settings) };
+    return router.bypass(target) ?? this.#ftp.routing;
   }
 
   async #isSelf({ host, port }: Address): Promise<boolean> {
@@ -133,16 +155,4 @@ export function isLoopback(host: string): boolean {
 
 export function clientOf(socket: Socket, protocol: RelayClient['protocol']): RelayClient {
   return { protocol, address: socket.remoteAddress ?? '', port: socket.remotePort ?? 0 };
-}
-
-/** Each direction ends by itself, so a client that has finished sending still gets its answer. */
-function splice(client: Socket, upstream: Socket): void {
-  upstream.allowHalfOpen = true;
-  for (const [from, to] of [
-    [client, upstream],
-    [upstream, client],
-  ] as const) {
-    from.pipe(to);
-    from.once('close', () => (from.readableEnded ? to.destroySoon() : to.destroy()));
-  }
 }

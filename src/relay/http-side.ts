@@ -1,199 +1,123 @@
-import http, { type IncomingMessage, type ServerResponse } from 'node:http';
-import https from 'node:https';
-import type { Socket } from 'node:net';
-import { pipeline } from 'node:stream';
-import { DECISION, RoutingAgent } from '../agents/agent';
-import { ProxyError, codeOf, messageOf } from '../common/errors';
-import { type Target, isSecure, schemeOf, targetOfAbsoluteForm } from '../routing/target';
-import { parseAuthority } from '../settings/host';
+import { ProxyError } from '../common/errors';
+import { Forwarder } from '../forward/forwarder';
+import type { Destination, ServerRole } from '../forward/roles';
+import type { Decision } from '../routing/decision';
+import { type Target, isSecure, schemeOf } from '../routing/target';
+import { authority, parseAuthority } from '../settings/host';
 import { parseBasic } from '../settings/login';
-import { describeRoute } from '../settings/proxy-setting';
-import { type Gate, LOOP_STATUS, clientOf } from './gate';
+import { type Route, describeRoute } from '../settings/proxy-setting';
+import { speaksHttp } from '../settings/proxy-url';
+import { fieldValue } from '../tunnel/http1/fields';
+import type { RequestHead } from '../tunnel/http1/head';
+import { describeSize } from '../tunnel/http1/head-reader';
+import type { ClientEnd } from './client-end';
+import { type Gate, clientOf } from './gate';
+import { checkRequest, onwardLines, renderResponse, resourceOf, userAgentLine } from './messages';
 import type { RelayRequest } from './options';
+import { Refusal, refusalFor, renderRefusal } from './refusals';
 
-const HOP_BY_HOP = /^(connection|keep-alive|proxy-(connection|authorization|authenticate)|te|upgrade)$/i;
+const MAX_REQUEST_HEAD = 64 * 1024;
+const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
+const NO_TARGET = 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.';
 
-interface Refusal {
-  readonly status: number;
-  readonly text: string;
-}
+/** Serves one client that speaks HTTP: its forwarded requests by the engine, and its CONNECT by the gate. */
+export class HttpSide implements ServerRole {
+  readonly maxHead = MAX_REQUEST_HEAD;
+  readonly renderResponse = renderResponse;
+  readonly forwarder: Forwarder;
+  readonly #gate: Gate;
+  readonly #end: ClientEnd;
+  readonly #onRequest: () => void;
+  /** The request under way, once it has been admitted. */
+  #request: RelayRequest | undefined;
+  #isAnswered = false;
 
-const NO_LOGIN: Refusal = { status: 407, text: 'The proxy relay needs its login.' };
-const NO_TARGET: Refusal = {
-  status: 400,
-  text: 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.',
-};
-
-/** Serves CONNECT and forwarded requests. `onRequest` tells that a client has finished its handshake. */
-export function createHttpSide(
-  gate: Gate,
-  idleTimeout: number,
-  onRequest: (socket: Socket) => void,
-): http.Server {
-  const agent = new RoutingAgent(gate.router, { keepAlive: true });
-  const server = http.createServer({ requestTimeout: 0, requireHostHeader: false, maxHeaderSize: 64 * 1024 });
-  server.timeout = idleTimeout;
-  // Node adds a second to this one, which must still fit a timer.
-  server.keepAliveTimeout = Math.min(idleTimeout, 2 ** 30);
-
-  const admit = async (
-    incoming: IncomingMessage,
-    target: Target | undefined,
-  ): Promise<RelayRequest | Refusal> => {
-    const client = clientOf(incoming.socket, 'http');
-    const login = parseBasic(incoming.headers['proxy-authorization']);
-    if (!(await gate.admits(login, client))) return NO_LOGIN;
-    if (!target) return NO_TARGET;
-    onRequest(incoming.socket);
-    return {
-      host: target.host,
-      port: target.port,
-      method: incoming.method ?? '',
-      username: login?.username,
-      client,
-    };
-  };
-
-  const tunnel = async (
-    incoming: IncomingMessage,
-    early: Buffer,
-    target: Target | undefined,
-    grant: (upstream: Socket) => void,
-  ): Promise<void> => {
-    const { socket } = incoming;
-    if (early.length > 0) socket.unshift(early);
-    const request = await admit(incoming, target);
-    if ('status' in request) return refuseOn(socket, request);
-    gate.tunnel(socket, request, target as Target, grant, (error) => refuseOn(socket, refusalFor(error)));
-  };
-
-  server.on('connect', (incoming: IncomingMessage, socket: Socket, early: Buffer) => {
-    const address = parseAuthority(incoming.url ?? '');
-    const grant = (): unknown => socket.write('HTTP/1.1 200 Connection established\r\n\r\n');
-    void tunnel(incoming, early, address && gate.router.targetOfTunnel(address), grant);
-  });
-
-  server.on('upgrade', (incoming: IncomingMessage, _: Socket, early: Buffer) => {
-    const named = targetOfAbsoluteForm(incoming.url ?? '');
-    const target =
-      named && !isSecure(named.scheme)
-        ? { ...named, scheme: schemeOf(false, incoming.headers.upgrade) }
-        : undefined;
-    const lines = pairsOf(incoming.rawHeaders).map(([name, value]) =>
-      /^proxy-/i.test(name) ? '' : `${name}: ${value}\r\n`,
-    );
-    const head = `${incoming.method} ${target?.path} HTTP/1.1\r\n${lines.join('')}\r\n`;
-    void tunnel(incoming, early, target, (upstream) => upstream.write(head, 'latin1'));
-  });
-
-  const onForward = async (incoming: IncomingMessage, response: ServerResponse): Promise<void> => {
-    const target = targetOfAbsoluteForm(incoming.url ?? '');
-    const request = await admit(incoming, target);
-    if ('status' in request) return refuseWith(response, request);
-    try {
-      await forward(gate, agent, request, target as Target, incoming, response);
-    } catch (error) {
-      if (response.destroyed) return;
-      refuseWith(response, refusalFor(error));
-      gate.report.failed(error, request);
-    }
-  };
-  // The origin, not we, says whether a body is welcome.
-  for (const event of ['request', 'checkContinue']) {
-    server.on(
-      event,
-      (incoming: IncomingMessage, response: ServerResponse) => void onForward(incoming, response),
-    );
+  /** `onRequest` tells that the client has finished its handshake. */
+  constructor(gate: Gate, end: ClientEnd, onRequest: () => void) {
+    this.#gate = gate;
+    this.#end = end;
+    this.#onRequest = onRequest;
+    this.forwarder = new Forwarder(end, (head) => this.#destinationOf(head as RequestHead), {
+      connect: (head, early): void =>
+        void this.#connect(head, early).catch((error: unknown) => this.refuse(error)),
+      server: this,
+    });
+    end.socket.once('close', () => this.finished());
   }
-  return server.on('close', () => agent.destroy());
+
+  answered(route: Route, status: number): void {
+    this.#isAnswered = true;
+    this.#gate.report.connected(this.#request as RelayRequest, describeRoute(route), status);
+  }
+
+  finished(): void {
+    if (this.#isAnswered) this.#gate.report.closed(this.#request as RelayRequest);
+    this.#isAnswered = false;
+    this.#request = undefined;
+  }
+
+  reject(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
+    if (fault === 'too-long')
+      this.refuse(new Refusal(431, `The request's head has more than ${describeSize(MAX_REQUEST_HEAD)}.`));
+    else
+      this.refuse(
+        new Refusal(400, fault === 'not-http' ? NO_TARGET : 'The chunks of the body cannot be read.'),
+      );
+  }
+
+  refuse(error: unknown): void {
+    const request = this.#request;
+    if (this.#end.socket.destroyed) return;
+    this.#end.push(renderRefusal(refusalFor(error), request?.method));
+    this.#end.push(null);
+    if (!(error instanceof Refusal)) this.#gate.report.failed(error, request);
+  }
+
+  async #connect(head: RequestHead, early: Buffer): Promise<void> {
+    const address = parseAuthority(head.path);
+    const target = address && this.#gate.router.targetOfTunnel(address);
+    const request = await this.#admit(head, target);
+    await this.#gate.tunnel(this.#end, request, target as Target, ESTABLISHED, early, userAgentLine(head));
+  }
+
+  async #destinationOf(head: RequestHead): Promise<Destination> {
+    const resource = resourceOf(head);
+    const request = await this.#admit(head, resource?.target);
+    if (!resource) throw new Refusal(400, NO_TARGET);
+    const lines = onwardLines(head, resource);
+    let { target } = resource;
+    if (head.upgrade !== undefined)
+      target = this.#gate.targetOf(request, {
+        ...target,
+        scheme: schemeOf(isSecure(target.scheme), head.upgrade),
+      });
+    const decision = await this.#gate.decide(request, target, resource.ftp !== undefined);
+    const params = { settings: this.#gate.router.settings, target, headerLines: userAgentLine(head) };
+    return {
+      params,
+      routing: resource.ftp ? byHttpProxy(decision, target) : decision,
+      lines,
+      url: resource.ftp,
+    };
+  }
+
+  async #admit(head: RequestHead, target: Target | undefined): Promise<RelayRequest> {
+    checkRequest(head);
+    const client = clientOf(this.#end.socket, 'http');
+    const login = parseBasic(fieldValue(head.lines, 'proxy-authorization'));
+    if (!(await this.#gate.admits(login, client))) throw new Refusal(407, 'The proxy relay needs its login.');
+    if (!target) throw new Refusal(400, NO_TARGET);
+    this.#onRequest();
+    const { host, port } = target;
+    return (this.#request = { host, port, method: head.method, username: login?.username, client });
+  }
 }
 
-async function forward(
-  gate: Gate,
-  agent: RoutingAgent,
-  request: RelayRequest,
-  target: Target,
-  incoming: IncomingMessage,
-  response: ServerResponse,
-): Promise<void> {
-  const decision = await gate.decide(request, target);
-  if (response.destroyed) return;
-  const { host, port, path, scheme } = target;
-  // RFC 9112 has a proxy take the host from the URL.
-  const hostLine = ['Host', new URL(incoming.url as string).host];
-  const headers = [...hostLine, ...endToEnd(incoming, /^host$/i)];
-  const options = { host, port, path, method: incoming.method, headers, agent, [DECISION]: decision };
-  const outgoing = (isSecure(scheme) ? https : http).request(options);
-  outgoing.on('continue', () => response.writeContinue());
-  response.once('close', () => response.writableFinished || outgoing.destroy());
-  incoming.pipe(outgoing);
-
-  const answer = await new Promise<IncomingMessage>((resolve, reject) =>
-    outgoing.on('response', resolve).on('error', reject),
-  );
-  response.sendDate = false;
-  response.writeHead(
-    answer.statusCode ?? 502,
-    answer.statusMessage,
-    endToEnd(answer, /^transfer-encoding$/i),
-  );
-  gate.report.connected(request, describeRoute(decision.routes[0] ?? []));
-  pipeline(answer, response, () => gate.report.closed(request));
-}
-
-function pairsOf(raw: string[]): [string, string][] {
-  return raw.flatMap((name, index): [string, string][] =>
-    index % 2 === 0 ? [[name, raw[index + 1] ?? '']] : [],
-  );
-}
-
-function endToEnd({ rawHeaders, headers }: IncomingMessage, also: RegExp): string[] {
-  // A client must not be able to strip the headers that frame its body by listing them.
-  const listed = (headers.connection ?? '')
-    .toLowerCase()
-    .split(/\s*,\s*/)
-    .filter((name) => !/^(content-length|transfer-encoding)$/.test(name));
-  const isDropped = (name: string): boolean =>
-    HOP_BY_HOP.test(name) || also.test(name) || listed.includes(name.toLowerCase());
-  return pairsOf(rawHeaders)
-    .filter(([name]) => !isDropped(name))
-    .flat();
-}
-
-/** A 407 from upstream becomes 502: the client's login is for us, and is not what failed. */
-function refusalFor(error: unknown): Refusal {
-  const upstream = error instanceof ProxyError ? error.statusCode : undefined;
-  const code = codeOf(error);
-  let status = 502;
-  if (upstream !== undefined && [403, 503, 504, LOOP_STATUS].includes(upstream)) status = upstream;
-  else if (code === 'ERR_PROXY_DENIED' || /SOCKS5 reply 2/.test(messageOf(error))) status = 403;
-  else if (code === 'ETIMEDOUT') status = 504;
-  // An error of the `filter` callback has no code, and its words are not for the client.
-  return code === undefined
-    ? { status: 500, text: 'The proxy relay failed.' }
-    : { status, text: messageOf(error) };
-}
-
-function headersFor({ status, text }: Refusal): Record<string, string> {
-  return {
-    ...(status === 407 ? { 'Proxy-Authenticate': 'Basic realm="proxywide"' } : {}),
-    // RFC 9209. A client of CONNECT shows no body, but proxywide shows this.
-    'Proxy-Status': `proxywide; details="${text.replace(/[^ -~]/g, '?').replace(/["\\]/g, "'")}"`,
-    'Content-Type': 'text/plain; charset=utf-8',
-    'Content-Length': String(Buffer.byteLength(text) + 1),
-    Connection: 'close',
-  };
-}
-
-function refuseWith(response: ServerResponse, refusal: Refusal): void {
-  if (response.headersSent) response.destroy();
-  else response.writeHead(refusal.status, headersFor(refusal)).end(`${refusal.text}\n`);
-}
-
-export function refuseOn(socket: Socket, refusal: Refusal): void {
-  const lines = Object.entries(headersFor(refusal)).map(([name, value]) => `${name}: ${value}\r\n`);
-  socket.write(
-    `HTTP/1.1 ${refusal.status} ${http.STATUS_CODES[refusal.status]}\r\n${lines.join('')}\r\n${refusal.text}\n`,
-  );
-  socket.resume().destroySoon();
+/** The routes that can fetch an ftp URL, since the relay itself does not speak FTP. */
+function byHttpProxy(decision: Decision, target: Target): Decision {
+  const routes = decision.routes.filter((route) => speaksHttp(route.at(-1)));
+  if (routes.length > 0) return { ...decision, routes, key: `${decision.key} ftp` };
+  const where = authority(target);
+  const message = `Only an HTTP proxy can fetch an ftp URL for the proxy relay, and the route to ${where} has none (${decision.reason}). Have the client speak SOCKS5 to the relay, or go direct.`;
+  throw new ProxyError('ERR_PROXY_CONFIG', message, { target: where });
 }

@@ -24,15 +24,15 @@ export interface RelayRequest {
 }
 
 export interface RelayEvents {
-  /** A tunnel is open, or a forwarded request has been answered. `route` is the one that was tried first. */
-  connect: [request: RelayRequest & { readonly route: string }];
+  /** A tunnel is open, or a forwarded request has been answered, with `status`. `route` is the one that it took. */
+  connect: [request: RelayRequest & { readonly route: string; readonly status?: number }];
   /** A request was refused or has failed. The relay goes on, also if nobody listens. */
   error: [error: Error, request: RelayRequest | undefined];
   /** Follows each `connect`. */
   close: [request: RelayRequest];
 }
 
-/** The options of `bootstrap()`, which choose the way onward, and the relay's own. */
+/** The options of `bootstrap()`, which choose the way onward, and the relay's own. `Infinity` lifts a limit. */
 export interface RelayOptions extends Options {
   /** Makes a login necessary. Only `true` admits the client. */
   authenticate?: (login: RelayLogin) => boolean | Promise<boolean>;

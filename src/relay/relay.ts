@@ -1,5 +1,4 @@
 import { EventEmitter, once } from 'node:events';
-import type http from 'node:http';
 import net, { type AddressInfo, type Socket } from 'node:net';
 import { configError } from '../common/errors';
 import { reportError } from '../common/events';
@@ -10,29 +9,34 @@ import { Settings } from '../settings/settings';
 import { splitOptions, unknownOption } from '../settings/validate';
 import { parseTimeout } from '../settings/values';
 import { ignore } from '../tunnel/route-attempt';
-import { acceptSocks } from '../tunnel/socks-accept';
-import { Gate, type GateOptions, clientOf } from './gate';
-import { createHttpSide, refuseOn } from './http-side';
+import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../tunnel/socks-accept';
+import { ClientEnd } from './client-end';
+import { Gate, type GateOptions } from './gate';
+import { HttpSide } from './http-side';
 import { listenAddress } from './listen-address';
-import type { RelayAddress, RelayEvents, RelayOptions } from './options';
+import type { RelayAddress, RelayEvents, RelayOptions, RelayRequest } from './options';
+import { Refusal, renderRefusal } from './refusals';
+import { SocksSide } from './socks-side';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
-const SOCKS_VERSION = 5;
-const NO_ACCEPTABLE_METHOD = Buffer.of(SOCKS_VERSION, 0xff);
+/** Connections that may wait to be accepted. The system lowers it to its own maximum. */
+const BACKLOG = 65_535;
 
 /** A local proxy server that speaks HTTP and SOCKS5 on one port, and sends each connection on by our rules. */
 export class Relay extends EventEmitter<RelayEvents> {
   readonly #server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) =>
     this.#accept(socket),
   );
-  readonly #http: http.Server;
   readonly #gate: Gate;
   readonly #limits: Record<'handshake' | 'idle' | 'connections', number>;
-  /** Each client, with the timer for its handshake. */
-  readonly #clients = new Map<Socket, NodeJS.Timeout>();
+  readonly #clients = new Set<Socket>();
 
-  /** @internal `schemeOf` tells what a tunnel will carry, where more is known of it than its port. */
-  constructor(options: RelayOptions = {}, schemeOf?: GateOptions['schemeOf']) {
+  /** @internal */
+  constructor(
+    options: RelayOptions = {},
+    schemeOf?: GateOptions['schemeOf'],
+    routingOf?: GateOptions['routingOf'],
+  ) {
     super();
     const [routing, own] = splitOptions(options);
     const {
@@ -50,32 +54,42 @@ export class Relay extends EventEmitter<RelayEvents> {
       if (callback !== undefined && typeof callback !== 'function')
         throw configError(`option "${name}"`, 'it must be a function');
     }
-    if (!Number.isInteger(maxConnections) || maxConnections < 1) {
-      throw configError('option "maxConnections"', 'it must be a positive whole number');
+    if (!(Number.isInteger(maxConnections) || maxConnections === Infinity) || maxConnections < 1) {
+      throw configError('option "maxConnections"', 'it must be a positive whole number, or Infinity');
     }
     this.#limits = {
-      handshake: parseTimeout(handshakeTimeout, 'option "handshakeTimeout"'),
-      idle: parseTimeout(idleTimeout, 'option "idleTimeout"'),
+      handshake: parseLimit(handshakeTimeout, 'handshakeTimeout'),
+      idle: parseLimit(idleTimeout, 'idleTimeout'),
       connections: maxConnections,
     };
     this.#gate = new Gate(
       router,
-      { authenticate, filter, schemeOf },
+      { authenticate, filter, schemeOf, routingOf },
       () => this.#server.address() as AddressInfo | null,
       {
-        connected: (request, route) => this.emit('connect', { ...request, route }),
-        closed: (request) => this.emit('close', request),
-        failed: (error, request) => {
-          if (request?.method === 'CONNECT') reportError(error);
-          if (this.listenerCount('error') > 0) this.emit('error', error as Error, request);
-        },
+        connected: (request, route, status) =>
+          this.#tell(request, () =>
+            this.emit(
+              'connect',
+              status === undefined ? { ...request, route } : { ...request, route, status },
+            ),
+          ),
+        closed: (request) => this.#tell(request, () => this.emit('close', request)),
+        failed: (error, request) => this.#failed(error, request),
       },
-    );
-    this.#http = createHttpSide(this.#gate, this.#limits.idle, (socket) =>
-      clearTimeout(this.#clients.get(socket)),
     );
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
+  }
+
+  /** @internal The clients that are connected now. */
+  get connections(): number {
+    return this.#clients.size;
+  }
+
+  /** @internal */
+  get router(): Router {
+    return this.#gate.router;
   }
 
   /** Port 0 takes a free one. An address other than loopback needs the `authenticate` option. */
@@ -83,7 +97,7 @@ export class Relay extends EventEmitter<RelayEvents> {
   listen(options: { port?: number; host?: string }): Promise<RelayAddress>;
   async listen(where?: unknown, host?: unknown): Promise<RelayAddress> {
     const address = await listenAddress(where, host, this.#gate.needsLogin);
-    await once(this.#server.listen(address), 'listening');
+    await once(this.#server.listen({ ...address, backlog: BACKLOG }), 'listening');
     this.#server.on('error', (error) => this.#gate.report.failed(error));
     return this.address() as RelayAddress;
   }
@@ -101,46 +115,58 @@ export class Relay extends EventEmitter<RelayEvents> {
   /** Stops listening and closes every connection. */
   async close(): Promise<void> {
     const closed = new Promise((resolve) => this.#server.close(resolve));
-    for (const socket of this.#clients.keys()) socket.destroy();
-    this.#http.emit('close');
+    for (const socket of this.#clients) socket.destroy();
     await closed;
   }
 
   #accept(socket: Socket): void {
-    const isOverLimit = this.#clients.size >= this.#limits.connections;
+    const { handshake, idle, connections } = this.#limits;
+    const isOverLimit = this.#clients.size >= connections;
     const close = (): unknown => socket.destroy();
-    const timer = setTimeout(close, this.#limits.handshake);
-    this.#clients.set(socket, timer);
-    socket.on('error', ignore).setTimeout(this.#limits.idle, close).once('end', close);
+    const timer = handshake === Infinity ? undefined : setTimeout(close, handshake);
+    if (idle !== Infinity) socket.setTimeout(idle, close);
+    this.#clients.add(socket);
+    socket.on('error', ignore).once('end', close);
     socket.once('close', () => {
       clearTimeout(timer);
       this.#clients.delete(socket);
     });
     socket.once('data', (first: Buffer) => {
       socket.off('end', close).pause().unshift(first);
+      const end = new ClientEnd(socket);
       const isSocks = first[0] === SOCKS_VERSION;
-      if (isOverLimit && isSocks) socket.end(NO_ACCEPTABLE_METHOD).destroySoon();
-      else if (isOverLimit)
-        refuseOn(socket, { status: 503, text: 'The proxy relay is at its connection limit.' });
-      else if (isSocks) this.#serveSocks(socket, timer);
-      else this.#http.emit('connection', socket);
+      const onRequest = (): void => clearTimeout(timer);
+      if (isOverLimit) turnAway(end, isSocks);
+      else if (isSocks) end.use(new SocksSide(this.#gate, end, onRequest));
+      else end.use(new HttpSide(this.#gate, end, onRequest).forwarder);
       socket.resume();
     });
   }
 
-  #serveSocks(socket: Socket, timer: NodeJS.Timeout): void {
-    const gate = this.#gate;
-    const client = clientOf(socket, 'socks5');
-    acceptSocks(socket, gate.needsLogin ? (login) => gate.admits(login, client) : undefined, (ask) => {
-      clearTimeout(timer);
-      const request = {
-        host: ask.host,
-        port: ask.port,
-        method: 'CONNECT',
-        username: ask.login?.username,
-        client,
-      };
-      gate.tunnel(socket, request, gate.router.targetOfTunnel(ask), ask.grant, ask.refuse);
-    });
+  /** Emits an event. A listener that throws must not leave a connection half served. */
+  #tell(request: RelayRequest, emit: () => void): void {
+    try {
+      emit();
+    } catch (error) {
+      this.#failed(error, request);
+    }
   }
+
+  #failed(error: unknown, request: RelayRequest | undefined): void {
+    reportError(error);
+    if (this.listenerCount('error') > 0) this.emit('error', error as Error, request);
+  }
+}
+
+function parseLimit(ms: unknown, option: string): number {
+  return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`);
+}
+
+function turnAway(end: ClientEnd, isSocks: boolean): void {
+  end.push(
+    isSocks
+      ? SOCKS_NO_METHOD
+      : renderRefusal(new Refusal(503, 'The proxy relay is at its connection limit.')),
+  );
+  end.push(null);
 }

@@ -1,9 +1,10 @@
-import { STATUS_CODES } from 'node:http';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
+import { lazy } from '../common/lazy';
 import { authority } from '../settings/host';
 import { describeRoute } from '../settings/proxy-setting';
 import type { RouteAttempt } from './route-attempt';
-import type { Reply } from './reply';
+
+const loadHttp = lazy(() => require('node:http') as typeof import('node:http'));
 
 interface Extra {
   statusCode?: number;
@@ -69,28 +70,16 @@ export function notAProxy(attempt: RouteAttempt, bytes: Buffer, expected: string
 }
 
 export function describeStatus(status: number): string {
-  return `${status} ${STATUS_CODES[status] ?? ''}`.trim();
-}
-
-/** For any answer to CONNECT but 2xx and 407. */
-export function refusal(attempt: RouteAttempt, { status, headers }: Reply): ProxyError {
-  const note =
-    headers.get('x-squid-error')?.[0] ?? /details="(.*)"/.exec(headers.get('proxy-status')?.[0] ?? '')?.[1];
-  const detail = note ? ` (${note.replace(/[^ -~]/g, '?').slice(0, 500)})` : '';
-  let remedy = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";
-  if (status >= 500)
-    remedy = "Check the target's name and port and try again; if it is internal, add it to NO_PROXY";
-  else if (status < 400)
-    remedy = 'It redirects, as a sign-in page does: sign in with a browser, or check its port';
-  else if (status === 400 || status === 404 || status === 405) {
-    remedy = `Check that this port is a proxy that allows CONNECT (${attempt.reason})`;
-  }
-  const what = `refused the tunnel with ${describeStatus(status)}${detail}`;
-  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
+  return `${status} ${loadHttp().STATUS_CODES[status] ?? ''}`.trim();
 }
 
 /** A refusal by which a proxy says that it could not get there, as opposed to that it will not. */
 export function saysUnreachable(error: unknown): boolean {
   if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_REFUSED') return false;
-  return (error.statusCode ?? 0) >= 500 || /\(SOCKS\d reply (1|[3-6]|91)\)/.test(error.message);
+  return (error.statusCode ?? 0) >= 500 || [1, 3, 4, 5, 6, 91].includes(socksReplyOf(error) ?? 0);
+}
+
+/** The code of the SOCKS reply that an error stands for. */
+export function socksReplyOf(error: unknown): number | undefined {
+  return error instanceof ProxyError ? (error as { socksReply?: number }).socksReply : undefined;
 }

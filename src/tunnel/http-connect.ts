@@ -1,26 +1,21 @@
 import type { Socket } from 'node:net';
 import { codeOf } from '../common/errors';
+import { lazy } from '../common/lazy';
 import { type Address, authority, canonicalHost } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import { Authenticator } from './auth/authenticator';
-import { refusal } from './failures';
+import { Challenged, answerOrLeave } from './client-login';
+import { connectLines } from './proxy-lines';
+import type { Reply } from './reply';
 import type { RouteAttempt } from './route-attempt';
 import { receiveReply, skipBody } from './wire';
 
-/** The lines that an HTTP proxy gets from us: a login, `proxyHeaders`, and the client's own if it is the last hop. */
-export function proxyLines(
-  attempt: RouteAttempt,
-  proxy: ProxyServer,
-  authorization: string | undefined,
-): string {
-  const extra =
-    attempt.params.settings.headerLines() +
-    (proxy === attempt.route.at(-1) ? (attempt.params.headerLines ?? '') : '');
-  if (authorization === undefined) return extra;
-  return `Proxy-Authorization: ${authorization}\r\n${extra && extra.replace(/^proxy-authorization:.*\r\n/gim, '')}`;
-}
+const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
 
-/** Opens a CONNECT tunnel. `reconnect` gives a new connection to the proxy, for when a 407 ends this one. */
+/**
+ * Opens a CONNECT tunnel. `reconnect` gives a new connection to the proxy, for when a 407 ends this one.
+ * Rejects with {@link Challenged} if a 407 is for the client to answer.
+ */
 export async function httpConnect(
   attempt: RouteAttempt,
   connected: Socket,
@@ -36,10 +31,8 @@ export async function httpConnect(
     let offer = await auth.opening();
     for (;;) {
       attempt.waitingFor = 'did not answer CONNECT';
-      socket.write(
-        `CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${proxyLines(attempt, proxy, offer?.header)}\r\n`,
-        'latin1',
-      );
+      const lines = connectLines(attempt, proxy, offer?.header);
+      socket.write(`CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${lines}\r\n`, 'latin1');
       const reply = await receiveReply(attempt, socket).catch((error: unknown) => {
         // Some proxies close after a 407 without saying so.
         if (reused && !offer?.continues && codeOf(error) === 'ECONNRESET') return undefined;
@@ -47,10 +40,15 @@ export async function httpConnect(
       });
       if (reply && reply.status !== 407) {
         auth.passed();
-        if (reply.status >= 200 && reply.status < 300) return socket;
-        throw refusal(attempt, reply);
+        if (reply.status < 200 || reply.status > 299) throw loadRefusal().refusal(attempt, reply, lines);
+        if (mayBringPage(socket, reply))
+          await loadRefusal().rejectBlockPage(attempt, socket, proxy, reply, lines);
+        return socket;
       }
-      if (reply) offer = await auth.answer(reply);
+      if (reply) {
+        offer = await answerOrLeave(attempt.params, proxy, auth, reply);
+        if (!offer) throw new Challenged(attempt, socket, reply);
+      }
       reused = reply !== undefined && (await skipBody(attempt, socket, reply));
       if (!reused) {
         socket.destroy();
@@ -61,4 +59,8 @@ export async function httpConnect(
   } finally {
     auth.finish();
   }
+}
+
+function mayBringPage(socket: Socket, { headers }: Reply): boolean {
+  return socket.readableLength > 0 || headers.has('content-type') || headers.has('content-length');
 }

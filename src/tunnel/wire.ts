@@ -1,9 +1,13 @@
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
-import { BodyCounter } from './body';
 import { hungUp, networkFailure, notAProxy, protocolFailure } from './failures';
+import { BodyCounter } from './http1/body';
+import { HeadReader, RESPONSE, describeSize } from './http1/head-reader';
 import type { RouteAttempt } from './route-attempt';
-import { type Reply, type Scan, parseReply, scanReply } from './reply';
+import { type Reply, replyOf } from './reply';
+
+/** The largest head of a proxy's own answer. */
+const MAX_REPLY_HEAD = 64 * 1024;
 
 /** All that waits in a stream. From Node 26 on, a bare `read()` gives only its first chunk. */
 export function readAll(stream: Readable): Buffer | null {
@@ -30,42 +34,61 @@ export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> 
   });
 }
 
-/** The error for a head that cannot be read, if that is what the scan found. */
-export function scanFailure(attempt: RouteAttempt, scan: Scan, bytes: Buffer): Error | undefined {
-  if (scan.state === 'not-http') return notAProxy(attempt, bytes, 'HTTP');
-  return scan.state === 'too-long'
-    ? protocolFailure(attempt, 'sent a response head of more than 64 KiB')
-    : undefined;
+/** The error for a proxy's response whose head cannot be read. */
+export function unreadableHead(
+  attempt: RouteAttempt,
+  fault: 'not-http' | 'too-long',
+  bytes: Buffer,
+  limit: number,
+): Error {
+  return fault === 'not-http'
+    ? notAProxy(attempt, bytes, 'HTTP')
+    : protocolFailure(attempt, `sent a response head of more than ${describeSize(limit)}`);
 }
 
 /** Reads the next final response head, and leaves what follows it in the socket. */
 export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<Reply> {
-  let bytes = await receive(attempt, socket);
-  for (;;) {
-    const scan = scanReply(bytes);
-    if (scan.state !== 'complete') {
-      const error = scanFailure(attempt, scan, bytes);
-      if (error) throw error;
-      bytes = Buffer.concat([bytes, await receive(attempt, socket)]);
-    } else if (scan.status < 200 && scan.status !== 101) {
-      bytes = bytes.subarray(scan.length);
-    } else {
-      if (bytes.length > scan.length) socket.unshift(bytes.subarray(scan.length));
-      return parseReply(bytes.subarray(0, scan.length));
+  const reader = new HeadReader(RESPONSE, MAX_REPLY_HEAD);
+  for (let bytes = await receive(attempt, socket); ;) {
+    const head = reader.read(bytes);
+    if (head === 'incomplete') {
+      bytes = await receive(attempt, socket);
+      continue;
     }
+    if (typeof head === 'string') throw unreadableHead(attempt, head, reader.giveUp(), MAX_REPLY_HEAD);
+    bytes = bytes.subarray(reader.end);
+    if (head.status < 200 && head.status !== 101) continue;
+    if (bytes.length > 0) socket.unshift(bytes);
+    return replyOf(head);
   }
+}
+
+/**
+ * Reads a response's body, and shows each part to `onBytes` as it was on the wire. False if its end cannot be
+ * found, or lies only at the end of the connection.
+ */
+export async function readBody(
+  attempt: RouteAttempt,
+  socket: Socket,
+  reply: Reply,
+  onBytes?: (bytes: Buffer) => void,
+): Promise<boolean> {
+  const length = reply.head.bodyLength('GET');
+  if (length === Infinity) return false;
+  const body = new BodyCounter(length);
+  try {
+    while (!body.done && !body.broken) {
+      const bytes = await receive(attempt, socket);
+      const end = body.take(bytes);
+      onBytes?.(bytes.subarray(0, end));
+    }
+  } catch {
+    return false;
+  }
+  return body.done;
 }
 
 /** Reads a response's body away. False if the connection cannot carry another request. */
 export async function skipBody(attempt: RouteAttempt, socket: Socket, reply: Reply): Promise<boolean> {
-  const chunked = /chunked/i.test(reply.headers.get('transfer-encoding')?.join() ?? '');
-  const length = reply.headers.get('content-length')?.[0] ?? '';
-  if (!reply.persistent || !(chunked || /^\d+$/.test(length))) return false;
-  const body = new BodyCounter(chunked ? 'chunked' : Number(length));
-  try {
-    while (!body.done) body.take(await receive(attempt, socket));
-    return true;
-  } catch {
-    return false;
-  }
+  return reply.persistent && readBody(attempt, socket, reply);
 }

@@ -100,7 +100,9 @@ test('a proxy sends an endless header', async () => {
     const more = () => socket.writable && socket.write('x'.repeat(4096), more);
     socket.write('HTTP/1.1 200 OK\r\nA: ', more);
   });
-  await expectFailure('http', server, { code: 'ERR_PROXY_PROTOCOL', message: words(/64 KiB/) });
+  const code = 'ERR_PROXY_PROTOCOL';
+  await expectFailure('http', server, { code, message: words(/64 KiB/) }, ['https://origin.test']);
+  await expectFailure('http', server, { code, message: words(/1 MiB/) }, ['http://origin.test']);
 });
 
 test.each([302, 403, 407, 502, 503])(

@@ -1,9 +1,12 @@
 import dgram from 'node:dgram';
 import { EventEmitter, once } from 'node:events';
 import { type Socket, isIP } from 'node:net';
-import { SocksClient } from 'socks';
+import { decodeAddress, encodeAddress } from '../../tunnel/socks-address';
 import { tcpTarget } from '../connect';
 import { type CommandOptions, command } from './command';
+
+/** What comes before the address in a datagram: two reserved bytes, and the number of its fragment. */
+const WHOLE_DATAGRAM = Buffer.of(0, 0, 0);
 
 export interface AssociationEvents {
   message: [data: Buffer, from: { host: string; port: number }];
@@ -29,10 +32,11 @@ export class Association extends EventEmitter<AssociationEvents> {
 
   /** Resolves once the datagram has left for the proxy. */
   async send(data: Uint8Array | string, port: number, host: string): Promise<void> {
-    const frame = SocksClient.createUDPFrame({
-      remoteHost: tcpTarget({ host, port }),
-      data: Buffer.from(data),
-    });
+    const frame = Buffer.concat([
+      WHOLE_DATAGRAM,
+      encodeAddress(tcpTarget({ host, port })),
+      Buffer.from(data),
+    ]);
     await new Promise<void>((resolve, reject) =>
       this.#udp.send(frame, (error) => (error ? reject(error) : resolve())),
     );
@@ -43,14 +47,10 @@ export class Association extends EventEmitter<AssociationEvents> {
   }
 
   #receive(bytes: Buffer): void {
-    let frame;
-    try {
-      frame = SocksClient.parseUDPFrame(bytes);
-    } catch {
-      return;
-    }
+    const from = decodeAddress(bytes, WHOLE_DATAGRAM.length);
     // RFC 1928 has a client that does not join fragments drop them.
-    if (!frame.frameNumber) this.emit('message', frame.data, frame.remoteHost);
+    if (typeof from !== 'string' && bytes[2] === 0)
+      this.emit('message', bytes.subarray(from.end), from.address);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { tcpTarget } from '../connect';
 import { ignore } from '../../tunnel/route-attempt';
-import { type CommandOptions, command } from './command';
+import { type CommandOptions, command, isSpecified } from './command';
 
 export interface BindOptions extends CommandOptions {
   /** The peer that is expected to connect. Most proxies admit no other. */
@@ -26,7 +26,11 @@ export async function bind({ host, port = 0, ...options }: BindOptions): Promise
   const { control, address, next } = await command('bind', target, options);
   const closing = new AbortController();
   const accepted = next().then(
-    ({ address: peer }) => ({ socket: control.off('error', ignore), ...peer }),
+    ({ address: peer }) => ({
+      socket: control.off('error', ignore),
+      host: isSpecified(peer.host) ? peer.host : target.host,
+      port: peer.port,
+    }),
     (error: unknown) => Promise.reject((closing.signal.reason ?? error) as Error),
   );
   accepted.catch(() => control.destroy());

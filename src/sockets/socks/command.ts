@@ -4,7 +4,7 @@ import { runSetup } from '../connect';
 import { configError } from '../../common/errors';
 import { compile } from '../../routing/compile';
 import type { Target } from '../../routing/target';
-import type { Address } from '../../settings/host';
+import { type Address, canonicalHost } from '../../settings/host';
 import type { Options } from '../../settings/options';
 import { speaksHttp } from '../../settings/proxy-url';
 import { ConnectionSetup } from '../../tunnel/setup';
@@ -42,11 +42,20 @@ export async function command(
       const canSendUdp = attempt.route.length === 1 && proxy?.scheme.startsWith('socks5');
       if (!proxy || (speaksHttp(proxy) as boolean) || (name === 'associate' && !canSendUdp))
         throw configError(source.name, need);
-      const control = await reachProxy(attempt);
-      const { address, next } = await socksRequest(attempt, control, proxy, name, target);
+      const reach = (): Promise<Socket> => reachProxy(attempt);
+      const {
+        socket: control,
+        address,
+        next,
+      } = await socksRequest(attempt, await reach(), proxy, name, target, reach);
       // An unspecified address stands for the one at which we reached the proxy.
-      const host = /^(0\.0\.0\.0|[0:]+)$/.test(address.host) ? proxy.host : address.host;
+      const host = [address.host, proxy.host].find(isSpecified) ?? control.remoteAddress ?? 'localhost';
       return { control, address: { host, port: address.port }, next };
     }),
   );
+}
+
+/** @internal Whether a host names one machine, as 0.0.0.0 and :: do not. */
+export function isSpecified(host: string): boolean {
+  return !['0.0.0.0', '::', '::ffff:0:0'].includes(canonicalHost(host) ?? '::');
 }

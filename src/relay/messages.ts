@@ -1,0 +1,76 @@
+// What the relay checks and changes in the messages that it forwards. Its client and the next hop must never
+// differ on where a message ends.
+import { forNextHop } from '../forward/hop-by-hop';
+import { type Target, targetOfAbsoluteForm } from '../routing/target';
+import { canonicalHost } from '../settings/host';
+import { fieldValue, fieldsOf, keepFields } from '../tunnel/http1/fields';
+import type { RequestHead, ResponseHead } from '../tunnel/http1/head';
+import { Refusal } from './refusals';
+
+const FTP_PORT = 21;
+
+/** What the absolute URL of a request names. */
+export interface Resource {
+  readonly target: Target;
+  /** The value for `Host`. */
+  readonly host: string;
+  /** An ftp URL, which only an HTTP proxy can fetch for us. */
+  readonly ftp: string | undefined;
+}
+
+export function resourceOf({ path }: RequestHead): Resource | undefined {
+  const origin = /^(?:https?|wss?|ftp):\/\/[^/?#\\]+(?![^/?#])/i.exec(path)?.[0];
+  if (origin === undefined || !URL.canParse(origin)) return undefined;
+  const { host, hostname, port } = new URL(origin);
+  const target = targetOfAbsoluteForm(path);
+  if (target) return { target, host, ftp: undefined };
+  const address = { host: canonicalHost(hostname) ?? hostname, port: Number(port || FTP_PORT) };
+  return { target: { scheme: 'http', ...address }, host, ftp: path };
+}
+
+/** Throws for a request that RFC 9112 has a server reject. */
+export function checkRequest(head: RequestHead): void {
+  const fault = faultIn(head);
+  if (fault) throw new Refusal(400, `The request has ${fault}.`);
+}
+
+function faultIn(head: RequestHead): string | undefined {
+  if (head.isMalformed) return 'a header line that is no field';
+  if (/[^!-~\x80-\xff]/.test(head.path)) return 'a control character in its URL';
+  if (fieldsOf(head.lines).filter(({ name }) => name === 'host').length > 1) return 'more than one Host';
+  if (head.transferEncoding === '') {
+    const isPlain = /^\d+$/.test(head.contentLength ?? '0') && !Number.isNaN(head.bodyLength);
+    return isPlain ? undefined : 'a Content-Length that is not one number';
+  }
+  if (head.contentLength !== undefined) return 'both Content-Length and Transfer-Encoding';
+  if (head.version === 'HTTP/1.0') return 'a Transfer-Encoding, which HTTP/1.0 lacks';
+  const isChunkedOnce = head.bodyLength === 'chunked' && head.transferEncoding.split('chunked').length === 2;
+  return isChunkedOnce ? undefined : 'a Transfer-Encoding that does not end in one "chunked"';
+}
+
+/** The request's lines for the next hop. `Host` comes from the URL (RFC 9112 3.2.2). */
+export function onwardLines(head: RequestHead, { host }: Resource): string {
+  const lines = `Host: ${host}\r\n${forNextHop(head, head.persistentWithProxy, 'host')}`;
+  // RFC 9110 7.6.2
+  const hops =
+    head.method === 'OPTIONS' || head.method === 'TRACE' ? fieldValue(lines, 'max-forwards') : undefined;
+  if (hops === undefined || !/^\d{1,9}$/.test(hops)) return lines;
+  if (Number(hops) === 0)
+    throw new Refusal(
+      head.method === 'OPTIONS' ? 200 : 501,
+      'This is a proxy relay, and Max-Forwards ends here.',
+    );
+  return `${keepFields(lines, (name) => name !== 'max-forwards')}Max-Forwards: ${Number(hops) - 1}\r\n`;
+}
+
+/** The line with which a CONNECT on the client's behalf names the client. */
+export function userAgentLine(head: RequestHead): string {
+  const agent = fieldValue(head.lines, 'user-agent');
+  return agent ? `User-Agent: ${agent}\r\n` : '';
+}
+
+export function renderResponse(head: ResponseHead, persistent: boolean | undefined): string {
+  // Transfer-Encoding overrides Content-Length, which a proxy must then take off (RFC 9112 6.3).
+  const lines = forNextHop(head, persistent, head.transferEncoding ? 'content-length' : undefined);
+  return `HTTP/1.1 ${head.status} ${head.reason.slice(1).replace(/[\0\r]/g, ' ')}\r\n${lines}\r\n`;
+}

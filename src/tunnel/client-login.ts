@@ -1,0 +1,45 @@
+import type { Socket } from 'node:net';
+import { codeOf } from '../common/errors';
+import type { ProxyServer } from '../settings/proxy-url';
+import type { Authenticator, Offer } from './auth/authenticator';
+import { fieldValue } from './http1/fields';
+import type { Reply } from './reply';
+import type { ConnectParams, RouteAttempt } from './route-attempt';
+
+/** What a client that aims at the proxy wants. */
+export interface AimedParams extends ConnectParams {
+  /** Whether a 407 of this proxy is the client's to answer if we cannot. */
+  readonly clientLogsInTo?: (proxy: ProxyServer) => boolean;
+}
+
+/** Ends a CONNECT whose 407 goes to the client. The body is still in the socket. */
+export class Challenged extends Error {
+  readonly attempt: RouteAttempt;
+  readonly socket: Socket;
+  readonly reply: Reply;
+
+  constructor(attempt: RouteAttempt, socket: Socket, reply: Reply) {
+    super('The proxy asks the client for a login');
+    this.attempt = attempt;
+    this.socket = socket;
+    this.reply = reply;
+  }
+}
+
+/** Our answer to a 407, or undefined if the client is to see it and answer for itself. */
+export async function answerOrLeave(
+  { clientLogsInTo, headerLines = '' }: AimedParams,
+  proxy: ProxyServer,
+  auth: Authenticator,
+  reply: Reply,
+): Promise<Offer | undefined> {
+  if (!clientLogsInTo?.(proxy)) return auth.answer(reply);
+  // The client is in a handshake of its own, which an offer of ours would break.
+  if (fieldValue(headerLines, 'proxy-authorization') !== undefined) return undefined;
+  try {
+    return await auth.answer(reply);
+  } catch (error) {
+    if (codeOf(error) === 'ERR_PROXY_AUTH') return undefined;
+    throw error;
+  }
+}
