@@ -6,6 +6,7 @@ import { HeadReader, LIKELY_REQUEST, REQUEST } from '../tunnel/http1/head-reader
 import { markFailed } from '../tunnel/memory';
 import { replyOf } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
+import { ignore } from '../tunnel/route-attempt';
 import type { Downstream, Upstream } from './ends';
 import { Exchange } from './exchange';
 import { MAX_HEAD, headTooLarge, originFailure } from './faults';
@@ -169,19 +170,29 @@ export class Forwarder implements Upstream {
   }
 
   #logIn(link: Link, exchange: Exchange): void {
-    const login = logIn(link, exchange);
-    if (login) this.#hold(this.#limited(link, login), () => this.#send(link, exchange));
-    else this.#send(link, exchange);
+    try {
+      const login = logIn(link, exchange);
+      if (login) return this.#hold(this.#limited(link, login), () => this.#send(link, exchange));
+    } catch (error) {
+      return this.#fail(error);
+    }
+    this.#send(link, exchange);
   }
 
   #send(link: Link, exchange: Exchange): void {
     this.#listenTo(link);
     exchange.heard = false;
     if (exchange.head.bodyLength !== 0) this.#cork(link);
-    link.socket.write(exchange.render(link), 'latin1');
+    try {
+      // Both read settings, which may have turned bad since the link was opened.
+      const head = exchange.render(link);
+      if (link.proxy && !link.answered)
+        this.#stopWatching = watchForSilence(link.attempt, (error) => this.#lost(link, error));
+      link.socket.write(head, 'latin1');
+    } catch (error) {
+      return this.#fail(error);
+    }
     for (const bytes of exchange.kept ?? []) link.socket.write(bytes);
-    if (link.proxy && !link.answered)
-      this.#stopWatching = watchForSilence(link.attempt, (error) => this.#lost(link, error));
   }
 
   #sendBody(exchange: Exchange, link: Link): void {
@@ -431,9 +442,10 @@ export class Forwarder implements Upstream {
   }
 
   /** Puts the time limit of a set-up on a login. */
-  #limited<Result>(link: Link, login: Promise<Result>): Promise<Result> {
-    const ms = link.attempt.params.settings.timeout();
-    this.#timer = setTimeout(() => this.#fail(timedOut(link.attempt, ms)), ms);
+  async #limited<Result>({ attempt }: Link, login: Promise<Result>): Promise<Result> {
+    login.catch(ignore);
+    const ms = attempt.params.settings.timeout();
+    this.#timer = setTimeout(() => this.#fail(timedOut(attempt, ms)), ms);
     return login.finally(() => this.#stopTimer());
   }
 

@@ -188,14 +188,15 @@ export class Takeover implements Upstream {
     const staysThere =
       isDecided(routing) &&
       routing.routes.every((route) => route.length === 0 || this.#isAimed(route.at(-1)));
-    const hasNoLogin = staysThere && !this.#proxy?.login && router.settings.auth() === undefined;
+    const clientLogsInTo = (hop: ProxyServer): boolean =>
+      this.#isAimed(hop) && router.settings.auth() === undefined;
     const params: AimedParams = {
       ...clientParams,
       settings: router.settings,
       target,
       headerLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
       proxyTls: trust,
-      clientLogsInTo: hasNoLogin ? (hop): boolean => this.#isAimed(hop) : undefined,
+      clientLogsInTo: staysThere && !this.#proxy?.login ? clientLogsInTo : undefined,
     };
     return { params, routing };
   }
