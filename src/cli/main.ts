@@ -1,46 +1,65 @@
 import { parseArgs } from 'node:util';
+import type { Handle } from '../bootstrap';
 import { codeOf, messageOf } from '../common/errors';
 import { refreshDebug } from '../common/events';
 import { lazy } from '../common/lazy';
 import { Router } from '../routing/router';
+import { reportUnknownVariables } from '../settings/known-variables';
 import { Settings } from '../settings/settings';
 import { UsageError, complain, print, printJson } from './output';
+import { KEEPER_ARGUMENT } from './run/messages';
 
 const loadExplain = lazy(() => require('./explain') as typeof import('./explain'));
 const loadDoctor = lazy(() => require('./doctor') as typeof import('./doctor'));
 const loadRun = lazy(() => require('./run') as typeof import('./run'));
+const loadKeeper = lazy(() => require('./run/keeper') as typeof import('./run/keeper'));
+const loadTrace = lazy(() => require('./trace') as typeof import('./trace'));
+const loadEnv = lazy(() => require('./env') as typeof import('./env'));
 const loadRelay = lazy(() => require('./relay') as typeof import('./relay'));
 
 const HELP = `Usage: proxywide <command> [options]
 
 Commands:
-  explain URL...     Show the route for each URL, and the setting that chose it
-  doctor URL         Walk the real path, step by step, and say what to change
-  run -- COMMAND...  Run any program by the proxy settings
-  relay --port N     Serve HTTP and SOCKS5 on loopback, and send all on by the settings
+  explain URL...       Show the route for each URL, and the setting that chose it
+  doctor URL           Walk the real path, step by step, and say what to change
+  run -- COMMAND...    Run any program by the proxy settings
+  trace -- COMMAND...  Run it, then list where it connected and by which route
+  env                  Print the line that makes a shell's Node programs follow the settings
+  relay --port N       Serve HTTP and SOCKS5 on loopback, and send all on by the settings
 
 Options:
-  --json             Print JSON (explain, doctor, relay)
-  --host ADDRESS     For relay; any but loopback needs PROXYWIDE_RELAY_LOGIN=user:password
-  -h, --help         Show this text
-  -v, --version      Show the version
+  --json               Print JSON (explain, doctor, relay)
+  --json=FILE          For trace; also write the list to a file
+  --shell NAME         For env: sh, fish, powershell or cmd; by default the one in use
+  --host ADDRESS       For relay; any but loopback needs PROXYWIDE_RELAY_LOGIN=user:password
+  -h, --help           Show this text
+  -v, --version        Show the version
 
-Settings: HTTPS_PROXY, HTTP_PROXY, ALL_PROXY, NO_PROXY, PROXYWIDE_PROXY, PROXYWIDE_AUTH, PROXYWIDE_CA
-Exit codes: 0 done, 1 failed, 2 wrong usage. run ends as its command does.`;
+Settings: HTTPS_PROXY, HTTP_PROXY, ALL_PROXY, NO_PROXY, PROXYWIDE_PROXY, PROXYWIDE_AUTH, PROXYWIDE_CA, PROXYWIDE_HEADERS
+Exit codes: 0 done, 1 failed, 2 wrong usage. run and trace end as their command does.`;
 
 const FLAGS = {
-  json: { type: 'boolean' },
   port: { type: 'string' },
   host: { type: 'string' },
+  shell: { type: 'string' },
   help: { type: 'boolean', short: 'h' },
   version: { type: 'boolean', short: 'v' },
 } as const;
 
+interface Flags {
+  /** A file for `trace`, and a switch for the other commands. */
+  json?: string | boolean;
+  port?: string;
+  host?: string;
+  shell?: string;
+  help?: boolean;
+  version?: boolean;
+}
+
+const NO_JSON_FILE = 'for trace, write --json=FILE: the standard output belongs to the command';
+
 /** Runs the command line, and sets the exit code. */
 export async function main(argv: string[], version: string): Promise<void> {
-  // Our warnings are printed as notes, beside the URL that they bear on.
-  if (argv.includes('explain') || argv.includes('doctor')) process.removeAllListeners('warning');
-  process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' || complain(messageOf(error)));
   try {
     process.exitCode = await dispatch(argv, version);
   } catch (error) {
@@ -55,30 +74,61 @@ export async function main(argv: string[], version: string): Promise<void> {
 }
 
 async function dispatch(argv: string[], version: string): Promise<number> {
+  // A shell that has evaluated `proxywide env` gives this process the preload too. The commands route for themselves.
+  (globalThis as Record<symbol, { handle: Handle } | undefined>)[
+    Symbol.for('proxywide.running')
+  ]?.handle.stop();
   refreshDebug();
-  const router = new Router(new Settings());
-  // What follows `run` is the program's own, with or without `--`.
-  const isRun = argv[0] === 'run' && (argv[1] === '--' || !argv[1]?.startsWith('-'));
-  const { values, positionals } = parseArgs({
-    args: isRun ? ['--', ...argv.filter((arg, at) => at !== 1 || arg !== '--')] : argv,
-    options: FLAGS,
-    allowPositionals: true,
-  });
+  if (argv[0] === KEEPER_ARGUMENT && process.connected) return loadKeeper().keep();
+  const { values, positionals } = parse(argv);
   const [command, ...args] = positionals;
-  const json = values.json === true;
+  const json = values.json !== undefined;
+  // These two print our warnings as notes, beside the URL that they bear on.
+  if (command === 'explain' || command === 'doctor') process.removeAllListeners('warning');
+  else reportUnknownVariables(complain);
+  const router = new Router(new Settings());
+  if (command !== 'run' && command !== 'trace')
+    process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' || complain(messageOf(error)));
   if (values.help || command === 'help') print(HELP);
   else if (values.version && json) printJson({ version });
   else if (values.version) print(version);
   else if (command !== 'relay' && (values.port ?? values.host) !== undefined)
     throw new UsageError('--port and --host are for relay');
+  else if (command !== 'env' && values.shell !== undefined) throw new UsageError('--shell is for env');
   else if (command === 'explain') return loadExplain().explain(router, args, json);
   else if (command === 'doctor') return loadDoctor().doctor(router, args, json);
   else if (command === 'run') return loadRun().run(router, args);
+  else if (command === 'trace') return loadTrace().trace(router, args, jsonFile(values.json));
+  else if (command === 'env') return loadEnv().env(args, values.shell);
   else if (command === 'relay' && args.length === 0) return loadRelay().relay(values, json);
   else if (command === 'relay') throw new UsageError('relay takes no argument; give the port as --port N');
   else
     throw new UsageError(
-      `${command === undefined ? 'name a command' : 'there is no such command'}: explain, doctor, run or relay`,
+      `${command === undefined ? 'name a command' : 'there is no such command'}: explain, doctor, run, trace, env or relay`,
     );
   return 0;
+}
+
+function parse(argv: string[]): { values: Flags; positionals: string[] } {
+  const [command] = argv;
+  const options = { ...FLAGS, json: { type: command === 'trace' ? 'string' : 'boolean' } } as const;
+  const args = command === 'run' || command === 'trace' ? withSeparator(argv) : argv;
+  return parseArgs({ args, options, allowPositionals: true });
+}
+
+/** Puts `--` before the program's name if it is not there: what follows is the program's own. */
+function withSeparator(argv: string[]): string[] {
+  const isJsonFile = (at: number): boolean =>
+    argv[0] === 'trace' && argv[at - 1] === '--json' && argv[at + 1] === '--';
+  const at = argv.findIndex(
+    (arg, index) => index > 0 && (arg === '--' || !(arg.startsWith('-') || isJsonFile(index))),
+  );
+  if (at === -1) return argv;
+  if (argv[0] === 'trace' && argv[at - 1] === '--json') throw new UsageError(NO_JSON_FILE);
+  return argv[at] === '--' ? argv : argv.toSpliced(at, 0, '--');
+}
+
+function jsonFile(value: Flags['json']): string | undefined {
+  if (value === '' || typeof value === 'boolean') throw new UsageError(NO_JSON_FILE);
+  return value;
 }

@@ -1,6 +1,10 @@
 import satisfies from 'semver/functions/satisfies';
+import { messageOf } from '../common/errors';
 import type { Router } from '../routing/router';
 import { type Target, isSecure } from '../routing/target';
+import { describeUnknownVariables } from '../settings/known-variables';
+import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
+import type { Settings } from '../settings/settings';
 import {
   NO_PROXY_VARIABLES,
   PROXY_VARIABLES,
@@ -14,8 +18,8 @@ const AXIOS_STEPS_ASIDE = '^22.21.0 || >=24.5.0';
 
 /** Settings that are valid but probably not what was meant. No value is quoted: it may hold a password. */
 export function findTraps(router: Router, target: Target): string[] {
-  const traps: string[] = [];
   const { settings } = router;
+  const traps = [...describeUnknownVariables(), ...npmNotes(settings), ...headerNotes(settings)];
   const forHttp = settings.proxyFor('http');
   if (isSecure(target.scheme) && forHttp && !settings.proxyFor(target.scheme)) {
     traps.push(
@@ -52,4 +56,27 @@ export function findTraps(router: Router, target: Target): string[] {
     );
   }
   return traps;
+}
+
+/** What `run` says when it has no proxy to offer. */
+export function noProxyNotice(settings: Settings): string {
+  const remedy = npmNotes(settings)[0] ?? 'Set HTTPS_PROXY and HTTP_PROXY, or PROXYWIDE_PROXY.';
+  return `no proxy is set, so the command connects as it does alone. ${remedy}`;
+}
+
+/** With no proxy set: that npm has one, or that it was to be followed and has none. */
+function npmNotes(settings: Settings): string[] {
+  if (settings.proxySources().length > 0) return [];
+  if (settings.followsNpm()) return [NPM_HAS_NO_PROXY];
+  const [named] = new NpmSettings().proxies();
+  return named ? [`npm has a proxy of its own (${named.name}). To follow it, set PROXYWIDE_PROXY=npm.`] : [];
+}
+
+function headerNotes(settings: Settings): string[] {
+  try {
+    settings.headerLines();
+    return [];
+  } catch (error) {
+    return [messageOf(error)];
+  }
 }

@@ -3,10 +3,12 @@ import { errorMonitor } from 'node:events';
 import { closeSync, constants, fstatSync, openSync, writeFileSync, writeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
-import { ProxyError, codeOf } from '../common/errors';
+import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { patch } from '../common/patch';
+import { routerFor } from '../routing/current';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
+import { addTrustRemedy } from '../trust/remedy';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =
@@ -68,8 +70,8 @@ export function directFailure(target: string, error: unknown): TraceRecord {
   };
 }
 
-export function proxyFailure({ target = '', code, message, proxy }: ProxyError): TraceRecord {
-  return { kind: 'failure', target, code, message, proxy };
+export function proxyFailure({ target, code, message, proxy }: ProxyError, asked = ''): TraceRecord {
+  return { kind: 'failure', target: target ?? asked, code, message, proxy };
 }
 
 function recordFailures(record: Recorder): void {
@@ -93,14 +95,23 @@ function recordFailures(record: Recorder): void {
 /** `errorMonitor` sees an error without handling it, so the program fails as it would have. */
 function watchDial(socket: Socket, target: string, record: Recorder): void {
   const onError = (error: unknown): void => {
-    if (!(error instanceof ProxyError) && isSystemError(error)) record(directFailure(target, error));
+    const code = codeOf(error) ?? '';
+    if (error instanceof ProxyError) return;
+    if (/CERT|SIGNATURE/.test(code))
+      record({ kind: 'failure', target, code, message: withTrustRemedy(error) });
+    else if (/^E(?!RR_)/.test(code)) record(directFailure(target, error));
   };
   const events = socket as NodeJS.EventEmitter;
-  events.once(errorMonitor, onError).once('connect', () => events.off(errorMonitor, onError));
+  events
+    .once(errorMonitor, onError)
+    .once('encrypted' in socket ? 'secureConnect' : 'connect', () => events.off(errorMonitor, onError));
 }
 
-function isSystemError(error: unknown): boolean {
-  return /^E(?!RR_)/.test(codeOf(error) ?? '');
+/** Works on a copy: the program's own error gets its remedy from the hooks, which know the client's options. */
+function withTrustRemedy(error: unknown): string {
+  const copy = Object.assign(new Error(messageOf(error)), { code: codeOf(error) });
+  addTrustRemedy(copy, routerFor({}).settings);
+  return copy.message;
 }
 
 /** The `host:port` in the arguments of `connect()`, which `net.connect()` passes as one array. */

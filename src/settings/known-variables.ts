@@ -1,28 +1,45 @@
-import { canonicalName } from './variables';
+import { warnOnce } from '../common/events';
+import { lazy } from '../common/lazy';
+import { canonicalName, rawVariable } from './variables';
 
-export const PREFIX = 'PROXYWIDE_';
+const loadMisspelt = lazy(() => require('./misspelt') as typeof import('./misspelt'));
+
+const PREFIX = 'PROXYWIDE_';
 
 /** What may follow the prefix in a variable that a user sets. */
-export const PUBLIC_NAMES = [
-  'PROXY',
-  'AUTH',
-  'CA',
-  'HEADERS',
-  'TIMEOUT',
-  'SOCKETS',
-  'CHILDREN',
-  'RELAY_LOGIN',
-];
+const PUBLIC_NAMES = ['PROXY', 'AUTH', 'CA', 'HEADERS', 'TIMEOUT', 'SOCKETS', 'CHILDREN', 'RELAY_LOGIN'];
 
 /** Those by which our processes talk to each other. */
 const PRIVATE_NAMES = ['INHERITED', 'RUN', 'REPORTED'];
 
+/** Lists the unknown variables that a parent has reported, so that a process tree says each once. */
+const REPORTED_VARIABLE = `${PREFIX}REPORTED`;
+
 /** The variables that look like ours, in any case, but that nothing reads. An empty one is unset. */
-export function unknownVariables(): string[] {
+function unknownVariables(): string[] {
   const isKnown = (name: string): boolean =>
     [...PUBLIC_NAMES, ...PRIVATE_NAMES].some((known) => PREFIX + known === canonicalName(name));
   return Object.keys(process.env)
     .filter((name) => /^\uFEFF?proxy_?wide(_|$)/i.test(name) && process.env[name])
     .map((name) => name.replace('\uFEFF', ''))
     .filter((name) => !isKnown(name));
+}
+
+/** A line for each unknown variable, which names the nearest known one. */
+export function describeUnknownVariables(): string[] {
+  return unknownVariables().map(describe);
+}
+
+/** Says those lines that no parent has said, and notes them for this process's children. */
+export function reportUnknownVariables(say: (line: string) => void = warnOnce): void {
+  const unknown = unknownVariables();
+  if (unknown.length === 0) return;
+  const reported = rawVariable(REPORTED_VARIABLE)?.split(',') ?? [];
+  const fresh = unknown.filter((name) => !reported.includes(name));
+  Reflect.set(process.env, REPORTED_VARIABLE, [...reported, ...fresh].join(','));
+  for (const name of fresh) say(describe(name));
+}
+
+function describe(name: string): string {
+  return loadMisspelt().describeUnknown(name, PUBLIC_NAMES);
 }

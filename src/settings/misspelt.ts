@@ -1,8 +1,4 @@
-import { PREFIX, PUBLIC_NAMES } from './known-variables';
-import { rawVariable } from './variables';
-
-/** Lists the unknown variables that a parent has reported, so that a process tree says each once. */
-const REPORTED_VARIABLE = 'PROXYWIDE_REPORTED';
+const PREFIX = 'PROXYWIDE_';
 
 /** Names that people guess, which are near in meaning and not in spelling. */
 const SYNONYMS: readonly [guess: RegExp, meant: string][] = [
@@ -15,24 +11,16 @@ const SYNONYMS: readonly [guess: RegExp, meant: string][] = [
   [/^$|PROXY|^(PAC|URL|HOST|PORT|SERVER)/, `${PREFIX}PROXY`],
 ];
 
-/** One line on a variable that we do not know. Its value is not quoted: it may hold a password. */
-export function describeUnknown(name: string): string {
-  return `${name.replace(/[^ -~]/g, '?')} is not a setting of proxywide, and is ignored. Did you mean ${nearest(name)}?`;
+/** One line on a variable that we do not know. `known` are the names after the prefix. The value is not quoted: it may hold a password. */
+export function describeUnknown(name: string, known: string[]): string {
+  return `${name.replace(/[^ -~]/g, '?')} is not a setting of proxywide, and is ignored. Did you mean ${nearest(name, known)}?`;
 }
 
-/** Describes those of the names that no parent has reported, and notes them for this process's children. */
-export function takeUnreported(names: string[]): string[] {
-  const reported = rawVariable(REPORTED_VARIABLE)?.split(',') ?? [];
-  const fresh = names.filter((name) => !reported.includes(name));
-  if (fresh.length > 0) process.env[REPORTED_VARIABLE] = [...reported, ...fresh].join(',');
-  return fresh.map(describeUnknown);
-}
-
-function nearest(name: string): string {
+function nearest(name: string, known: string[]): string {
   const typed = name.toUpperCase().replace(/^PROXY_?WIDE_*/, '');
   const synonym = SYNONYMS.find(([guess]) => guess.test(typed));
-  const distanceTo = (known: string): number => editDistance(typed.slice(0, 64), known) / known.length;
-  return synonym?.[1] ?? PREFIX + PUBLIC_NAMES.reduce((a, b) => (distanceTo(b) < distanceTo(a) ? b : a));
+  const distanceTo = (other: string): number => editDistance(typed.slice(0, 64), other) / other.length;
+  return synonym?.[1] ?? PREFIX + known.reduce((a, b) => (distanceTo(b) < distanceTo(a) ? b : a));
 }
 
 /** Levenshtein's distance, row by row. */

@@ -5,7 +5,7 @@ export type ProxyChoice = string | URL | null | undefined | false;
 
 export type ProxyFunction = (url: URL) => ProxyChoice | Promise<ProxyChoice>;
 
-/** A SOCKS5 method of the proxy's own. The fields go to the `socks` package as they are. */
+/** A SOCKS5 method of the proxy's own (0x80 to 0xfe): one request, and a reply of a fixed size to judge. */
 export interface SocksCustomAuth {
   custom_auth_method: number;
   custom_auth_request_handler: () => Promise<Buffer>;

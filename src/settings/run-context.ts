@@ -1,9 +1,7 @@
+import { RUN_VARIABLE } from './inherited';
 import { type Found, rawVariable } from './variables';
 
-/** Holds the `RunContext` as JSON, for every process under `proxywide run` or `proxywide trace`. */
-export const RUN_VARIABLE = 'PROXYWIDE_RUN';
-
-/** What `run` tells the Node programs under it. It holds no secret. */
+/** What `run` tells the Node programs under it, as JSON in `PROXYWIDE_RUN`. It holds no secret. */
 export interface RunContext {
   /** The URLs, without logins, of the proxies that the relay stands in for. */
   readonly proxies?: readonly string[];

@@ -1,6 +1,7 @@
 import { lazy } from '../common/lazy';
 import { GLOBAL_AGENT_SOURCE, type GlobalAgentSource, globalAgentVariables } from './global-agent';
 import { inheritedOptions } from './inherited';
+import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
 import { proxiesBehindRelay } from './run-context';
@@ -57,9 +58,11 @@ export class Settings {
   readonly #npm = lazy((): NpmSettings => new (loadNpm().NpmSettings)());
   /** Whether the last `proxyFor()` met the value `npm`. It spares `noProxy()`, which follows it, a second look. */
   #followedNpm = false;
+  #hasGoneDirect = false;
 
   constructor(options?: InternalOptions) {
     findMarkedVariables();
+    reportUnknownVariables();
     this.configure(options);
   }
 
@@ -97,7 +100,13 @@ export class Settings {
         (secure ? this.#globalAgent('HTTPS_PROXY') : undefined) ?? this.#globalAgent('HTTP_PROXY');
       if (found) return { ...found, globalAgent: true };
     }
-    return firstVariable(STANDARD_VARIABLES[scheme]);
+    const standard = firstVariable(STANDARD_VARIABLES[scheme]);
+    if (!standard && !this.#hasGoneDirect) {
+      // dotenv may have set a misspelt variable since we started.
+      this.#hasGoneDirect = true;
+      reportUnknownVariables();
+    }
+    return standard;
   }
 
   /** Every setting that names a proxy, outranked ones too: a client may read any of them for itself. */
@@ -134,7 +143,7 @@ export class Settings {
   certificateSources(): Found<unknown>[] {
     return [
       this.#read('ca', 'PROXYWIDE_CA', (value, name) => ({ name, value })),
-      isNpm(this.#general()) ? this.#npm().certificateSource() : undefined,
+      this.followsNpm() ? this.#npm().certificateSource() : undefined,
       this.#globalAgent.certificates?.(),
     ].filter((found) => found !== undefined);
   }
@@ -168,6 +177,10 @@ export class Settings {
 
   children(): boolean | undefined {
     return this.#read('children', 'PROXYWIDE_CHILDREN', parseSwitch);
+  }
+
+  followsNpm(): boolean {
+    return isNpm(this.#general());
   }
 
   sparesOwnAgents(): boolean {

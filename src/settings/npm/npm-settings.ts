@@ -8,6 +8,9 @@ import { NpmConfig } from './config';
 /** With no proxy in its configuration, npm sends http URLs through `https_proxy` too. */
 const HTTP_FALLBACK = ['https_proxy', 'HTTPS_PROXY', ...STANDARD_VARIABLES.http];
 
+export const NPM_HAS_NO_PROXY =
+  'The proxy setting is npm, but npm has no proxy, so requests go direct. Run: npm config set https-proxy URL';
+
 /** What `PROXYWIDE_PROXY=npm` stands for: the proxy, exceptions and certificates that npm itself would use. */
 export class NpmSettings {
   readonly #config = new NpmConfig();
@@ -26,11 +29,7 @@ export class NpmSettings {
       this.#config.get('https-proxy') ??
       this.#config.get('proxy') ??
       firstVariable(scheme === 'http' ? HTTP_FALLBACK : STANDARD_VARIABLES[scheme]);
-    if (!found && scheme !== 'tcp' && !firstVariable(HTTP_FALLBACK)) {
-      warnOnce(
-        'The proxy setting is npm, but npm has no proxy, so requests go direct. Run: npm config set https-proxy URL',
-      );
-    }
+    if (!found && !firstVariable(HTTP_FALLBACK)) warnOnce(NPM_HAS_NO_PROXY);
     return found;
   }
 

@@ -1,0 +1,4 @@
+'use strict';
+const { installDebianPackages } = require('../install');
+
+installDebianPackages(['ca-certificates', 'fish', 'python3-pip', 'zsh']);

@@ -1,0 +1,99 @@
+import { readFileSync } from 'node:fs';
+import { preloadPath, withPreload } from '../settings/preload';
+import { rawVariable } from '../settings/variables';
+import { UsageError, complain, print } from './output';
+
+type Shell = 'sh' | 'fish' | 'powershell' | 'cmd';
+
+const NAMES: readonly [RegExp, Shell][] = [
+  [/^((ba|da|a|z|m?k)?sh|posix)$/, 'sh'],
+  [/^fish$/, 'fish'],
+  [/^(powershell|pwsh)$/, 'powershell'],
+  [/^cmd$/, 'cmd'],
+];
+
+/**
+ * For each shell, one line that adds the preload at `path` to `NODE_OPTIONS`. But for cmd's, it looks at the
+ * variable when it is evaluated, and does nothing once the file is gone, so it can be pasted into a profile.
+ */
+const LINES: Record<Shell, (path: string, flag: string) => string> = {
+  sh: (path, flag) =>
+    `if [ -f ${forSh(path)} ]; then case "\${NODE_OPTIONS-}" in *${forSh(flag)}*) ;; ` +
+    `*) NODE_OPTIONS="\${NODE_OPTIONS:+$NODE_OPTIONS }"${forSh(flag)} ;; esac; export NODE_OPTIONS; fi`,
+  fish: (path, flag) =>
+    `if test -f ${forFish(path)}; and not string replace -q -- ${forFish(flag)} '' "$NODE_OPTIONS"; ` +
+    `set -gx NODE_OPTIONS (string join -- ' ' $NODE_OPTIONS ${forFish(flag)} | string collect); end`,
+  powershell: (path, flag) =>
+    `if ((Test-Path -LiteralPath ${forPowerShell(path)}) -and -not "$env:NODE_OPTIONS".Contains(${forPowerShell(flag)})) ` +
+    `{ $env:NODE_OPTIONS = ("$env:NODE_OPTIONS " + ${forPowerShell(flag)}).TrimStart() }`,
+  cmd: (path) => `set NODE_OPTIONS=${forCmd(withPreload(rawVariable('NODE_OPTIONS'), path))}`,
+};
+
+/** `proxywide env`: prints what makes every Node program that a shell starts load the preload. */
+export function env(args: string[], shellFlag: string | undefined): number {
+  const [name, ...more] = shellFlag === undefined ? args : [shellFlag, ...args];
+  const shell = name === undefined ? guessShell() : shellNamed(name);
+  if (shell === undefined || more.length > 0)
+    throw new UsageError('env takes one shell: sh, fish, powershell or cmd');
+  const path = preloadPath();
+  if (path === undefined)
+    throw new Error('register.js is missing from this copy; run npm install -g proxywide');
+  if (/[\\/]_npx[\\/]/.test(path))
+    complain(
+      "this copy is in npx's cache, which npm may clear. For a profile, run npm install -g proxywide first.",
+    );
+  print(LINES[shell](path, withPreload(undefined, path)));
+  return 0;
+}
+
+/** Takes a name or a path. A login shell's name starts with a dash. */
+function shellNamed(program: string): Shell | undefined {
+  const name = program.toLowerCase().replace(/^.*[\\/]|^-|\.exe$/g, '');
+  return NAMES.find(([pattern]) => pattern.test(name))?.[1];
+}
+
+/** The shell that started us, else the user's. Of Windows' two, only cmd sets `PROMPT`. */
+function guessShell(): Shell {
+  const known = shellNamed(parentName()) ?? shellNamed(rawVariable('SHELL') ?? '');
+  if (known !== undefined || process.platform !== 'win32') return known ?? 'sh';
+  return rawVariable('PROMPT') ? 'cmd' : 'powershell';
+}
+
+/** Empty where the system does not tell, and under npx, which starts us through a shell of its own. */
+function parentName(): string {
+  try {
+    return rawVariable('npm_command') === 'exec'
+      ? ''
+      : readFileSync(`/proc/${process.ppid}/comm`, 'utf8').trim();
+  } catch {
+    return '';
+  }
+}
+
+function forSh(text: string): string {
+  return `'${text.replaceAll("'", `'\\''`)}'`;
+}
+
+function forFish(text: string): string {
+  return `'${text.replace(/['\\]/g, '\\$&')}'`;
+}
+
+/** All but ASCII is written by number: PowerShell decodes our output by the console's code page, and `’` is a quote. */
+function forPowerShell(text: string): string {
+  const quoted = `'${text.replaceAll("'", "''")}'`;
+  return `(${quoted.replace(/[^ -~]/g, (letter) => `' + [char]${letter.charCodeAt(0)} + '`)})`;
+}
+
+/**
+ * cmd's operators are text between double quotes, and Node drops such quotes anywhere in an option. A caret would
+ * not do, as `call` doubles it. The two disagree on `\"`, after which no quoting suits both.
+ */
+function forCmd(options: string): string {
+  if (/[\r\n]/.test(options) || /\\".*[&|<>^]/.test(options))
+    throw new Error(
+      'NODE_OPTIONS holds a line break or an escaped quote, which cmd cannot set safely; use PowerShell',
+    );
+  return options
+    .replaceAll('%', '%%')
+    .replace(/"[^"]*"?|[&|<>^]+/g, (part) => (part.startsWith('"') ? part : `"${part}"`));
+}

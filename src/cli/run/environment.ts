@@ -1,0 +1,148 @@
+import type { Router } from '../../routing/router';
+import { authority } from '../../settings/host';
+import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
+import { parseProxySetting } from '../../settings/proxy-setting';
+import { type ProxyServer, speaksHttp } from '../../settings/proxy-url';
+import type { RunContext } from '../../settings/run-context';
+import {
+  type Environment,
+  NO_PROXY_VARIABLES,
+  PROXY_VARIABLES,
+  STANDARD_VARIABLES,
+  type Scheme,
+  canonicalName,
+  firstVariable,
+  withVariables,
+} from '../../settings/variables';
+import type { RelayAccess } from './messages';
+import { USERS } from './users';
+
+/** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
+const WITHHELD = [
+  ...['PROXYWIDE_PROXY', 'PROXYWIDE_AUTH', 'PROXYWIDE_HEADERS', INHERITED_VARIABLE, RUN_VARIABLE],
+  ...['GLOBAL_AGENT_HTTP_PROXY', 'GLOBAL_AGENT_HTTPS_PROXY', 'GLOBAL_AGENT_NO_PROXY'],
+  ...PROXY_VARIABLES,
+  ...NO_PROXY_VARIABLES,
+].map(canonicalName);
+
+const LOOPBACK = ['localhost', '127.0.0.1', '::1'];
+
+/** The command's environment: ours, with the relay in place of every proxy setting. */
+export function relayedEnvironment(
+  router: Router,
+  relay: RelayAccess | undefined,
+  files: Omit<RunContext, 'proxies'>,
+): Environment {
+  const context: RunContext = { proxies: namedProxies(router), ...files };
+  const forNode = { [RUN_VARIABLE]: JSON.stringify(context) };
+  if (!relay) return withVariables(process.env, forNode);
+
+  const kept = Object.entries(process.env).filter(([name]) => !WITHHELD.includes(canonicalName(name.trim())));
+  const otherTools = kept.filter(
+    ([name, value]) => value && /(^|_)proxy$/i.test(name) && !/no_?proxy$/i.test(name),
+  );
+  const redirected = otherTools.flatMap(([name, value = '']) => {
+    const proxy = firstProxies(value)[0];
+    const isOurs = proxy !== undefined && router.proxyAt(proxy) !== undefined;
+    return isOurs
+      ? [[name, relayUrl(relay, schemeServedBy(router, proxy), !speaksHttp(proxy))] as const]
+      : [];
+  });
+  // `trace` sees only what comes to the relay, but a tool with another proxy needs the exceptions.
+  const sendsAllToRelay = files.trace !== undefined && redirected.length === otherTools.length;
+  return withVariables(Object.fromEntries(kept), {
+    ...inBothCases({
+      ...proxyVariables(router, relay, files.trace !== undefined),
+      no_proxy: exceptions(router, sendsAllToRelay),
+    }),
+    ...Object.fromEntries(redirected),
+    ...forNode,
+    [INHERITED_VARIABLE]: optionsForNode(router),
+  });
+}
+
+function relayUrl({ password, port }: RelayAccess, scheme: Scheme, overSocks = false): string {
+  return `${overSocks ? 'socks5h' : 'http'}://${USERS[scheme]}:${password}@127.0.0.1:${port}`;
+}
+
+/** A scheme with no proxy gets no variable, so that a tool falls back on another as it does alone. */
+function proxyVariables({ settings }: Router, relay: RelayAccess, isTraced: boolean): Environment {
+  const urlFor = (scheme: Scheme, overSocks?: boolean): string | undefined =>
+    settings.proxyFor(scheme) || (isTraced && scheme !== 'tcp')
+      ? relayUrl(relay, scheme, overSocks)
+      : undefined;
+  const isSocks = (value: unknown): boolean => firstProxies(value).some((proxy) => !speaksHttp(proxy));
+  const speaksFtpItself =
+    isSocks(settings.proxyFor('tcp')?.value) && !firstVariable(['ftp_proxy', 'FTP_PROXY']);
+  return {
+    http_proxy: urlFor('http'),
+    https_proxy: urlFor('https'),
+    ws_proxy: urlFor('ws'),
+    wss_proxy: urlFor('wss'),
+    // Some tools take only SOCKS here, and over SOCKS curl speaks FTP itself.
+    all_proxy: urlFor('tcp', isSocks(firstVariable(STANDARD_VARIABLES.tcp)?.value)),
+    ftp_proxy: speaksFtpItself ? urlFor('tcp', true) : undefined,
+  };
+}
+
+function inBothCases(variables: Environment): Environment {
+  const set = Object.entries(variables).filter(([, value]) => value);
+  const names = (name: string): string[] => [...new Set([name, name.toUpperCase()].map(canonicalName))];
+  return Object.fromEntries(set.flatMap(([name, value]) => names(name).map((each) => [each, value])));
+}
+
+/** The proxies that a value names as first hops; none for PAC, `system` or a value that cannot be read. */
+function firstProxies(value: unknown): ProxyServer[] {
+  try {
+    const setting = typeof value === 'string' ? parseProxySetting(value, 'of another tool') : undefined;
+    return setting?.kind === 'routes' ? setting.routes.flatMap((route) => route.slice(0, 1)) : [];
+  } catch {
+    return [];
+  }
+}
+
+function namedProxies({ settings }: Router): string[] {
+  const proxies = settings.proxySources().flatMap(({ value }) => firstProxies(value));
+  return [...new Set(proxies.map((proxy) => `${proxy.scheme}://${authority(proxy)}`))];
+}
+
+/** A scheme whose setting names this proxy. */
+function schemeServedBy({ settings }: Router, proxy: ProxyServer): Scheme {
+  const serves = (scheme: Scheme): boolean =>
+    firstProxies(settings.proxyFor(scheme)?.value).some((other) => authority(other) === authority(proxy));
+  return (['https', 'http', 'tcp'] as const).find(serves) ?? 'https';
+}
+
+function proxiesLoopback(router: Router): boolean {
+  return !router.bypass({ host: '127.0.0.1', port: 0 }, router.settings.proxyFor('https')?.globalAgent);
+}
+
+/** The bypass rules, unless they are global-agent's, which mean something else to everyone but the relay. */
+function bypassRules({ settings }: Router): string {
+  settings.proxyFor('https');
+  const rules = settings.noProxy();
+  return rules?.globalAgent ? '' : (rules?.value ?? '');
+}
+
+/**
+ * The command's `no_proxy`. The relay applies the rules to all that reaches it; they are here for a tool whose
+ * own configuration names a proxy, as git's may. The dot keeps wget and Python from taking `notcorp` for `corp`.
+ */
+function exceptions(router: Router, sendsAllToRelay: boolean): string {
+  const written = sendsAllToRelay ? [] : bypassRules(router).split(/[\s,;|"']+/);
+  const entries = written
+    .filter((entry) => /^[^<]/.test(entry))
+    .map((entry) =>
+      /^(?!localhost$)[\w-][\w.-]*$/.test(entry) && /[a-z]/i.test(entry) ? `.${entry}` : entry,
+    );
+  if (entries.includes('*')) return '*';
+  return [...new Set([...(proxiesLoopback(router) ? [] : LOOPBACK), ...entries])].join(',');
+}
+
+/** A Node program reads the rules as we do, and needs them for the `sockets` setting. */
+function optionsForNode(router: Router): string | undefined {
+  const noProxy = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''];
+  const { timeout, sockets, ca } = router.settings.options();
+  const hasProxy = router.settings.proxySources().length > 0;
+  return serializeOptions({ noProxy, timeout, ca, sockets: hasProxy ? sockets : 'direct' });
+}

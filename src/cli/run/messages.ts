@@ -1,0 +1,29 @@
+// What `run` and its keeper say to each other.
+
+/** The argument that makes the command line a keeper. It is no command for users. */
+export const KEEPER_ARGUMENT = '--keeper';
+
+export interface Order {
+  readonly needsRelay: boolean;
+  /** The command's temporary folder, which the keeper removes. */
+  readonly folder: string | undefined;
+  readonly trace: string | undefined;
+  readonly members: string | undefined;
+}
+
+/** The relay's port on 127.0.0.1, and the password of its one-time login. */
+export interface RelayAccess {
+  readonly port: number;
+  readonly password: string;
+}
+
+/** The answer to an order. */
+export interface Ready {
+  readonly relay: RelayAccess | undefined;
+}
+
+/** The answer to the news that the command has ended. */
+export interface Verdict {
+  /** Something that the command started is still running, so the keeper stays. */
+  readonly isOutlived: boolean;
+}

@@ -1,0 +1,86 @@
+import { randomBytes } from 'node:crypto';
+import { subscribe } from 'node:diagnostics_channel';
+import { ProxyError } from '../../common/errors';
+import {
+  type Recorder,
+  directFailure,
+  openRecorder,
+  proxyFailure,
+  recordRoutes,
+} from '../../hooks/under-run';
+import type { RelayRequest } from '../../relay/options';
+import { Relay } from '../../relay/relay';
+import { type Routing, isDecided } from '../../routing/decision';
+import type { Router } from '../../routing/router';
+import type { Target } from '../../routing/target';
+import { authority } from '../../settings/host';
+import type { Scheme } from '../../settings/variables';
+import { admitOnly } from '../login';
+import { complain, printable } from '../output';
+import type { RelayAccess } from './messages';
+import { USERS, schemeOfUser } from './users';
+
+/** The relay of one command. */
+export interface PrivateRelay {
+  readonly access: RelayAccess;
+  hasClients(): boolean;
+}
+
+const MAX_COMPLAINTS = 100;
+
+/** Starts a relay with a one-time login, and none of the limits that a shared one needs. */
+export async function startPrivateRelay(traceFile: string | undefined): Promise<PrivateRelay> {
+  const password = randomBytes(18).toString('hex');
+  const authenticate = admitOnly(...Object.values(USERS).map((user) => `${user}:${password}`));
+  const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
+  const relay: Relay = new Relay({ authenticate, ...limits }, schemeOf, (request, target) =>
+    fallbackFor(relay.router, request, target),
+  );
+  if (traceFile === undefined) complainOfFailures(relay);
+  else recordAll(relay, openRecorder(traceFile));
+  return { access: { password, port: (await relay.listen()).port }, hasClients: () => relay.connections > 0 };
+}
+
+/** What a tunnel will carry. On the web's two ports the port says more than the variable, but for a WebSocket. */
+function schemeOf({ username, port }: RelayRequest): Scheme | undefined {
+  const scheme = schemeOfUser(username);
+  return scheme === 'ws' || scheme === 'wss' || (port !== 80 && port !== 443) ? scheme : undefined;
+}
+
+/** A tool that takes `https_proxy` for an http URL, as npm does, gets that proxy if none is set for http. */
+function fallbackFor(router: Router, { username }: RelayRequest, target: Target): Routing | undefined {
+  const scheme = schemeOfUser(username);
+  if (scheme === undefined || scheme === target.scheme) return undefined;
+  const routing = router.routingFor(target);
+  return isDecided(routing) && routing.unconfigured ? router.routingFor({ ...target, scheme }) : undefined;
+}
+
+/** The program sees only a status, so each cause is said here, once. */
+function complainOfFailures(relay: Relay): void {
+  const said = new Set<string>();
+  relay.on('error', ({ message }) => {
+    if (said.size >= MAX_COMPLAINTS || said.has(message)) return;
+    said.add(message);
+    complain(printable(message));
+  });
+}
+
+function recordAll(relay: Relay, record: Recorder): void {
+  recordRoutes(record);
+  // The channel also tells of a route that was given up for the next. Most other errors come both ways.
+  const recorded = new WeakSet<Error>();
+  const onError = (error: Error, request?: RelayRequest): void => {
+    if (recorded.has(error)) return;
+    recorded.add(error);
+    if (error instanceof ProxyError) record(proxyFailure(error, request && authority(request)));
+    else if (request) record(directFailure(authority(request), error));
+  };
+  subscribe('proxywide:error', (event) => onError((event as { error: Error }).error));
+  relay.on('error', onError);
+  relay.on('connect', (request) => {
+    if (request.status !== 403 || request.route === 'direct') return;
+    const message =
+      'The answer was 403 Forbidden, which may be from the proxy. Ask its administrator to allow the host, or add it to NO_PROXY.';
+    record({ kind: 'failure', target: authority(request), code: 'HTTP 403', message });
+  });
+}

@@ -1,0 +1,79 @@
+import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
+import { constants } from 'node:os';
+import { isatty } from 'node:tty';
+import { codeOf, messageOf } from '../../common/errors';
+import { lazy } from '../../common/lazy';
+import { type Environment, rawVariable } from '../../settings/variables';
+import { complain, printable } from '../output';
+import { inheritedDescriptors } from './descriptors';
+
+const loadCrossSpawn = lazy(() => require('cross-spawn') as typeof import('cross-spawn'));
+const loadInspector = lazy(() => require('node:inspector') as typeof import('node:inspector'));
+
+const isWindows = process.platform === 'win32';
+const SIGNALS: readonly NodeJS.Signals[] = isWindows
+  ? ['SIGINT', 'SIGBREAK', 'SIGHUP']
+  : ['SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGHUP', 'SIGUSR1', 'SIGUSR2', 'SIGALRM'];
+
+/** Read as this file loads, before `run` has opened anything. */
+const INHERITED = inheritedDescriptors();
+
+/** How a command ended. One that was killed has the code that a shell would give. */
+export interface Ending {
+  readonly code: number;
+  readonly signal: NodeJS.Signals | null;
+}
+
+/** Runs a command on our streams, passes signals on to it, and resolves when it has ended. */
+export async function supervise(command: string, args: readonly string[], env: Environment): Promise<Ending> {
+  let child: ChildProcess | undefined;
+  const passOn = (signal: NodeJS.Signals): unknown => isFromTerminal(signal) || child?.kill(signal);
+  for (const signal of SIGNALS) process.on(signal, passOn);
+  try {
+    child = start(command, args, env);
+    return await endingOf(child);
+  } catch (error) {
+    const cause = codeOf(error)
+      ? `(${codeOf(error)}); check its name and your PATH`
+      : `(${messageOf(error)})`;
+    complain(printable(`cannot run ${command} ${cause}`));
+    return { code: 1, signal: null };
+  } finally {
+    for (const signal of SIGNALS) process.off(signal, passOn);
+  }
+}
+
+/** Ends this process by the command's signal, which tells our parent what the command's end would have. Else gives its code. */
+export function endAs({ code, signal }: Ending): number {
+  // To Node, SIGUSR1 means "start the debugger".
+  if (signal && signal !== 'SIGUSR1') process.kill(process.pid, signal);
+  return code;
+}
+
+function start(command: string, args: readonly string[], env: Environment): ChildProcess {
+  // Node makes a pipe non-blocking when it first looks at process.stderr, as it does whenever a socket closes, and
+  // the command shares that pipe: its writes would fail. Starting a child makes it blocking again, so look now.
+  process.stderr.on('error', () => {});
+  // The debugging port in NODE_OPTIONS is meant for the command.
+  if (rawVariable('NODE_OPTIONS')?.includes('--inspect')) loadInspector().close();
+  const stdio = Array.from({ length: Math.max(2, ...INHERITED) + 1 }, (_, fd) =>
+    fd <= 2 || INHERITED.includes(fd) ? fd : 'ignore',
+  );
+  const options: SpawnOptions = { env, stdio };
+  // Windows starts .cmd and .bat files only through cmd.exe, for which each argument must be escaped.
+  return isWindows ? loadCrossSpawn()(command, args, options) : spawn(command, args, options);
+}
+
+function endingOf(child: ChildProcess): Promise<Ending> {
+  return new Promise((resolve, reject) => {
+    child.on('error', reject);
+    child.on('exit', (code, signal) =>
+      resolve({ code: code ?? 128 + constants.signals[signal as NodeJS.Signals], signal }),
+    );
+  });
+}
+
+/** A terminal sends its own signals to the command as well, and a second Ctrl-C means more than the first. */
+function isFromTerminal(signal: NodeJS.Signals): boolean {
+  return isWindows || (isatty(0) && (signal === 'SIGINT' || signal === 'SIGQUIT'));
+}
