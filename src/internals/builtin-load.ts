@@ -23,17 +23,20 @@ export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
   let undo: Undo | undefined;
   // Appending to an array looks for a setter on its prototype.
   const before = Object.getPrototypeOf(list) as object;
-  const watcher = new Proxy(before, {
-    __proto__: null,
-    set(target, key, value, receiver): boolean {
-      const done = Reflect.set(target, key, value, receiver);
-      if (waiting && value === entry) {
-        stopWaiting();
-        undo = use(true);
-      }
-      return done;
-    },
-  } as ProxyHandler<object>);
+  const watcher = new Proxy(
+    Object.create(before) as object,
+    {
+      __proto__: null,
+      set(target, key, value, receiver): boolean {
+        const done = Reflect.set(target, key, value, receiver);
+        if (waiting && value === entry) {
+          stopWaiting();
+          undo = use(true);
+        }
+        return done;
+      },
+    } as ProxyHandler<object>,
+  );
   const stopWaiting = (): void => {
     waiting = false;
     if (Object.getPrototypeOf(list) === watcher) Reflect.setPrototypeOf(list, before);
