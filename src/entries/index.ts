@@ -9,10 +9,12 @@ const loadRelay = lazy(() => require('../relay/relay') as typeof import('../rela
 const loadAgent = lazy(() => require('../agents/agent') as typeof import('../agents/agent'));
 const loadDispatcher = lazy(() => require('../agents/dispatcher') as typeof import('../agents/dispatcher'));
 
-export { bootstrap, connect, explain } from '../bootstrap';
+export { connect, explain } from '../bootstrap';
+export { bootstrap, createGlobalProxyAgent } from './global-agent-root';
 export { ProxyError } from '../common/errors';
 
 export type { AgentOptions, Dispatcher, DispatcherOptions, Relay, RelayOptions };
+export type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
 export type { Handle } from '../bootstrap';
 export type { ConnectOptions } from '../sockets/connect';
 export type { ProxyErrorCode } from '../common/errors';
