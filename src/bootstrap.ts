@@ -1,11 +1,13 @@
 import type { Socket } from 'node:net';
-import { lazy } from './common/lazy';
+import { lazy, loadEverything } from './common/lazy';
+import { isSandboxed, nodesGlobal } from './common/realm';
 import type { ConnectOptions } from './sockets/connect';
 import { refreshDebug } from './common/events';
 import { explainWith } from './routing/explain';
 import { holdBackBuiltInProxy } from './compat/built-in-proxy';
 import type { Launch } from './hooks/children';
 import { routerFor, setRunningRouter } from './routing/current';
+import { startUp } from './hooks/start-up';
 import type { Explanation } from './routing/decision';
 import { Router } from './routing/router';
 import type { Options } from './settings/options';
@@ -30,10 +32,19 @@ interface Running {
   connect(options: ConnectOptions): Promise<Socket>;
   /** Tells it that the preload has run. */
   register(preloaded: boolean): void;
+  /** The global object of the test file that started it, if one did. */
+  readonly sandbox?: object;
 }
 
 const RUNNING = Symbol.for('proxywide.running');
-const shared = globalThis as { [RUNNING]?: Running };
+const shared = nodesGlobal as { [RUNNING]?: Running };
+
+/** The running copy. One that an earlier test file has left behind is stopped: its context is gone. */
+function findRunning(): Running | undefined {
+  const sandbox = shared[RUNNING]?.sandbox;
+  if (sandbox && sandbox !== globalThis && isSandboxed) shared[RUNNING]?.handle.stop();
+  return shared[RUNNING];
+}
 
 /**
  * Routes every request of the process by the proxy settings. A second call, also from another copy of
@@ -42,7 +53,7 @@ const shared = globalThis as { [RUNNING]?: Running };
  * @throws {ProxyError} `ERR_PROXY_CONFIG` if an option cannot be used.
  */
 export function bootstrap(options?: Options): Handle {
-  const running = shared[RUNNING];
+  const running = findRunning();
   if (!running) return start(options, { children: false, preloaded: false }).handle;
   if (options !== undefined) running.handle.configure(options);
   return running.handle;
@@ -50,18 +61,19 @@ export function bootstrap(options?: Options): Handle {
 
 /** @internal What `register.js` calls. */
 export function register(preloaded: boolean): void {
-  if (shared[RUNNING]) shared[RUNNING].register(preloaded);
+  const running = findRunning();
+  if (running) running.register(preloaded);
   else start(undefined, { children: true, preloaded }, preloaded ? holdBackBuiltInProxy() : undefined);
 }
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
 export function explain(url: string | URL): Promise<Explanation> {
-  return shared[RUNNING]?.handle.explain(url) ?? explainWith(routerFor({}), url);
+  return findRunning()?.handle.explain(url) ?? explainWith(routerFor({}), url);
 }
 
 /** Opens one TCP connection by the general proxy (`proxy`, `PROXYWIDE_PROXY` or `all_proxy`) and the bypass rules. */
 export function connect(options: ConnectOptions): Promise<Socket> {
-  return shared[RUNNING]?.connect(options) ?? connectWith(options);
+  return findRunning()?.connect(options) ?? connectWith(options);
 }
 
 async function connectWith({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
@@ -75,6 +87,7 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
   refreshDebug();
   const { installHooks } = loadInstall();
   const hooks = installHooks(router, () => launch);
+  startUp();
 
   const running: Running = {
     handle: {
@@ -93,6 +106,7 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
       },
     },
     connect: connectWith,
+    sandbox: isSandboxed ? globalThis : undefined,
     register(preloaded) {
       launch = { children: true, preloaded };
       hooks.refresh();
@@ -100,5 +114,7 @@ function start(options: Options | undefined, initial: Launch, afterStop?: () => 
   };
   Object.defineProperty(shared, RUNNING, { value: running, configurable: true });
   setRunningRouter(router);
+  // The patches outlive a test file, and its `require` does not.
+  if (isSandboxed && router.settings.proxySources().length > 0) loadEverything();
   return running;
 }

@@ -1,76 +1,86 @@
-import type { Agent, ClientRequest } from 'node:http';
+import type { ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
-import { addressIn, dialContextOf, poolTracker, poolSuffix, whenRouted } from '../hooks/http/request-intent';
-import type { DialContext } from '../sockets/dial-context';
-import { isCalledFrom } from '../internals/lookup';
-import type { DialOptions } from '../hooks/connect';
-import { PooledSockets } from '../sockets/pooled';
 import { OWN_DIAL } from '../common/own-dial';
-import type { Decision } from '../routing/decision';
+import { isCalledFrom } from '../internals/callers';
+import { ADD_REQUEST, type AddRequest, addRequestOf } from '../internals/http';
+import { announce, decidesBeforePool } from '../routing/decision';
 import { Router } from '../routing/router';
 import { isSecure } from '../routing/target';
 import type { Options } from '../settings/options';
 import { Settings } from '../settings/settings';
 import { splitOptions } from '../settings/validate';
-import { Dialer } from './dial';
+import type { DialContext, DialOptions } from '../sockets/dial-context';
+import { Dialer } from '../sockets/dialer';
+import { PooledSockets } from '../sockets/pooled';
+import { awaitDecision } from './await-decision';
+import { AgentPools } from './pools';
+import { addressIn, dialContextOf } from './request-context';
 
 /** The options of `bootstrap()` and of `https.Agent`. `timeout` and `ca` count for both. */
 export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
 
-/** @internal A request option with which a caller that has already asked the router hands on the answer. */
-export const DECISION = Symbol('proxywide.decision');
-
-const ROUTE = Symbol('proxywide.route');
-
-type RequestOptions = https.RequestOptions & { [ROUTE]?: DialContext; [DECISION]?: Decision };
-
-interface AgentMethods {
-  addRequest(this: Agent, request: ClientRequest, options: RequestOptions): void;
-}
-
-/** @internal */
-export class RoutingAgent extends https.Agent {
+/** One agent for `http` and `https`, which routes by its own router. */
+class RoutingAgent extends https.Agent {
+  readonly #router: Router;
   readonly #dialer: Dialer;
-  readonly #pooled = new PooledSockets();
-  readonly #onSocket = poolTracker(this.#pooled);
+  readonly #pools = new AgentPools(this, new PooledSockets(), true);
+  /** The request that is being added now. */
+  #current: DialContext | undefined;
 
   constructor(router: Router, options: https.AgentOptions) {
     super(options);
+    this.#router = router;
     this.#dialer = new Dialer(router);
     Object.defineProperties(this, {
       // Without one, Node lets the agent serve either module.
       protocol: { value: undefined },
       // Node asks for this before it shows the request, so only the caller tells which module that is.
-      defaultPort: { get: () => (isCalledFrom('node:https', 3) ? 443 : 80), set(): void {} },
+      defaultPort: { get: () => (isCalledFrom('https', 3) ? 443 : 80), set(): void {} },
     });
   }
 
-  addRequest(request: ClientRequest, options: RequestOptions): void {
-    const { router } = this.#dialer;
+  [ADD_REQUEST.name](request: ClientRequest, options: https.RequestOptions): void {
     const add = (dial: DialContext): void => {
-      const tagged = { ...options, [OWN_DIAL]: true, [ROUTE]: dial };
-      (https.Agent.prototype as unknown as AgentMethods).addRequest.call(this, request, tagged);
+      const restore = this.#pools.admit(dial, options);
+      this.#current = dial;
+      try {
+        (addRequestOf(https.Agent.prototype) as AddRequest).call(this, request, {
+          ...options,
+          [OWN_DIAL]: true,
+        } as object);
+      } finally {
+        this.#current = undefined;
+        restore?.();
+      }
+      if (!request.reusedSocket) this.#pools.remember(request, dial);
     };
-    this.#pooled.check();
-    const dial = dialContextOf(router, request, addressIn(options), this.#onSocket);
-    if (options[DECISION]) add({ ...dial, routing: options[DECISION] });
-    else whenRouted(router, request, dial, add);
+    const dial = dialContextOf(this.#router, request, addressIn(options));
+    if (decidesBeforePool(dial.routing, dial.target))
+      return awaitDecision(this.#router.settings, request, dial, add);
+    if (!dial.toProxy) announce(dial.target, dial.routing);
+    add(dial);
   }
 
-  override getName(options: RequestOptions = {}): string {
-    const dial = options[ROUTE];
-    return `${super.getName(options)}:${dial?.target.scheme}${poolSuffix(options, dial)}`;
-  }
-
-  override createConnection(options: RequestOptions): Socket {
-    const dial = options[ROUTE];
+  override createConnection(options: https.RequestOptions): Socket {
+    const dial = this.#current ?? this.#pools.next(options) ?? this.#contextOf(options);
+    const secure = isSecure(dial.target.scheme);
     const connect = (given: DialOptions): Socket =>
-      dial && isSecure(dial.target.scheme)
+      secure
         ? (super.createConnection(given as https.RequestOptions) as Socket)
         : net.connect(given as net.TcpNetConnectOpts);
-    if (!dial || options.socketPath) return connect(options as DialOptions);
-    return this.#dialer.dial(dial, options as DialOptions, connect);
+    if (options.socketPath) return connect(options as DialOptions);
+    const onSocket = (socket: Socket, isRouted: boolean): void => this.#pools.track(socket, dial, isRouted);
+    return this.#dialer.dial({ ...dial, onSocket }, secure, options as DialOptions, connect);
+  }
+
+  /** For a library that asks for a connection without a request. */
+  #contextOf(options: https.RequestOptions): DialContext {
+    const target = {
+      ...addressIn(options),
+      scheme: options.protocol === 'https:' ? 'https' : 'http',
+    } as const;
+    return { target, routing: this.#router.routingFor(target) };
   }
 }
 

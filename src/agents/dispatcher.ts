@@ -1,26 +1,18 @@
 import type { Socket } from 'node:net';
 import type * as undici from 'undici';
-import type { DialContext } from '../sockets/dial-context';
-import type { DialOptions } from '../hooks/connect';
-import { PooledSockets } from '../sockets/pooled';
-import {
-  type DispatchOptions,
-  KeyedOrigin,
-  dispatchByRouting,
-  targetOfDispatch,
-} from '../hooks/undici/dispatch';
-import { retireUndiciSocket } from '../hooks/undici/retire';
+import { Agent, Client, Pool, buildConnector, dispatcherMethods } from '../internals/undici-files';
 import { Router } from '../routing/router';
+import { isSecure } from '../routing/target';
 import type { Options } from '../settings/options';
 import { Settings } from '../settings/settings';
 import { splitOptions } from '../settings/validate';
-import { Dialer } from './dial';
-
-// Single files, since undici's index takes three times as long to load and installs a global dispatcher.
-const Agent = require('undici/lib/dispatcher/agent') as typeof undici.Agent;
-const Pool = require('undici/lib/dispatcher/pool') as typeof undici.Pool;
-const Client = require('undici/lib/dispatcher/client') as typeof undici.Client;
-const buildConnector = require('undici/lib/core/connect') as typeof undici.buildConnector;
+import type { DialContext, DialOptions } from '../sockets/dial-context';
+import { Dialer } from '../sockets/dialer';
+import { isHeld } from '../sockets/hold';
+import { PooledSockets } from '../sockets/pooled';
+import { type DispatchOptions, KeyedOrigin, dispatchByRouting, targetOfDispatch } from './dispatch';
+import { EarlyStart } from './early-start';
+import { retireUndiciSocket } from './retire';
 
 /** The options of `bootstrap()` and of undici's `Agent`. `connect` holds the TLS options for targets. */
 export type DispatcherOptions = Options &
@@ -67,12 +59,14 @@ class RoutingDispatcher extends Agent {
     this.#pooled.check();
     // The fetch that sends handlers of the newer kind is the one that speaks HTTP/2 by default.
     const allowH2 = !options.upgrade && (options.allowH2 ?? this.#allowH2 ?? 'onRequestStart' in handler);
-    const onSocket = (socket: Socket): void => this.#pooled.add(socket, retireUndiciSocket);
+    const onSocket = (socket: Socket, isRouted: boolean): void => {
+      if (isRouted) this.#pooled.add(socket, retireUndiciSocket);
+    };
     return dispatchByRouting(this.#router, target, (routing) => {
       const dial: DialContext = {
         target,
         routing,
-        opaque: options.upgrade ? 'upgrade' : undefined,
+        needsTunnel: options.upgrade ? 'upgrade' : undefined,
         onSocket,
       };
       return super.dispatch(
@@ -83,8 +77,7 @@ class RoutingDispatcher extends Agent {
   }
 }
 
-// `request()`, `stream()` and the rest, which undici's index would add.
-Object.assign(RoutingDispatcher.prototype, require('undici/lib/api'));
+Object.assign(RoutingDispatcher.prototype, dispatcherMethods);
 
 function routedPool(
   dialer: Dialer,
@@ -96,27 +89,24 @@ function routedPool(
   let connector: ((params: object, callback: undici.buildConnector.Callback) => Socket) | undefined;
 
   const factory = (): undici.Client => {
-    let waiting: Handler | undefined;
+    let waiting: EarlyStart | undefined;
     const connect: undici.buildConnector.connector = (params, callback) => {
-      const socket = dialer.dial(dial, given, (held) => {
+      const socket = dialer.dial(dial, isSecure(dial.target.scheme), given, (held) => {
         connector ??= buildConnector({
           ...held,
           allowH2,
         } as undici.buildConnector.BuildOptions) as unknown as NonNullable<typeof connector>;
         return connector({ ...params, hostname: held.host }, callback);
       });
-      // undici offers a request its abort function only once connected, which would leave the set-up running.
-      waiting?.onConnect?.((reason) => {
-        if (socket.connecting && client.stats.size <= 1)
-          socket.destroy(reason instanceof Error ? reason : new Error('Request aborted'));
-      });
+      if (isHeld(socket))
+        waiting?.start((error) => socket.connecting && client.stats.size <= 1 && socket.destroy(error));
       waiting = undefined;
     };
     const client = new Client(origin, { ...options, allowH2, connect });
     const dispatch = client.dispatch.bind(client);
     client.dispatch = (request, handler): boolean => {
-      waiting = client.stats.connected ? undefined : handler;
-      return dispatch({ ...request, origin }, handler);
+      waiting = client.stats.connected ? undefined : EarlyStart.for(request, handler);
+      return dispatch({ ...request, origin }, waiting?.handler ?? handler);
     };
     return client;
   };

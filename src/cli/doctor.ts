@@ -1,5 +1,6 @@
 import { subscribe } from 'node:diagnostics_channel';
 import type { ProxyError } from '../common/errors';
+import { describeMissingParts } from '../internals/missing-parts';
 import type { Router } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { Checkup, type StepResult } from './checkup';
@@ -23,7 +24,7 @@ export async function doctor(router: Router, args: string[], json: boolean): Pro
   }).run();
 
   const passedOver = failures.filter((message) => message !== steps.at(-1)?.detail);
-  const notes = [...passedOver, ...findTraps(router, target)];
+  const notes = [...passedOver, ...findTraps(router, target), ...(await describeMissingParts())];
   if (json) printJson({ url: shownUrl(url), ok, steps, notes });
   else for (const note of notes) print(`${paint('yellow', 'note')}  ${printable(note)}`);
   return ok ? 0 : 1;

@@ -1,8 +1,23 @@
+const declared: (() => unknown)[] = [];
+
 /**
- * Declares a part that loads on first need: `const socks = lazy(() => require('./socks') as typeof import('./socks'))`.
+ * Declares a part that loads on first need: `const loadSocks = lazy(() => require('./socks') as typeof import('./socks'))`.
  * The `require` has to be written out, so that bundlers can follow it.
  */
 export function lazy<Part>(load: () => Part): () => Part {
   let part: Part | undefined;
-  return () => (part ??= load());
+  const get = (): Part => (part ??= load());
+  declared.push(get);
+  return get;
+}
+
+/** Loads every part now, and those that they declare, for a process in which `require` will not work later. */
+export function loadEverything(): void {
+  for (const load of declared) {
+    try {
+      load();
+    } catch {
+      // Whoever needs this part will meet the error.
+    }
+  }
 }

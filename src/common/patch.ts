@@ -4,6 +4,8 @@ export type Undo = () => void;
 type Method = (this: any, ...args: any[]) => unknown;
 
 export interface Patch {
+  /** False if there is no such method, or if the object is frozen. */
+  readonly applied: boolean;
   readonly undo: Undo;
   /** Patches again if Node's own function is back, as after a mock that was loaded before us is removed. */
   readonly renew: () => void;
@@ -19,27 +21,33 @@ export function patch<Fn extends Method>(
   wrap: (original: Fn) => Fn,
   nativeText?: string,
 ): Patch {
-  const methods = object as Record<string, Method>;
+  const methods = object as Record<string, Method | undefined>;
   let active = true;
-  let original: Fn;
-  let wrapper: Method;
+  let wrapper: Method | undefined;
   let seen: Method | undefined;
+  let restore: Undo | undefined;
 
-  const apply = (): void => {
-    const inner = (original = methods[name] as Fn);
-    const replacement = wrap(inner);
-    seen =
-      methods[name] =
-      wrapper =
-        function (this: unknown, ...args: unknown[]): unknown {
-          return (active ? replacement : inner).apply(this, args);
-        };
+  const apply = (): boolean => {
+    const original = methods[name] as Fn | undefined;
+    if (typeof original !== 'function') return false;
+    const replacement = wrap(original);
+    const value = function (this: unknown): unknown {
+      // eslint-disable-next-line prefer-rest-params -- V8 passes `arguments` on without making an array
+      return (active ? replacement : original).apply(this, arguments as never);
+    };
+    Object.defineProperties(value, { name: { value: original.name }, length: { value: original.length } });
+    restore = replace(object, name, value);
+    seen = methods[name];
+    return seen === (wrapper = value);
   };
-  apply();
+  const applied = apply();
+  // A proxy object may take the change and still answer with a method of its own.
+  if (!applied) restore?.();
   return {
+    applied,
     undo(): void {
       active = false;
-      if (methods[name] === wrapper) methods[name] = original;
+      if (methods[name] === wrapper) restore?.();
     },
     renew(): void {
       if (methods[name] === seen || !active) return;
@@ -49,13 +57,24 @@ export function patch<Fn extends Method>(
   };
 }
 
-/** Defines a property that is not enumerable, unless the object has a value or accessor of that name. */
+/** Sets a property as it was set before. One that was inherited becomes an own one that no listing shows. */
+function replace(object: object, name: string, value: unknown): Undo {
+  const before = Object.getOwnPropertyDescriptor(object, name);
+  if (!before) return define(object, name, { value, writable: true });
+  const original: unknown = Reflect.get(object, name);
+  Reflect.set(object, name, value);
+  return () => void Reflect.set(object, name, original);
+}
+
+/** Defines a property that is not enumerable, unless the object has one of that name that holds something. */
 export function define(object: object, name: string, descriptor: PropertyDescriptor): Undo {
   const before = Object.getOwnPropertyDescriptor(object, name);
   if (before && (before.value ?? before.get ?? before.set) !== undefined) return () => {};
-  Object.defineProperty(object, name, { configurable: true, enumerable: false, ...descriptor });
+  // With no prototype, so that nothing on `Object.prototype` counts as a part of it.
+  const defined = { __proto__: null, configurable: true, enumerable: false, ...descriptor };
+  Reflect.defineProperty(object, name, defined);
   return () =>
-    void (before ? Object.defineProperty(object, name, before) : Reflect.deleteProperty(object, name));
+    void (before ? Reflect.defineProperty(object, name, before) : Reflect.deleteProperty(object, name));
 }
 
 export function undoAll(undos: Undo[]): Undo {

@@ -1,35 +1,22 @@
-import { type Agent, globalAgent } from 'node:http';
-import { lazy } from '../common/lazy';
-import type { Router } from '../routing/router';
-import { targetOfUrl } from '../routing/target';
-import { STANDARD_VARIABLES, firstVariable } from '../settings/variables';
-import type { Context } from '../hooks/context';
-import { type Undo, define, undoAll } from '../common/patch';
-
-const loadHttps = lazy(() => require('node:https') as typeof import('node:https'));
+import { type Undo, undoAll } from '../common/patch';
+import { isCalledFrom } from '../internals/callers';
+import { afterLoading } from '../internals/module-loader';
+import { defaultVariable } from './default-variable';
 
 /**
- * axios reads the variables itself, and throws on some values before it dials, so that there is nothing to
- * take over. Where Node has proxy support of its own, axios leaves the matter to an agent that has
- * `options.proxyEnv`. An empty one, set after the agent was made, means nothing to Node.
+ * Has axios leave the variables to us on a Node without proxy support of its own. As CommonJS it gets `proxy: false`
+ * for a default, and as an ES module it reads `no_proxy=*`.
  */
-export function hookAxios({ router }: Context): Undo {
-  const stepAside = (agent: Agent): Undo => {
-    const { options } = agent as { options?: object };
-    return options ? define(options, 'proxyEnv', { value: {}, writable: true }) : (): void => {};
+export function hideVariablesFromAxios(): Undo {
+  if (process.allowedNodeEnvironmentFlags.has('--use-env-proxy')) return () => {};
+  const changed: { proxy?: unknown }[] = [];
+  const onLoad = ({ exports }: NodeJS.Module): void => {
+    const { defaults } = exports as { defaults?: { proxy?: unknown } };
+    if (defaults && defaults.proxy === undefined) changed.push(Object.assign(defaults, { proxy: false }));
   };
-  const undos = [stepAside(globalAgent)];
-  // Loading https is slow, so only where a takeover could not work.
-  if (misleadsAxios(router)) undos.push(stepAside(loadHttps().globalAgent));
-  return undoAll(undos);
-}
-
-function misleadsAxios(router: Router): boolean {
-  const found = firstVariable(STANDARD_VARIABLES.https);
-  if (!found || /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/.test(process.env[found.name] ?? ''))
-    return false;
-  // The library by which axios reads it.
-  const { getProxyForUrl } = require('proxy-from-env') as { getProxyForUrl(url: string): string };
-  const seen = getProxyForUrl('https://example.invalid/');
-  return seen !== '' && !(URL.canParse(seen) && router.proxyAt(targetOfUrl(new URL(seen))));
+  return undoAll([
+    afterLoading(/[\\/]axios[\\/](dist[\\/]node[\\/]axios\.cjs|index\.js)$/, onLoad),
+    defaultVariable('no_proxy', () => (isCalledFrom('axios', 2) ? '*' : undefined)),
+    (): void => changed.forEach((defaults) => defaults.proxy === false && delete defaults.proxy),
+  ]);
 }

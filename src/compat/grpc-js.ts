@@ -1,23 +1,20 @@
 import type { Address } from '../settings/host';
-import type { Context } from '../hooks/context';
-import { type Undo, define, undoAll } from '../common/patch';
+import type { Router } from '../routing/router';
+import { type Undo, undoAll } from '../common/patch';
+import { defaultVariable } from './default-variable';
 
-/** Never dialled: the socket hook answers for it. */
-const SENTINEL: Address = { host: '127.0.0.1', port: 1 };
+/** The proxy that grpc-js is told of. It is never dialled: the socket hook answers for it. */
+const PLACEHOLDER: Address = { host: '127.0.0.1', port: 1 };
 
-export function isGrpcSentinel({ host, port }: Address): boolean {
-  return port === SENTINEL.port && host === SENTINEL.host;
+export function isGrpcPlaceholder({ host, port }: Address): boolean {
+  return port === PLACEHOLDER.port && host === PLACEHOLDER.host;
 }
 
 /**
- * grpc-js looks its target up and dials the address by plain TCP, unless `grpc_proxy` names an HTTP proxy.
- * So that it sends a CONNECT that we can take over, the variable gets a default on the prototype of
- * `process.env`. It is in no listing and no child's environment, and a real variable hides it.
+ * Has grpc-js send a CONNECT that we can take over. Unless `grpc_proxy` names an HTTP proxy, it looks its target
+ * up and dials the address by plain TCP.
  */
-export function hookGrpc({ router }: Context): Undo {
-  const defaults = Object.getPrototypeOf(process.env) as object;
-  // The program has replaced `process.env` with a plain object.
-  if (defaults === Object.prototype || defaults === null) return () => {};
+export function helpGrpc(router: Router): Undo {
   const { settings } = router;
   const applies = (): boolean =>
     !Object.hasOwn(process.env, 'grpc_proxy') &&
@@ -32,9 +29,9 @@ export function hookGrpc({ router }: Context): Undo {
     );
   };
   return undoAll([
-    define(defaults, 'grpc_proxy', {
-      get: () => (applies() ? `http://${SENTINEL.host}:${SENTINEL.port}` : undefined),
-    }),
-    define(defaults, 'no_grpc_proxy', { get: () => (applies() ? bypass() : undefined) }),
+    defaultVariable('grpc_proxy', () =>
+      applies() ? `http://${PLACEHOLDER.host}:${PLACEHOLDER.port}` : undefined,
+    ),
+    defaultVariable('no_grpc_proxy', () => (applies() ? bypass() : undefined)),
   ]);
 }

@@ -1,5 +1,5 @@
 import type { Router } from '../routing/router';
-import type { PendingRequests } from '../sockets/dial-context';
+import type { PendingRequests } from './pending-requests';
 
 /** What the hooks of one `bootstrap()` share. */
 export interface Context {
@@ -11,6 +11,10 @@ export interface Context {
   readonly beforeDial: (() => void)[];
   /** Run after the options have changed. */
   readonly afterConfigure: (() => void)[];
+  /** Whether any hook stands between a client and its dial. Without one, only Node's agents can be routed. */
+  interceptsDials: boolean;
+  /** Whether a request is seen as it enters one of Node's agents. */
+  seesAgentRequests: boolean;
 }
 
 export function runAll(steps: readonly (() => void)[]): void {

@@ -1,15 +1,20 @@
+import { lazy } from '../common/lazy';
+import { type Undo, undoAll } from '../common/patch';
+import { foreignRuntime } from '../internals/release';
 import type { Router } from '../routing/router';
-import { hookAxios } from '../compat/axios';
 import { type Launch, hookChildren } from './children';
+import { hookConnect } from './connect';
 import { type Context, runAll } from './context';
-import { hookGrpc } from '../compat/grpc-js';
 import { hookAgents } from './http/agent';
 import { hookClientRequests } from './http/client-request';
-import { PendingRequests } from '../sockets/dial-context';
-import { type Undo, undoAll } from '../common/patch';
-import { hookConnect } from './connect';
+import { hookOutsiders } from './outsiders';
+import { PendingRequests } from './pending-requests';
 import { hookTrust } from './trust';
-import { hookUndici } from './undici/channels';
+import { hookUndici } from './undici/install';
+
+const loadForeignRuntime = lazy(() => require('./foreign-runtime') as typeof import('./foreign-runtime'));
+
+type Hook = (context: Context) => Undo;
 
 export interface Hooks {
   /** Call after the router's options have changed. */
@@ -18,9 +23,42 @@ export interface Hooks {
 }
 
 export function installHooks(router: Router, launch: () => Launch): Hooks {
-  const pendingRequests = new PendingRequests();
-  const context: Context = { router, pendingRequests, beforeRequest: [], beforeDial: [], afterConfigure: [] };
-  const hooks = [hookConnect, hookAgents, hookClientRequests, hookUndici, hookTrust, hookAxios, hookGrpc];
-  const undos = [...hooks.map((hook) => hook(context)), hookChildren(context, launch)];
+  if (!foreignRuntime)
+    return install(router, [hookUndici, hookOutsiders, (context): Undo => hookChildren(context, launch)]);
+
+  // Another runtime is left as it is until there is a proxy.
+  const runtime = foreignRuntime;
+  let hooks: Hooks | undefined;
+  const refresh = (): void => {
+    if (hooks) return hooks.refresh();
+    if (router.settings.proxySources().length === 0) return;
+    hooks = install(router, [
+      hookOutsiders,
+      (context): Undo => loadForeignRuntime().hookNativeClients(context, runtime),
+    ]);
+  };
+  refresh();
+  return { refresh, undo: () => hooks?.undo() };
+}
+
+function install(router: Router, runtimeHooks: Hook[]): Hooks {
+  const context: Context = {
+    router,
+    pendingRequests: new PendingRequests(),
+    beforeRequest: [],
+    beforeDial: [],
+    afterConfigure: [],
+    interceptsDials: false,
+    seesAgentRequests: false,
+  };
+  const undos = [(): void => context.pendingRequests.clear()];
+  try {
+    // In this order, since the first two tell the others what they can rely on.
+    for (const hook of [hookConnect, hookAgents, hookClientRequests, hookTrust, ...runtimeHooks])
+      undos.push(hook(context));
+  } catch (error) {
+    undoAll(undos)();
+    throw error;
+  }
   return { refresh: () => runAll(context.afterConfigure), undo: undoAll(undos) };
 }

@@ -1,72 +1,93 @@
-import { Socket, isIP } from 'node:net';
+import { Socket } from 'node:net';
 import { assertQuiescent } from '../common/quiescence';
 import { setImmediate } from '../common/timers';
-import type { Address } from '../settings/host';
-import { readAll } from '../tunnel/wire';
-import { hidden, symbolOf } from './lookup';
+import { isRequestInterceptorActive } from './mocks';
+import { hidden, symbolOf } from './symbols';
 
-// Everything that we know of how Node keeps a socket's native handle is in this file.
+// A socket's native handle, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`. A tunnel's handle moves to the
+// client's socket by the method that Node uses when it tries another address family. Without it the client's
+// socket connects to us on loopback: see `sockets/loopback.ts`.
 
-interface Handle {
+export interface Handle {
   reading: boolean;
+  readonly bytesRead: number;
+  readonly bytesWritten: number;
   _parent?: Handle;
   _parentWrap?: Socket | null;
   onerror?: (error: Error) => void;
   onnewsession?: () => void;
   onhandshakedone?: () => void;
-  close(): void;
+  close(done?: () => void): void;
   readStop(): void;
   hasRef?(): boolean;
-  unref(): void;
-  setNoDelay(enable: boolean): void;
-  setKeepAlive(enable: boolean, seconds: unknown): void;
   receive(bytes: Buffer): void;
   enableSessionCallbacks(): void;
   enableKeylogCallback(): void;
 }
 
+type Reinitialize = (this: Socket, handle: Handle) => void;
+
 type Inside = Socket & {
   _handle: Handle | null;
   ssl?: Handle | null;
   _undestroy?: () => void;
-} & Record<symbol, (this: Socket, handle: Handle) => void>;
+} & Record<symbol, Reinitialize>;
 
-/** The method by which Node gives a connecting socket a new handle when it tries another address family. */
+/** How many bytes have passed each way. */
+export interface Counts {
+  readonly read: number;
+  readonly written: number;
+}
+
 const REINITIALIZE = symbolOf(Socket.prototype, 'kReinitializeHandle') as symbol;
 
-export const canMoveHandles = REINITIALIZE !== undefined;
+export const hasHandleMove: boolean =
+  typeof (Socket.prototype as Inside)[REINITIALIZE] === 'function' && '_handle' in Socket.prototype;
+
+export function handleOf(socket: Socket): Handle | null {
+  return (socket as Inside)._handle;
+}
+
+/** Whether TLS has been put on the socket's handle, which may then be neither replaced nor freed. */
+export function isUnderTls(socket: Socket): boolean {
+  const handle = handleOf(socket);
+  return handle !== null && Object.getOwnPropertyDescriptor(handle, 'reading')?.get !== undefined;
+}
+
+/** Whether `unref()` has been called on a socket that has a handle. */
+export function isUnreferenced(socket: Socket): boolean {
+  const handle = handleOf(socket);
+  return (handle?._parent ?? handle)?.hasRef?.() === false;
+}
 
 /** Closes the unconnected handle that `connect()` made. The socket stays `connecting`. */
 export function dropHandle(socket: Socket): void {
-  const inside = socket as Inside;
-  inside._handle?.close();
-  inside._handle = null;
+  handleOf(socket)?.close();
+  (socket as Inside)._handle = null;
 }
 
-/** Makes a TLS socket that has not started its handshake run on the donor's connection. */
-export function adoptUnderTls(socket: Socket, donor: Socket): void {
+/** Gives a socket that has no handle one to be destroyed with, from which Node keeps the counts and emits `close`. */
+export function lendHandleToClose(socket: Socket, { read, written }: Counts): void {
+  const close = (done = (): void => {}): void => void setImmediate(done);
+  (socket as Inside)._handle = { bytesRead: read, bytesWritten: written, close } as Handle;
+}
+
+/** Makes a TLS socket that has not started its handshake run on the donor's connection. `early` was read ahead. */
+export function adoptUnderTls(socket: Socket, donor: Socket, early: Buffer | null): void {
   const inside = socket as Inside;
-  const wasUnreferenced = inside._handle?._parent?.hasRef?.() === false;
-  const early = readAll(donor);
-  const former = inside._handle;
-  reinitialize(socket, inside[REINITIALIZE], stopped(donor));
-  if (former) Object.assign(former, delegateTo(socket));
+  reinitialize(socket, inside[REINITIALIZE] as Reinitialize, stoppedHandleOf(donor));
 
   // The rest is how `tls.connect({ socket })` would have left things.
-  const handle = (inside.ssl = inside._handle as Handle);
+  const handle = (inside.ssl = handleOf(socket) as Handle);
   handle._parentWrap = donor;
-  donor.on('error', (error) => socket.destroy(error)).on('close', () => socket.destroy());
   if (socket.listenerCount('session') > 0) handle.enableSessionCallbacks();
   if (socket.listenerCount('keylog') > 0) handle.enableKeylogCallback();
-  if (wasUnreferenced) handle.unref();
   if (early) process.nextTick(() => socket.destroyed || handle.receive(early));
-  applyOptions(socket, handle);
 }
 
-/** Makes a socket carry the donor's bytes as they are. Returns those that the donor had read ahead. */
-export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
-  const early = readAll(donor);
-  const handle = stopped(donor);
+/** Makes a socket carry the donor's bytes as they are. Its counters go on from `counts`. */
+export function adoptAsIs(socket: Socket, donor: Socket, counts: Counts): void {
+  const handle = stoppedHandleOf(donor);
   const giver = donor as Inside;
   giver._handle = null;
   if (giver.ssl) {
@@ -75,31 +96,37 @@ export function adoptAsIs(socket: Socket, donor: Socket): Buffer | null {
     handle.onerror = (error): unknown => socket.destroy(error);
     handle.onnewsession = handle.onhandshakedone = (): void => {};
   }
-  // Node 20 closes the old handle without looking whether there is one.
+  rebaseCounters(handle, counts);
+  // Early releases of Node 20 close the old handle without looking whether there is one.
   (socket as Inside)._handle ??= { close() {} } as Handle;
-  reinitialize(socket, (Socket.prototype as Inside)[REINITIALIZE], handle);
-  applyOptions(socket, handle);
-  return early;
+  reinitialize(socket, (Socket.prototype as Inside)[REINITIALIZE] as Reinitialize, handle);
 }
 
 /** Hands over bytes that were read ahead. An HTTP/2 session reads the handle itself, past the stream. */
 export function deliver(socket: Socket, early: Buffer): void {
-  // Node means to keep it under a symbol, and in fact uses the key "undefined". Either may last.
-  const session = Reflect.ownKeys(socket)
-    .map((key) => (socket as unknown as Record<PropertyKey, object | undefined>)[key])
-    .find((value) => value?.constructor?.name === 'ClientHttp2Session');
+  const session = http2SessionOn(socket);
   const reader = session && (hidden(session, 'kHandle') as Handle | undefined);
   if (reader) reader.receive(early);
   else socket.push(early);
 }
 
-/** Clients compare the peer's port, and an address that they dialled, with what they asked for. */
-export function showPeer(socket: Socket, { host, port }: Address, tunnel: Socket): void {
-  const address = isIP(host) ? host : (tunnel.remoteAddress ?? '');
-  Object.assign(socket, { _peername: { address, family: `IPv${isIP(address)}`, port } });
+/** The session that runs on the socket, from `lib/internal/http2/core.js`. */
+export function http2SessionOn(socket: Socket): object | undefined {
+  // Node means to keep it under a symbol, and in some releases uses the key "undefined".
+  return Reflect.ownKeys(socket)
+    .map((key) => (socket as unknown as Record<PropertyKey, object | undefined>)[key])
+    .find((value) => value?.constructor?.name === 'ClientHttp2Session' && symbolOf(value, 'kHandle'));
 }
 
-/** nock 14 and msw 2 copy a new socket's handle to their own socket, which goes on to call these on it. */
+/** Gives a mock that copies a new socket's handle something to copy, in this turn, from a socket that has none. */
+export function lendHandleToMock(socket: Socket): void {
+  const inside = socket as Inside;
+  if (inside._handle) return;
+  const lent = (inside._handle = delegateTo(socket) as Handle);
+  void Promise.resolve().then(() => inside._handle === lent && (inside._handle = null));
+}
+
+/** The methods that such a mock goes on to call on its copy. */
 function delegateTo(socket: Socket): object {
   return {
     readStart: () => 0,
@@ -112,32 +139,55 @@ function delegateTo(socket: Socket): object {
   };
 }
 
-/** Gives such a mock something to copy, in this turn, from a socket that has no handle. */
-export function lendHandle(socket: Socket): void {
-  const inside = socket as Inside;
-  if (inside._handle) return;
-  const lent = (inside._handle = delegateTo(socket) as Handle);
-  queueMicrotask(() => inside._handle === lent && (inside._handle = null));
-}
-
-function stopped(donor: Socket): Handle {
+function stoppedHandleOf(donor: Socket): Handle {
   assertQuiescent(donor);
-  const handle = (donor as Inside)._handle as Handle;
+  const handle = handleOf(donor) as Handle;
   handle.reading = false;
   handle.readStop();
   return handle;
 }
 
-function reinitialize(socket: Socket, method: Inside[symbol] | undefined, handle: Handle): void {
-  const inside = socket as Inside;
-  const undestroy = inside._undestroy;
+function reinitialize(socket: Socket, method: Reinitialize, handle: Handle): void {
+  const former = handleOf(socket);
   // Node would reset the stream, and so forget an `end()` that was called while it was connecting.
-  inside._undestroy = (): void => {};
-  method?.call(socket, handle);
-  inside._undestroy = undestroy;
+  (socket as Inside)._undestroy = (): void => {};
+  method.call(socket, handle);
+  delete (socket as Inside)._undestroy;
+  if (former && isRequestInterceptorActive()) Object.assign(former, delegateTo(socket));
 }
 
-function applyOptions(socket: Socket, handle: Handle): void {
-  if (!hidden(socket, 'kSetNoDelay')) handle.setNoDelay(false);
-  if (hidden(socket, 'kSetKeepAlive')) handle.setKeepAlive(true, hidden(socket, 'kSetKeepAliveInitialDelay'));
+const READ_BEFORE = Symbol('proxywide.readBefore');
+const WRITTEN_BEFORE = Symbol('proxywide.writtenBefore');
+
+type Rebased = Handle & Record<typeof READ_BEFORE | typeof WRITTEN_BEFORE, number>;
+
+const counter = (name: keyof Handle, before: keyof Rebased): PropertyDescriptor => ({
+  get(this: Rebased): number {
+    return Number(Reflect.get(Object.getPrototypeOf(this) as object, name, this)) - Number(this[before]);
+  },
+});
+
+const REBASED_COUNTERS = {
+  bytesRead: counter('bytesRead', READ_BEFORE),
+  bytesWritten: counter('bytesWritten', WRITTEN_BEFORE),
+};
+
+/** Takes the dialogue with the proxy out of the handle's counters. */
+function rebaseCounters(handle: Handle, { read, written }: Counts): void {
+  (handle as Rebased)[READ_BEFORE] = handle.bytesRead - read;
+  (handle as Rebased)[WRITTEN_BEFORE] = handle.bytesWritten - written;
+  Object.defineProperties(handle, REBASED_COUNTERS);
+}
+
+const PEER = Symbol('proxywide.peer');
+
+function getpeername(this: { [PEER]: object }, out: object): number {
+  Object.assign(out, this[PEER]);
+  return 0;
+}
+
+/** Has TLS that is put on the socket show the same peer as the socket does. */
+export function passOnPeer(socket: Socket): void {
+  const [handle, peer] = [handleOf(socket), (socket as { _peername?: object })._peername];
+  if (handle && peer) Object.assign(handle, { [PEER]: peer, getpeername });
 }

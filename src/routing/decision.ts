@@ -1,7 +1,7 @@
 import { ProxyError, configError } from '../common/errors';
 import { isRouteObserved, reportRoute } from '../common/events';
 import { type Route, describeRoute } from '../settings/proxy-setting';
-import { type Target, originOf } from './target';
+import { type Target, isSecure, originOf } from './target';
 
 /** The routes to try for a target, in order, and why. */
 export interface Decision {
@@ -18,6 +18,8 @@ export interface Resolver {
   readonly key: string;
   /** The answer can differ between two https requests to one origin. */
   readonly perRequest?: boolean;
+  /** Its decision is announced elsewhere. */
+  readonly quiet?: boolean;
   /** May not keep the process alive by itself; whoever waits must. */
   resolve(target: Target): Promise<Decision>;
   /** The error for a caller that gave up waiting after `ms`. */
@@ -65,6 +67,14 @@ export function isDirect(routing: Routing): boolean {
   return routing.key === '';
 }
 
+/**
+ * Whether a request has to wait for its decision before it may take a pooled connection: a proxy function may
+ * choose anew for each URL, and TLS hides the URL from whatever stands behind the socket.
+ */
+export function decidesBeforePool(routing: Routing, target: Target): boolean {
+  return !isDecided(routing) && routing.perRequest === true && isSecure(target.scheme);
+}
+
 export function toExplanation({ routes, reason }: Decision): Explanation {
   return { routes: routes.map(describeRoute), reason };
 }
@@ -79,7 +89,7 @@ export function announce(target: Target, routing: Routing): void {
 export async function settle(routing: Routing, target: Target): Promise<Decision> {
   if (isDecided(routing)) return routing;
   const decision = await routing.resolve(target);
-  announce(target, decision);
+  if (!routing.quiet) announce(target, decision);
   return decision;
 }
 

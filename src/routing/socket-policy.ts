@@ -4,8 +4,19 @@ import type { Router } from './router';
 import type { Target } from './target';
 import { authority } from '../settings/host';
 
-/** The routing for TCP that is not HTTP, by the `sockets` setting. Undefined leaves the connection alone. */
-export function routingForSocket(router: Router, target: Target): Routing | undefined {
+/**
+ * The routing for TCP that is not HTTP, by the `sockets` setting. Undefined leaves the connection alone. Where the
+ * client dials an address that it has looked up, the rules also meet the `name`, and a script is asked for that.
+ */
+export function routingForSocket(router: Router, target: Target, name?: string): Routing | undefined {
+  if (name === undefined || router.bypass(target) || router.proxyAt(target)) return byPolicy(router, target);
+  const named = { ...target, host: name };
+  const routing = byPolicy(router, named);
+  if (!routing || isDecided(routing)) return routing;
+  return { key: routing.key, stalled: routing.stalled?.bind(routing), resolve: () => routing.resolve(named) };
+}
+
+function byPolicy(router: Router, target: Target): Routing | undefined {
   let policy;
   try {
     policy = router.settings.sockets();

@@ -50,5 +50,7 @@ export async function connectTo(router: Router, target: Target, signal?: AbortSi
   const setup = new ConnectionSetup({ settings: router.settings, target });
   announce(target, routing);
   const socket = await runSetup(setup, signal, () => openTunnel(setup, routing));
+  // Its `end` has passed, so `close` is left to tell the caller.
+  if (socket.readableEnded) socket.end();
   return socket.off('error', ignore);
 }

@@ -1,42 +1,52 @@
-import { type Socket, type TcpNetConnectOpts, isIP } from 'node:net';
+import { type Socket, isIP } from 'node:net';
+import type { TLSSocket } from 'node:tls';
+import { OWN_DIAL, unmocked } from '../common/own-dial';
+import type { DialOptions } from './dial-context';
+
+// A held socket is one that the client has, `connecting`, while its route is opened on another.
+
+/** True while the socket waits for its route. */
+const held = new WeakMap<Socket, boolean>();
 
 /**
- * Options with which `connect()` leaves a socket `connecting` and dials nothing: it asks a look-up that
- * never answers. An address would skip the look-up, so it is spelled as a name that URLs read as the same.
+ * Options with which `connect()` holds a socket: it asks a look-up that never answers. An address would skip
+ * the look-up, so it is spelled as a name that URLs read as the same.
  */
-export function holding<Options extends Partial<TcpNetConnectOpts>>(
-  options: Options,
-  onLookup = (): void => {},
-): Options {
-  const { host = 'localhost' } = options;
+export function holding(options: DialOptions, onLookup = (): void => {}): DialOptions {
+  const host = options.host || 'localhost';
   const family = isIP(host);
-  const name = family === 4 ? `${host}.` : family === 6 ? `[${host}]` : host;
-  return { ...options, host: name, autoSelectFamily: false, lookup: onLookup };
-}
-
-const held = new WeakSet<Socket>();
-
-/** What Node does when a connection is made. */
-export function announceConnected(socket: Socket): void {
-  if (socket.destroyed) return;
-  held.delete(socket);
-  (socket as { connecting: boolean }).connecting = false;
-  refreshTimeout(socket);
-  socket.emit('connect');
-  socket.emit('ready');
-  if (!socket.isPaused()) socket.read(0);
-}
-
-/** Tells the socket's idle timer that there was traffic. */
-export function refreshTimeout(socket: Socket): void {
-  (socket as { _unrefTimer?(): void })._unrefTimer?.();
+  // Node is left to refuse a `lookup` that is no function.
+  if (family === 0 && typeof (options.lookup ?? onLookup) !== 'function') return options;
+  return {
+    ...options,
+    host: family === 4 ? `${host}.` : family === 6 ? `[${host}]` : host,
+    lookup: onLookup,
+  };
 }
 
 export function markHeld(socket: Socket): void {
-  held.add(socket);
+  held.set(socket, true);
 }
 
-/** The socket is waiting for a route of ours. */
 export function isHeld(socket: Socket): boolean {
-  return socket.connecting && held.has(socket);
+  return socket.connecting && held.get(socket) === true;
+}
+
+/** Whether the socket's connection is, or was, ours to finish. */
+export function wasHeld(socket: Socket): boolean {
+  return held.has(socket);
+}
+
+export function endHold(socket: Socket): void {
+  held.set(socket, false);
+}
+
+/** Ends the hold by letting Node connect the socket after all, as these options say. */
+export function connectHeld(socket: Socket, options: DialOptions): void {
+  endHold(socket);
+  unmocked(() => socket.connect({ ...options, [OWN_DIAL]: true } as never));
+}
+
+export function isTls(socket: Socket): socket is TLSSocket {
+  return (socket as Partial<TLSSocket>).encrypted === true;
 }

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
-import { clearInterval, now, setInterval } from '../common/timers';
+import { Sweeper } from '../common/sweeper';
+import { now } from '../common/timers';
 
 /** Closes the socket if it is idle. With `forGood`, a busy one closes after the request that it serves. */
 export type Retire = (socket: Socket, forGood: boolean) => void;
@@ -14,49 +15,35 @@ const LONGEST_GAP = 750;
  */
 export class PooledSockets {
   readonly #sockets = new Map<Socket, Retire>();
-  readonly #forget: (this: Socket) => void;
-  #heart: NodeJS.Timeout | undefined;
+  readonly #heart = new Sweeper(BEAT, () => this.#beat());
   // The wall clock, since the monotonic one may stand still with the process.
   #lastBeat = 0;
-  #whenEmpty: (() => void) | undefined;
-
-  constructor() {
-    const forget = (socket: Socket): void => this.#remove(socket);
-    this.#forget = function (): void {
-      forget(this);
-    };
-  }
 
   add(socket: Socket, retire: Retire): void {
-    if (!this.#heart) {
-      this.#lastBeat = now();
-      this.#heart = setInterval(() => this.check(), BEAT).unref();
-    }
+    if (!this.#heart.isRunning) this.#lastBeat = now();
+    this.#heart.start();
     this.#sockets.set(socket, retire);
-    socket.on('close', this.#forget).on('agentRemove', this.#forget);
   }
 
   /** Call before a pool is asked for a socket: after a thaw, a request can come before any timer. */
   check(): void {
-    if (!this.#heart) return;
+    if (!this.#heart.isRunning) return;
     const time = now();
     const gap = time - this.#lastBeat;
     this.#lastBeat = time;
     if (gap > LONGEST_GAP) for (const [socket, retire] of this.#sockets) retire(socket, false);
   }
 
-  /** Closes them all, each as soon as it is idle. `done` is called at once if none is busy. */
-  retireAll(done?: () => void): void {
+  /** Closes them all, each as soon as it is idle. */
+  retireAll(): void {
     for (const [socket, retire] of this.#sockets) retire(socket, true);
-    if ([...this.#sockets.keys()].every((socket) => socket.destroyed)) done?.();
-    else this.#whenEmpty = done;
+    this.#sockets.clear();
+    this.#heart.stop();
   }
 
-  #remove(socket: Socket): void {
-    this.#sockets.delete(socket);
-    if (this.#sockets.size > 0) return;
-    clearInterval(this.#heart);
-    this.#whenEmpty?.();
-    this.#heart = this.#whenEmpty = undefined;
+  #beat(): boolean {
+    this.check();
+    for (const socket of this.#sockets.keys()) if (socket.destroyed) this.#sockets.delete(socket);
+    return this.#sockets.size > 0;
   }
 }

@@ -1,49 +1,67 @@
+import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import type { ConnectionOptions } from 'node:tls';
 import { setImmediate } from '../common/timers';
 import { type KnownRequest, Takeover } from '../forward/takeover';
-import { isMockPassthrough } from '../compat/mocks';
+import { canMoveHandles } from '../internals/handle-check';
+import { setConnecting, setDialledHost } from '../internals/socket';
 import type { Router } from '../routing/router';
 import { isSecure } from '../routing/target';
 import type { Address } from '../settings/host';
-import type { PendingRequests } from './dial-context';
-import { announceConnected } from './hold';
 import { nameTrustRemedyOn } from '../trust/remedy';
-import { announceSecure, bridgeFor, isTls } from './tls-bridge';
+import type { DialContext, DialOptions } from './dial-context';
+import { SocketBridge } from './bridge';
+import { bridge } from './downstream';
+import { SocketGuard } from './guard';
+import { connectHeld, isTls } from './hold';
+import { announceConnected, failSocket, showPeer } from './outcome';
 
+/** Finds the request that waits for a connection to this address. */
+export type FindRequest = (address: Address) => { dial: DialContext; request?: EventEmitter } | undefined;
+
+/** Answers a held socket in place of the configured proxy, which its client has dialled by itself. */
 export function takeOver(
   socket: Socket,
-  options: ConnectionOptions,
+  options: DialOptions,
+  router: Router,
   address: Address,
-  { router, pendingRequests }: { router: Router; pendingRequests: PendingRequests },
+  find?: FindRequest,
 ): void {
+  setDialledHost(socket, address.host);
+  // Over loopback we would have to show the proxy's certificate, so this client keeps the proxy that it chose.
+  if (isTls(socket) && !canMoveHandles())
+    return process.nextTick(() => socket.destroyed || connectHeld(socket, options));
+
+  const guard = new SocketGuard(socket, options);
+  const { client, open } = bridge(socket, options, (connection) => showPeer(socket, address, connection));
+  const findRequest = (asked: Address): KnownRequest | undefined => {
+    const { dial, request } = find?.(asked) ?? {};
+    if (request) nameTrustRemedyOn(request, router.settings);
+    if (!dial || dial.toProxy) return undefined;
+    const beforeJoin = (): void => {
+      if (request && isSecure(dial.target.scheme) && client instanceof SocketBridge) delayHandshake(socket);
+    };
+    return { target: dial.target, needsTunnel: dial.needsTunnel !== undefined, beforeJoin };
+  };
   // Only the client's trust: its certificate and server name may be meant for the target.
   const { ca, rejectUnauthorized } = options;
   const trust = ca || rejectUnauthorized === false ? { ca, rejectUnauthorized } : undefined;
-  const findRequest = (asked: Address): KnownRequest | undefined => {
-    const found = pendingRequests.find(asked);
-    if (found?.pending.request) nameTrustRemedyOn(found.pending.request, router.settings);
-    if (!found || found.dial.toProxy) return undefined;
-    const { target, opaque } = found.dial;
-    const beforeJoin = (): void => {
-      if (found.pending.request && isSecure(target.scheme)) delayHandshake(socket);
-    };
-    return { target, needsTunnel: opaque !== undefined, beforeJoin };
+  const clientParams = { socketOptions: guard.options, guard };
+  const start = (): void => {
+    client.use(new Takeover(client, { router, address, trust, findRequest, clientParams }));
+    open();
   };
-  const bridge = bridgeFor(socket);
-  bridge.use(new Takeover(bridge, { router, address, trust, findRequest }));
-  setImmediate(() => {
-    if (isMockPassthrough(socket)) return;
-    announceConnected(socket);
-    if (isTls(socket)) announceSecure(socket, { authorized: true, alpnProtocol: false });
-  });
+  // The client's checks hold for the proxy that it dialled, and later for each target.
+  guard.screen(address).then(
+    () => process.nextTick(start),
+    (error: unknown) => failSocket(socket, error),
+  );
 }
 
 /**
- * Node destroys a socket that reaches its request with unread bytes, as one in mid-handshake may, unless
- * it is `connecting`. This makes the client's TLS wait the two turns that a proxy agent takes to hand it on.
+ * Makes the client's TLS wait the two turns that a proxy agent takes to hand the socket on. Node destroys a socket
+ * that reaches its request with unread bytes, as one in mid-handshake may, unless it is `connecting`.
  */
 function delayHandshake(socket: Socket): void {
-  Object.assign(socket, { connecting: true });
+  setConnecting(socket, true);
   setImmediate(() => setImmediate(announceConnected, socket));
 }

@@ -2,7 +2,7 @@ import type { ConnectionOptions } from 'node:tls';
 import { codeOf, messageOf } from '../common/errors';
 import type { Settings } from '../settings/settings';
 
-export const TRUST_REMEDY = "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";
+const TRUST_REMEDY = "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";
 
 export const RENEGOTIATION_REMEDY =
   'The server, or a proxy that inspects TLS, lacks secure renegotiation (RFC 5746). Ask its administrator to ' +

@@ -3,7 +3,7 @@ import tls from 'node:tls';
 import { lazy } from '../common/lazy';
 import { assertQuiescent } from '../common/quiescence';
 
-export { TRUST_REMEDY, isUnknownIssuer, trustRemedy } from './advice';
+export { isUnknownIssuer, trustRemedy } from './advice';
 
 const loadStore = lazy(() => require('./store') as typeof import('./store'));
 

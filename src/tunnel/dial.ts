@@ -52,7 +52,8 @@ async function dial(
   attempt.assertOpen();
   const { host, port } = address;
   const socket = attempt.own(dialUnrouted({ ...options, host, port, noDelay: true }));
-  const { onStep } = attempt.params;
+  const { onStep, guard } = attempt.params;
+  if (lookupStep === 'DNS') guard?.watch(socket);
   if (onStep) socket.once('lookup', (error, ip) => error || onStep(lookupStep, `${host} is ${ip}`));
   await ready(socket, 'connect');
   onStep?.('TCP', `connected to ${authority(address)}`);
@@ -65,7 +66,7 @@ export async function secureProxy(
   socket: Socket,
   proxy: ProxyServer,
 ): Promise<Socket> {
-  const { secure, isUnknownIssuer, TRUST_REMEDY } = loadSecure();
+  const { secure, isUnknownIssuer, trustRemedy } = loadSecure();
   const { settings } = attempt.params;
   const options = settings.options().proxyTls ?? attempt.params.proxyTls ?? NO_OPTIONS;
   const trust = settings.certificates();
@@ -92,7 +93,7 @@ export async function secureProxy(
       );
     }
     const remedy = isUnknownIssuer(cause)
-      ? `To trust it, ${TRUST_REMEDY}`
+      ? `To trust it, ${trustRemedy(settings, options)}`
       : 'Check its host name and option "proxyTls"';
     throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, { cause });
   }

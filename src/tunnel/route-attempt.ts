@@ -1,11 +1,21 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import type { Target } from '../routing/target';
+import type { Address } from '../settings/host';
 import type { Route } from '../settings/proxy-setting';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
 
 export type Step = 'proxy DNS' | 'DNS' | 'TCP' | 'proxy TLS' | 'authentication' | 'tunnel';
+
+/** The checks that a program makes on the addresses that it connects to. */
+export interface Guard {
+  readonly isLookingUp: boolean;
+  /** Makes them for a host that only a proxy will look up. Rejects with the program's own error. */
+  screen(address: Address): Promise<void>;
+  /** Shows them what a direct connection finds. */
+  watch(connection: Socket): void;
+}
 
 /** What the caller wants: one connection to one target. */
 export interface ConnectParams {
@@ -13,6 +23,7 @@ export interface ConnectParams {
   readonly target: Target;
   /** The caller's socket options. A direct route takes them all; a proxy takes only `localAddress`. */
   readonly socketOptions?: Partial<TcpNetConnectOpts>;
+  readonly guard?: Guard;
   /** From a client that addressed the proxy itself: its header lines, and its trust in the proxy. */
   readonly headerLines?: string;
   readonly proxyTls?: ConnectionOptions;

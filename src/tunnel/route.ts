@@ -55,12 +55,18 @@ async function through(attempt: RouteAttempt, index: number, destination: Addres
     socket = await httpConnect(attempt, await reach(), proxy, destination, reach);
   } else {
     const { socksRequest } = loadSocks();
-    socket = await reach();
-    await socksRequest(attempt, socket, proxy, 'connect', destination);
+    ({ socket } = await socksRequest(attempt, await reach(), proxy, 'connect', destination, reach));
     attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
-  await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
-  if (socket.destroyed) throw socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt);
+  await quiescence(attempt, socket);
   attempt.params.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
   return socket;
+}
+
+async function quiescence(attempt: RouteAttempt, socket: Socket): Promise<void> {
+  // A target that hangs up at once has still been reached.
+  socket.allowHalfOpen = true;
+  await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
+  socket.allowHalfOpen = false;
+  if (socket.destroyed) throw socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt);
 }

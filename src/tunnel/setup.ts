@@ -20,6 +20,7 @@ export class ConnectionSetup {
   #attempt: RouteAttempt | undefined;
   #interrupt: ((error: unknown) => void) | undefined;
   #stopped = false;
+  #startedAt: number | undefined;
   #deadline: NodeJS.Timeout | undefined;
 
   constructor(params: ConnectParams) {
@@ -53,9 +54,11 @@ export class ConnectionSetup {
       if (!isValid)
         throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
       const limit = settings.timeout();
-      const expire = (): void =>
-        this.cancel(this.#attempt ? timedOut(this.#attempt, limit) : undecided(routing, limit));
-      this.#deadline = setTimeout(expire, limit);
+      const left = limit - (monotonicNow() - (this.#startedAt ??= monotonicNow()));
+      this.#deadline = setTimeout(
+        () => this.cancel(this.#lateness(routing, limit)),
+        Math.max(Math.ceil(left), 1),
+      );
       return await work(limit);
     } catch (error) {
       throw error instanceof ProxyError ? forTarget(error, shown) : error;
@@ -76,6 +79,8 @@ export class ConnectionSetup {
         routes[index] as Route,
         decision.reason,
       ));
+      const { guard, target } = this.#params;
+      if (guard && attempt.proxy) await this.#wait(guard.screen(target));
       // A direct connection keeps the caller's own limits, as it does without us.
       if (last && !attempt.proxy) clearTimeout(this.#deadline);
       const giveUp = (): unknown => attempt.reached || this.#interrupt?.(timedOut(attempt, patience));
@@ -99,6 +104,13 @@ export class ConnectionSetup {
         clearTimeout(timer);
       }
     }
+  }
+
+  #lateness(routing: Routing, limit: number): Error {
+    if (!this.#attempt) return undecided(routing, limit);
+    if (!this.#params.guard?.isLookingUp) return timedOut(this.#attempt, limit);
+    const message = `The program checks addresses, and its look-up gave no answer in ${limit} ms. Check this machine's DNS, or raise PROXYWIDE_TIMEOUT.`;
+    return new ProxyError('ETIMEDOUT', message);
   }
 
   #failedLast(routes: readonly Route[]): readonly Route[] {

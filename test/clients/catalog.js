@@ -123,6 +123,7 @@ const catalog = {
   'node-fetch': web(async (url) => (await (await import('node-fetch')).default(url)).json()),
   superagent: web((url) => require('superagent').get(url)),
   axios: web((url) => require('axios').get(url)),
+  request: web((url) => require('node:util').promisify(require('request'))(url)),
   needle: web((url) => require('needle')('get', url)),
   gaxios: web((url) => require('gaxios').request({ url })),
   'make-fetch-happen': web(async (url) => (await require('make-fetch-happen')(url, { retry: false })).json()),

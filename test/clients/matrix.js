@@ -1,18 +1,14 @@
 'use strict';
-const { satisfies } = require('semver');
 const { inChild } = require('../support/child');
 
 /**
  * Runs clients in one child, and says for each what the origin saw of it: `proxied` if it saw exactly one
  * request, which `carried` knows to have come from the proxy and which held no proxy login.
  */
-async function runMatrix(cells, origin, carried, { forceExit, ...options }) {
+async function runMatrix(cells, origin, carried, options) {
   const before = origin.seen.length;
-  const scenario = (_, { cells, urls, forceExit }) =>
-    require('./test/clients/catalog')
-      .runCells(cells, urls)
-      .finally(() => forceExit && setTimeout(process.exit, 100));
-  const errors = await inChild(scenario, { ...options, input: { cells, urls: origin.urls, forceExit } });
+  const scenario = (_, { cells, urls }) => require('./test/clients/catalog').runCells(cells, urls);
+  const errors = await inChild(scenario, { ...options, input: { cells, urls: origin.urls } });
   const verdict = (tag) => {
     const entries = origin.seen.slice(before).filter(({ path }) => path.includes(tag));
     if (errors[tag]) return `failed: ${errors[tag]}`;
@@ -25,11 +21,4 @@ async function runMatrix(cells, origin, carried, { forceExit, ...options }) {
 
 const all = (cells, verdict) => Object.fromEntries(cells.map(({ tag }) => [tag, verdict]));
 
-/** Before these releases, plain-HTTP axios throws on a SOCKS URL in a standard variable before it dials. */
-function withoutAxiosLimit(cells, version) {
-  return satisfies(version, '^22.21.0 || >=24.5.0')
-    ? cells
-    : cells.filter(({ tag }) => tag !== '_axios_http_');
-}
-
-module.exports = { runMatrix, all, withoutAxiosLimit };
+module.exports = { runMatrix, all };

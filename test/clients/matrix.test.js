@@ -4,7 +4,7 @@ const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { temporaryDirectory, certificatePath } = require('../support/resources');
 const { cellsFor } = require('./catalog');
-const { all, runMatrix, withoutAxiosLimit } = require('./matrix');
+const { all, runMatrix } = require('./matrix');
 
 jest.setTimeout(90_000);
 const cells = cellsFor(process.version);
@@ -28,7 +28,7 @@ test.each([
 
 test('every client goes through SOCKS in the standard variables', async () => {
   const proxy = await startSocks({ login });
-  await expectAllProxied(proxy, { env: standard(proxy) }, withoutAxiosLimit(cells, process.version));
+  await expectAllProxied(proxy, { env: standard(proxy) }, cells);
 });
 
 test('every client goes through SOCKS in PROXYWIDE_PROXY', async () => {
@@ -71,15 +71,4 @@ test('no client goes direct when the proxy refuses', async () => {
   const verdicts = await runMatrix(cells, origin, proxy.carried, { env });
   expect(verdicts).toEqual(all(cells, expect.stringMatching(/^failed: (?!no answer)/)));
   expect(origin.seen).toEqual([]);
-});
-
-test.each([
-  ['an HTTP proxy', () => startProxy({ login })],
-  ['an HTTPS proxy', () => startProxy({ login, tls: true })],
-  ['SOCKS', () => startSocks({ login })],
-])('on a Node that cannot move handles, every client goes through %s', async (_, start) => {
-  const proxy = await start();
-  const flags = ['-r', require.resolve('../support/no-handle-move')];
-  // There, a pooled tunnel of a client that addressed the proxy itself keeps the process alive.
-  await expectAllProxied(proxy, { env: { PROXYWIDE_PROXY: proxy.url }, flags, forceExit: true });
 });

@@ -2,7 +2,7 @@
 const { execFileSync } = require('node:child_process');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
 const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix, withoutAxiosLimit } = require('../clients/matrix');
+const { all, runMatrix } = require('../clients/matrix');
 const { startOrigin } = require('../support/origin');
 const { startDante, startMicrosocks, startSquid, startTinyproxy } = require('../support/real-proxies');
 const { keepOpen } = require('../support/resources');
@@ -26,8 +26,7 @@ describe.each([
     async (release) => {
       const node = nodePath(release);
       const version = String(execFileSync(node, ['--version'])).trim();
-      const every = cellsFor(version);
-      const cells = proxy.url.startsWith('socks') ? withoutAxiosLimit(every, version) : every;
+      const cells = cellsFor(version);
       const env = { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback>' };
       const origin = await startOrigin({ name: 'localhost' });
       expect(await runMatrix(cells, origin, proxy.carried, { node, env })).toEqual(all(cells, 'proxied'));

@@ -63,8 +63,9 @@ async function startProxy({ tls, host, login, check } = {}) {
       return response.writeHead(refusal.status, { ...refusal.headers, 'content-length': 7 }).end('refused');
     if (request.headers['cache-control'] === 'only-if-cached') return response.writeHead(504).end();
     if (!request.url.startsWith('http://')) return response.writeHead(400).end();
+    const named = `connection,${request.headers.connection}`.toLowerCase().split(/\s*,\s*/);
     const headers = Object.fromEntries(
-      Object.entries(request.headers).filter(([name]) => !/^proxy-/.test(name)),
+      Object.entries(request.headers).filter(([name]) => !/^proxy-/.test(name) && !named.includes(name)),
     );
     const upstream = http.request(request.url, { method: request.method, headers, agent }, (answer) => {
       answer.pipe(response.writeHead(answer.statusCode, answer.headers));

@@ -112,7 +112,12 @@ const PROXY_KINDS = [
 /** The child must end by itself with code 0, having seen both answers and failures. */
 async function expectSurvival(maxVersion, { seed, rounds, ...options }) {
   const [origin, proxy] = [await startOrigin(), await startErraticProxy(maxVersion, seed)];
-  const env = { PROXYWIDE_PROXY: proxy, PROXYWIDE_SOCKETS: 'route', PROXYWIDE_TIMEOUT: '2000' };
+  const env = {
+    ...options.env,
+    PROXYWIDE_PROXY: proxy,
+    PROXYWIDE_SOCKETS: 'route',
+    PROXYWIDE_TIMEOUT: '2000',
+  };
   const input = { urls: origin.urls, rounds };
   const { answered, failed } = await inChild(makeRequests, { ...options, env, input });
   expect([answered + failed, answered > 0, failed > 0]).toEqual([rounds * 8, true, true]);

@@ -1,89 +1,76 @@
-import { Agent, type ClientRequest } from 'node:http';
-import { OWN_DIAL } from '../../common/own-dial';
-import { announce } from '../../routing/decision';
-import { type Context, runAll } from '../context';
-import { DIAL_CONTEXT, type DialContext } from '../../sockets/dial-context';
-import { type Undo, patch } from '../../common/patch';
-import { PooledSockets } from '../../sockets/pooled';
-import { expectSocket } from './expect';
-import {
-  type AgentRequestOptions,
-  addressIn,
-  dialContextOf,
-  poolTracker,
-  poolSuffix,
-  whenRouted,
-} from './request-intent';
+import http, { type Agent, type RequestOptions } from 'node:http';
+import { lazy } from '../../common/lazy';
+import { type Undo, patch, undoAll } from '../../common/patch';
+import { ADD_REQUEST, type AddRequest } from '../../internals/http';
+import { isTestedRelease } from '../../internals/release';
+import type { Context } from '../context';
+import type { AgentRouter, CreateConnection } from './agent-router';
 
-type Options = AgentRequestOptions & { [OWN_DIAL]?: boolean };
-type AnyAgent = Agent & { options?: { socketPath?: string; proxyEnv?: unknown }; createSocket?: unknown };
-type AddRequest = (this: AnyAgent, request: ClientRequest, options: Options, ...legacy: unknown[]) => void;
-type GetName = (this: Agent, options?: Options) => string;
+const loadHttps = lazy(() => require('node:https') as typeof import('node:https'));
+const loadAgentRouter = lazy(() => require('./agent-router') as typeof import('./agent-router'));
+
+type AgentModule = { Agent: { prototype: object }; globalAgent: Agent };
+type GetName = (this: Agent, options?: RequestOptions) => string;
 
 /**
- * Plans each request as it enters an agent, and tags its options, which the agent hands down to
- * `connect()`. The agent stays the caller's own, with its pool and its TLS options.
+ * The first layer for `http` and `https`: patches `createConnection()` of the global agents, and with it that of
+ * every agent of their classes. Each stays the caller's own, with its pools and its TLS options.
  */
 export function hookAgents(context: Context): Undo {
-  const { router } = context;
-  const prototype = Agent.prototype as AnyAgent;
-  const pooled = new PooledSockets();
-  const track = poolTracker(pooled);
+  const undos: Undo[] = [];
+  const ours = new Set<unknown>();
+  let loaded: AgentRouter | undefined;
+  const agents = (): AgentRouter => (loaded ??= new (loadAgentRouter().AgentRouter)(context, ours));
+
+  /** Returns what took the patch: the class, or where that is frozen, the global agent alone. */
+  const patchAgents = <Fn extends (...args: never[]) => unknown>(
+    module: AgentModule,
+    name: string,
+    wrap: (original: Fn) => Fn,
+  ): object | undefined =>
+    [module.Agent.prototype, module.globalAgent].find((owner) => {
+      const { applied, undo } = patch(owner, name, wrap);
+      return applied && undos.push(undo);
+    });
+  const patchDials = (module: AgentModule, secure: boolean): void => {
+    const wrap = (original: CreateConnection): CreateConnection =>
+      function (...args) {
+        return agents().connect(this, secure, original, args);
+      };
+    const owner = patchAgents(module, 'createConnection', wrap);
+    if (owner) ours.add((owner as Agent).createConnection);
+  };
+  let hasHttps = false;
+  const patchHttps = (): void => {
+    hasHttps = true;
+    patchDials(loadHttps(), true);
+  };
 
   const wrap = (original: AddRequest): AddRequest =>
-    function (request, options, ...legacy) {
-      if (
-        typeof options !== 'object' ||
-        options.socketPath ||
-        options[OWN_DIAL] ||
-        this.options?.socketPath
-      ) {
-        return original.call(this, request, options, ...legacy);
-      }
-      pooled.check();
-      const dial = dialContextOf(router, request, addressIn(options), track);
-      const add = (planned: DialContext): void => {
-        options[DIAL_CONTEXT] = planned;
-        // An agent that dials in its own way may drop the tag, or dial a proxy.
-        const withdraw = dialsAsNodeDoes(this) ? undefined : expectSocket(context, request, planned);
-        if (dial.target.scheme !== 'http') runAll(context.beforeDial);
-        original.call(this, request, options, ...legacy);
-        if (request.reusedSocket) withdraw?.();
-      };
-      if (this.createSocket === prototype.createSocket) return whenRouted(router, request, dial, add);
-      if (!dial.toProxy) announce(dial.target, dial.routing);
-      add(dial);
+    function (request, options, port, localAddress) {
+      // By now the program has loaded the module.
+      if (!hasHttps && (this as { protocol?: string }).protocol === 'https:') patchHttps();
+      if (!agents().add(this, original, request, options))
+        original.call(this, request, options, port, localAddress);
     };
-  const addRequest = patch(prototype, 'addRequest', wrap, 'kRequestAsyncResource');
-  const getName = patch<GetName>(
-    prototype,
-    'getName',
-    (original) =>
-      function (options) {
-        return original.call(this, options) + poolSuffix(options, options?.[DIAL_CONTEXT]);
-      },
-  );
+  patchDials(http, false);
+  const addRequest = patch(http.Agent.prototype, ADD_REQUEST.name, wrap, ADD_REQUEST.nativeText);
+  undos.push(addRequest.undo);
   context.beforeRequest.push(addRequest.renew);
-  context.afterConfigure.push(() => pooled.retireAll());
-  return () => {
-    addRequest.undo();
-    // A busy socket has to go back to its own pool, or it would serve requests that are direct by then.
-    pooled.retireAll(getName.undo);
-  };
-}
 
-const stock = new WeakMap<object, boolean>();
-
-function dialsAsNodeDoes(agent: AnyAgent): boolean {
-  let answer = stock.get(agent);
-  if (answer === undefined) {
-    let owner: object = agent;
-    while (!Object.hasOwn(owner, 'createConnection')) owner = Object.getPrototypeOf(owner) as object;
-    // The second is https.Agent's prototype, told without loading the module.
-    const isNodes = owner === Agent.prototype || Object.hasOwn(owner, '_getSession');
-    const hasProxy = Object.keys(agent.options?.proxyEnv ?? {}).length > 0;
-    answer = isNodes && !hasProxy && agent.createSocket === (Agent.prototype as AnyAgent).createSocket;
-    stock.set(agent, answer);
+  context.seesAgentRequests = addRequest.applied && (isTestedRelease || agents().seesRequests());
+  if (!context.seesAgentRequests) {
+    // An agent asks for the name of its pool before it takes a socket from it.
+    const wrapName = (original: GetName): GetName =>
+      function (options) {
+        if (options) agents().checkPool(this, options);
+        return original.call(this, options);
+      };
+    if (!hasHttps) patchHttps();
+    if (patchAgents(http, 'getName', wrapName) !== http.Agent.prototype)
+      patchAgents(loadHttps(), 'getName', wrapName);
   }
-  return answer;
+  context.afterConfigure.push(() => loaded?.retireAll());
+  undos.push(() => loaded?.retireAll());
+  return undoAll(undos);
 }

@@ -1,84 +1,97 @@
-import { Agent, ClientRequest } from 'node:http';
+import { type Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import { READ_BY_NODE } from '../../compat/built-in-proxy';
-import { type Context, runAll } from '../context';
-import { symbolOf } from '../../internals/lookup';
+import { replaceBuiltInProxy } from '../../compat/built-in-proxy';
+import { lazy } from '../../common/lazy';
+import { OWN_DIAL } from '../../common/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
+import { setImmediate } from '../../common/timers';
+import {
+  ASSIGNED_BEFORE_DIAL,
+  agentOf,
+  entersNodesAgent,
+  hasBuiltInProxy,
+  timeoutOf,
+} from '../../internals/http';
+import { isTestedRelease } from '../../internals/release';
 import { isHeld } from '../../sockets/hold';
-import { expectSocket } from './expect';
+import { type Context, runAll } from '../context';
 
-type EnvAgent = Agent & { options?: { proxyEnv?: unknown }; addRequest?: unknown } & Record<symbol, unknown>;
+const loadWatchDial = lazy(() => require('./watch-dial') as typeof import('./watch-dial'));
+
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
+type GetHeader = (this: ClientRequest, name: string) => unknown;
 
-/**
- * Sees every request as it is constructed, also one that will pass no agent of Node's, as those of `ws` do.
- * The constructor assigns `protocol` after it has chosen the agent and before it dials; a setter is the one
- * way in at that point, since programs hold references to the class and to `request()` that we cannot reach.
- */
+/** Sees every request as it is constructed, also one that will pass no agent of Node's, as those of `ws` do. */
 export function hookClientRequests(context: Context): Undo {
-  const { prototype } = ClientRequest;
-  const rearm: Undo[] = [];
+  const undos = [hookTimeouts()];
   const checked = new WeakSet<Agent>();
+  let hasSeenOne = false;
 
   const onRequest = (request: ClientRequest): void => {
+    hasSeenOne = true;
     runAll(context.beforeRequest);
-    const { agent } = request as { agent?: EnvAgent };
-    if (agent?.options?.proxyEnv && !checked.has(agent)) {
-      checked.add(agent);
-      disarm(agent, rearm);
-    }
-    if (leadsToOurHook(agent?.addRequest)) return;
+    const agent = agentOf(request);
+    if (agent && !checked.has(agent) && checked.add(agent) && hasBuiltInProxy(agent))
+      undos.push(replaceBuiltInProxy(agent) ?? (() => {}));
+    if (entersNodesAgent(agent) && context.seesAgentRequests) return;
     runAll(context.beforeDial);
-    expectSocket(context, request);
+    loadWatchDial().watchDial(context, request);
   };
-  const protocol = define(prototype, 'protocol', {
+  const isFree =
+    Object.isExtensible(ClientRequest.prototype) && !(ASSIGNED_BEFORE_DIAL in ClientRequest.prototype);
+  if (isFree) undos.push(hookAssignment(onRequest));
+  if (isFree && !isTestedRelease) makeTrialRequest();
+  if (!isFree || (!isTestedRelease && !hasSeenOne)) undos.push(hookHostHeader(onRequest));
+  return undoAll(undos);
+}
+
+/** A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
+function hookAssignment(onRequest: (request: ClientRequest) => void): Undo {
+  return define(ClientRequest.prototype, ASSIGNED_BEFORE_DIAL, {
     set(this: ClientRequest, value: string) {
-      Object.defineProperty(this, 'protocol', {
-        value,
-        writable: true,
-        enumerable: true,
-        configurable: true,
-      });
+      const field = { __proto__: null, value, writable: true, enumerable: true, configurable: true };
+      Object.defineProperty(this, ASSIGNED_BEFORE_DIAL, field);
       // Mocks and subclasses assign it too, on objects that will never dial.
       if (typeof this.host === 'string') onRequest(this);
     },
   });
-
-  // Node starts this timer at `connect`, which for a tunnel may be long in coming.
-  const setTimeout = patch<SetTimeout>(
-    prototype,
-    'setTimeout',
-    (original) =>
-      function (ms, listener) {
-        const start = (socket: Socket): unknown => isHeld(socket) && socket.setTimeout(ms);
-        const result = original.call(this, ms, listener);
-        if (this.socket) start(this.socket);
-        else if (!this.reusedSocket) this.once('socket', start);
-        return result;
-      },
-  );
-  return undoAll([protocol, setTimeout.undo, undoAll(rearm)]);
 }
 
-const delegating = new WeakMap<object, boolean>();
-
-/** From Node 22 on, `https.Agent` has an `addRequest` of its own, which ends in that of `http.Agent`. */
-function leadsToOurHook(addRequest: unknown): boolean {
-  if (addRequest === (Agent.prototype as EnvAgent).addRequest) return true;
-  if (typeof addRequest !== 'function') return false;
-  if (!delegating.has(addRequest))
-    delegating.set(addRequest, String(addRequest).includes('Call(HttpAgent.prototype.addRequest'));
-  return delegating.get(addRequest) as boolean;
+function hookHostHeader(onRequest: (request: ClientRequest) => void): Undo {
+  const seen = new WeakSet<ClientRequest>();
+  const wrap = (original: GetHeader): GetHeader =>
+    function (name) {
+      if (this instanceof ClientRequest && !seen.has(this) && seen.add(this)) onRequest(this);
+      return original.call(this, name);
+    };
+  const onClass = patch(ClientRequest.prototype, 'getHeader', wrap);
+  return (
+    onClass.applied
+      ? onClass
+      : patch(Object.getPrototypeOf(ClientRequest.prototype) as object, 'getHeader', wrap)
+  ).undo;
 }
 
-/** Under `NODE_USE_ENV_PROXY=1` Node's agents follow the variables by rules of their own. Ours replace those. */
-function disarm(agent: EnvAgent, rearm: Undo[]): void {
-  const key = symbolOf(agent, 'kProxyConfig');
-  const config = key && agent[key];
-  const theirs = agent.options?.proxyEnv as NodeJS.ProcessEnv;
-  // An agent that was given other values has a proxy of its own.
-  if (!key || !config || READ_BY_NODE.some((name) => theirs[name] !== process.env[name])) return;
-  agent[key] = null;
-  const held = new WeakRef(agent);
-  rearm.push(() => void Object.assign(held.deref() ?? {}, { [key]: config }));
+function makeTrialRequest(): void {
+  const options = { host: 'trial.invalid', createConnection: (): undefined => undefined, [OWN_DIAL]: true };
+  new ClientRequest(options).on('error', () => {}).destroy();
+}
+
+/**
+ * Lets `setTimeout()` on a request act while its tunnel is made. Node starts that timer at `connect`, and a silent
+ * proxy is as a silent server to the program. A `timeout` option stays in force until then, as does a shorter limit.
+ */
+function hookTimeouts(): Undo {
+  const wrap = (original: SetTimeout): SetTimeout =>
+    function (ms, listener) {
+      const result = original.call(this, ms, listener);
+      if (this.reusedSocket || timeoutOf(this) !== undefined || !(ms > 0)) return result;
+      const start = (socket: Socket | null): unknown =>
+        socket && isHeld(socket) && ms < (socket.timeout || Infinity) && socket.setTimeout(ms);
+      // A request gets its socket in the next tick.
+      if (this.socket) start(this.socket);
+      else setImmediate(() => start(this.socket));
+      return result;
+    };
+  return patch(ClientRequest.prototype, 'setTimeout', wrap).undo;
 }

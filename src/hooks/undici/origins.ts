@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
-import { clearInterval, setInterval } from '../../common/timers';
-import { type Target, targetOfUrl } from '../../routing/target';
-import { retireUndiciSocket } from './retire';
+import { retireUndiciSocket } from '../../agents/retire';
+import { Sweeper } from '../../common/sweeper';
+import { type Target, isSecure, schemeOf, targetOfUrl } from '../../routing/target';
 import { QueuedRequests } from './queued-requests';
 
 const SWEEP_EVERY = 1000;
@@ -9,52 +9,64 @@ const SWEEP_EVERY = 1000;
 /** What we know of undici's traffic to one origin, over all its dispatchers. */
 export class Origin {
   readonly target: Target;
-  readonly waiting = new QueuedRequests();
+  readonly queued = new QueuedRequests();
   readonly #sockets = new Set<Socket>();
-  #key: string | undefined;
+  #route: string | undefined;
 
   constructor(url: string) {
     this.target = targetOfUrl(new URL(url));
   }
 
+  targetOf(request: { path: string; upgrade?: unknown } | undefined): Target {
+    const { scheme, host, port } = this.target;
+    return { scheme: schemeOf(isSecure(scheme), request?.upgrade), host, port, path: request?.path };
+  }
+
   /** Call for each request: when the route has changed, the connections of the old one are given up. */
-  follow(key: string): void {
-    if (key === this.#key) return;
-    this.#key = key;
+  follow(route: string): void {
+    if (route === this.#route) return;
+    this.#route = route;
     for (const socket of this.#sockets) retireUndiciSocket(socket, true);
     this.#sockets.clear();
   }
 
-  add(socket: Socket): void {
-    this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket)));
+  /** A connection that was dialled for another route than the latest request's is given up with the next request. */
+  add(socket: Socket, route: string): void {
+    this.#route = (this.#route ?? route) === route ? route : 'mixed';
+    this.#sockets.add(socket);
   }
 
-  /** True if there is nothing left to remember. */
+  /** True if there is anything left to remember. */
   sweep(): boolean {
-    return this.waiting.sweep() && this.#sockets.size === 0;
+    for (const socket of this.#sockets) if (socket.destroyed) this.#sockets.delete(socket);
+    return this.queued.sweep() || this.#sockets.size > 0;
   }
 }
 
 /** The origins in use. One with no request and no connection is forgotten within a second. */
 export class Origins {
   readonly #byUrl = new Map<string, Origin>();
-  #timer: NodeJS.Timeout | undefined;
+  readonly #sweeper = new Sweeper(SWEEP_EVERY, () => this.#sweep());
 
-  get(url: string): Origin {
-    let origin = this.#byUrl.get(url);
-    if (!origin) this.#byUrl.set(url, (origin = new Origin(url)));
-    this.#timer ??= setInterval(() => this.#sweep(), SWEEP_EVERY).unref();
-    return origin;
+  /** Undefined for text that is no URL. A client takes any as the origin of a request, since it has its own. */
+  get(written: string | URL | undefined): Origin | undefined {
+    const text = typeof written === 'string' ? written : (written?.origin ?? '');
+    const known = this.#byUrl.get(text);
+    if (known || !URL.canParse(text)) return known;
+    const url = new URL(text).origin;
+    if (!URL.canParse(url)) return undefined;
+    if (!this.#byUrl.has(url)) this.#byUrl.set(url, new Origin(url));
+    this.#sweeper.start();
+    return this.#byUrl.get(url);
   }
 
   clear(): void {
     this.#byUrl.clear();
-    clearInterval(this.#timer);
-    this.#timer = undefined;
+    this.#sweeper.stop();
   }
 
-  #sweep(): void {
-    for (const [url, origin] of this.#byUrl) if (origin.sweep()) this.#byUrl.delete(url);
-    if (this.#byUrl.size === 0) this.clear();
+  #sweep(): boolean {
+    for (const [url, origin] of this.#byUrl) if (!origin.sweep()) this.#byUrl.delete(url);
+    return this.#byUrl.size > 0;
   }
 }

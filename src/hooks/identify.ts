@@ -1,0 +1,93 @@
+import { isIP } from 'node:net';
+import { isGrpcPlaceholder } from '../compat/grpc-js';
+import type { Passthroughs } from '../compat/mocks';
+import { isSchemeTakenForHost } from '../compat/needle';
+import { isRouteObserved } from '../common/events';
+import { callers, includesCaller } from '../internals/callers';
+import { looksLikeUndicisDial } from '../internals/undici';
+import { OWN_PROXY, announce, direct } from '../routing/decision';
+import type { Router } from '../routing/router';
+import { routingForSocket } from '../routing/socket-policy';
+import { type Target, sameAddress } from '../routing/target';
+import { type Address, canonicalHost } from '../settings/host';
+import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
+import type { Context } from './context';
+
+/** One call of `connect()`. */
+export interface Dial {
+  readonly address: Address;
+  readonly options: DialOptions;
+  readonly secure: boolean;
+}
+
+const LEFT_ALONE = direct('it is not HTTP, and PROXYWIDE_SOCKETS leaves it alone');
+
+/** What a dial is for, by the surest sign that there is. Undefined leaves it alone. */
+export function identify(context: Context, dial: Dial, passthroughs?: Passthroughs): DialContext | undefined {
+  const tag = dial.options[DIAL_CONTEXT];
+  if (tag) return contextAt(context, tag(), dial.address);
+  return (
+    byPendingRequest(context, dial) ?? passthroughs?.recall(dial.address) ?? byDialAlone(context.router, dial)
+  );
+}
+
+/** A request's context for the address that its agent dials, which may be a proxy or one that it has looked up. */
+export function contextAt(context: Context, requested: DialContext, address: Address): DialContext {
+  if (sameAddress(requested.target, address)) return requested;
+  if (requested.toProxy || isClientsProxy(context, address)) return toProxy(address);
+  return { ...requested, target: { ...requested.target, ...address } };
+}
+
+/** Whether a client that dials this address wants the configured proxy, so that its request is ours to route. */
+export function isConfiguredProxy(router: Router, address: Address): boolean {
+  return router.proxyAt(address) !== undefined || isGrpcPlaceholder(address) || isSchemeTakenForHost(address);
+}
+
+function byPendingRequest(context: Context, { address, options }: Dial): DialContext | undefined {
+  const { pendingRequests } = context;
+  if (!pendingRequests.any()) return undefined;
+  const found = pendingRequests.find(address);
+  if (found) return found.dial;
+  if (isClientsProxy(context, address)) return toProxy(address);
+  return options.servername ? pendingRequests.find(address, options.servername)?.dial : undefined;
+}
+
+function isClientsProxy({ router, pendingRequests }: Context, address: Address): boolean {
+  return router.proxyAt(address) !== undefined || pendingRequests.hasOwnProxyAt(address);
+}
+
+function toProxy(address: Address): DialContext {
+  return { target: { ...address, scheme: 'tcp' }, routing: OWN_PROXY, toProxy: true };
+}
+
+/** For a dial that no request is known for: HTTP/2, an undici that has not announced it, or other TCP. */
+function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
+  const hasProxy = router.settings.proxySources().length > 0;
+  const client = hasProxy || isRouteObserved() ? httpClientOf(dial) : undefined;
+  if (client === 'undici' && router.proxyAt(dial.address)) return toProxy(dial.address);
+  const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
+  const routing = client
+    ? router.routingFor(target)
+    : hasProxy
+      ? routingForSocket(router, target, nameOf(dial))
+      : undefined;
+  if (canonicalHost(target.host) !== undefined) announce(target, routing ?? LEFT_ALONE);
+  return routing && { target, routing, needsTunnel: client === 'http2' ? 'h2' : undefined };
+}
+
+function httpClientOf({ options, secure }: Dial): 'http2' | 'undici' | undefined {
+  const { ALPNProtocols } = options;
+  if (secure && Array.isArray(ALPNProtocols) && (ALPNProtocols as unknown[]).includes('h2')) return 'http2';
+  if (looksLikeUndicisDial(options)) return 'undici';
+  // Cleartext HTTP/2 has no sign but its caller. Patching `http2.connect` would cost the module's load.
+  const frames = callers(12, identify);
+  if (includesCaller(frames, 'http2')) return 'http2';
+  return includesCaller(frames, 'undici') ? 'undici' : undefined;
+}
+
+/** The name of a host that the client has looked up by itself, as nodemailer does. */
+function nameOf({ address, options: { servername } }: Dial): string | undefined {
+  return isIP(address.host) && typeof servername === 'string' && !isIP(servername)
+    ? servername || undefined
+    : undefined;
+}

@@ -1,0 +1,34 @@
+import type { Socket } from 'node:net';
+import { codeOf } from '../../common/errors';
+import { type Undo, patch } from '../../common/patch';
+import { clearTimeout, monotonicNow, setTimeout } from '../../common/timers';
+import { isTls } from '../../sockets/hold';
+
+const DEFAULT_LIMIT = 10_000;
+
+/**
+ * Makes undici's default limit for a connection wait for the tunnel, which has a limit of its own. It would cut
+ * failover short and hide our error. Any other limit is the caller's, and holds. Undo it when the socket connects.
+ */
+export function outwaitDefaultTimeout(socket: Socket): Undo {
+  const started = monotonicNow();
+  const wrap =
+    (destroy: Socket['destroy']) =>
+    (error?: Error): Socket => {
+      if (!socket.connecting || !isDefaultTimeout(error, monotonicNow() - started))
+        return destroy.call(socket, error);
+      if (!isTls(socket)) return socket;
+      return socket.once('connect', () => {
+        const timer = setTimeout(() => socket.destroy(error), DEFAULT_LIMIT).unref();
+        socket.once('secureConnect', () => clearTimeout(timer));
+      });
+    };
+  return patch(socket, 'destroy', wrap).undo;
+}
+
+function isDefaultTimeout(error: Error | undefined, elapsed: number): boolean {
+  if (codeOf(error) !== 'UND_ERR_CONNECT_TIMEOUT') return false;
+  // Early releases of version 6 do not name the limit, and their timer is coarse.
+  const named = /timeout: (\d+)ms/.exec(error?.message ?? '')?.[1];
+  return Math.abs(Number(named ?? elapsed) - DEFAULT_LIMIT) <= (named ? 0 : 1000);
+}

@@ -1,0 +1,62 @@
+import type { Socket } from 'node:net';
+import { type DispatchOptions, targetOfDispatch } from '../../agents/dispatch';
+import { ProxyError } from '../../common/errors';
+import { reportError } from '../../common/events';
+import type { UndiciRequest } from '../../internals/undici';
+import { isDirect } from '../../routing/decision';
+import type { Router } from '../../routing/router';
+import type { Target } from '../../routing/target';
+import { authority } from '../../settings/host';
+import { isProxyRequest } from '../../sockets/dial-context';
+import { wasHeld } from '../../sockets/hold';
+import type { Context } from '../context';
+import type { Origins } from './origins';
+
+/** Fails a request that is about to go direct against the rules, on a connection that we had no part in. */
+export class EscapeCheck {
+  readonly #context: Context;
+  readonly #origins: Origins;
+  readonly #known = new WeakSet<Socket>();
+
+  constructor(context: Context, origins: Origins) {
+    this.#context = context;
+    this.#origins = origins;
+  }
+
+  onConnected(socket: Socket): void {
+    if (this.#context.interceptsDials) this.#known.add(socket);
+  }
+
+  onSend(request: UndiciRequest, socket: Socket): void {
+    if (this.#known.has(socket) || wasHeld(socket)) return;
+    const target = this.#origins.get(request.origin)?.targetOf(request);
+    if (!target || socket.remotePort !== target.port || isDirect(this.#context.router.routingFor(target)))
+      return;
+    if (isProxyRequest(request.method, request.path, target)) return;
+    const error = this.#context.interceptsDials ? earlierConnection(target) : noWayIn(target);
+    reportError(error);
+    socket.destroy(error);
+  }
+}
+
+/** Throws for a request that needs a proxy, where no dial can be intercepted. */
+export function refuseUnroutable(router: Router, options: DispatchOptions): void {
+  const target = targetOfDispatch(options);
+  if (target && !isDirect(router.routingFor(target))) throw noWayIn(target);
+}
+
+function earlierConnection(address: Target): ProxyError {
+  const target = authority(address);
+  const message =
+    `The request to ${target} was about to pass the proxy by, on a connection from before bootstrap(). ` +
+    'Send it again, and call bootstrap() before the first request.';
+  return new ProxyError('ECONNRESET', message, { target });
+}
+
+function noWayIn(address: Target): ProxyError {
+  const target = authority(address);
+  const message =
+    `The request to ${target} cannot be sent to the proxy: net.Socket.prototype.connect, net.connect and tls.connect ` +
+    'cannot be patched. Load proxywide before whatever freezes them, or give fetch a dispatcher from createDispatcher().';
+  return new ProxyError('ERR_PROXY_CONFIG', message, { target });
+}

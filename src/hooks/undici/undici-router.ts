@@ -1,0 +1,185 @@
+import type { Socket } from 'node:net';
+import {
+  type DispatchOptions,
+  KeyedOrigin,
+  dispatchByRouting,
+  targetOfDispatch,
+} from '../../agents/dispatch';
+import { retireUndiciSocket } from '../../agents/retire';
+import { setImmediate } from '../../common/timers';
+import { type UndiciRequest, withDialOptions } from '../../internals/undici';
+import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
+import { type Target, targetOfAbsoluteForm } from '../../routing/target';
+import type { Address } from '../../settings/host';
+import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
+import { PooledSockets } from '../../sockets/pooled';
+import { type Context, runAll } from '../context';
+import { type Origin, Origins } from './origins';
+import { QueuedRequests } from './queued-requests';
+
+/** What undici publishes before a dial, and when it has ended. */
+export interface DialMessage {
+  connectParams: { protocol: string; host: string; hostname: string; servername?: string | null };
+  connector: object;
+}
+
+type Request = Pick<DispatchOptions, 'method' | 'path' | 'upgrade'>;
+
+/** Routes the requests and dials of every undici, as the global dispatcher or the channels tell of them. */
+export class UndiciRouter {
+  readonly origins = new Origins();
+  /** The channel for requests has been heard from. */
+  hearsRequests = false;
+  /** The channel for dials has been heard from. */
+  hearsDials = false;
+  readonly #context: Context;
+  /** Those of proxy agents that forward, which leave the target as the request's origin and dial another. */
+  readonly #forwarded = new QueuedRequests();
+  readonly #pooled = new PooledSockets();
+  /** The ways to stop waiting for each connector's dials, oldest first. */
+  readonly #dials = new WeakMap<object, (() => void)[]>();
+  /** The request that is being dispatched now has been routed. */
+  #isDispatching = false;
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  onRequest(request: UndiciRequest): void {
+    this.hearsRequests = true;
+    if (request.origin instanceof KeyedOrigin) request.origin = request.origin.origin;
+    const origin = this.origins.get(request.origin);
+    if (!origin) return;
+    const isForwarded = typeof request.path === 'string' && targetOfAbsoluteForm(request.path) !== undefined;
+    if (isForwarded) this.#forwarded.add(request);
+    origin.queued.add(request);
+    if (this.#isDispatching) return;
+    this.#beforeRequest();
+    if (!isForwarded && request.method !== 'CONNECT') this.#follow(origin, request);
+  }
+
+  onDial({ connectParams: { protocol, host, hostname, servername }, connector }: DialMessage): void {
+    this.hearsDials = true;
+    const origin = this.origins.get(`${protocol}//${host}`);
+    if (!origin) return;
+    const request = origin.queued.latest;
+    const toProxy = request
+      ? isProxyRequest(request.method, request.path, origin.target)
+      : this.#forwarded.latest !== undefined;
+    const stop = this.#awaitDial(origin, request, toProxy, hostname, servername ?? undefined);
+    if (!this.#dials.get(connector)?.push(stop)) this.#dials.set(connector, [stop]);
+  }
+
+  onDialEnd({ connector }: DialMessage): void {
+    this.#dials.get(connector)?.shift()?.();
+  }
+
+  /** Routes a request of the global dispatcher without the channels' help. */
+  dispatch(options: DispatchOptions, dispatch: () => boolean): boolean {
+    const origin = this.origins.get(options?.origin);
+    if (!origin || isProxyRequest(options.method, options.path, origin.target)) return dispatch();
+    this.#beforeRequest();
+    this.#follow(origin, options);
+    return this.#dispatching(origin, options, dispatch);
+  }
+
+  /** Routes a request of undici's own `Agent` to a pool of its route. A direct one keeps the pool that it had. */
+  dispatchToOwnPool(
+    agent: object,
+    options: DispatchOptions,
+    dispatch: (options: DispatchOptions) => boolean,
+  ): boolean {
+    const [origin, target] = [this.origins.get(options?.origin), targetOfDispatch(options)];
+    if (!origin || !target || isProxyRequest(options.method, options.path, target)) return dispatch(options);
+    this.#beforeRequest();
+    return dispatchByRouting(this.#context.router, target, (routing) => {
+      const isPlain = isDirect(routing) && isDirect(this.#context.router.routingFor(target));
+      if (isPlain) origin.follow(routing.key);
+      if (isPlain) return this.#dispatching(origin, options, () => dispatch(options));
+      const keyed = { ...options, origin: new KeyedOrigin(options.origin as string, target, routing) };
+      const tag = (): DialContext => {
+        const latest = this.origins.get(options.origin) as Origin;
+        const onSocket = (socket: Socket, isRouted: boolean): void => this.#track(latest, socket, isRouted);
+        const path = latest.queued.latest?.path;
+        return {
+          target: { ...target, path },
+          routing,
+          needsTunnel: options.upgrade ? 'upgrade' : undefined,
+          onSocket,
+        };
+      };
+      return this.#dispatching(origin, options, () =>
+        withDialOptions(agent, { [DIAL_CONTEXT]: tag }, () => dispatch(keyed)),
+      );
+    });
+  }
+
+  /** Closes the routed connections, each as soon as it is idle. */
+  retireAll(): void {
+    this.#pooled.retireAll();
+  }
+
+  #beforeRequest(): void {
+    runAll(this.#context.beforeRequest);
+    this.#pooled.check();
+  }
+
+  #follow(origin: Origin, request: Request): void {
+    const target = origin.targetOf(request);
+    const routing = this.#context.router.routingFor(target);
+    announce(target, routing);
+    // An upgrade may take a pooled socket too, so it must not find one of another route.
+    origin.follow(routing.key);
+  }
+
+  #dispatching(origin: Origin, request: Request, dispatch: () => boolean): boolean {
+    // A streamed body, or a full pool, puts the dial off.
+    const stop = this.hearsDials ? undefined : this.#awaitDial(origin, request, false, origin.target.host);
+    if (stop) setImmediate(stop);
+    this.#isDispatching = true;
+    try {
+      return dispatch();
+    } finally {
+      this.#isDispatching = false;
+      if (this.hearsDials) stop?.();
+    }
+  }
+
+  /** Says what the next dial to the origin is for, and returns the way to stop waiting for it. */
+  #awaitDial(
+    origin: Origin,
+    request: Request | undefined,
+    toProxy: boolean,
+    hostname: string,
+    servername?: string,
+  ): () => void {
+    const { router, pendingRequests, beforeDial } = this.#context;
+    let isWaiting = true;
+    const contextFor = (address: Address): DialContext | undefined => {
+      if (address.port !== origin.target.port) return undefined;
+      const named = origin.targetOf(request);
+      const routing: Routing = toProxy ? OWN_PROXY : router.routingFor(named);
+      const onSocket = (socket: Socket, isRouted: boolean): void => {
+        isWaiting = false;
+        origin.add(socket, routing.key);
+        this.#track(origin, socket, isRouted);
+      };
+      // With a server name, undici dials that name and answers the look-up itself.
+      const target: Target = address.host === servername ? named : { ...named, ...address };
+      return { target, routing, toProxy, needsTunnel: request?.upgrade ? 'upgrade' : undefined, onSocket };
+    };
+    runAll(beforeDial);
+    pendingRequests.add({
+      hosts: servername ? [hostname, servername] : [hostname],
+      isWaiting: () => isWaiting,
+      contextFor,
+    });
+    return () => void (isWaiting = false);
+  }
+
+  #track(origin: Origin, socket: Socket, isRouted: boolean): void {
+    if (!isRouted) return;
+    this.#pooled.add(socket, retireUndiciSocket);
+    if (socket.connecting) origin.queued.dialled(socket);
+  }
+}

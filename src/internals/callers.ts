@@ -1,0 +1,47 @@
+// Frames of Node's and undici's own functions, as a stack trace spells them. They are the last sign of who is
+// calling, for a client that gives no other. Without them, cleartext HTTP/2 is told by a patch of `http2.connect`.
+
+const FRAMES = {
+  https: /node:https\b/,
+  http2: /\bconnect \(node:internal\/http2\/core\b/,
+  undici:
+    /\bconnect\d* (\[as .*\] )?\((node:internal\/deps\/undici\/|.*undici[^\\/]*[\\/]lib[\\/]core[\\/]connect\.js)/,
+  startUp: /node:internal\/process\/pre_execution\b/,
+  axios: /[\\/](axios|proxy-from-env)[\\/]/,
+};
+
+/** The nearest `depth` frames beneath the function `above`. */
+export function callers(depth: number, above: (...args: never[]) => unknown = callers): string[] {
+  const { stackTraceLimit, prepareStackTrace } = Error;
+  const holder: { stack?: unknown } = {};
+  // With frozen intrinsics neither takes, and the trace comes as text.
+  Reflect.set(Error, 'stackTraceLimit', depth);
+  Reflect.set(Error, 'prepareStackTrace', (_: Error, sites: unknown[]) => sites);
+  try {
+    Error.captureStackTrace(holder, above);
+    const { stack } = holder;
+    return Array.isArray(stack)
+      ? stack.map(String)
+      : String(stack)
+          .split('\n')
+          .slice(1, depth + 1);
+  } finally {
+    Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+    Reflect.set(Error, 'prepareStackTrace', prepareStackTrace);
+  }
+}
+
+export function includesCaller(frames: readonly string[], caller: keyof typeof FRAMES): boolean {
+  return frames.some((frame) => FRAMES[caller].test(frame));
+}
+
+/** Whether one of the nearest `depth` frames is this caller's. */
+export function isCalledFrom(caller: keyof typeof FRAMES, depth: number): boolean {
+  return includesCaller(callers(depth, isCalledFrom), caller);
+}
+
+/** Whether a trace shows callers at all. It does not where `Error` was frozen with a short or empty one. */
+export function canSeeCallers(): boolean {
+  const nest = (depth: number): string[] => (depth > 0 ? nest(depth - 1).slice() : callers(8));
+  return nest(8).filter((frame) => /:\d+:\d+/.test(frame)).length === 8;
+}

@@ -1,0 +1,103 @@
+import { Agent, type ClientRequest, type RequestOptions } from 'node:http';
+import type { Socket } from 'node:net';
+import { symbolOf } from './symbols';
+
+// Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
+
+export type AddRequest = (
+  this: Agent,
+  request: ClientRequest,
+  options: RequestOptions,
+  port?: unknown,
+  localAddress?: unknown,
+) => void;
+
+interface Inside {
+  options?: { socketPath?: string; proxyEnv?: unknown; timeout?: number };
+  addRequest?: AddRequest;
+  createSocket?: unknown;
+  [key: symbol]: unknown;
+}
+
+const insideOf = (agent: unknown): Inside | undefined => agent as Inside | undefined;
+
+/**
+ * The method by which a request enters an agent, and a word that only Node's own has in its text. Without it,
+ * a dial is routed by the agent's `createConnection()`, and pools are checked in its `getName()`.
+ */
+export const ADD_REQUEST = { name: 'addRequest', nativeText: 'kRequestAsyncResource' } as const;
+
+/** A word that only Node's own `Socket.prototype.connect` has in its text. Without it, a lost patch stays lost. */
+export const CONNECT_TEXT = 'normalizedArgsSymbol';
+
+/**
+ * The field that a request's constructor assigns after it has chosen the agent, and before it dials. Without it,
+ * a request is seen when the constructor reads its Host header.
+ */
+export const ASSIGNED_BEFORE_DIAL = 'protocol';
+
+export function addRequestOf(agent: unknown): AddRequest | undefined {
+  return insideOf(agent)?.addRequest;
+}
+
+export function agentOf(request: ClientRequest): Agent | undefined {
+  return (request as { agent?: Agent }).agent;
+}
+
+/** Whether a socket of this agent waits in its pool. Without the field that says so, the pools are searched. */
+export function isFree(agent: Agent, socket: Socket): boolean {
+  const { _httpMessage } = socket as { _httpMessage?: unknown };
+  if (_httpMessage !== undefined) return _httpMessage === null;
+  return Object.values(agent.freeSockets).some((sockets) => sockets?.includes(socket));
+}
+
+/** The `timeout` option of a request. Without it, the request counts as having none. */
+export function timeoutOf(request: ClientRequest): number | undefined {
+  return (request as { timeout?: number }).timeout;
+}
+
+/** Ends a destroyed request that never entered an agent, with the events that Node would give it. */
+export function endWithoutSocket(request: ClientRequest): void {
+  request.onSocket(undefined as never);
+}
+
+/** The options that the agent was made with. */
+export function optionsOf(agent: unknown): Inside['options'] {
+  return insideOf(agent)?.options;
+}
+
+const delegating = new WeakMap<object, boolean>();
+
+/** Whether the agent's requests pass `http.Agent`'s own `addRequest`. Without this, each is watched by itself. */
+export function entersNodesAgent(agent: unknown): boolean {
+  const addRequest = addRequestOf(agent);
+  if (typeof addRequest !== 'function') return false;
+  if (addRequest === addRequestOf(Agent.prototype)) return true;
+  let answer = delegating.get(addRequest);
+  // From Node 22 on, `https.Agent` has one of its own, which ends in that of `http.Agent`.
+  if (answer === undefined)
+    delegating.set(addRequest, (answer = String(addRequest).includes('Call(HttpAgent.prototype.addRequest')));
+  return answer;
+}
+
+/** Whether the agent leaves it to Node when a socket is made, as agent-base and its heirs do not. */
+export function poolsAsNodeDoes(agent: Agent): boolean {
+  return insideOf(agent)?.createSocket === insideOf(Agent.prototype)?.createSocket;
+}
+
+/** Whether Node's built-in support has given the agent a proxy. */
+export function hasBuiltInProxy(agent: Agent): boolean {
+  const variables = optionsOf(agent)?.proxyEnv;
+  if (!variables) return false;
+  const key = symbolOf(agent, 'kProxyConfig');
+  return key ? Boolean(insideOf(agent)?.[key]) : Object.keys(variables).length > 0;
+}
+
+/** Takes that proxy away, and returns the way to give it back. Without this, the agent's request is taken over. */
+export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
+  const key = symbolOf(agent, 'kProxyConfig');
+  const config = key && insideOf(agent)?.[key];
+  if (!key || !config || !Reflect.set(agent, key, null)) return undefined;
+  const held = new WeakRef(agent);
+  return () => void Reflect.set(held.deref() ?? {}, key, config);
+}

@@ -1,0 +1,63 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import { Agent, ClientRequest } from 'node:http';
+import { Socket } from 'node:net';
+import { canSeeCallers } from './callers';
+import { canMoveHandles } from './handle-check';
+import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL } from './http';
+import { foreignRuntime, isTestedRelease } from './release';
+import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, isPlainAgent } from './undici';
+
+/** A sentence for each private part that this Node lacks, with what is done without it. */
+export async function describeMissingParts(): Promise<string[]> {
+  const lacks = (part: string, consequence: string): string =>
+    `This runtime lacks ${part}, so ${consequence}.`;
+  const silent = foreignRuntime ? [] : await silentChannels([CHANNELS.request, CHANNELS.dial]);
+  return [
+    !isTestedRelease &&
+      `${foreignRuntime ?? `Node ${process.versions.node}`} is not among the releases of Node that proxywide was tested on. Look for an update.`,
+    !canMoveHandles() &&
+      lacks('a working kReinitializeHandle', 'routed connections pass a port on loopback, which is slower'),
+    !isWritable(Socket.prototype, 'connect') &&
+      lacks(
+        'a net.Socket.prototype.connect that can be patched',
+        'a socket from new net.Socket() is not routed',
+      ),
+    !isWritable(Agent.prototype, ADD_REQUEST.name) &&
+      lacks('an Agent.prototype.addRequest that can be patched', 'a proxy function sees no paths'),
+    ASSIGNED_BEFORE_DIAL in ClientRequest.prototype &&
+      !Object.getOwnPropertyDescriptor(ClientRequest.prototype, ASSIGNED_BEFORE_DIAL)?.set &&
+      lacks(
+        'a free ClientRequest.prototype.protocol',
+        'a request without an agent is routed only if its headers are an object',
+      ),
+    !canSeeCallers() &&
+      lacks('stack traces', 'http2.connect is patched, and createAgent() needs the port in an https URL'),
+    ...silent.map((name) =>
+      lacks(
+        `the channel ${name}`,
+        'a private undici dispatcher keeps its connections when the route changes',
+      ),
+    ),
+  ].filter((line) => line !== false);
+}
+
+function isWritable(object: object, name: string): boolean {
+  return Object.getOwnPropertyDescriptor(object, name)?.writable === true;
+}
+
+/** The channels on which a fetch says nothing. It is made with a dispatcher that connects nowhere. */
+async function silentChannels(names: string[]): Promise<string[]> {
+  void globalThis.Headers;
+  const agent = GLOBAL_DISPATCHER_SLOTS.map(
+    (slot) => Reflect.get(globalThis, slot) as object | undefined,
+  ).find((found) => found && isPlainAgent(found));
+  if (!agent) return [];
+  const connect = (_: unknown, done: (error: Error) => void): void => done(new Error('This is a trial'));
+  const dispatcher = Reflect.construct(agent.constructor, [{ connect }]) as RequestInit['dispatcher'];
+  const silent = new Set(names);
+  const onMessage = (_: unknown, name: string | symbol): void => void silent.delete(String(name));
+  for (const name of names) subscribe(name, onMessage);
+  await fetch('http://localhost/', { dispatcher }).catch(() => {});
+  for (const name of names) unsubscribe(name, onMessage);
+  return [...silent];
+}

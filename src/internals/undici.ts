@@ -1,0 +1,135 @@
+import { AsyncResource } from 'node:async_hooks';
+import type { Socket } from 'node:net';
+import { hidden, symbolOf } from './symbols';
+
+// Parts of undici 6, 7 and 8, as a package and inside Node.
+
+/** Where `lib/global.js` keeps the global dispatcher: up to version 7, and from 8. */
+export const GLOBAL_DISPATCHER_SLOTS = [
+  Symbol.for('undici.globalDispatcher.1'),
+  Symbol.for('undici.globalDispatcher.2'),
+];
+
+/** From `lib/core/diagnostics.js`. Without them, the global dispatcher and the dial itself tell what it is for. */
+export const CHANNELS = {
+  request: 'undici:request:create',
+  send: 'undici:client:sendHeaders',
+  dial: 'undici:client:beforeConnect',
+  connected: 'undici:client:connected',
+  dialFailed: 'undici:client:connectError',
+};
+
+export type Abort = (reason?: unknown) => void;
+
+/** What is published as a request, from `lib/core/request.js`. Version 8 renamed the two methods. */
+export interface UndiciRequest {
+  origin: string | URL;
+  readonly method: string;
+  readonly path: string;
+  readonly headers: unknown;
+  readonly upgrade: string | null;
+  readonly body: unknown;
+  readonly aborted: boolean;
+  readonly completed: boolean;
+}
+
+interface RequestInside extends UndiciRequest {
+  abort: Abort | null;
+  onConnect?(abort: Abort): void;
+  onRequestStart?(abort: Abort, context: null): void;
+  onError?(error: unknown): void;
+  onResponseError?(error: unknown): void;
+}
+
+const startedEarly = new WeakSet<UndiciRequest>();
+const realAborts = new WeakMap<UndiciRequest, Abort>();
+
+/** Whether the request has yet to be given a connection. */
+export function awaitsConnection(request: UndiciRequest): boolean {
+  if (request.aborted || request.completed) return false;
+  return !(request as RequestInside).abort || startedEarly.has(request);
+}
+
+/** Whether the handler is that of fetch or of `request()` and its kin, and not one that the program wrote. */
+export function hasUndicisHandler(request: UndiciRequest): boolean {
+  const { headers } = request;
+  return (
+    (Array.isArray(headers) && headers.includes('sec-fetch-mode')) ||
+    hidden(request, 'handler') instanceof AsyncResource
+  );
+}
+
+/**
+ * Starts the request's handler now, and not again when there is a connection, so that `onAbort` hears of an
+ * abort until then. Without this, an abort leaves the tunnel's set-up to run to its end.
+ */
+export function startEarly(request: UndiciRequest, onAbort: Abort): void {
+  const inside = request as RequestInside;
+  const name = inside.onRequestStart ? 'onRequestStart' : 'onConnect';
+  const start = inside[name];
+  if (!start || !(inside.onResponseError ?? inside.onError)) return;
+  startedEarly.add(request);
+  inside[name] = (real: Abort): void => {
+    startedEarly.delete(request);
+    realAborts.set(request, real);
+  };
+  start.call(request, (reason) => (realAborts.get(request) ?? onAbort)(reason), null);
+}
+
+/** Ends a request that {@link startEarly} has started. Its client skips it when its turn comes. */
+export function failRequest(request: UndiciRequest, reason: unknown): void {
+  const inside = request as RequestInside;
+  // It may have been given a connection since it was aborted.
+  const abort = realAborts.get(request);
+  if (abort) abort(reason);
+  else (inside.onResponseError ?? inside.onError)?.call(request, reason);
+}
+
+/** What a connection is doing, from `lib/dispatcher/client.js`. Without it, one of a past route is just closed. */
+export function stateOf(socket: Socket): 'idle' | 'busy' | 'upgraded' | undefined {
+  const client = hidden(socket, 'client') as object | null | undefined;
+  if (client === null) return 'upgraded';
+  const running = client
+    ? Number(hidden(client, 'pending index')) - Number(hidden(client, 'running index'))
+    : NaN;
+  return Number.isNaN(running) ? undefined : running === 0 ? 'idle' : 'busy';
+}
+
+/** Has the client close the connection after its present request. False for HTTP/2, which has no such flag. */
+export function closeAfterRequest(socket: Socket): boolean {
+  const reset = symbolOf(socket, 'reset');
+  return reset !== undefined && Reflect.set(socket, reset, true);
+}
+
+/** Whether it is undici's `Agent` itself, which keeps a pool per `String(origin)`, and no mock or proxy agent. */
+export function isPlainAgent(dispatcher: object): boolean {
+  // A minifier may have renamed the class.
+  return (
+    dispatcher.constructor?.name === 'Agent' ||
+    Boolean(symbolOf(dispatcher, 'onDrain') && symbolOf(dispatcher, 'options'))
+  );
+}
+
+/**
+ * Runs `dispatch` while a pool that the agent makes would copy `extra` into the options of each of its dials, from
+ * `lib/dispatcher/agent.js`. Without it, a proxy function is asked again for each connection.
+ */
+export function withDialOptions(agent: object, extra: object, dispatch: () => boolean): boolean {
+  const key = symbolOf(agent, 'options');
+  const fields = agent as Record<symbol, { connect?: unknown } | undefined>;
+  const options = key && fields[key];
+  if (!key || !options || typeof options.connect === 'function') return dispatch();
+  fields[key] = { ...options, connect: { ...(options.connect as object), ...extra } };
+  try {
+    return dispatch();
+  } finally {
+    fields[key] = options;
+  }
+}
+
+/** Whether these are the options that `lib/core/connect.js` dials with: the sign of an undici inside a bundle. */
+export function looksLikeUndicisDial(options: object): boolean {
+  const { highWaterMark } = options as { highWaterMark?: number };
+  const hasItsKeys = Object.hasOwn(options, 'path') && Object.hasOwn(options, 'localAddress');
+  return hasItsKeys && (highWaterMark === 16 * 1024 || highWaterMark === 64 * 1024);
+}
