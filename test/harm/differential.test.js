@@ -1,0 +1,5 @@
+'use strict';
+const { describeDifferences } = require('./differential');
+
+jest.setTimeout(60_000);
+describeDifferences();

@@ -1,0 +1,150 @@
+'use strict';
+const { inChild } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
+
+const pac = (answer) => `pac+data:,function FindProxyForURL() { return "${answer}" }`;
+const ROUTES = [
+  ['an HTTP proxy', startProxy, ({ url }) => url],
+  ['SOCKS', startSocks, ({ url }) => url],
+  ['a list that starts with direct', startProxy, ({ url }) => `direct, ${url}`],
+  ["a PAC script's proxy", startProxy, ({ address }) => pac(`PROXY ${address}`)],
+  ["a PAC script's DIRECT", startProxy, () => pac('DIRECT')],
+];
+
+/** Runs in the child: every client, with every kind of check that refuses a loopback address. */
+async function beRefused({ http, failure, moduleFor, proxywide }, { urls, proxy }) {
+  const { once } = require('node:events');
+  const net = require('node:net');
+  const undici = require('undici');
+  const refusal = Object.assign(new Error('not allowed'), { code: 'REFUSED' });
+  const lookup = (_, __, done) => done(refusal);
+  const onLookup = function (_, address) {
+    if (net.isIP(address)) this.destroy(refusal);
+  };
+  const listening = (url, listener) => {
+    const request = moduleFor(url).get(url, { agent: false });
+    return once(
+      request.on('socket', (socket) => socket.on('lookup', listener)),
+      'response',
+    );
+  };
+  const attempts = {
+    ws: () => once(new (require('ws'))(urls.ws, { lookup }), 'open'),
+    h2c: () => once(require('node:http2').connect(urls.h2c, { lookup }), 'connect'),
+    h2: () => once(require('node:http2').connect(urls.https, { lookup }), 'connect'),
+    tcp: () => once(net.connect({ ...urls.tcp, lookup }), 'connect'),
+    'a throwing lookup': async () =>
+      http(urls.http, {
+        agent: false,
+        lookup: () => {
+          throw refusal;
+        },
+      }),
+  };
+  // A look-up that throws where Node calls it from a callback ends the process, with or without us.
+  if (/^direct|DIRECT/.test(proxy)) delete attempts['a throwing lookup'];
+  for (const url of [urls.http, urls.https]) {
+    const more = {
+      "a request's lookup": () => http(url, { lookup }),
+      "an agent's lookup": () => http(url, { agent: new (moduleFor(url).Agent)({ lookup }) }),
+      "undici's lookup": () => undici.request(url, { dispatcher: new undici.Agent({ connect: { lookup } }) }),
+      "axios's lookup": () => require('axios').get(url, { lookup }),
+      'createAgent()': () => http(url, { agent: proxywide.createAgent({ lookup }) }),
+      'createDispatcher()': () =>
+        undici.request(url, { dispatcher: proxywide.createDispatcher({ connect: { lookup } }) }),
+      'a listener': () => listening(url, onLookup),
+      'a listener with rest arguments': () =>
+        listening(url, function (...args) {
+          onLookup.apply(this, args);
+        }),
+      'request-filtering-agent': async () =>
+        http(url, { agent: (await import('request-filtering-agent')).useAgent(url) }),
+      'ssrf-req-filter': () => http(url, { agent: require('ssrf-req-filter')(url) }),
+    };
+    for (const [name, attempt] of Object.entries(more)) attempts[`${name} for ${url}`] = attempt;
+  }
+  const passed = [];
+  for (const [name, attempt] of Object.entries(attempts)) {
+    const { message } = await failure(attempt());
+    if (!/not allowed|is blocked/.test(message)) passed.push(`${name}: ${message}`);
+  }
+  return passed;
+}
+
+test.each(ROUTES)('what a program refuses without us, it refuses through %s', async (_, start, setting) => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await start()];
+  // A direct route that fails leads to the next, so the refusal has to hold there too.
+  const env = { PROXYWIDE_PROXY: setting(proxy), PROXYWIDE_SOCKETS: 'route', NO_PROXY: '<-loopback>' };
+  const passed = await inChild(beRefused, { env, input: { urls: origin.urls, proxy: setting(proxy) } });
+  expect([passed, origin.seen, proxy.connections]).toEqual([[], [], 0]);
+});
+
+test('a client that aims at the proxy keeps its check of the target', async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+  const { code } = await inChild(
+    ({ http, failure }, { url, port }) => {
+      const lookup = (_, __, done) => done(Object.assign(new Error(), { code: 'REFUSED' }));
+      return failure(http(`http://127.0.0.1:${port}`, { path: `${url}/`, lookup }));
+    },
+    {
+      env: { HTTP_PROXY: proxy.url, NO_PROXY: '<-loopback>' },
+      input: { url: origin.http, port: proxy.port },
+    },
+  );
+  expect([code, proxy.seen]).toEqual(['REFUSED', []]);
+});
+
+test('a name that is unknown here goes to the proxy, and a check that passes leaves it the name', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const seen = await inChild(
+    async ({ http, lookups }, urls) => {
+      const { useAgent } = await import('request-filtering-agent');
+      await http(urls.https, { agent: useAgent(urls.https) });
+      await http(urls.http, { agent: require('ssrf-req-filter')(urls.http) });
+      const lookup = (_, { all }, done) =>
+        all ? done(null, [{ address: '127.0.0.7', family: 4 }]) : done(null, '127.0.0.7', 4);
+      const socket = require('node:net').connect({ ...urls.tcp, lookup });
+      await require('node:events').once(socket, 'data');
+      return [lookups, socket.destroy().remoteAddress];
+    },
+    { env: { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }, input: origin.urls },
+  );
+  expect(seen).toEqual([['origin.test', 'origin.test'], '127.0.0.7']);
+  expect(proxy.lines()).toEqual(Array(3).fill(expect.stringContaining('origin.test')));
+});
+
+test('without a check nothing is looked up, and a listener that times the phases gets its event', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const result = await inChild(
+    async ({ http, fetch, lookups, moduleFor, responseTo }, urls) => {
+      const errors = [];
+      const { got } = await import('got');
+      for (const url of [urls.http, urls.https]) {
+        await Promise.all([
+          http(url),
+          fetch(url),
+          got(url, { timeout: { lookup: 20_000, connect: 20_000 } }),
+        ]);
+        const request = moduleFor(url).get(url, { agent: false });
+        await responseTo(
+          request.on('socket', (socket) => socket.once('lookup', (error) => errors.push(error))),
+        );
+      }
+      return [lookups, errors];
+    },
+    { env: { ALL_PROXY: proxy.url }, input: origin.urls },
+  );
+  expect(result).toEqual([[], [null, null]]);
+});
+
+test('a look-up that never answers fails with its own remedy', async () => {
+  const proxy = await startProxy();
+  const error = await inChild(({ http, failure }) => failure(http('https://origin.test', { lookup() {} })), {
+    env: { ALL_PROXY: proxy.url, PROXYWIDE_TIMEOUT: '1000' },
+  });
+  expect([error, proxy.connections]).toMatchObject([
+    { code: 'ETIMEDOUT', message: expect.stringMatching(/look-up gave no answer/) },
+    0,
+  ]);
+});
