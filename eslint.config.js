@@ -3,9 +3,18 @@ const js = require('@eslint/js');
 const { defineConfig } = require('eslint/config');
 const globals = require('globals');
 const typescript = require('typescript-eslint');
+const layout = require('./scripts/lint/layout');
 
-/** Imports point one way: each folder may use those that come after it. */
-const LAYERS = ['cli', 'relay', 'agents', 'hooks', 'tunnel', 'routing', 'settings'];
+const CLOCKS = [
+  'setTimeout',
+  'clearTimeout',
+  'setInterval',
+  'clearInterval',
+  'setImmediate',
+  'clearImmediate',
+  'performance',
+];
+const REAL_CLOCK = 'A program may fake the global clock. Use src/common/timers.ts.';
 
 module.exports = defineConfig(
   { ignores: ['dist', '.cache'] },
@@ -16,6 +25,7 @@ module.exports = defineConfig(
   {
     files: ['src/**/*.ts'],
     extends: [typescript.configs.recommended],
+    plugins: { layout },
     languageOptions: { parserOptions: { projectService: true } },
     rules: {
       // `require` inside a function is how a part loads on first need.
@@ -23,15 +33,17 @@ module.exports = defineConfig(
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/no-floating-promises': 'error',
       '@typescript-eslint/no-misused-promises': 'error',
+      'layout/import-order': 'error',
+      'layout/no-cycle': 'error',
+      'layout/no-private-parts': 'error',
     },
   },
-  LAYERS.slice(1).map((layer, index) => ({
-    files: [`src/${layer}/**/*.ts`],
+  {
+    files: ['src/**/*.ts'],
+    ignores: ['src/cli/**', 'src/common/timers.ts', 'src/routing/pac/engine/**'],
     rules: {
-      'no-restricted-imports': [
-        'error',
-        { patterns: LAYERS.slice(0, index + 1).map((above) => `**/${above}/**`) },
-      ],
+      'no-restricted-globals': ['error', ...CLOCKS.map((name) => ({ name, message: REAL_CLOCK }))],
+      'no-restricted-properties': ['error', { object: 'Date', property: 'now', message: REAL_CLOCK }],
     },
-  })),
+  },
 );
