@@ -1,7 +1,7 @@
 'use strict';
 const fs = require('node:fs');
 const path = require('node:path');
-const { REGISTER, ROOT, execute, inChild, runScenario } = require('../support/child');
+const { REGISTER, ROOT, cli, execute, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
@@ -140,7 +140,7 @@ describe('a child with an environment of its own', () => {
           httpsProxy: 'a:hunter2@' + 'b:3',
         });
         proxywide.bootstrap({ auth: 'ada:hunter2', proxyHeaders: { 'X-Key': 'hunter2' } });
-        const { PROXYWIDE_AUTH: _, ...rest } = process.env;
+        const rest = { ...process.env, PROXYWIDE_AUTH: undefined };
         const inherited = (env) => /^PROXYWIDE_INHERITED=(.*)/m.exec(show(env))[1];
         return { outcome, variables, options: show(), rest: inherited(rest), whole: inherited(process.env) };
       },
@@ -186,6 +186,18 @@ describe('a child with an environment of its own', () => {
         env: { HOME: cwd, ...settings(proxy) },
       },
     );
+    expect(routes()).toEqual({ bare: true });
+  });
+
+  test('reaches the relay under run, which has the password', async () => {
+    const { cwd, proxy, routes } = await setUp(
+      {
+        'parent.js': `require('node:child_process').execFileSync(process.execPath, ['get.js', 'bare'], { env: {} })`,
+      },
+      { login: 'ada:x' },
+    );
+    const args = ['run', '--', 'sh', '-c', 'NODE_OPTIONS=--no-deprecation node parent.js'];
+    expect(await cli(args, { cwd, env: variables(proxy.url) })).toMatchObject({ code: 0, stderr: '' });
     expect(routes()).toEqual({ bare: true });
   });
 
