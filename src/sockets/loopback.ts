@@ -1,12 +1,9 @@
-import { type AddressInfo, type Socket, createServer } from 'node:net';
-import { ProxyError, messageOf } from '../common/errors';
+import type { Socket } from 'node:net';
 import { reportError } from '../common/events';
 import type { Downstream, Upstream } from '../forward/ends';
-import { suspendBlockList, tcpOptionsOf } from '../internals/socket';
-import { connectHeld } from './hold';
+import { tcpOptionsOf } from '../internals/socket';
+import { connectOverLoopback } from './loopback-port';
 import { applyTcpOptions, failSocket } from './outcome';
-
-const HOST = '127.0.0.1';
 
 /**
  * Serves a held socket by public means alone: Node connects it to a port of ours on loopback, which is open for
@@ -19,45 +16,36 @@ export class LoopbackBridge implements Downstream {
   #peer: Socket | undefined;
   #connection: Socket | undefined;
   #upstream: Upstream | undefined;
+  /** What came for the client before it had connected. */
+  readonly #unsent: (Buffer | null)[] = [];
+  #hasConnected = false;
+  /** It is joined to its connection, whose bytes pass as they are. */
+  #isJoined = false;
   #isWriting = false;
   #hasEnded = false;
 
   constructor(socket: Socket, onConnection: (connection: Socket) => void) {
     this.#socket = socket;
     this.#onConnection = onConnection;
-    // Our sockets keep the process alive only to pass on what the client wrote last.
-    socket.once('close', () =>
-      this.#peer ? this.#peer.ref() && this.#connection?.ref() : this.#upstream?.close(),
-    );
+    socket.once('close', () => {
+      if (!this.#hasConnected) return this.#upstream?.close();
+      // Our sockets keep the process alive only to pass on what the client wrote last.
+      this.#peer?.ref();
+      this.#connection?.ref();
+    });
   }
 
   /** Lets the client's socket connect. */
   open(): void {
     const socket = this.#socket;
     if (socket.destroyed) return;
-    const server = createServer({ allowHalfOpen: true, noDelay: true });
-    const close = (): void => void (server.close(), socket.off('close', close));
-    server.on('connection', (peer) => {
-      // Any process of the machine can reach the port.
-      if (peer.remotePort !== socket.localPort || peer.remoteAddress !== socket.localAddress)
-        return void peer.destroy();
-      close();
-      this.#accept(peer);
-    });
-    server.on('error', (cause) => failSocket(socket, noLoopback(cause)));
-    server.listen({ host: HOST, port: 0, exclusive: true }, () => {
-      if (socket.destroyed) return close();
-      // The client's checks are for its target, and have been made.
-      const restore = suspendChecks(socket);
-      connectHeld(socket, { host: HOST, port: (server.address() as AddressInfo).port });
-      process.nextTick(restore);
-    });
-    socket.once('close', close);
+    socket.prependOnceListener('connect', () => (this.#hasConnected = true));
+    connectOverLoopback(socket, (peer) => this.#accept(peer));
   }
 
   use(upstream: Upstream): void {
     this.#upstream = upstream;
-    if (this.#socket.destroyed && !this.#peer) upstream.close();
+    if (this.#socket.destroyed && !this.#hasConnected) upstream.close();
   }
 
   runsOn(connection: Socket): void {
@@ -69,9 +57,10 @@ export class LoopbackBridge implements Downstream {
   }
 
   push(bytes: Buffer | null): boolean {
-    if (bytes) return this.#peer?.write(bytes) ?? false;
-    this.#peer?.end();
-    return false;
+    if (!this.#peer) this.#unsent.push(bytes);
+    else if (bytes) return this.#peer.write(bytes);
+    else this.#peer.end();
+    return !this.#peer;
   }
 
   fail(error?: unknown): void {
@@ -83,6 +72,7 @@ export class LoopbackBridge implements Downstream {
 
   /** Before {@link open}, the tunnel's bytes wait in it. */
   join(tunnel: Socket, unsent?: Buffer, done = (): void => {}, greeting?: Buffer): void {
+    this.#isJoined = true;
     this.use(passThrough(tunnel));
     this.runsOn(tunnel.on('error', (error) => this.fail(error)));
     tunnel.allowHalfOpen = true;
@@ -93,11 +83,12 @@ export class LoopbackBridge implements Downstream {
   }
 
   #accept(peer: Socket): void {
-    this.#peer = peer.unref();
+    this.#peer = this.#socket.destroyed ? peer : peer.unref();
     peer.on('data', (bytes: Buffer) => this.#write(peer, bytes)).on('drain', () => this.#upstream?.resume());
     peer.on('end', () => ((this.#hasEnded = true), this.#passOnEnd(peer)));
     peer.on('error', () => {}).on('close', () => this.#upstream?.close());
-    if (this.#upstream && this.#connection && 'tunnel' in this.#upstream) this.#readFrom(this.#connection);
+    for (const bytes of this.#unsent.splice(0)) this.push(bytes);
+    if (this.#isJoined && this.#connection) this.#readFrom(this.#connection);
   }
 
   #readFrom(tunnel: Socket): void {
@@ -124,30 +115,11 @@ export class LoopbackBridge implements Downstream {
   }
 }
 
-/** Keeps the address on loopback from the socket's `blockList` and listeners. Returns the way to end that. */
-function suspendChecks(socket: Socket): () => void {
-  const listeners = socket.rawListeners('connectionAttempt') as (() => void)[];
-  const restoreBlockList = suspendBlockList(socket);
-  socket.removeAllListeners('connectionAttempt');
-  return () => {
-    restoreBlockList();
-    for (const listener of listeners) socket.on('connectionAttempt', listener);
-  };
-}
-
-function passThrough(tunnel: Socket): Upstream & { tunnel: Socket } {
+function passThrough(tunnel: Socket): Upstream {
   return {
-    tunnel,
     write: ([bytes], done) => void tunnel.write(bytes as Buffer, () => done()),
     end: () => void tunnel.end(),
     resume: () => void tunnel.resume(),
     close: () => tunnel.destroySoon(),
   };
-}
-
-function noLoopback(cause: unknown): ProxyError {
-  const message =
-    `This connection has to reach its proxy by way of a port on ${HOST}, which cannot be opened (${messageOf(cause)}). ` +
-    'Allow the process to listen on loopback, and see what "proxywide doctor" says of this Node.';
-  return new ProxyError('ERR_PROXY_CONFIG', message, { cause });
 }
