@@ -27,6 +27,10 @@ export class Exchange {
   readonly body: BodyCounter;
   /** The body so far. Undefined once the request can no longer be sent again. */
   kept: Buffer[] | undefined = [];
+  /** How much of the body may be kept. */
+  keepLimit = MAX_KEPT;
+  /** Its body is too big to keep, and goes before the proxy has said what login it wants. */
+  mayBeChallenged = false;
   auth: Authenticator | undefined;
   offer: Offer | undefined;
   /** It needs a connection to the origin itself, since proxies do not forward an upgrade. */
@@ -98,7 +102,7 @@ export class Exchange {
 
   /** Whether `size` more bytes would end the chance to send the request again. */
   overflows(size: number): boolean {
-    return this.kept !== undefined && this.#keptSize + size > MAX_KEPT;
+    return this.kept !== undefined && this.#keptSize + size > this.keepLimit;
   }
 
   keep(bytes: Buffer): void {

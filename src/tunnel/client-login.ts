@@ -26,16 +26,23 @@ export class Challenged extends Error {
   }
 }
 
+/** Whether the client is logging in by itself, which an offer or a request of ours would break. */
+export function isInOwnHandshake(
+  { clientLogsInTo, headerLines = '' }: AimedParams,
+  proxy: ProxyServer,
+): boolean {
+  return clientLogsInTo?.(proxy) === true && fieldValue(headerLines, 'proxy-authorization') !== undefined;
+}
+
 /** Our answer to a 407, or undefined if the client is to see it and answer for itself. */
 export async function answerOrLeave(
-  { clientLogsInTo, headerLines = '' }: AimedParams,
+  params: AimedParams,
   proxy: ProxyServer,
   auth: Authenticator,
   reply: Reply,
 ): Promise<Offer | undefined> {
-  if (!clientLogsInTo?.(proxy)) return auth.answer(reply);
-  // The client is in a handshake of its own, which an offer of ours would break.
-  if (fieldValue(headerLines, 'proxy-authorization') !== undefined) return undefined;
+  if (!params.clientLogsInTo?.(proxy)) return auth.answer(reply);
+  if (isInOwnHandshake(params, proxy)) return undefined;
   try {
     return await auth.answer(reply);
   } catch (error) {

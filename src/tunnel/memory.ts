@@ -22,8 +22,8 @@ export interface ProxyMemory {
   failedUntil: number;
   /** It has sent an answer since it last failed. */
   alive: boolean;
-  /** It has let a request pass, or has challenged one: we know whether it wants a login. */
-  settled: boolean;
+  /** The first sites to which it has forwarded a request. */
+  readonly passedSites: Set<string>;
   /** Present once it has challenged us. */
   auth: { chosen: LastLogin | undefined } | undefined;
   readonly accounts: Accounts;
@@ -34,6 +34,7 @@ export interface ProxyMemory {
 }
 
 const PENALTY = 5 * 60_000;
+const MOST_SITES = 8;
 
 const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
 
@@ -45,13 +46,22 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
     byProxy.set(proxy.label, {
       failedUntil: 0,
       alive: false,
-      settled: false,
+      passedSites: new Set(),
       auth: undefined,
       accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
       wantsGssapi: false,
       tls: undefined,
     })
   );
+}
+
+export function notePassed({ passedSites }: ProxyMemory, site: string): void {
+  if (passedSites.size < MOST_SITES) passedSites.add(site);
+}
+
+/** Whether a request to this site is likely to pass as earlier ones have: one has, or very many elsewhere. */
+export function isLikelyToPass({ passedSites }: ProxyMemory, site: string): boolean {
+  return passedSites.size >= MOST_SITES || passedSites.has(site);
 }
 
 /** Sends a proxy that could not be reached to the end of every list, for five minutes. */

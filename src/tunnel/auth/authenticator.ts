@@ -46,7 +46,7 @@ export class Authenticator {
 
   /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
   answer(reply: Reply): Promise<Offer> {
-    this.#memory.settled = this.#memory.alive = true;
+    this.#memory.alive = true;
     const sentBasic = this.#sentBasic;
     this.#sentBasic = undefined;
     return this.#negotiate().answer(reply, sentBasic);
@@ -54,7 +54,7 @@ export class Authenticator {
 
   /** The proxy answered with anything but 407. */
   passed(): void {
-    this.#memory.settled = this.#memory.alive = true;
+    this.#memory.alive = true;
     this.#memory.failedUntil = 0;
     if (this.#negotiation) return this.#negotiation.passed();
     this.#pass.passed(undefined);

@@ -7,6 +7,8 @@ export interface Offer {
   readonly opens?: boolean;
   /** It goes on with a handshake, and so must go on the same connection, which is logged in at the end. */
   readonly continues?: boolean;
+  /** Only the proxy knows whether it is the handshake's last, as with a token of Negotiate. */
+  readonly mayGoOn?: boolean;
 }
 
 /** One run of one scheme. `first` and `next` may throw to say why the scheme cannot be used. */

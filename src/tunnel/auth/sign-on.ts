@@ -32,6 +32,11 @@ export function couldSignOn(): boolean {
   return typeof peer !== 'string' && peer.osSupported?.() === true;
 }
 
+/** Whether the package that signs on is there too. */
+export function canSignOn(): boolean {
+  return process.platform === 'win32' && typeof loadWinSso() !== 'string';
+}
+
 /** Answers as the logged-on Windows user, through SSPI. The package asks for the service `HTTP/<proxy host>`. */
 export function signOnHandshake(scheme: SecurityPackage, proxyHost: string): Handshake {
   const peer = loadWinSso();

@@ -1,0 +1,112 @@
+// The rounds of a login that a forwarded request goes through before it is sent, or sent again.
+import { codeOf } from '../common/errors';
+import type { ProxyServer } from '../settings/proxy-url';
+import { Authenticator, type Offer } from '../tunnel/auth/authenticator';
+import { answerOrLeave } from '../tunnel/client-login';
+import { failure } from '../tunnel/failures';
+import { type ProxyMemory, memoryOf, notePassed } from '../tunnel/memory';
+import { proxyLines } from '../tunnel/proxy-lines';
+import type { Reply } from '../tunnel/reply';
+import { receiveReply, skipBody } from '../tunnel/wire';
+import type { Exchange } from './exchange';
+import { withProxyLines } from './hop-by-hop';
+import type { Link } from './link';
+import { probeNeeded } from './login-upload';
+
+/** See `answerChallenge` in login.ts. */
+export async function answerChallenge(link: Link, exchange: Exchange, reply: Reply): Promise<boolean> {
+  const offer = await answer(link, exchange, reply);
+  if (!offer) return false;
+  if (!exchange.kept) {
+    const what = 'asked for a login (407) after a body had been streamed to it, which cannot be sent twice';
+    const remedy = 'Send the request again, or put the login in PROXYWIDE_AUTH so that it is settled first';
+    throw failure(link.attempt, 'ERR_PROXY_AUTH', what, remedy, { statusCode: 407 });
+  }
+  const isReusable =
+    offer.continues &&
+    (exchange.head.method === 'HEAD' || (await skipBody(link.attempt, link.socket, reply)));
+  if (!isReusable) await link.renew();
+  await prepare(link, exchange, offer);
+  return true;
+}
+
+/** Sets the exchange's offer. The rounds that its body must not go with are run on probes, which have none. */
+export async function prepare(
+  link: Link,
+  exchange: Exchange,
+  first: Offer | undefined | Promise<Offer | undefined>,
+): Promise<void> {
+  let offer = await first;
+  if (!link.isOpen) await link.renew();
+  if (!offer && !exchange.isSmall && probeNeeded(link, exchange) !== 'none')
+    offer = await ask(link, exchange);
+  let lastLeg = memoryFor(link).auth?.chosen?.legs ?? Infinity;
+  for (let leg = 1; offer && isTooEarly(exchange, offer, leg >= lastLeg);) {
+    const reply = await probe(link, exchange, offer);
+    if (reply.status === 407) {
+      offer = await answer(link, exchange, reply);
+    } else if (offer.opens) {
+      offer = undefined;
+    } else {
+      // That was the last leg after all. The handshake is made again, now with the request itself in that place.
+      lastLeg = leg;
+      offer = await startOver(link, exchange);
+    }
+    leg = offer?.continues ? leg + 1 : 1;
+    if (!offer?.continues) await link.renew();
+  }
+  exchange.offer = offer;
+}
+
+/** Whether the proxy may answer this offer with a 407 that the exchange's body could not get past. */
+function isTooEarly(exchange: Exchange, offer: Offer, isLastLeg: boolean): boolean {
+  if (offer.opens) return exchange.head.bodyLength !== 0;
+  return offer.mayGoOn === true && !isLastLeg && !exchange.isSmall;
+}
+
+/** Probes with no login. Resolves to the answer to the proxy's challenge, if it sends one. */
+async function ask(link: Link, exchange: Exchange): Promise<Offer | undefined> {
+  const reply = await probe(link, exchange, undefined);
+  if (reply.status !== 407) notePassed(memoryFor(link), exchange.host);
+  const offer = reply.status === 407 ? await answer(link, exchange, reply) : undefined;
+  await link.renew();
+  return offer;
+}
+
+function answer(link: Link, exchange: Exchange, reply: Reply): Promise<Offer | undefined> {
+  exchange.mayBeChallenged = false;
+  return answerOrLeave(exchange.params, link.proxy as ProxyServer, exchange.auth as Authenticator, reply);
+}
+
+async function startOver(link: Link, exchange: Exchange): Promise<Offer | undefined> {
+  exchange.auth?.passed();
+  exchange.auth = new Authenticator(
+    link.attempt,
+    link.proxy as ProxyServer,
+    exchange.head.method,
+    exchange.url,
+  );
+  return exchange.auth.opening();
+}
+
+/** `only-if-cached` lets the proxy check the login, and forbids it to ask the origin (RFC 9111). */
+async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): Promise<Reply> {
+  const { attempt, socket } = link;
+  const ours = proxyLines(exchange.params, attempt.route, link.proxy as ProxyServer, offer?.header);
+  const lines = withProxyLines(`Host: ${exchange.host}\r\nCache-Control: only-if-cached\r\n`, ours, true);
+  link.mute();
+  attempt.waitingFor = 'did not answer';
+  socket.write(`HEAD ${exchange.url} HTTP/1.1\r\n${lines}\r\n`, 'latin1');
+  try {
+    return await receiveReply(attempt, socket);
+  } catch (error) {
+    // The proxy had closed the connection as idle.
+    if (!link.used || offer?.continues || codeOf(error) !== 'ECONNRESET') throw error;
+    await link.renew();
+    return probe(link, exchange, offer);
+  }
+}
+
+function memoryFor({ attempt, proxy }: Link): ProxyMemory {
+  return memoryOf(attempt.params.settings, proxy as ProxyServer);
+}
