@@ -36,7 +36,7 @@ async function startDaemon(describe) {
       throw new Error(`${command[0]} ended:\n${fs.readFileSync(`${directory}/output`)}`);
     return isListening(port);
   }, 30_000);
-  return { port, directory, address: `127.0.0.1:${port}` };
+  return { port, directory, pid: child.pid, address: `127.0.0.1:${port}` };
 }
 
 module.exports = { SYSTEM_PATH, startDaemon };

@@ -28,12 +28,19 @@ const SQUID_SCHEMES = {
   ],
 };
 
-/** `auth` names its one scheme. `log()` gives its access log as `status user method` lines. */
-async function startSquid({ auth, keytab, tls, env, quiet, rules = [] } = {}) {
+/**
+ * `auth` names its one scheme, and `helper` a program for that in place of the usual one. `launcher` goes before
+ * its command. `log()` gives its access log as `status user method` lines.
+ */
+async function startSquid({ auth, helper, launcher = [], keytab, tls, env, quiet, rules = [] } = {}) {
+  const authParams = (directory) =>
+    helper
+      ? [`program ${helper}`, 'children 20 startup=2 queue-size=200']
+      : SQUID_SCHEMES[auth](directory, keytab);
   const source = '127.0.0.2';
   const prefix = `${tls ? 'https' : 'http'}://${auth === 'basic' ? `${LOGIN}@` : ''}`;
   const squid = await startFrom(source, prefix, (port, directory) => ({
-    command: ['squid', '-N', '-d1', '-n', `test${port}`, '-f', `${directory}/squid.conf`],
+    command: [...launcher, 'squid', '-N', '-d1', '-n', `test${port}`, '-f', `${directory}/squid.conf`],
     env,
     files: {
       ...identity('proxy'),
@@ -61,8 +68,8 @@ async function startSquid({ auth, keytab, tls, env, quiet, rules = [] } = {}) {
           'shutdown_lifetime 0 seconds',
           'max_filedescriptors 4096',
         ],
+        ...(auth ? authParams(directory).map((line) => `auth_param ${auth} ${line}`) : []),
         ...rules,
-        ...(auth ? SQUID_SCHEMES[auth](directory, keytab).map((line) => `auth_param ${auth} ${line}`) : []),
         ...(auth ? ['acl known proxy_auth REQUIRED', 'http_access allow known'] : ['http_access allow all']),
         '',
       ].join('\n'),
@@ -104,4 +111,15 @@ function startDante(scheme = 'socks5h') {
   }));
 }
 
-module.exports = { LOGIN, startSquid, startTinyproxy, startMicrosocks, startDante };
+/** A SOCKS5 proxy for a realm from kdc.js, which names `level` as its protection. `log()` has a line for each client. */
+async function startGssapiSocks({ env, keytab }, level = 0) {
+  const source = '127.0.0.6';
+  const server = await startFrom(source, 'socks5h://', (port) => ({
+    command: ['/usr/bin/python3', `${__dirname}/socks-gssapi.py`, port, source, level],
+    env: { ...env, KRB5_KTNAME: keytab, KRB5RCACHETYPE: 'none' },
+  }));
+  const log = () => fs.readFileSync(`${server.directory}/output`, 'utf8').split('\n').slice(0, -1);
+  return { ...server, url: `socks5h://localhost:${server.port}`, log };
+}
+
+module.exports = { LOGIN, startGssapiSocks, startSquid, startTinyproxy, startMicrosocks, startDante };

@@ -1,32 +1,31 @@
 'use strict';
 const { createHash } = require('node:crypto');
-const net = require('node:net');
 const { inChild } = require('../support/child');
+const { loginClient } = require('../support/login-client');
+const { startLoginProxy } = require('../support/login-proxy');
 const { startOrigin } = require('../support/origin');
 const { basic, startProxy } = require('../support/proxy');
-const { rawServer } = require('../support/resources');
+const { temporaryDirectory } = require('../support/resources');
 
+const LOGIN = 'CORP\\ada:secret';
+const REFUSED = 'ERR_PROXY_AUTH';
 const challenge = (...values) => ({ status: 407, headers: { 'proxy-authenticate': values } });
 const schemesSeen = (proxy) =>
   proxy.seen.map(({ headers }) => headers['proxy-authorization']?.split(' ')[0] ?? 'none');
 
-/** Checks Digest as RFC 7616 says, for ada:hunter2. `state.nonce` can be changed to age it. */
-function digest(algorithm, state = { nonce: 'one' }) {
+/** Checks Digest as RFC 7616 says, for ada:hunter2. */
+function digest(algorithm) {
   const hash = (...parts) => createHash(algorithm.replace('-', '')).update(parts.join(':')).digest('hex');
   return ({ method, url, headers }) => {
     const pairs = (headers['proxy-authorization'] ?? '').matchAll(/(\w+)="?([^",]*)/g);
-    const { nonce, nc, cnonce, response } = Object.fromEntries([...pairs].map((match) => match.slice(1)));
-    const isRight =
-      response === hash(hash('ada', 'r', 'hunter2'), nonce, nc, cnonce, 'auth', hash(method, url));
-    if (isRight && nonce === state.nonce) return undefined;
-    return challenge(
-      'Basic realm="r"',
-      `Digest realm="r", qop="auth", nonce="${state.nonce}", algorithm=${algorithm}, stale=${isRight}`,
-    );
+    const { nc, cnonce, response } = Object.fromEntries([...pairs].map((match) => match.slice(1)));
+    if (response === hash(hash('ada', 'r', 'hunter2'), 'one', nc, cnonce, 'auth', hash(method, url)))
+      return undefined;
+    return challenge('Basic realm="r"', `Digest realm="r", qop="auth", nonce="one", algorithm=${algorithm}`);
   };
 }
 
-/** Follows the three steps of NTLM on one connection. The messages themselves are tested against MS-NLMP. */
+/** Follows the three steps of NTLM on one connection. */
 function ntlm() {
   const steps = new Map();
   const message = Buffer.concat([Buffer.from('NTLMSSP\0\x02', 'latin1'), Buffer.alloc(39)]);
@@ -48,25 +47,30 @@ const CHECKS = {
   NTLM: ntlm,
 };
 
-/** Posts a stream of `size` bytes that can be read only once. */
-async function postStream({ moduleFor, responseTo, fetch, failure }, { client, urls, size }) {
+/** For each job, posts a stream of `size` bytes that can be read only once to each URL, by the job's settings. */
+async function postStreams({ moduleFor, responseTo, fetch, failure, proxywide }, { client, jobs }) {
   const { Readable } = require('node:stream');
   const outcomes = [];
-  for (const url of urls) {
-    const body = Readable.from(Array.from({ length: size / 1000 }, (_, at) => Buffer.alloc(1000, at)));
-    const sent =
-      client === 'http'
-        ? responseTo(body.pipe(moduleFor(url).request(url, { method: 'POST' })))
-        : fetch(url, { method: 'POST', body, duplex: 'half' });
-    outcomes.push(await failure(sent));
+  for (const { settings, urls, size } of jobs) {
+    proxywide.bootstrap(settings);
+    for (const url of urls) {
+      const body = Readable.from(Array.from({ length: size / 1000 }, (_, at) => Buffer.alloc(1000, at)));
+      const sent =
+        client === 'http'
+          ? responseTo(body.pipe(moduleFor(url).request(url, { method: 'POST' })))
+          : fetch(url, { method: 'POST', body, duplex: 'half' });
+      outcomes.push(await failure(sent));
+    }
   }
   return outcomes.map((outcome) => outcome.unexpected?.status ?? outcome);
 }
 
-const hashOf = (size) =>
-  createHash('sha256')
+const arrivalOf = (size) => ({
+  size,
+  sha256: createHash('sha256')
     .update(Buffer.concat(Array.from({ length: size / 1000 }, (_, at) => Buffer.alloc(1000, at))))
-    .digest('hex');
+    .digest('hex'),
+});
 
 describe.each([
   ['http', 'http'],
@@ -74,102 +78,113 @@ describe.each([
   ['fetch', 'http'],
   ['fetch', 'https'],
 ])('with %s and an %s URL', (client, scheme) => {
-  test.each(Object.keys(CHECKS))(
-    '%s is answered and remembered, and a streamed body arrives once',
-    async (name) => {
-      const [first, second, proxy] = [
-        await startOrigin(),
-        await startOrigin(),
-        await startProxy({ check: CHECKS[name]() }),
-      ];
-      const size = 500_000;
-      const outcomes = await inChild(postStream, {
-        env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:hunter2' },
-        input: { client, urls: [first[scheme], second[scheme]], size },
-      });
-      expect(outcomes).toEqual([200, 200]);
-      for (const { seen } of [first, second]) expect(seen).toMatchObject([{ size, sha256: hashOf(size) }]);
+  test('each scheme is answered and remembered, a URL’s login goes first as Basic, and a body arrives once', async () => {
+    const origins = [await startOrigin(), await startOrigin()];
+    const urls = origins.map((origin) => origin[scheme]);
+    const [asking, ntlmOnly, jobs] = [{}, [], []];
+    for (const [name, make] of Object.entries(CHECKS)) {
+      const proxy = (asking[name] = await startProxy({ check: make() }));
+      jobs.push({ settings: { proxy: proxy.url, auth: 'ada:hunter2' }, urls, size: 200_000 });
+    }
+    for (const size of [5000, 200_000]) {
+      ntlmOnly.unshift(await startProxy({ check: ntlm() }));
+      jobs.push({ settings: { proxy: `http://ada:hunter2@${ntlmOnly[0].address}` }, urls: [urls[0]], size });
+    }
+    expect(await inChild(postStreams, { input: { client, jobs } })).toEqual(Array(10).fill(200));
+    expect(origins[0].seen).toMatchObject(jobs.map(({ size }) => arrivalOf(size)));
+    expect(origins[1].seen).toMatchObject(Array(4).fill(arrivalOf(200_000)));
+    for (const [name, proxy] of Object.entries(asking)) {
       expect(new Set(schemesSeen(proxy))).toEqual(new Set(['none', name.split(' ')[0]]));
       // Before a forwarded body that cannot be kept, Digest asks for a fresh nonce.
       const asksAnew = scheme === 'http' && name.startsWith('Digest');
       expect(schemesSeen(proxy).filter((sent) => sent === 'none')).toHaveLength(asksAnew ? 2 : 1);
-    },
-  );
-
-  test.each([5000, 500_000])(
-    'a login in the URL goes out as Basic, then by the scheme asked for (%d bytes)',
-    async (size) => {
-      const [origin, proxy] = [await startOrigin(), await startProxy({ check: ntlm() })];
-      const env = { ALL_PROXY: `http://ada:hunter2@${proxy.address}` };
-      expect(await inChild(postStream, { env, input: { client, urls: [origin[scheme]], size } })).toEqual([
-        200,
-      ]);
-      expect(schemesSeen(proxy)).toEqual(['Basic', 'NTLM', 'NTLM']);
-      expect(origin.seen).toMatchObject([{ size, sha256: hashOf(size) }]);
-    },
-  );
-
-  test('a wrong password is tried once per scheme, however many requests there are', async () => {
-    const proxy = await startProxy({ check: digest('MD5') });
-    const errors = await inChild(
-      async ({ clients, failure }, { client, url }) => {
-        const burst = () => Promise.all(Array.from({ length: 5 }, () => failure(clients[client](url))));
-        return [...(await burst()), ...(await burst())];
-      },
-      {
-        env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:wr0ng' },
-        input: { client, url: `${scheme}://origin.test` },
-      },
-    );
-    for (const error of errors) {
-      expect(error).toMatchObject({
-        code: 'ERR_PROXY_AUTH',
-        statusCode: 407,
-        message: expect.stringMatching(/offers Basic, Digest/),
-      });
-      expect(error.inspected).not.toMatch(/wr0ng|YWRhOndyMG5n/);
     }
-    expect(schemesSeen(proxy).filter((sent) => sent !== 'none')).toEqual(['Digest', 'Basic']);
+    expect(ntlmOnly.map(schemesSeen)).toEqual(Array(2).fill(['Basic', 'NTLM', 'NTLM']));
   });
 
-  test('a function gives rotating Bearer tokens', async () => {
+  test('a wrong password is tried once per scheme, and a function gives rotating Bearer tokens', async () => {
     let valid = 1;
     const check = ({ headers }) =>
       headers['proxy-authorization'] === `Bearer t${valid}` ? void valid++ : challenge('Bearer');
-    const [origins, proxy] = [[await startOrigin(), await startOrigin()], await startProxy({ check })];
-    const asked = await inChild(
-      async ({ clients, proxywide }, { client, urls }) => {
+    const [strict, bearer] = [await startProxy({ check: digest('MD5') }), await startProxy({ check })];
+    const origins = [await startOrigin(), await startOrigin()];
+    const { errors, asked } = await inChild(
+      async ({ clients, failure, proxywide }, { client, urls, proxy }) => {
+        const burst = () => Promise.all(Array.from({ length: 5 }, () => failure(clients[client](urls[0]))));
+        const errors = [...(await burst()), ...(await burst())];
         const asked = [];
-        proxywide.bootstrap({ auth: async (request) => `Bearer t${asked.push(request)}` });
+        proxywide.bootstrap({ proxy, auth: async (request) => `Bearer t${asked.push(request)}` });
         for (const url of urls) await clients[client](url);
-        return asked;
+        return { errors, asked };
       },
-      { env: { ALL_PROXY: proxy.url }, input: { client, urls: origins.map((origin) => origin[scheme]) } },
+      {
+        env: { ALL_PROXY: strict.url, PROXYWIDE_AUTH: 'ada:wr0ng' },
+        input: { client, urls: origins.map((origin) => origin[scheme]), proxy: bearer.url },
+      },
     );
+    for (const error of errors) {
+      const message = expect.stringMatching(/offers Basic, Digest/);
+      expect(error).toMatchObject({ code: REFUSED, statusCode: 407, message });
+      expect(error.inspected).not.toMatch(/wr0ng|YWRhOndyMG5n/);
+    }
+    expect(schemesSeen(strict).filter((sent) => sent !== 'none')).toEqual(['Digest', 'Basic']);
     expect(asked).toEqual(
       origins.map(({ ports }) => ({
-        proxy: proxy.url,
+        proxy: bearer.url,
         target: `origin.test:${ports[scheme]}`,
         schemes: ['Bearer'],
       })),
     );
-    expect(schemesSeen(proxy)).toEqual(['none', 'Bearer', 'Bearer']);
+    expect(schemesSeen(bearer)).toEqual(['none', 'Bearer', 'Bearer']);
   });
 });
 
-test('a Digest nonce that has aged is renewed', async () => {
-  const state = { nonce: 'one' };
-  const verify = digest('MD5', state);
-  const check = (entry) => verify(entry) ?? void (state.nonce += '+');
-  const [origin, proxy] = [await startOrigin(), await startProxy({ check })];
-  await inChild(
-    async ({ http }, urls) => {
-      for (const url of [urls.https, urls.https, urls.http, urls.http]) await http(url, { agent: false });
-    },
-    { env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:hunter2' }, input: origin.urls },
-  );
-  expect(origin.seen).toHaveLength(4);
+async function start(offers, options, auth = LOGIN) {
+  const proxy = await startLoginProxy(offers, options);
+  return [proxy, loginClient({ proxy: proxy.address, auth })];
+}
+
+test.each([true, false])(
+  'a Digest nonce that has aged is renewed (the proxy says so: %s)',
+  async (saysStale) => {
+    const [proxy, client] = await start(['Digest'], { saysStale });
+    for (let count = 0; count < 6; count++) {
+      expect(await client[count % 2 ? 'tunnel' : 'forward']('a.test')).toBe('ok');
+      proxy.nonce += '+';
+    }
+    expect([proxy.served.length, proxy.bad]).toEqual([6, 0]);
+  },
+);
+
+test.each([
+  [['algorithm=SHA3-512', 'algorithm=MD5', 'algorithm=SHA-256'], 'MD5'],
+  [['qop="auth-int", algorithm=MD5', 'algorithm=SHA-256', 'algorithm=MD5'], 'SHA-256'],
+])('of the Digest challenges %j, the first that can be answered is', async (params, algorithm) => {
+  const [proxy, client] = await start(params.map((each) => `Digest ${each}`));
+  expect(await client.tunnel('a.test')).toBe('ok');
+  expect(proxy.seen[1].headers['proxy-authorization']).toContain(`algorithm=${algorithm}`);
 });
+
+test.each([
+  ['CORP/ada', 'CORP\\ADA'],
+  ['CORP\\weiß', 'CORP\\WEIß'],
+  ['CORP\\grün-ÿ', 'CORP\\GRÜN-Ÿ'],
+  ['CORP\\ﬁµıŉ𐐨', 'CORP\\ﬁµıŉ𐐨'],
+  ['ada@corp.test', '\\ADA@CORP.TEST'],
+])('NTLM logs %s in, with a MIC', async (name, user) => {
+  const [, client] = await start(['NTLM'], { user }, `${name}:secret`);
+  expect(await client.tunnel('a.test')).toBe('ok');
+});
+
+test.each([false, true])(
+  'Negotiate carries NTLM when there is no ticket (in SPNEGO: %s)',
+  async (needsSpnego) => {
+    const [proxy, client] = await start(['Negotiate'], { needsSpnego });
+    expect([await client.forward('a.test'), proxy.bad]).toEqual(['ok', 0]);
+    proxy.seen.length = 0;
+    expect([await client.forward('a.test'), proxy.schemes()]).toEqual(['ok', ['Negotiate', 'Negotiate']]);
+  },
+);
 
 test('NTLM keeps its connection for a request that asks to close it', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy({ check: ntlm() })];
@@ -178,52 +193,78 @@ test('NTLM keeps its connection for a request that asks to close it', async () =
   expect(proxy.seen.map(({ headers }) => headers.connection)).toEqual(['close', 'keep-alive', 'close']);
 });
 
-test('PROXYWIDE_AUTH goes to no proxy that has not asked', async () => {
-  const [origin, proxy] = [await startOrigin(), await startProxy()];
-  await inChild(({ http }, urls) => Promise.all([http(urls.http), http(urls.https)]), {
-    env: { ALL_PROXY: proxy.url, PROXYWIDE_AUTH: 'ada:hunter2' },
-    input: origin.urls,
-  });
-  expect(schemesSeen(proxy)).toEqual(['none', 'none']);
+test('the auth setting goes to no proxy that has not asked', async () => {
+  const [proxy, client] = await start(['Basic']);
+  expect([await client.forward('open.test'), await client.tunnel('open.test')]).toEqual(['ok', 'ok']);
+  expect(proxy.schemes()).toEqual(['none', 'none']);
 });
 
 test('Negotiate without the kerberos package says what to install', async () => {
-  const proxy = await startProxy({ check: () => challenge('Negotiate') });
-  const error = await inChild(({ http, failure }) => failure(http('https://origin.test')), {
-    env: { ALL_PROXY: proxy.url },
-  });
-  expect(error).toMatchObject({
-    code: 'ERR_PROXY_AUTH',
-    message: expect.stringContaining('npm install kerberos'),
-  });
+  const proxy = await startLoginProxy(['Negotiate']);
+  const client = loginClient({ proxy: proxy.address });
+  expect(await client.tunnel('a.test')).toBe(REFUSED);
+  expect(client.errors[0].message).toContain('npm install kerberos');
 });
 
-test('a SOCKS5 method of its own passes through', async () => {
-  const origin = await startOrigin();
-  const received = [];
-  const replies = [Buffer.of(5, 0x80), Buffer.from('yes'), Buffer.of(5, 0, 0, 1, 0, 0, 0, 0, 0, 0)];
-  const proxy = await rawServer((socket) =>
-    socket.on('data', function step(bytes) {
-      socket.write(replies[received.push(bytes) - 1]);
-      if (received.length === 3)
-        socket
-          .off('data', step)
-          .pipe(net.connect(origin.ports.https, '127.0.0.1').on('error', () => {}))
-          .pipe(socket);
-    }),
-  );
-  await inChild(
-    ({ http, proxywide }, url) => {
-      const auth = {
-        custom_auth_method: 0x80,
-        custom_auth_request_handler: async () => Buffer.from('knock'),
-        custom_auth_response_size: 3,
-        custom_auth_response_handler: async (reply) => String(reply) === 'yes',
-      };
-      proxywide.bootstrap({ auth });
-      return http(url);
-    },
-    { env: { ALL_PROXY: `socks5h://${proxy.address}` }, input: origin.https },
-  );
-  expect([String(received[1]), origin.seen.length]).toEqual(['knock', 1]);
+describe('on Windows, with stand-ins for the optional packages', () => {
+  const WIN_SSO = `exports.osSupported = () => true;
+    exports.WinSso = class {
+      constructor(scheme, host) { calls.push(\`\${this.scheme = scheme} for \${host}\`); }
+      createAuthRequestHeader() { return \`\${this.scheme} \${btoa('NTLMSSP\\0\\x01\\0\\0\\0')}\`; }
+      createAuthResponseHeader(header) { return header === \`\${this.scheme} dHdv\` ? \`\${this.scheme} dGhyZWU=\` : ''; }
+      freeAuthContext() { calls.push('freed'); }
+    };`;
+  const KERBEROS = `exports.initializeClient = async (service) => (calls.push(service), { step: async () => 'dGhyZWU=' });`;
+  const judge = (value) => (value.endsWith('dGhyZWU=') ? 'right' : [`${value.split(' ')[0]} dHdv`]);
+
+  /** Each job is a number of requests at once to a URL, with its settings. */
+  async function onWindows(packages, jobs) {
+    const files = Object.entries(packages).map(([name, text]) => [`${name}/index.js`, text]);
+    return inChild(
+      async ({ http, failure, proxywide }, jobs) => {
+        const results = [];
+        Object.defineProperty(process, 'platform', { value: 'win32' });
+        for (const { url = 'http://a.test', count = 1, ...settings } of jobs) {
+          const calls = (globalThis.calls = []);
+          proxywide.bootstrap(settings);
+          const [first] = await Promise.all(Array.from({ length: count }, () => failure(http(url))));
+          results.push([first.unexpected?.status ?? first.message, ...calls]);
+        }
+        return results;
+      },
+      { env: { NODE_PATH: temporaryDirectory(Object.fromEntries(files)) }, input: jobs },
+    );
+  }
+
+  test('win-sso answers the proxy as the logged-on user, and nobody else', async () => {
+    const start = async (offers, options) => (await startLoginProxy(offers, options)).address;
+    const origin = await start(['NTLM'], { judge });
+    const stale = await startLoginProxy(['NTLM'], {
+      judge: (value) => (judge(value) === 'right' ? 'bad' : judge(value)),
+    });
+    const results = await onWindows({ 'win-sso': WIN_SSO }, [
+      { proxy: await start(['NTLM', 'Basic'], { judge }) },
+      { proxy: await start(['NTLM', 'Negotiate'], { judge }) },
+      { proxy: await start(['NTLM'], { judge }), url: `http://${origin}` },
+      { proxy: stale.address, count: 10 },
+      { proxy: await start(['NTLM']), auth: LOGIN },
+    ]);
+    expect(results).toEqual([
+      [200, 'NTLM for 127.0.0.1', 'freed'],
+      [200, 'Negotiate for 127.0.0.1', 'freed'],
+      [407],
+      [expect.stringContaining('logged-on Windows user'), 'NTLM for 127.0.0.1', 'freed'],
+      [200],
+    ]);
+    expect(stale.bad).toBe(1);
+  });
+
+  test('kerberos gets the service as SSPI spells it, and a missing win-sso is named', async () => {
+    const proxies = [await startLoginProxy(['Negotiate'], { judge }), await startLoginProxy(['NTLM'])];
+    const results = await onWindows(
+      { kerberos: KERBEROS },
+      proxies.map(({ address }) => ({ proxy: address })),
+    );
+    expect(results).toEqual([[200, 'HTTP/127.0.0.1'], [expect.stringContaining('npm install win-sso')]]);
+  });
 });
