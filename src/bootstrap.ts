@@ -34,36 +34,42 @@ interface Running {
   register(preloaded: boolean): void;
   /** The global object of the test file that started it, if one did. */
   readonly sandbox?: object;
+  /** Present on `proxywide/lite`: it stops, and its handle goes on with the one that `start` makes of its options. */
+  handOver?(start: (options: Options, handle: Handle) => Handle): void;
+}
+
+interface Start extends Launch {
+  readonly edition?: 'lite';
+  /** The handle that the program has already, from an edition that has handed over. */
+  readonly handle?: Handle;
+  readonly afterStop?: () => void;
 }
 
 const RUNNING = Symbol.for('proxywide.running');
 const shared = nodesGlobal as { [RUNNING]?: Running };
 
-/** The running copy. One that an earlier test file has left behind is stopped: its context is gone. */
-function findRunning(): Running | undefined {
-  const sandbox = shared[RUNNING]?.sandbox;
-  if (sandbox && sandbox !== globalThis && isSandboxed) shared[RUNNING]?.handle.stop();
-  return shared[RUNNING];
-}
+const FROM_CODE: Launch = { children: false, preloaded: false };
 
-/**
- * Routes every request of the process by the proxy settings. A second call, also from another copy of
- * the package, applies its options and returns the running handle.
- *
- * @throws {ProxyError} `ERR_PROXY_CONFIG` if an option cannot be used.
- */
-export function bootstrap(options?: Options): Handle {
+/** @internal What each entry point's `bootstrap()` does. */
+export function bootstrap(options?: Options, edition?: 'lite'): Handle {
+  if (!edition) replaceLite();
   const running = findRunning();
-  if (!running) return start(options, { children: false, preloaded: false }).handle;
+  if (!running) return start(options, { ...FROM_CODE, edition });
   if (options !== undefined) running.handle.configure(options);
   return running.handle;
 }
 
 /** @internal What `register.js` calls. */
 export function register(preloaded: boolean): void {
+  replaceLite();
   const running = findRunning();
   if (running) running.register(preloaded);
-  else start(undefined, { children: true, preloaded }, preloaded ? holdBackBuiltInProxy() : undefined);
+  else
+    start(undefined, {
+      children: true,
+      preloaded,
+      afterStop: preloaded ? holdBackBuiltInProxy() : undefined,
+    });
 }
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
@@ -81,40 +87,68 @@ async function connectWith({ host, port, signal, ...options }: ConnectOptions): 
   return connectTo(routerFor(options), tcpTarget({ host, port }), signal);
 }
 
-function start(options: Options | undefined, initial: Launch, afterStop?: () => void): Running {
+/** The running copy. One that an earlier test file has left behind is stopped: its context is gone. */
+function findRunning(): Running | undefined {
+  const sandbox = shared[RUNNING]?.sandbox;
+  if (sandbox && sandbox !== globalThis && isSandboxed) shared[RUNNING]?.handle.stop();
+  return shared[RUNNING];
+}
+
+/** Takes the place of a running `proxywide/lite`, which could not serve every setting. */
+function replaceLite(): void {
+  findRunning()?.handOver?.((options, handle) => start(options, { ...FROM_CODE, handle }));
+}
+
+/** Installs the hooks. Returns the handle that acts on them. */
+function start(options: Options | undefined, how: Start): Handle {
   const router = new Router(new Settings(options));
-  let launch = initial;
+  let launch: Launch = how;
   refreshDebug();
-  const { installHooks } = loadInstall();
-  const hooks = installHooks(router, () => launch);
+  const hooks = loadInstall().installHooks(router, () => launch);
   startUp();
 
+  const own: Handle = {
+    explain: (url) => explainWith(router, url),
+    configure(changes) {
+      router.configure(changes);
+      refreshDebug();
+      if (shared[RUNNING] === running) hooks.refresh();
+    },
+    stop() {
+      if (shared[RUNNING] !== running) return;
+      delete shared[RUNNING];
+      setRunningRouter(undefined);
+      hooks.undo();
+      how.afterStop?.();
+    },
+  };
+  let current = own;
   const running: Running = {
-    handle: {
-      explain: (url) => explainWith(router, url),
-      configure(changes) {
-        router.configure(changes);
-        refreshDebug();
-        if (shared[RUNNING] === running) hooks.refresh();
-      },
-      stop() {
-        if (shared[RUNNING] !== running) return;
-        delete shared[RUNNING];
-        setRunningRouter(undefined);
-        hooks.undo();
-        afterStop?.();
-      },
+    handle: how.handle ?? {
+      explain: (url) => current.explain(url),
+      configure: (changes) => current.configure(changes),
+      stop: () => current.stop(),
     },
     connect: connectWith,
-    sandbox: isSandboxed ? globalThis : undefined,
     register(preloaded) {
       launch = { children: true, preloaded };
       hooks.refresh();
     },
+    sandbox: isSandboxed ? globalThis : undefined,
+    handOver:
+      how.edition &&
+      ((restart): void => {
+        own.stop();
+        current = restart(router.settings.options(), running.handle);
+      }),
   };
-  Object.defineProperty(shared, RUNNING, { value: running, configurable: true });
+  Reflect.defineProperty(shared, RUNNING, {
+    __proto__: null,
+    value: running,
+    configurable: true,
+  } as PropertyDescriptor);
   setRunningRouter(router);
   // The patches outlive a test file, and its `require` does not.
   if (isSandboxed && router.settings.proxySources().length > 0) loadEverything();
-  return running;
+  return how.handle ? own : running.handle;
 }

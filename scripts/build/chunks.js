@@ -4,23 +4,29 @@
 // whatever it imports that no earlier chunk holds.
 const path = require('node:path');
 const esbuild = require('esbuild');
+const { BANNER, COMMON } = require('./options');
 const { inlinePacEngine } = require('./pac-engine');
 
-/** The chunks on the path of a first request, in the order in which they are needed. */
+/**
+ * The chunks on the path of a first request, in the order in which they are needed. The first holds all that a
+ * direct request needs, so that one works also when the package's files have gone or the file system is mocked.
+ */
 const FIRST = {
   proxywide: [
-    'src/entries/all.ts',
-    'src/entries/register.ts',
-    'src/hooks/install.ts',
-    'src/entries/index.ts',
+    'entries/all',
+    'entries/register',
+    'entries/index',
+    'hooks/install',
+    'hooks/connect',
+    'hooks/interceptor',
+    'hooks/http/install',
+    'hooks/http/agent-router',
+    'hooks/undici/undici-router',
+    'hooks/undici/escapes',
   ],
-  tunnel: ['src/sockets/route.ts'],
-  forward: ['src/forward/to-origin.ts'],
+  tunnel: ['sockets/route'],
+  forward: ['sockets/forwarded'],
 };
-
-// In an ES module bundle there is no `require` for Node's own modules, which we and our dependencies need.
-const BANNER = `'use strict';
-try { require('node:events'); } catch { globalThis.require = process.getBuiltinModule; }`;
 
 /** Every module that the entry points lead to, with its own imports and the names that it exports. */
 function readModules(root) {
@@ -53,7 +59,8 @@ function assignChunks(modules) {
     for (const { kind, path: other } of modules.get(file).imports)
       if (kind === 'import-statement') claim(other, chunk);
   };
-  for (const [chunk, files] of Object.entries(FIRST)) for (const file of files) claim(file, chunk);
+  for (const [chunk, files] of Object.entries(FIRST))
+    for (const file of files) claim(`src/${file}.ts`, chunk);
   // From the lowest layer up, so that a part never has to load one that is built on it.
   const required = [...modules.values()].flatMap(({ imports }) =>
     imports.filter(({ kind }) => kind === 'require-call').map((edge) => edge.path),
@@ -103,13 +110,10 @@ async function writeChunks(root) {
       .map((file) => `exports['${file}'] = () => require('./${file}');`);
     if (chunk === 'proxywide') lines.push("exports.entries = require('./src/entries/all.ts').entries;");
     return esbuild.build({
+      ...COMMON,
       stdin: { contents: lines.join('\n'), resolveDir: root },
       outfile: path.join(root, 'dist', fileOf(chunk)),
       absWorkingDir: root,
-      bundle: true,
-      platform: 'node',
-      target: 'node20.18',
-      packages: 'external',
       banner: { js: chunk === 'proxywide' ? BANNER : "'use strict';" },
       plugins: [foreignModules(chunk, modules, owners), inlinePacEngine(root)],
     });

@@ -4,10 +4,12 @@ const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
 const { writeChunks } = require('./chunks');
+const { writeLite } = require('./lite');
 
 const root = path.join(__dirname, '..', '..');
 const dist = path.join(root, 'dist');
 const ENTRIES = ['index', 'global-agent', 'socks'];
+const TYPED = [...ENTRIES, 'lite'];
 
 function write(name, text, mode) {
   fs.mkdirSync(path.dirname(path.join(dist, name)), { recursive: true });
@@ -31,20 +33,20 @@ function writeTypes() {
     cwd: root,
     stdio: 'inherit',
   });
-  const wanted = new Set(ENTRIES.map((entry) => path.join('entries', entry)));
+  const wanted = new Set(TYPED.map((entry) => path.join('entries', entry)));
   for (const name of wanted) {
     const text = fs.readFileSync(path.join(all, `${name}.d.ts`), 'utf8');
     write(`${name}.d.ts`, text);
     for (const [, relative] of text.matchAll(/from '(\.[^']+)'/g))
       wanted.add(path.join(path.dirname(name), relative));
   }
-  for (const entry of ENTRIES) write(`${entry}.d.ts`, `export * from './entries/${entry}';\n`);
+  for (const entry of TYPED) write(`${entry}.d.ts`, `export * from './entries/${entry}';\n`);
   fs.rmSync(all, { recursive: true });
 }
 
 async function main() {
   fs.rmSync(dist, { recursive: true, force: true });
-  const modules = await writeChunks(root);
+  const [modules] = await Promise.all([writeChunks(root), writeLite(root)]);
   for (const entry of ENTRIES) writeStub(entry, modules.get(`src/entries/${entry}.ts`).exports);
   write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");
   write('global-agent-bootstrap.d.ts', 'export {};\n');

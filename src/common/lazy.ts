@@ -1,3 +1,5 @@
+import { isSandboxed } from './realm';
+
 const declared: (() => unknown)[] = [];
 
 /**
@@ -7,11 +9,11 @@ const declared: (() => unknown)[] = [];
 export function lazy<Part>(load: () => Part): () => Part {
   let part: Part | undefined;
   const get = (): Part => (part ??= load());
-  declared.push(get);
+  if (isSandboxed) declared.push(get);
   return get;
 }
 
-/** Loads every part now, and those that they declare, for a process in which `require` will not work later. */
+/** Loads every part now, and those that they declare, in a test file whose `require` will not work later. */
 export function loadEverything(): void {
   for (const load of declared) {
     try {

@@ -1,10 +1,7 @@
 import { clearImmediate, setImmediate } from '../common/timers';
-import type { Agent } from 'node:http';
 import { isCalledFrom } from '../internals/callers';
-import { optionsOf, removeBuiltInProxy } from '../internals/http';
-import type { Undo } from '../common/patch';
 
-const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
+export const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
 
 /**
  * Under `NODE_USE_ENV_PROXY=1` Node sets up its own support just after the preloads, and ends the process
@@ -40,15 +37,4 @@ export function holdBackBuiltInProxy(): (() => void) | undefined {
       // Node cannot read the value, and so has no support to give back.
     }
   };
-}
-
-/**
- * Has an agent that follows the variables by Node's rules follow ours, and returns the way back. One that was given
- * other values has a proxy of its own, and keeps it.
- */
-export function replaceBuiltInProxy(agent: Agent): Undo | undefined {
-  const theirs = optionsOf(agent)?.proxyEnv as NodeJS.ProcessEnv;
-  return READ_BY_NODE.every((name) => theirs[name] === process.env[name])
-    ? removeBuiltInProxy(agent)
-    : undefined;
 }

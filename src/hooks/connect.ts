@@ -1,8 +1,8 @@
 import { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
 import { type Undo, patch, undoAll } from '../common/patch';
-import { CONNECT_TEXT } from '../internals/http';
-import { isTestedRelease } from '../internals/release';
+import { CONNECT_TEXT } from '../internals/connect';
+import { isOrdinaryNode } from '../internals/release';
 import type { Context } from './context';
 import { addressOf, readArguments } from './dial-arguments';
 
@@ -28,7 +28,7 @@ export function hookConnect(context: Context): Undo {
   context.beforeRequest.push(connect.renew);
   context.interceptsDials = connect.applied;
 
-  const isReliable = connect.applied && isTestedRelease && Object.isExtensible(Error);
+  const isReliable = connect.applied && isOrdinaryNode;
   return undoAll([
     connect.undo,
     () => interceptor?.stop(),

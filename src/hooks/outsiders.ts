@@ -1,5 +1,3 @@
-import http from 'node:http';
-import { markAsProxying } from '../compat/axios-agent';
 import { helpGrpc } from '../compat/grpc-js';
 import { hasUnusualVariable } from '../compat/misread-variables';
 import { lazy } from '../common/lazy';
@@ -10,7 +8,7 @@ const loadMisreaders = lazy(() => require('../compat/misreaders') as typeof impo
 
 /** Helps the clients that read the proxy variables by themselves. */
 export function hookOutsiders({ router, afterConfigure }: Context): Undo {
-  const undos = [helpGrpc(router), markAsProxying(http.globalAgent, router)];
+  const undos = [helpGrpc(router)];
   let isHiding = false;
   const update = (): void => {
     if (isHiding || !hasUnusualVariable(router)) return;

@@ -1,6 +1,10 @@
-import { Agent, type ClientRequest, type RequestOptions } from 'node:http';
+import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
+import { lazy } from '../common/lazy';
 import { symbolOf } from './symbols';
+
+// Not an import: loading the module installs the hooks, which need this file whole.
+const loadHttp = lazy(() => require('node:http') as typeof import('node:http'));
 
 // Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
 
@@ -26,9 +30,6 @@ const insideOf = (agent: unknown): Inside | undefined => agent as Inside | undef
  * a dial is routed by the agent's `createConnection()`, and pools are checked in its `getName()`.
  */
 export const ADD_REQUEST = { name: 'addRequest', nativeText: 'kRequestAsyncResource' } as const;
-
-/** A word that only Node's own `Socket.prototype.connect` has in its text. Without it, a lost patch stays lost. */
-export const CONNECT_TEXT = 'normalizedArgsSymbol';
 
 /**
  * The field that a request's constructor assigns after it has chosen the agent, and before it dials. Without it,
@@ -72,7 +73,7 @@ const delegating = new WeakMap<object, boolean>();
 export function entersNodesAgent(agent: unknown): boolean {
   const addRequest = addRequestOf(agent);
   if (typeof addRequest !== 'function') return false;
-  if (addRequest === addRequestOf(Agent.prototype)) return true;
+  if (addRequest === addRequestOf(loadHttp().Agent.prototype)) return true;
   let answer = delegating.get(addRequest);
   // From Node 22 on, `https.Agent` has one of its own, which ends in that of `http.Agent`.
   if (answer === undefined)
@@ -82,7 +83,7 @@ export function entersNodesAgent(agent: unknown): boolean {
 
 /** Whether the agent leaves it to Node when a socket is made, as agent-base and its heirs do not. */
 export function poolsAsNodeDoes(agent: Agent): boolean {
-  return insideOf(agent)?.createSocket === insideOf(Agent.prototype)?.createSocket;
+  return insideOf(agent)?.createSocket === insideOf(loadHttp().Agent.prototype)?.createSocket;
 }
 
 /** Whether Node's built-in support has given the agent a proxy. */

@@ -11,3 +11,6 @@ export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun
 /** Whether a private part that is present may be trusted without a trial. */
 export const isTestedRelease: boolean =
   !foreignRuntime && parseInt(process.versions.node, 10) <= NEWEST_TESTED;
+
+/** Whether it is also in its usual state as we load, with stack traces that can be asked for. */
+export const isOrdinaryNode: boolean = isTestedRelease && Object.isExtensible(Error);

@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { Socket } from 'node:net';
 import { hidden, symbolOf } from './symbols';
 
@@ -55,7 +54,7 @@ export function hasUndicisHandler(request: UndiciRequest): boolean {
   const { headers } = request;
   return (
     (Array.isArray(headers) && headers.includes('sec-fetch-mode')) ||
-    hidden(request, 'handler') instanceof AsyncResource
+    'runInAsyncScope' in Object(hidden(request, 'handler'))
   );
 }
 

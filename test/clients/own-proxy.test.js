@@ -137,3 +137,58 @@ test.each(['undici6', 'undici'])('a private Agent of %s keeps its timeouts', asy
   );
   expect(code).toBe('UND_ERR_CONNECT_TIMEOUT');
 });
+
+test('axios and request leave SOCKS in the standard variables to us, however they are loaded', async () => {
+  const [origin, proxy] = [await startOrigin(), await startSocks()];
+  const both = (name, value) => ({ [name]: value, [name.toUpperCase()]: value });
+  const env = { ...both('http_proxy', proxy.url), NO_PROXY: 'other.test' };
+  const scenario = async ({ proxywide }, url) => {
+    const request = require('node:util').promisify(require('request'));
+    proxywide.bootstrap();
+    await (await import('axios')).default.get(url);
+    process.env.no_proxy = 'other.test';
+    await require('axios').create().get(url);
+    await request(url);
+  };
+  await inChild(scenario, { env, input: origin.http, preload: false });
+  expect(origin.seen.map(proxy.carried)).toEqual([true, true, true]);
+});
+
+test("nodemailer, which looks names up itself, meets NO_PROXY and a script's rules by name", async () => {
+  const { rawServer } = require('../support/resources');
+  const [proxy, ports] = [await startProxy(), []];
+  const server = await rawServer((socket) => {
+    ports.push(socket.remotePort);
+    socket.on('data', (line) =>
+      /^QUIT/.test(line) ? socket.end('221 bye\r\n') : socket.write('250 ok\r\n'),
+    );
+    socket.write('220 ready\r\n');
+  });
+  const script = `pac+data:,function FindProxyForURL(url, host) { return host == 'far.test' ? 'PROXY ${proxy.address}' : 'DIRECT' }`;
+  await inChild(
+    async (_, { port, steps }) => {
+      const { prototype } = require('node:dns').Resolver;
+      prototype.resolve4 = (name, done) => done(null, ['127.0.0.1']);
+      prototype.resolve6 = (name, done) => done(null, []);
+      for (const [setting, host] of steps) {
+        process.env.PROXYWIDE_PROXY = setting;
+        await require('nodemailer')
+          .createTransport({ host, port, allowInternalNetworkInterfaces: true })
+          .verify();
+      }
+    },
+    {
+      env: { PROXYWIDE_SOCKETS: 'route', NO_PROXY: '<-loopback>,listed.test' },
+      input: {
+        port: server.port,
+        steps: [
+          [proxy.url, 'listed.test'],
+          [proxy.url, 'far.test'],
+          [script, 'near.test'],
+          [script, 'far.test'],
+        ],
+      },
+    },
+  );
+  expect(ports.map((fromPort) => proxy.carried({ fromPort }))).toEqual([false, true, false, true]);
+});

@@ -1,6 +1,6 @@
 import { type Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import { replaceBuiltInProxy } from '../../compat/built-in-proxy';
+import { replaceBuiltInProxy } from '../../compat/built-in-agent';
 import { lazy } from '../../common/lazy';
 import { OWN_DIAL } from '../../common/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';

@@ -4,6 +4,7 @@ import { lazy } from '../../common/lazy';
 import { type Undo, undoAll } from '../../common/patch';
 import { CHANNELS, type UndiciRequest } from '../../internals/undici';
 import type { Context } from '../context';
+import { onLoad } from '../on-load';
 import { GlobalDispatchers } from './global-dispatchers';
 import type { DialMessage, UndiciRouter } from './undici-router';
 
@@ -30,17 +31,24 @@ export function hookUndici(context: Context): Undo {
     listen(CHANNELS.dialFailed, (message: DialMessage) => loaded?.onDialEnd(message)),
     () => (loaded?.retireAll(), loaded?.origins.clear()),
   ];
-  if (dispatchers.werePresent || !context.interceptsDials) {
-    const check = new (loadEscapes().EscapeCheck)(context, undici().origins);
-    undos.push(
-      listen(CHANNELS.connected, ({ socket }: { socket: Socket }) => check.onConnected(socket)),
-      listen(CHANNELS.send, ({ request, socket }: { request: UndiciRequest; socket: Socket }) =>
-        check.onSend(request, socket),
-      ),
-    );
-  }
+  // By then it is known whether dials are intercepted.
+  undos.push(
+    onLoad(['net'], () =>
+      dispatchers.werePresent || !context.interceptsDials ? hookEscapes(context, undici()) : (): void => {},
+    ),
+  );
   context.afterConfigure.push(() => loaded?.retireAll());
   return undoAll(undos);
+}
+
+function hookEscapes(context: Context, { origins }: UndiciRouter): Undo {
+  const check = new (loadEscapes().EscapeCheck)(context, origins);
+  return undoAll([
+    listen(CHANNELS.connected, ({ socket }: { socket: Socket }) => check.onConnected(socket)),
+    listen(CHANNELS.send, ({ request, socket }: { request: UndiciRequest; socket: Socket }) =>
+      check.onSend(request, socket),
+    ),
+  ]);
 }
 
 function listen<Message>(name: string, listener: (message: Message) => void): Undo {

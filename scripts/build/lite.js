@@ -1,0 +1,28 @@
+'use strict';
+// Builds proxywide/lite as one file, since a bundler would follow every `require` of the full package's chunks.
+const path = require('node:path');
+const esbuild = require('esbuild');
+const { BANNER, COMMON } = require('./options');
+
+const LEFT_OUT = /\/(pac\/resolver|npm\/npm-settings)$|^\.\/system$/;
+
+function leaveOut(root) {
+  const standIns = path.join(root, 'src', 'entries', 'lite-stand-ins.ts');
+  return {
+    name: 'leave-out',
+    setup: (build) => build.onResolve({ filter: LEFT_OUT }, () => ({ path: standIns })),
+  };
+}
+
+function writeLite(root) {
+  return esbuild.build({
+    ...COMMON,
+    entryPoints: ['src/entries/lite.ts'],
+    outfile: path.join(root, 'dist', 'lite.js'),
+    absWorkingDir: root,
+    banner: { js: BANNER },
+    plugins: [leaveOut(root)],
+  });
+}
+
+module.exports = { writeLite };

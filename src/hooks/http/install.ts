@@ -1,0 +1,15 @@
+import http from 'node:http';
+import { markAsProxying } from '../../compat/axios-agent';
+import { type Undo, undoAll } from '../../common/patch';
+import type { Context } from '../context';
+import { hookAgents } from './agent';
+import { hookClientRequests } from './client-request';
+
+/** Patches Node's HTTP client. The agents come first, since they tell whether each request has to be watched. */
+export function hookHttp(context: Context): Undo {
+  return undoAll([
+    hookAgents(context),
+    hookClientRequests(context),
+    markAsProxying(http.globalAgent, context.router),
+  ]);
+}
