@@ -120,7 +120,7 @@ function hookWorkers(current: () => Parent | undefined, fresh: boolean): Undo {
     },
   } as ProxyHandler<typeof Original>);
   const expose = (Worker: typeof Original): void => {
-    threads.Worker = Worker;
+    Reflect.set(threads, 'Worker', Worker);
     Reflect.set(Original.prototype, 'constructor', Worker);
   };
   expose(Wrapped);

@@ -1,32 +1,64 @@
 import { type Undo, patch } from '../common/patch';
-import { binding } from './lookup';
 
-/** What `normalizeSpawnArguments` (lib/child_process.js) makes of a call of `spawn` or one of its kin. */
+/** A child that is about to start, by `spawn` or one of its kin. */
 export interface SpawnRequest {
   readonly file: string;
   /** The arguments, after the name under which the program runs. A shell's line is one of them. */
   readonly args: readonly string[];
   /** The whole environment, as `NAME=value`. */
+  readonly variables: readonly string[];
+  readonly cwd: string | undefined;
+  /** On Windows, the arguments are joined without quoting. */
+  readonly verbatim: boolean;
+}
+
+export type SpawnChanges = Pick<SpawnRequest, 'args' | 'variables'>;
+
+/** Gives the parts of a request that are to be different, if any are. It gets none if Node's cannot be read. */
+export type SpawnFilter = (request: SpawnRequest | undefined) => SpawnChanges | undefined;
+
+/** What `normalizeSpawnArguments` (lib/child_process.js) makes of a call. */
+interface NodeRequest extends Pick<SpawnRequest, 'file' | 'args'> {
   readonly envPairs: readonly string[];
-  readonly cwd?: string | Uint8Array;
+  readonly cwd?: unknown;
   readonly windowsVerbatimArguments?: boolean;
 }
 
-/** Gives the parts of a request that are to be different, if any are. */
-export type SpawnFilter = (request: SpawnRequest) => Pick<SpawnRequest, 'args' | 'envPairs'> | undefined;
+type Spawn = (this: { spawnargs?: readonly string[] }, request: NodeRequest) => unknown;
 
-type Spawn = (this: { spawnargs?: readonly string[] }, request: SpawnRequest) => unknown;
-
-function filtered(request: SpawnRequest, filter: SpawnFilter): SpawnRequest {
+function read(request: NodeRequest | undefined): SpawnRequest | undefined {
   if (typeof request?.file !== 'string' || !Array.isArray(request.args) || !Array.isArray(request.envPairs))
-    return request;
-  const changes = filter(request);
+    return undefined;
+  const { file, args, envPairs, cwd, windowsVerbatimArguments }: NodeRequest = request;
+  const verbatim = windowsVerbatimArguments === true;
+  return { file, args, variables: envPairs, cwd: typeof cwd === 'string' ? cwd : undefined, verbatim };
+}
+
+function filtered(request: NodeRequest, filter: SpawnFilter): NodeRequest {
+  const changes = filter(read(request));
+  if (!changes) return request;
   // Node's own request has no prototype, so that a polluted `Object.prototype` sets no option.
-  return changes ? (Object.assign(Object.create(null), request, changes) as SpawnRequest) : request;
+  const copy = Object.create(null) as object;
+  return Object.assign(copy, request, { args: changes.args, envPairs: changes.variables });
 }
 
 function hasSpawn(object: object | undefined): object is object {
-  return typeof (object as { spawn?: unknown } | undefined)?.spawn === 'function';
+  const found = object && Object.getOwnPropertyDescriptor(object, 'spawn');
+  return found?.writable === true && typeof found.value === 'function';
+}
+
+/** One of Node's native modules. Undefined where that is barred. */
+function binding(name: string): object | undefined {
+  const inside = process as NodeJS.Process & { binding(name: string): object };
+  // Under --pending-deprecation, Node would warn the user of a call that is not theirs.
+  const silenced = !process.noDeprecation && Reflect.set(process, 'noDeprecation', true);
+  try {
+    return inside.binding(name);
+  } catch {
+    return undefined;
+  } finally {
+    if (silenced) Reflect.deleteProperty(process, 'noDeprecation');
+  }
 }
 
 /**

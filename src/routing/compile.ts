@@ -25,7 +25,9 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
         return new PacResolver(setting.url, name, settings);
       }
       case 'system':
-        return new (loadSystem().SystemResolver)(name, settings);
+        return new (loadSystem().SystemResolver)(name, settings, (url, reason) =>
+          compile(`pac+${url}`, reason, settings),
+        );
     }
   } catch (error) {
     return failing(error);

@@ -4,7 +4,6 @@ import type { Settings } from '../settings/settings';
 import { readSystemProxy } from '../settings/system/read';
 import { type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
 import { PROXY_VARIABLES, type Scheme, firstVariable } from '../settings/variables';
-import { compile } from './compile';
 import { type Decision, type Routing, type Resolver, decide, direct, isDecided } from './decision';
 import { Refreshed } from './refreshed';
 import { SystemExceptions } from './system-exceptions';
@@ -12,6 +11,9 @@ import { chooseScript } from './system-script';
 import type { Target } from './target';
 
 const LIFETIME = 60_000;
+
+/** Makes the routing of the PAC script at a URL. */
+type ScriptRouting = (url: string, reason: string) => Routing;
 
 interface Compiled {
   readonly fingerprint: string;
@@ -25,12 +27,14 @@ export class SystemResolver implements Resolver {
   readonly #name: string;
   readonly #reason: string;
   readonly #settings: Settings;
+  readonly #scriptAt: ScriptRouting;
   readonly #compiled = new Refreshed<Compiled>(async (previous) => ({
     value: await this.#load(previous),
     lifetime: LIFETIME,
   }));
 
-  constructor(name: string, settings: Settings) {
+  constructor(name: string, settings: Settings, scriptAt: ScriptRouting) {
+    this.#scriptAt = scriptAt;
     this.#name = name;
     this.#reason = `${name}: system settings`;
     this.#settings = settings;
@@ -54,7 +58,7 @@ export class SystemResolver implements Resolver {
     const script = same?.script ?? (await chooseScript(system, this.#settings));
     if (same && same.script === script) return same;
     if (script === undefined) return { fingerprint, script, routingFor: this.#manual(system) };
-    const routing = compile(`pac+${script}`, this.#reason, this.#settings);
+    const routing = this.#scriptAt(script, this.#reason);
     return { fingerprint, script, routingFor: () => routing };
   }
 

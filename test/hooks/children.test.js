@@ -87,7 +87,7 @@ describe('a child with an environment of its own', () => {
     ['Node has its private parts', ''],
     ['process.binding is barred', 'process.binding = () => { throw new Error("barred"); };'],
     ['Node keeps no list of modules', 'delete process.moduleLoadList;'],
-    ['ChildProcess is hidden', 'require("node:child_process").ChildProcess = undefined;'],
+    ['ChildProcess is frozen', 'Object.freeze(require("node:child_process").ChildProcess.prototype);'],
   ])('is routed when %s', async (_, damage) => {
     const { cwd, env, routes } = await setUp({ 'damage.js': damage });
     const { stderr } = await runScenario(
@@ -237,10 +237,13 @@ test('what cannot be handed on is named in a warning', async () => {
       new early('', { eval: true });
       require('node:child_process').spawnSync(process.execPath, ['--version']);
       require('node:child_process').execSync('unset NODE_OPTIONS; true');
+      new (require('node:child_process').ChildProcess)().spawn({ file: 'true', args: ['true'] });
     },
     { preload: false },
   );
-  expect(stderr.match(/before bootstrap|a function in the option|removes NODE_OPTIONS/g)).toHaveLength(3);
+  expect(
+    stderr.match(/before bootstrap|a function in the option|removes NODE_OPTIONS|cannot read/g),
+  ).toHaveLength(4);
 });
 
 test('spawn and spawnSync take nothing from Object.prototype, and show the arguments as given', async () => {

@@ -40,15 +40,15 @@ function filteredCall(name: string, call: unknown[], filter: SpawnFilter): unkno
   const isLine = name === 'execSync' || (name !== 'fork' && Boolean(options.shell));
   const args = argumentsOf(name, String(target), list, options, isLine);
   const env = options.env ?? process.env;
-  const envPairs: string[] = [];
+  const variables: string[] = [];
   // As in Node, inherited variables count.
-  for (const key in env) if (env[key] !== undefined) envPairs.push(`${key}=${env[key]}`);
+  for (const key in env) if (env[key] !== undefined) variables.push(`${key}=${env[key]}`);
   const cwd = typeof options.cwd === 'string' ? options.cwd : undefined;
-  const changes = filter({ file: args[0] as string, args, envPairs, cwd, windowsVerbatimArguments: isLine });
+  const changes = filter({ file: args[0] as string, args, variables, cwd, verbatim: isLine });
   if (!changes) return call;
 
   options.env = Object.setPrototypeOf(
-    Object.fromEntries(changes.envPairs.map(splitPair)),
+    Object.fromEntries(changes.variables.map(splitPair)),
     null,
   ) as typeof env;
   const callback = rest.filter((arg) => typeof arg === 'function');

@@ -1,4 +1,5 @@
-import type { SpawnFilter, SpawnRequest } from '../../internals/child-process';
+import { warnOnce } from '../../common/events';
+import type { SpawnChanges, SpawnRequest } from '../../internals/child-process';
 import { type Environment, canonicalName } from '../../settings/variables';
 import type { Parent } from './parent';
 import { prepareChild } from './prepare';
@@ -17,16 +18,20 @@ function withChanges(pairs: readonly string[], changes: Environment): string[] {
 }
 
 /** The arguments and environment with which a child is routed, if they are not those that it was given. */
-export function prepareSpawn(parent: Parent, request: SpawnRequest): ReturnType<SpawnFilter> {
-  const { file, cwd, envPairs, windowsVerbatimArguments } = request;
+export function prepareSpawn(parent: Parent, request: SpawnRequest | undefined): SpawnChanges | undefined {
+  if (!request) return void warnOfUnread(parent);
+  const { file, cwd, variables, verbatim } = request;
   const given = request.args.slice(1).map(String);
-  const { args, changes } = prepareChild(parent, {
-    file,
-    args: given,
-    env: Object.fromEntries(envPairs.map(splitPair)),
-    cwd: typeof cwd === 'string' ? cwd : undefined,
-    verbatim: windowsVerbatimArguments === true,
-  });
+  const env = Object.fromEntries(variables.map(splitPair));
+  const { args, changes } = prepareChild(parent, { file, args: given, env, cwd, verbatim });
   if (Object.keys(changes).length === 0 && args.every((arg, at) => arg === given[at])) return undefined;
-  return { args: [...request.args.slice(0, 1), ...args], envPairs: withChanges(envPairs, changes) };
+  return { args: [...request.args.slice(0, 1), ...args], variables: withChanges(variables, changes) };
+}
+
+function warnOfUnread({ settings }: Parent): void {
+  if (settings.proxySources().length === 0) return;
+  warnOnce(
+    'A child starts in a way that proxywide cannot read, so it uses the proxy only if it inherits the environment. ' +
+      'Spread process.env into its env, and look for an update.',
+  );
 }
