@@ -1,8 +1,11 @@
 'use strict';
+const fs = require('node:fs');
+const path = require('node:path');
 const { inChild } = require('./support/child');
+const { copyPackage } = require('./support/copy');
 const { startOrigin } = require('./support/origin');
 const { startProxy, startSocks } = require('./support/proxy');
-const { certificate, rawServer } = require('./support/resources');
+const { certificate, certificatePath, rawServer } = require('./support/resources');
 
 const unpatched = (scenario, input, env) => inChild(scenario, { input, env, preload: false });
 
@@ -94,14 +97,99 @@ test('ca, logger and socketConnectionTimeout', async () => {
         debug: ({ routes }) => lines.push(routes[0]),
         error: (_, message) => lines.push(message),
       };
-      require('proxywide/global-agent').bootstrap({ ca: [ca], logger, socketConnectionTimeout: 1000 });
+      const { createGlobalProxyAgent } = require('proxywide/global-agent');
+      createGlobalProxyAgent({ ca: [ca], logger });
       await http(url);
-      global.GLOBAL_AGENT.HTTP_PROXY = silent;
+      createGlobalProxyAgent({ socketConnectionTimeout: 50 }).HTTP_PROXY = silent;
       await failure(http(url));
       return lines;
     },
     { url: origin.https, ca: certificate('private-ca'), silent: `http://${silent.address}` },
     { GLOBAL_AGENT_HTTP_PROXY: proxy.url },
   );
-  expect(lines).toEqual([proxy.url, `http://${silent.address}`, expect.stringContaining('in 1000 ms')]);
+  expect(lines).toEqual([proxy.url, `http://${silent.address}`, expect.stringContaining('in 50 ms')]);
+});
+
+test('addCACertificates adds to the trust until clearCACertificates, proxied or direct', async () => {
+  const [far, near] = [
+    await startOrigin({ cert: 'private' }),
+    await startOrigin({ cert: 'private', name: 'localhost' }),
+  ];
+  const [usual, proxy] = [await startOrigin(), await startProxy()];
+  const results = await unpatched(
+    async ({ http }, { urls, ca }) => {
+      require('proxywide/global-agent/bootstrap');
+      const { globalAgent } = require('node:https');
+      const get = (url) =>
+        http(url, { servername: 'origin.test' }).then(
+          () => 'yes',
+          () => 'no',
+        );
+      const trusted = async () => String(await Promise.all(urls.map(get)));
+      const before = await trusted();
+      globalAgent.addCACertificates([ca]);
+      globalAgent.addCACertificates(undefined);
+      const added = await trusted();
+      globalAgent.clearCACertificates();
+      return [before, added, await trusted()];
+    },
+    { urls: [far.https, near.https, usual.https], ca: certificate('private-ca') },
+    {
+      GLOBAL_AGENT_HTTP_PROXY: proxy.url,
+      GLOBAL_AGENT_NO_PROXY: 'localhost',
+      NODE_EXTRA_CA_CERTS: '',
+      PROXYWIDE_CA: certificatePath('ca'),
+    },
+  );
+  expect(results).toEqual(['no,no,yes', 'yes,yes,yes', 'no,no,yes']);
+});
+
+describe('installed as an override of global-agent', () => {
+  /** Each gives a folder from which the name resolves to us. */
+  const LAYOUTS = {
+    npm: () => path.dirname(copyPackage('node_modules/global-agent')),
+    pnpm() {
+      const copy = copyPackage('node_modules/.pnpm/proxywide@0/node_modules/proxywide');
+      const store = path.join(copy, '../../..');
+      fs.mkdirSync(`${store}/node_modules`);
+      fs.symlinkSync(copy, `${store}/node_modules/global-agent`);
+      return store;
+    },
+  };
+
+  test.each([
+    ['npm', "require('global-agent/bootstrap'); return GLOBAL_AGENT"],
+    ['npm', "require('global-agent').bootstrap().explain('http://a.test'); return GLOBAL_AGENT"],
+    ['pnpm', "require('global-agent').bootstrap(); return GLOBAL_AGENT"],
+    ['npm', "return require('global-agent').createGlobalProxyAgent()"],
+  ])('by %s: %s', async (layout, code) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    await inChild(
+      ({ http }, { code, url, proxy }) => (
+        (new Function('require', code)(require).HTTP_PROXY = proxy),
+        http(url)
+      ),
+      { cwd: LAYOUTS[layout](), input: { code, url: origin.https, proxy: proxy.url }, preload: false },
+    );
+    expect(origin.seen.map(proxy.carried)).toEqual([true]);
+  });
+
+  test("the root's bootstrap() is global-agent's only when given its options", async () => {
+    const results = await unpatched(
+      async ({ proxywide }) => {
+        const handle = proxywide.bootstrap();
+        const before = 'GLOBAL_AGENT' in global;
+        const again = proxywide.bootstrap({ environmentVariableNamespace: 'TOOL_' });
+        return [
+          before,
+          again === handle,
+          global.GLOBAL_AGENT.HTTP_PROXY,
+          (await handle.explain('https://a.test')).routes,
+        ];
+      },
+      undefined,
+      { TOOL_HTTP_PROXY: 'http://proxy.test:1' },
+    );
+    expect(results).toEqual([false, true, 'http://proxy.test:1', ['http://proxy.test:1']]);
+  });
 });

@@ -1,20 +1,10 @@
-import satisfies from 'semver/functions/satisfies';
 import { messageOf } from '../common/errors';
 import type { Router } from '../routing/router';
 import { type Target, isSecure } from '../routing/target';
 import { describeUnknownVariables } from '../settings/known-variables';
 import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
 import type { Settings } from '../settings/settings';
-import {
-  NO_PROXY_VARIABLES,
-  PROXY_VARIABLES,
-  firstVariable,
-  STANDARD_VARIABLES,
-  variable,
-} from '../settings/variables';
-
-/** The releases on which axios can be told to leave the variables to us. */
-const AXIOS_STEPS_ASIDE = '^22.21.0 || >=24.5.0';
+import { NO_PROXY_VARIABLES, PROXY_VARIABLES, variable } from '../settings/variables';
 
 /** Settings that are valid but probably not what was meant. No value is quoted: it may hold a password. */
 export function findTraps(router: Router, target: Target): string[] {
@@ -43,16 +33,6 @@ export function findTraps(router: Router, target: Target): string[] {
   for (const entry of rules?.list.unreadable ?? []) {
     traps.push(
       `${rules?.name} entry "${entry}" cannot be read and is skipped. Write a host, an address or a range.`,
-    );
-  }
-  const standard = target.scheme === 'http' ? firstVariable(STANDARD_VARIABLES.http) : undefined;
-  if (
-    standard &&
-    /^(socks|pac\+)/i.test(standard.value) &&
-    !satisfies(process.versions.node, AXIOS_STEPS_ASIDE)
-  ) {
-    traps.push(
-      `On this Node, axios fails on the value of ${standard.name}. If you use axios, move it to PROXYWIDE_PROXY.`,
     );
   }
   return traps;

@@ -6,7 +6,7 @@ const { CLI, cli, execute } = require('../support/child');
 const { startGitServer } = require('../support/git');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { certificatePath, listen, temporaryDirectory, until } = require('../support/resources');
+const { certificatePath, closedPort, listen, temporaryDirectory, until } = require('../support/resources');
 
 const runScript = (script, options) => cli(['run', '--', 'sh', '-ec', script], options);
 const both = (url) => ({ HTTP_PROXY: url, HTTPS_PROXY: url });
@@ -135,6 +135,12 @@ describe('takes nothing away:', () => {
     expect(alone).toMatch(/^filed\npiped\nflags:/);
     expect(under).toMatch(/^proxywide: .*403/m);
     expect(under.replace(/^proxywide: .*\n/m, '')).toBe(alone);
+  });
+
+  test('the debugging port in NODE_OPTIONS is left to the command', async () => {
+    const address = `127.0.0.1:${await closedPort()}`;
+    const env = { ...both('proxy.test:1'), NODE_OPTIONS: `--inspect=${address}` };
+    expect((await cli(['run', 'node', '-p', 'inspector.url()'], { env })).stdout).toContain(address);
   });
 
   test('more than 1,024 connections are served', async () => {

@@ -16,7 +16,7 @@ const SIGNALS: readonly NodeJS.Signals[] = isWindows
   : ['SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGHUP', 'SIGUSR1', 'SIGUSR2', 'SIGALRM'];
 
 /** Read as this file loads, before `run` has opened anything. */
-const INHERITED = inheritedDescriptors();
+const listInherited = inheritedDescriptors();
 
 /** How a command ended. One that was killed has the code that a shell would give. */
 export interface Ending {
@@ -56,8 +56,9 @@ function start(command: string, args: readonly string[], env: Environment): Chil
   process.stderr.on('error', () => {});
   // The debugging port in NODE_OPTIONS is meant for the command.
   if (rawVariable('NODE_OPTIONS')?.includes('--inspect')) loadInspector().close();
-  const stdio = Array.from({ length: Math.max(2, ...INHERITED) + 1 }, (_, fd) =>
-    fd <= 2 || INHERITED.includes(fd) ? fd : 'ignore',
+  const inherited = listInherited();
+  const stdio = Array.from({ length: Math.max(2, ...inherited) + 1 }, (_, fd) =>
+    fd <= 2 || inherited.includes(fd) ? fd : 'ignore',
   );
   const options: SpawnOptions = { env, stdio };
   // Windows starts .cmd and .bat files only through cmd.exe, for which each argument must be escaped.

@@ -121,7 +121,7 @@ function unrouted(target: string): Row | undefined {
 
 /** A message may quote a PAC script's error, and that the URL that the script was given. */
 function withoutPaths(message: string, host: string): string {
-  return message.replace(/(\w+:\/\/[^\s/?#]+)[/?#]\S*/g, (url, origin: string) =>
+  return message.replace(/(\w+:\/\/[^\s/?#]+)[/?#][^\s"]*/g, (url, origin: string) =>
     origin.includes(host) ? origin : url,
   );
 }
