@@ -9,6 +9,8 @@ const DEADLINE = 600;
 const WARM_UP = 6000;
 const HEAP_MARGIN = 2 * 2 ** 20;
 
+const relays = [];
+
 async function send(id) {
   const request = id % 2 ? clients.http : clients.fetch;
   const body = id & 4 ? 'x'.repeat(id % 3000) : undefined;
@@ -34,17 +36,21 @@ async function send(id) {
 
 async function sendAll(total) {
   const tally = {};
-  for (const proxy of proxies) {
+  // The relay runs in this process, so that what it leaks is counted too.
+  const relay = proxywide.createRelay({ proxy: proxies[0] });
+  const all = [...proxies, (await relay.listen()).url];
+  for (const proxy of all) {
     proxywide.bootstrap({ proxy });
     let next = 0;
     const work = async () => {
-      while (next < total / proxies.length) {
+      while (next < total / all.length) {
         const outcome = await send(next++);
         tally[outcome] = (tally[outcome] ?? 0) + 1;
       }
     };
     await Promise.all(Array.from({ length: AT_ONCE }, work));
   }
+  relays.push(relay);
   return tally;
 }
 
@@ -53,7 +59,9 @@ async function levels() {
   proxywide.bootstrap({ proxy: undefined });
   // undici gives a stalled TLS handshake 10 s, also when its request has been aborted.
   for (let round = 0; round < 4; round++) await sleep(3000).then(global.gc);
-  return { descriptors: fs.readdirSync('/dev/fd').length, heap: process.memoryUsage().heapUsed };
+  // A relay that still holds a connection shows in the count, so only its listener is taken off.
+  const descriptors = fs.readdirSync('/dev/fd').length - relays.length;
+  return { descriptors, heap: process.memoryUsage().heapUsed };
 }
 
 async function main() {
@@ -72,6 +80,7 @@ async function main() {
   };
   for (const [check, holds] of Object.entries(checks)) console.log(`${holds ? 'ok  ' : 'FAIL'}  ${check}`);
   process.exitCode = Object.values(checks).every(Boolean) ? 0 : 1;
+  await Promise.all(relays.map((relay) => relay.close()));
   process.disconnect();
 }
 

@@ -1,5 +1,6 @@
 'use strict';
-// Sends 50,000 requests (or as many as the argument says) through proxies that drop, stall and reset at random.
+// Sends 50,000 requests (or as many as the argument says) through proxies that drop, stall and reset at random,
+// a third of them by way of the relay.
 const { fork } = require('node:child_process');
 const { once } = require('node:events');
 const net = require('node:net');

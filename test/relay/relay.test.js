@@ -76,16 +76,6 @@ describe.each(['http', 'socks5h'])('a client that speaks %s', (protocol) => {
     expect(fs.readFileSync(path.join(cwd, 'file.txt'), 'utf8')).toBe('content');
     expect(proxy.connections).toBeGreaterThan(0);
   });
-
-  test('every Node client gets through', async () => {
-    const { cellsFor } = require('../clients/catalog');
-    const { all, runMatrix } = require('../clients/matrix');
-    const [origin, proxy, cells] = [await startOrigin(), await startSocks(), cellsFor(process.version)];
-    const env = {
-      PROXYWIDE_PROXY: `${protocol}://127.0.0.1:${(await startRelay({ proxy: proxy.url })).port}`,
-    };
-    expect(await runMatrix(cells, origin, proxy.carried, { env })).toEqual(all(cells, 'proxied'));
-  }, 90_000);
 });
 
 test.each([

@@ -1,8 +1,11 @@
 'use strict';
-const { inChild } = require('../support/child');
+const { inChild: inNewChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
+const { residentChild } = require('../support/resident');
 const { closedPort, rawServer, until } = require('../support/resources');
+
+const inChild = residentChild();
 
 const SECRET = /hunter2|YWRhOmh1bnRlcjI/;
 const answering = (answer) =>
@@ -12,17 +15,22 @@ const silent = () => rawServer((socket) => socket.resume());
 /** Fails each URL with both families of client, and counts the errors that were published. */
 async function failAll({ clients, failure }, urls) {
   let published = 0;
-  require('node:diagnostics_channel').subscribe('proxywide:error', () => published++);
+  const [channel, count] = [
+    require('node:diagnostics_channel').channel('proxywide:error'),
+    () => published++,
+  ];
+  channel.subscribe(count);
   const errors = await Promise.all(
     urls.flatMap((url) => Object.values(clients).map((get) => failure(get(url)))),
   );
+  channel.unsubscribe(count);
   return { errors, published };
 }
 
 async function expectFailure(scheme, server, expected, urls = ['https://origin.test', 'http://origin.test']) {
   const env = {
     ALL_PROXY: `${scheme}://ada:hunter2@${server.address}`,
-    PROXYWIDE_TIMEOUT: expected.code === 'ETIMEDOUT' ? '400' : '',
+    PROXYWIDE_TIMEOUT: expected.code === 'ETIMEDOUT' ? '200' : '',
   };
   const { errors, published } = await inChild(failAll, { env, input: urls });
   for (const error of errors) {
@@ -166,54 +174,54 @@ test.each([
   expect(statuses).toEqual([200, 200, 200, 200]);
 });
 
-describe.each([
-  ['http', 'https'],
-  ['http', 'http'],
-  ['https', 'https'],
-  ['socks5h', 'http'],
-])('while a silent proxy for %s is asked for an %s URL', (scheme, protocol) => {
-  test.each(['timeout', 'setTimeout', 'signal', 'destroy', 'fetch'])(
-    '%s closes the connection',
-    async (way) => {
-      const server = await silent();
-      const run = inChild(
-        async ({ moduleFor, responseTo, failure, fetch, sleep }, { url, way }) => {
-          const signal = AbortSignal.timeout(300);
-          const options = { timeout: { timeout: 300 }, signal: { signal } }[way] ?? {};
-          const start = () => {
-            const request = moduleFor(url).get(url, options);
-            const stop = () => request.destroy(new RangeError('mine'));
-            if (way === 'setTimeout') request.setTimeout(300);
-            if (way === 'destroy') signal.onabort = stop;
-            return responseTo(request.on('timeout', stop));
-          };
-          const [{ name }] = await Promise.all([
-            failure(way === 'fetch' ? fetch(url, { signal }) : start()),
-            sleep(500),
-          ]);
-          return [name, process.getActiveResourcesInfo().filter((kind) => /TCP|Timeout/.test(kind))];
-        },
-        {
-          env: { ALL_PROXY: `${scheme}://${server.address}` },
-          input: { url: `${protocol}://origin.test`, way },
-        },
-      );
-      const name = { signal: 'AbortError', fetch: 'TimeoutError' }[way] ?? 'RangeError';
-      expect((await run)[0]).toBe(name);
-      expect((await run)[1]).not.toContain('TCPSocketWrap');
-      // Some undici releases dial once more after aborting a request that they had written, and leave that idle.
-      expect(way === 'fetch' && protocol + scheme === 'httphttp' ? [1, 2] : [1]).toContain(
-        server.connections,
-      );
-    },
-  );
+test("the caller's own ways to give up close the connection to a silent proxy", async () => {
+  const ways = ['timeout', 'setTimeout', 'signal', 'destroy', 'fetch'];
+  const giveUp = async ({ moduleFor, responseTo, failure, fetch, sleep }, { url, ways }) => {
+    const attempt = (way) => {
+      const signal = AbortSignal.timeout(600);
+      if (way === 'fetch') return fetch(url, { signal });
+      const request = moduleFor(url).get(url, { timeout: { timeout: 600 }, signal: { signal } }[way] ?? {});
+      const stop = () => request.destroy(new RangeError('mine'));
+      if (way === 'setTimeout') request.setTimeout(600);
+      if (way === 'destroy') signal.onabort = stop;
+      return responseTo(request.on('timeout', stop));
+    };
+    // undici loads first, so that it does not use up the others' time.
+    new Request(url);
+    const errors = await Promise.all(ways.map((way) => failure(attempt(way))));
+    const holdsSocket = () => process.getActiveResourcesInfo().includes('TCPSocketWrap');
+    for (let turn = 0; turn < 50 && holdsSocket(); turn++) await sleep(20);
+    return [errors.map(({ name }) => name), holdsSocket()];
+  };
+  const check = async ([scheme, protocol]) => {
+    const server = await silent();
+    const options = {
+      env: { ALL_PROXY: `${scheme}://${server.address}` },
+      input: { url: `${protocol}://origin.test`, ways },
+    };
+    expect([scheme, protocol, ...(await inNewChild(giveUp, options))]).toEqual([
+      scheme,
+      protocol,
+      ['RangeError', 'RangeError', 'AbortError', 'RangeError', 'TimeoutError'],
+      false,
+    ]);
+    // Some undici releases dial once more after aborting a request that they had written, and leave that idle.
+    expect(protocol + scheme === 'httphttp' ? [5, 6] : [5]).toContain(server.connections);
+  };
+  const pairs = [
+    ['http', 'https'],
+    ['http', 'http'],
+    ['https', 'https'],
+    ['socks5h', 'http'],
+  ];
+  await Promise.all(pairs.map(check));
 });
 
 test('pending tunnels count against maxSockets, and every queued request settles', async () => {
   let [open, most] = [0, 0];
   const server = await answering((socket) => {
     most = Math.max(most, ++open);
-    setTimeout(() => (open--, socket.end('HTTP/1.1 403 No\r\n\r\n')), 50);
+    setTimeout(() => (open--, socket.end('HTTP/1.1 403 No\r\n\r\n')), 30);
   });
   const codes = await inChild(
     async ({ http, failure }) => {
@@ -246,31 +254,36 @@ test('CR or LF in a host is refused before anything is sent', async () => {
   expect([codes, proxy.connections]).toEqual([Array(3).fill('ERR_PROXY_CONFIG'), 0]);
 });
 
-describe.each(['http', 'fetch'])('with %s', (client) => {
-  describe.each([
-    ['an HTTP proxy', startProxy],
-    ['SOCKS', startSocks],
-  ])('through %s', (_, start) => {
-    test.each(['http', 'https'])('after a freeze, a POST to %s gets a new connection', async (scheme) => {
-      const [origin, proxy] = [await startOrigin(), await start()];
-      const onSpawn = async (_, output) => {
-        await until(() => output.stdout.includes('frozen'));
-        for (const socket of proxy.sockets) socket.destroy();
-      };
-      await inChild(
-        async ({ clients, sleep }, { client, url }) => {
-          await clients[client](url);
-          await sleep(20);
-          require('node:fs').writeSync(1, 'frozen\n');
-          Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200);
-          await clients[client](url, { method: 'POST', body: 'once' });
-        },
-        { env: { ALL_PROXY: proxy.url }, input: { client, url: origin[scheme] }, onSpawn },
-      );
-      expect([origin.seen.map(({ method }) => method), proxy.connections]).toEqual([['GET', 'POST'], 2]);
-    });
-  });
+async function expectNewConnectionsAfterFreeze(start) {
+  const [origin, proxy] = [await startOrigin(), await start()];
+  const onSpawn = async (_, output) => {
+    await until(() => output.stdout.includes('frozen'));
+    for (const socket of proxy.sockets) socket.destroy();
+  };
+  await inNewChild(
+    async ({ clients, sleep }, urls) => {
+      const sendAll = (options) =>
+        Promise.all(urls.flatMap((url) => Object.values(clients).map((send) => send(url, options))));
+      await sendAll();
+      await sleep(20);
+      require('node:fs').writeSync(1, 'frozen\n');
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200);
+      await sendAll({ method: 'POST', body: 'once' });
+    },
+    { env: { ALL_PROXY: proxy.url }, input: [origin.http, origin.https], onSpawn },
+  );
+  expect(origin.seen.map(({ method }) => method)).toEqual([
+    ...Array(4).fill('GET'),
+    ...Array(4).fill('POST'),
+  ]);
+  expect(proxy.connections).toBe(8);
+}
 
+test('a POST after a freeze gets a new connection, through an HTTP proxy and through SOCKS', async () => {
+  await Promise.all([startProxy, startSocks].map(expectNewConnectionsAfterFreeze));
+});
+
+describe.each(['http', 'fetch'])('with %s', (client) => {
   test.each(['http', 'https'])('a request to %s that was sent is never replayed', async (scheme) => {
     const [origin, proxy, spare] = [await startOrigin(), await startProxy(), await startProxy()];
     const run = inChild(
@@ -285,13 +298,13 @@ describe.each(['http', 'fetch'])('with %s', (client) => {
     expect((await run).code).toMatch(/ECONNRESET|UND_ERR_SOCKET/);
     expect([origin.seen.length, spare.connections]).toEqual([2, 0]);
   });
+});
 
-  test('PROXYWIDE_TIMEOUT does not bound a slow origin', async () => {
-    const [origin, proxy] = [await startOrigin(), await startProxy()];
-    const { status } = await inChild(({ clients }, { client, url }) => clients[client](url), {
-      env: { HTTP_PROXY: proxy.url, PROXYWIDE_TIMEOUT: '600' },
-      input: { client, url: `${origin.http}/?delay=1200` },
-    });
-    expect([status, origin.seen.length]).toEqual([200, 1]);
-  });
+test('PROXYWIDE_TIMEOUT does not bound a slow origin', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const statuses = await inChild(
+    ({ clients }, url) => Promise.all(Object.values(clients).map(async (get) => (await get(url)).status)),
+    { env: { HTTP_PROXY: proxy.url, PROXYWIDE_TIMEOUT: '600' }, input: `${origin.http}/?delay=800` },
+  );
+  expect([statuses, origin.seen.length]).toEqual([[200, 200], 2]);
 });
