@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { Duplex } from 'node:stream';
 import { whenQuiescent } from '../common/quiescence';
 import { sameAddress } from '../routing/target';
 import type { ProxyServer } from '../settings/proxy-url';
@@ -50,7 +51,7 @@ export class AimedTunnel {
       .run(routing, (attempt) => this.#tunnelAlong(attempt).catch(readChallenge))
       .then(
         // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
-        (result) => process.nextTick(() => ('bytes' in result ? passOn(result) : join(result))),
+        (result) => process.nextTick(() => (result instanceof Duplex ? join(result) : passOn(result))),
         (error: unknown) => this.#client.fail(error),
       );
   }

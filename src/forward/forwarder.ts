@@ -10,6 +10,7 @@ import { ignore } from '../tunnel/route-attempt';
 import type { Downstream, Upstream } from './ends';
 import { Exchange } from './exchange';
 import { MAX_HEAD, headTooLarge, originFailure } from './faults';
+import { Inbox } from './inbox';
 import type { Link, LinkListener } from './link';
 import { Linker } from './linker';
 import { watchForSilence } from './liveness';
@@ -21,6 +22,11 @@ import type { Destination, DestinationOf, ProxyRole, ServerRole } from './roles'
 export type { Destination };
 
 const EMPTY = Buffer.alloc(0);
+/**
+ * How long the end of a server's client is kept back if it came along with the request. Such a client mostly
+ * waits for the response, which many servers would give up on seeing the end.
+ */
+const END_DELAY = 2000;
 
 /**
  * The HTTP/1 engine. It stands behind a client's connection, and takes its requests one at a time: it finds the
@@ -39,9 +45,7 @@ export class Forwarder implements Upstream {
     data: (bytes) => this.#receive(bytes),
     ended: (error) => this.#linkEnded(error),
   };
-  /** The client's bytes that have not been dealt with, and the acknowledgement of their write. */
-  #input: Buffer[] = [];
-  #written: (() => void) | undefined;
+  readonly #inbox = new Inbox();
   #exchange: Exchange | undefined;
   #hasServed = false;
   /** Input waits while a destination, a link or a login is on its way. */
@@ -54,7 +58,7 @@ export class Forwarder implements Upstream {
   /** The link to which the client's end has been passed on. */
   #endedLink: Link | undefined;
   #closed = false;
-  /** The limit on a login, or on an idle client whose link has gone. */
+  /** For the limit on a login, an idle client whose link has gone, or {@link END_DELAY}. */
   #timer: NodeJS.Timeout | undefined;
   #stopWatching: (() => void) | undefined;
 
@@ -88,8 +92,7 @@ export class Forwarder implements Upstream {
 
   write(chunks: Buffer[], done: () => void): void {
     if (this.#closed) return done();
-    this.#input = chunks;
-    this.#written = done;
+    this.#inbox.fill(chunks, done);
     // We lost track of the response, but the client has evidently found its end.
     if (this.#exchange?.response?.broken && this.#exchange.body.done) this.#finish(this.#exchange);
     this.#pump();
@@ -97,7 +100,7 @@ export class Forwarder implements Upstream {
 
   end(): void {
     this.#clientEnded = true;
-    if (!this.#busy && this.#input.length === 0) this.#passEnd();
+    if (!this.#busy && this.#inbox.isEmpty) this.#passEnd();
   }
 
   resume(): void {
@@ -118,7 +121,7 @@ export class Forwarder implements Upstream {
   // The way of a request
 
   #pump(): void {
-    while (this.#input.length > 0 && !this.#busy && !this.#closed && !this.#heldBody) {
+    while (!this.#inbox.isEmpty && !this.#busy && !this.#closed && !this.#heldBody) {
       const exchange = this.#exchange;
       // A pipelined request waits its turn, since it may need another route or a login.
       if (exchange ? exchange.body.done : this.#clientIsFull) break;
@@ -128,37 +131,39 @@ export class Forwarder implements Upstream {
     const corked = this.#corked;
     this.#corked = undefined;
     corked?.uncork();
-    if (this.#input.length > 0 || this.#busy || this.#closed) return;
+    if (!this.#inbox.isEmpty || this.#busy || this.#closed) return;
     this.#acknowledge();
-    // A server's client that ended along with its request has only finished sending, and waits for the response.
-    if (this.#clientEnded && !(this.#server && this.#exchange?.body.done)) this.#passEnd();
+    if (!this.#clientEnded || this.#closed) return;
+    if (this.#server && this.#exchange?.body.done) this.#timer ??= setTimeout(() => this.end(), END_DELAY);
+    else this.#passEnd();
   }
 
   /** Lets the client write again, once the link has taken what it wrote. */
   #acknowledge(): void {
-    const done = this.#written;
+    const done = this.#inbox.takeDone();
     if (!done) return;
-    this.#written = undefined;
     const { link } = this.#linker;
     if (link?.socket.writableLength && link.isOpen) link.socket.write(EMPTY, () => done());
     else done();
   }
 
   #readHead(): void {
-    const chunk = this.#input.shift() as Buffer;
+    const chunk = this.#inbox.next;
     const head = this.#requests.read(chunk);
+    this.#inbox.consume(typeof head === 'string' ? chunk.length : this.#requests.end);
     if (head === 'incomplete') return;
     if (typeof head === 'string') return this.#unreadable(head);
-    if (this.#requests.end < chunk.length) this.#input.unshift(chunk.subarray(this.#requests.end));
     if (this.#timer) this.#stopTimer();
     if (head.method === 'CONNECT') return this.#connectRequest(head);
     const destination = this.#destinationOf(head);
-    if ('routing' in destination) this.#start(head, destination);
+    if (isKnown(destination)) this.#start(head, destination);
     else this.#hold(destination, (found) => this.#start(head, found));
   }
 
   #start(head: RequestHead, destination: Destination): void {
-    const exchange = (this.#exchange = new Exchange(head, destination, this.#role !== undefined));
+    // Each optional part gets a value of its own, so that none comes from a polluted Object.prototype.
+    const whole = { lines: undefined, url: undefined, verbatim: false, ...destination };
+    const exchange = (this.#exchange = new Exchange(head, whole, this.#role !== undefined));
     const link = this.#linker.ready(exchange);
     if (link) this.#logIn(link, exchange);
     else this.#findLink(exchange);
@@ -196,16 +201,15 @@ export class Forwarder implements Upstream {
   }
 
   #sendBody(exchange: Exchange, link: Link): void {
-    const chunk = this.#input[0] as Buffer;
+    const chunk = this.#inbox.next;
     const held = (this.#heldBody = holdBody(link, exchange, chunk.length));
     if (held) return this.#resumeBodyAfter(held);
     const size = exchange.body.take(chunk);
     if (exchange.body.broken && this.#server) return this.#unreadable('bad-chunk');
-    if (size === chunk.length) this.#input.shift();
-    else this.#input[0] = chunk.subarray(size);
+    this.#inbox.consume(size);
     const bytes = size === chunk.length ? chunk : chunk.subarray(0, size);
     if (link.proxy || exchange.isRepeatable) exchange.keep(bytes);
-    if (this.#input.length > 0) this.#cork(link);
+    if (!this.#inbox.isEmpty) this.#cork(link);
     if (link.isOpen) link.socket.write(bytes);
     if (exchange.body.done && exchange.response?.done) this.#finish(exchange);
   }
@@ -251,7 +255,7 @@ export class Forwarder implements Upstream {
 
   #connectRequest(head: RequestHead): void {
     if (!this.#role) return this.#tunnel(head, Buffer.from(head.text, 'latin1'));
-    const [early, done] = this.#giveUpInput();
+    const [early, done] = this.#inbox.takeAll();
     this.close();
     this.#role.connect(head, early, done);
   }
@@ -259,7 +263,7 @@ export class Forwarder implements Upstream {
   /** Gives the client a tunnel to the host that it dialled, for what a proxy would not forward. */
   #tunnel(head: RequestHead | undefined, bytes: Buffer): void {
     this.#linker.drop();
-    this.#input.unshift(bytes);
+    this.#inbox.putBack(bytes);
     const open = async (): Promise<Socket> => {
       const { params, routing } = await this.#destinationOf(head);
       const tunnel = await openTunnel(this.#linker.newSetup(params), routing);
@@ -275,16 +279,10 @@ export class Forwarder implements Upstream {
   }
 
   #join(tunnel: Socket): void {
-    const [unsent, done] = this.#giveUpInput();
+    const [unsent, done] = this.#inbox.takeAll();
     this.#linker.link = undefined;
     this.close();
     this.#client.join(tunnel, unsent, done);
-  }
-
-  #giveUpInput(): [bytes: Buffer, done: () => void] {
-    const done = this.#written ?? ((): void => {});
-    this.#written = undefined;
-    return [Buffer.concat(this.#input.splice(0)), done];
   }
 
   // The way of a response
@@ -320,7 +318,7 @@ export class Forwarder implements Upstream {
       else if (this.#server) this.#clientIsFull = true;
     }
     if (!goesOn) this.#endClient();
-    else if (this.#input.length > 0 || (isOver && this.#clientEnded && this.#server)) this.#pump();
+    else if (!this.#inbox.isEmpty || (isOver && this.#clientEnded && this.#server)) this.#pump();
   }
 
   #challenged(head: ResponseHead): void {
@@ -361,7 +359,8 @@ export class Forwarder implements Upstream {
     if (this.#busy) return;
     const [link, exchange] = [this.#linker.link as Link, this.#exchange];
     if (!exchange) this.#idleLinkEnded(link, error);
-    else if (exchange.response) this.#passOnEnd(error);
+    // The peer need not wait for the rest of a request that it has answered.
+    else if (exchange.response) this.#passOnEnd(exchange.response.done ? undefined : error);
     // The peer has only followed the client in leaving.
     else if (this.#endedLink === link) this.#endClient();
     else this.#unanswered(link, exchange, error);
@@ -414,7 +413,7 @@ export class Forwarder implements Upstream {
 
   #endClient(): void {
     if (this.#closed) return;
-    const [, done] = this.#giveUpInput();
+    const [, done] = this.#inbox.takeAll();
     this.close();
     this.#client.push(null);
     done();
@@ -445,6 +444,7 @@ export class Forwarder implements Upstream {
   async #limited<Result>({ attempt }: Link, login: Promise<Result>): Promise<Result> {
     login.catch(ignore);
     const ms = attempt.params.settings.timeout();
+    this.#stopTimer();
     this.#timer = setTimeout(() => this.#fail(timedOut(attempt, ms)), ms);
     return login.finally(() => this.#stopTimer());
   }
@@ -453,4 +453,8 @@ export class Forwarder implements Upstream {
     clearTimeout(this.#timer);
     this.#timer = undefined;
   }
+}
+
+function isKnown(destination: Destination | Promise<Destination>): destination is Destination {
+  return Object.hasOwn(destination, 'routing');
 }

@@ -113,10 +113,11 @@ export class ResponseReader {
 }
 
 /** Whether a server's client can send another request after this response, whose end it must be able to find. */
-export function keepsClient({ head, responseHead, isPersistent }: Exchange): boolean {
+export function keepsClient({ head, body, responseHead, isPersistent }: Exchange): boolean {
   const length = responseHead?.bodyLength(head.method);
   // Chunks are not part of HTTP/1.0 (RFC 9112 6.1).
   const isFaulty =
     length === 'chunked' && (head.version === 'HTTP/1.0' || responseHead?.version === 'HTTP/1.0');
-  return isPersistent && length !== Infinity && !isFaulty;
+  const cutsRequestOff = !body.done && !responseHead?.persistent;
+  return isPersistent && length !== Infinity && !isFaulty && !cutsRequestOff;
 }

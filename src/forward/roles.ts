@@ -25,7 +25,7 @@ export interface ProxyRole {
   /** Takes the client's connection over for a CONNECT. `early` came after the head, in a write that `done` acknowledges. */
   connect(head: RequestHead, early: Buffer, done: () => void): void;
   /** Present if the client is another program, to which we are a hop of its own. */
-  readonly server?: ServerRole;
+  readonly server: ServerRole | undefined;
 }
 
 /** For a client that is not trusted, and that learns of a failure by a response. */

@@ -77,6 +77,7 @@ export class Takeover implements Upstream {
     if (this.#socks || first === SOCKS_VERSION) return void this.#readSocks(chunks, done);
     this.#forwarder = new Forwarder(this.#client, (head) => this.#destinationOf(head), {
       connect: (head, early, written): void => this.#readConnect(head, early, written),
+      server: undefined,
     });
     this.#forwarder.write(chunks, done);
   }
@@ -101,7 +102,11 @@ export class Takeover implements Upstream {
     const { SocksHandshake, SOCKS_GRANTED } = loadSocksAccept();
     // In a turn of its own, as from a socket: the client may listen only after it has written.
     const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
-    const ask = await (this.#socks ??= new SocksHandshake({ wantsLogin: true, send })).receive(chunks);
+    const ask = await (this.#socks ??= new SocksHandshake({
+      admits: undefined,
+      wantsLogin: true,
+      send,
+    })).receive(chunks);
     if (typeof ask !== 'string')
       return process.nextTick(() => this.#connect(ask, '', ask.login, SOCKS_GRANTED, ask.early, done));
     if (ask === 'refused') process.nextTick(() => this.end());

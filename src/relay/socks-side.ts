@@ -22,6 +22,7 @@ export class SocksSide implements Upstream {
     this.#client = clientOf(end.socket, 'socks5');
     this.#handshake = new SocksHandshake({
       admits: gate.needsLogin ? (login): Promise<boolean> => gate.admits(login, this.#client) : undefined,
+      wantsLogin: false,
       send: (bytes): void => void end.push(bytes),
     });
   }

@@ -14,9 +14,9 @@ export interface SocksAsk extends Address {
 /** What a handshake needs of the server that runs it. */
 export interface SocksServer {
   /** Makes a login necessary. Without it any login passes, and so does none. */
-  readonly admits?: (login: Login) => Promise<boolean>;
+  readonly admits: ((login: Login) => Promise<boolean>) | undefined;
   /** Where none is necessary, a client that has a login is still asked for it. */
-  readonly wantsLogin?: boolean;
+  readonly wantsLogin: boolean;
   send(bytes: Buffer): void;
 }
 

@@ -1,11 +1,12 @@
 'use strict';
-// The engine's long runs: bodies of 1 GiB, and every Node client through the relay.
+// The engine with real proxies, and its long runs: bodies of 1 GiB, and every Node client through the relay.
 const { createRelay } = require('../..');
 const { cellsFor } = require('../clients/catalog');
 const { all, runMatrix } = require('../clients/matrix');
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
+const { startSquid, startTinyproxy } = require('../support/real-proxies');
 const { onClose } = require('../support/resources');
 
 /** Sends 1 GiB, waits, and then reads 1 GiB. `relay` and `takeover` stand for a client that aims at that proxy. */
@@ -57,4 +58,35 @@ test.each(['http', 'socks5h'])(
     expect(await runMatrix(cells, origin, proxy.carried, { env })).toEqual(all(cells, 'proxied'));
   },
   90_000,
+);
+
+test.each([
+  [
+    'Squid, which admits by the header,',
+    () => startSquid({ rules: ['acl keyed req_header X-Key ^k-1$', 'http_access deny !keyed'] }),
+  ],
+  ['Tinyproxy', startTinyproxy],
+])(
+  '%s keeps proxyHeaders from the origin, and costs no POST',
+  async (_, start) => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await start()];
+    const statuses = await inChild(
+      async ({ clients }, url) => {
+        const statuses = [];
+        for (const send of Object.values(clients))
+          for (let nth = 0; nth < 100; nth++)
+            statuses.push((await send(url, nth % 3 ? { method: 'POST', body: 'once' } : {})).status);
+        return statuses;
+      },
+      {
+        env: { HTTP_PROXY: proxy.url, NO_PROXY: '<-loopback>', PROXYWIDE_HEADERS: 'X-Key: k-1' },
+        input: origin.http,
+      },
+    );
+    expect(statuses).toEqual(Array(200).fill(200));
+    expect(origin.seen.map((entry) => [proxy.carried(entry), entry.headers['x-key']])).toEqual(
+      Array(200).fill([true, undefined]),
+    );
+  },
+  60_000,
 );

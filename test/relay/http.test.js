@@ -193,3 +193,16 @@ test('Infinity lifts the limits, and open connections are counted', async () => 
   client.destroy();
   await until(() => relay.relay.connections === 0 && origin.sockets.size === 0);
 });
+
+test('an origin that answers before the body has ended, and closes, is heard', async () => {
+  const origin = await rawServer((socket) =>
+    socket.once('data', () =>
+      socket.end('HTTP/1.1 413 No\r\nContent-Length: 0\r\nConnection: close\r\n\r\n'),
+    ),
+  );
+  const client = dial((await fronts.relay()).port);
+  client.send(
+    `PUT http://${origin.address}/ HTTP/1.1\r\nContent-Length: 9000000\r\n\r\n${'x'.repeat(3_000_000)}`,
+  );
+  expect(await client.all()).toBe('HTTP/1.1 413 No\r\nContent-Length: 0\r\nConnection: close\r\n\r\n');
+});

@@ -41,6 +41,12 @@ test('a head may be as large as the limit and no larger', () => {
   expect([read(head(LIMIT)).status, read(head(LIMIT + 1))]).toEqual([200, 'too-long']);
 });
 
+test('a head of 1 MiB in tiny lines, regular or not, is read', () => {
+  const statusWith = (line) =>
+    new HeadReader(RESPONSE, 2 ** 20).read(bytes(`HTTP/1.1 200 OK\r\n${line.repeat(250_000)}\r\n`)).status;
+  expect(['a:\r\n', 'a:\n'].map(statusWith)).toEqual([200, 200]);
+});
+
 test.each([
   ['', Infinity],
   ['content-LENGTH:\t5 \r\n', 5],

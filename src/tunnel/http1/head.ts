@@ -52,8 +52,8 @@ export class Head {
   protected get declaredLength(): number | undefined {
     const written = this.contentLength;
     if (written === undefined) return undefined;
-    const [only, ...others] = written.includes(',') ? new Set(listOf(written)) : [written];
-    const length = others.length === 0 && /^\d+$/.test(only ?? '') ? Number(only) : NaN;
+    const only = written.includes(',') ? [...new Set(listOf(written))].join() : written;
+    const length = /^\d+$/.test(only) ? Number(only) : NaN;
     return Number.isSafeInteger(length) ? length : NaN;
   }
 
