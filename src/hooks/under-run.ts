@@ -1,3 +1,4 @@
+import type { ChildProcess } from 'node:child_process';
 import { subscribe } from 'node:diagnostics_channel';
 import { errorMonitor } from 'node:events';
 import { closeSync, constants, fstatSync, openSync, writeFileSync, writeSync } from 'node:fs';
@@ -23,7 +24,7 @@ const RECORDS_BETWEEN_CHECKS = 1000;
 /** Makes this process known to the `run` or `trace` above it. That may be gone, and the program goes on regardless. */
 export function reportTo({ members, trace }: RunContext): void {
   try {
-    if (members) writeFileSync(join(members, String(process.pid)), '');
+    if (members) enrol(members);
     if (!trace) return;
     const record = openRecorder(trace);
     recordRoutes(record);
@@ -31,6 +32,22 @@ export function reportTo({ members, trace }: RunContext): void {
   } catch {
     // The folder was removed, or this process may not write to it.
   }
+}
+
+/** Leaves the ID of this process in the folder, and that of each child, which need not be Node. */
+function enrol(folder: string): void {
+  const add = (pid: number | undefined): void => {
+    try {
+      writeFileSync(join(folder, String(pid)), '');
+    } catch {
+      // The keeper has gone, and its folder with it.
+    }
+  };
+  add(process.pid);
+  subscribe('child_process', (message) => {
+    const child = (message as { process: ChildProcess }).process;
+    child.once('spawn', () => add(child.pid));
+  });
 }
 
 /** Adds each record to the file at once and in one write, so that none is mixed with another's or lost to a kill. */

@@ -52,9 +52,9 @@ export class KeeperProcess {
 
   /** Resolves to whether something that the command started is still running. */
   async commandEnded(): Promise<boolean> {
-    const isOutlived = (await this.#ask<Verdict>({}))?.isOutlived === true;
-    this.#state = isOutlived ? 'staying' : 'leaving';
-    return isOutlived;
+    const verdict = await this.#ask<Verdict>({});
+    this.#state = verdict?.stays ? 'staying' : 'leaving';
+    return verdict?.isOutlived === true;
   }
 
   /** Lets the keeper go. If nothing needs it, this waits until it has cleaned up. */

@@ -17,6 +17,8 @@ const POLL_MS = 1000;
 /** The time in which the connections of a command that has just ended are expected to close. */
 const CLOSING_MS = 200;
 const STEP_MS = 5;
+/** On Windows a Node program makes itself known only once it has started, so the keeper waits this long for one. */
+const GRACE_MS = process.platform === 'win32' ? 5000 : 0;
 
 /** Serves until `run` has gone, and with it every process of the command and every connection. */
 export async function keep(): Promise<never> {
@@ -33,18 +35,27 @@ export async function keep(): Promise<never> {
   const relay = order.needsRelay ? await loadRelay().startPrivateRelay(order.trace).catch(fail) : undefined;
   const members = new Members([relay?.access.password, order.folder], order.members);
   const isNeeded = async (): Promise<boolean> => (await members.anyRunning()) || (await isBusy(relay));
-  let isOutlived = true;
-  process.once(
-    'message',
-    () => void isNeeded().then((needed) => answer({ isOutlived: (isOutlived = needed) })),
-  );
+  let stays = true;
+  const judge = async (): Promise<void> => {
+    const isOutlived = await isNeeded();
+    stays = isOutlived || GRACE_MS > 0;
+    answer({ isOutlived, stays });
+  };
+  process.once('message', () => void judge());
   answer({ relay: relay?.access });
 
   await gone;
   // Windows cannot remove a folder that a process is in.
   if (process.platform === 'win32') process.chdir(tmpdir());
-  while (isOutlived && (await isNeeded())) await sleep(POLL_MS);
+  if (stays) await untilUnneeded(isNeeded);
   return leave();
+}
+
+async function untilUnneeded(isNeeded: () => Promise<boolean>): Promise<void> {
+  for (let unneeded = 0; ; await sleep(POLL_MS)) {
+    unneeded = (await isNeeded()) ? 0 : unneeded + POLL_MS;
+    if (unneeded > GRACE_MS) return;
+  }
 }
 
 /** `run` is waiting for an answer, and takes our end for one. */

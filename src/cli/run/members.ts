@@ -7,7 +7,7 @@ import { codeOf } from '../../common/errors';
 /** The time that `exec` gets to put a process's new environment in place. */
 const EXEC_MS = 30;
 
-/** Windows does not show a process's environment, so there each Node program leaves its ID in this folder. */
+/** Windows does not show a process's environment, so there each Node program leaves its ID, and its children's, in this folder. */
 export function membersFolderIn(folder: string): string | undefined {
   if (process.platform !== 'win32') return undefined;
   mkdirSync(join(folder, 'members'));

@@ -24,6 +24,8 @@ export interface Ready {
 
 /** The answer to the news that the command has ended. */
 export interface Verdict {
-  /** Something that the command started is still running, so the keeper stays. */
+  /** Something that the command started is still running. */
   readonly isOutlived: boolean;
+  /** The keeper does not end with `run`. */
+  readonly stays: boolean;
 }
