@@ -27,8 +27,11 @@ export interface ProxyMemory {
   /** Present once it has challenged us. */
   auth: { chosen: LastLogin | undefined } | undefined;
   readonly accounts: Accounts;
-  /** It is a SOCKS5 proxy that refused our other methods and chose GSSAPI. */
-  wantsGssapi: boolean;
+  /**
+   * Set if it is a SOCKS5 proxy that refused our other methods and chose GSSAPI. It takes the protection level
+   * wrapped, as RFC 1961 says, or bare, as NEC's servers do.
+   */
+  gssapi: 'wrapped' | 'bare' | undefined;
   /** To resume TLS with it, under the same options. */
   tls: { session: Buffer; options: object; trust: object | undefined } | undefined;
 }
@@ -49,7 +52,7 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
       passedSites: new Set(),
       auth: undefined,
       accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
-      wantsGssapi: false,
+      gssapi: undefined,
       tls: undefined,
     })
   );

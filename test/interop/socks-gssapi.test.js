@@ -1,10 +1,11 @@
 'use strict';
+const fs = require('node:fs');
 const { packagesPath } = require('../../scripts/interop/install');
 const { execute, inChild } = require('../support/child');
 const { startKdc } = require('../support/kdc');
 const { startOrigin } = require('../support/origin');
 const { startGssapiSocks } = require('../support/real-proxies');
-const { keepOpen } = require('../support/resources');
+const { keepOpen, until } = require('../support/resources');
 
 const LOGGED_IN = 'ada@CORP.TEST rcmd/localhost@CORP.TEST';
 
@@ -19,23 +20,51 @@ const envFor = (proxy) => ({
 });
 const failing = ({ fetch, failure }, url) => failure(fetch(url));
 
-test('curl passes the server', async () => {
-  const [origin, proxy] = [await startOrigin(), await startGssapiSocks(kdc)];
-  const args = ['-sSf', '--socks5-gssapi', '-x', proxy.url, origin.http];
-  expect(await execute('curl', args, { env: kdc.env })).toMatchObject({ code: 0, stderr: '' });
-  expect([proxy.log(), origin.seen.map(proxy.carried)]).toEqual([[LOGGED_IN], [true]]);
-});
+test.each([
+  ['lenient', []],
+  ['strict', []],
+  ['nec', ['--socks5-gssapi-nec']],
+])(
+  'curl logs in to the %s server',
+  async (form, flags) => {
+    const [origin, proxy] = [await startOrigin(), await startGssapiSocks(kdc, { form })];
+    // curl 7.88 forgets that it offered GSSAPI unless the answer is there at its first look. So it shares a core with
+    // the server, and runs only when that has nothing to do.
+    const core = /^Cpus_allowed_list:\s*(\d+)/m.exec(fs.readFileSync('/proc/self/status', 'utf8'))[1];
+    await execute('taskset', ['-pc', core, proxy.pid]);
+    const curl = ['curl', '-sv', '--socks5-gssapi', ...flags, '-x', proxy.url, origin.http];
+    const run = () => execute('taskset', ['-c', core, 'chrt', '--idle', '0', ...curl], { env: kdc.env });
+    // It also gives up after a login that has worked ("Undocumented SOCKS5 mode"), so its own account of that is the proof.
+    await until(async () => (await run()).stderr.includes('without GSS-API data protection granted'), 60_000);
+    expect(proxy.log()).toContain(LOGGED_IN);
+  },
+  90_000,
+);
 
-test('GSSAPI is offered once all else has been refused, and at once from then on', async () => {
-  const [origin, proxy] = [await startOrigin(), await startGssapiSocks(kdc)];
-  await inChild(
-    async ({ http, fetch }, urls) => {
-      for (const url of urls) await http(url).then(() => fetch(url));
-    },
-    { env: envFor(proxy), input: [origin.http, origin.https] },
-  );
-  expect(proxy.log()).toEqual(['no method', ...Array(4).fill(LOGGED_IN)]);
-  expect(origin.seen.map(proxy.carried)).toEqual(Array(4).fill(true));
+test.each([
+  ['lenient', ['no method']],
+  ['nec', ['no method', 'bad level']],
+])(
+  'the %s server is offered GSSAPI once it has refused all else, and at once from then on',
+  async (form, first) => {
+    const [origin, proxy] = [await startOrigin(), await startGssapiSocks(kdc, { form })];
+    await inChild(
+      async ({ http, fetch }, urls) => {
+        for (const url of urls) await http(url).then(() => fetch(url));
+      },
+      { env: envFor(proxy), input: [origin.http, origin.https] },
+    );
+    expect(proxy.log()).toEqual([...first, ...Array(4).fill(LOGGED_IN)]);
+    expect(origin.seen.map(proxy.carried)).toEqual(Array(4).fill(true));
+  },
+);
+
+test('the strict server wants a level that the kerberos package cannot wrap, and the error says so', async () => {
+  const env = envFor(await startGssapiSocks(kdc, { form: 'strict' }));
+  expect(await inChild(failing, { env, input: 'https://origin.test' })).toMatchObject({
+    code: 'ERR_PROXY_AUTH',
+    message: expect.stringContaining('no GSSAPI protection level that the kerberos package can ask for'),
+  });
 });
 
 test('without a ticket, the error says to get one', async () => {
@@ -47,7 +76,7 @@ test('without a ticket, the error says to get one', async () => {
 });
 
 test('a proxy that insists on per-message protection gets no request', async () => {
-  const [origin, proxy] = [await startOrigin(), await startGssapiSocks(kdc, 2)];
+  const [origin, proxy] = [await startOrigin(), await startGssapiSocks(kdc, { level: 2 })];
   const { code, message } = await inChild(failing, { env: envFor(proxy), input: origin.http });
   expect([code, message, origin.seen]).toEqual(['ERR_PROXY_AUTH', expect.stringContaining('protection'), []]);
 });

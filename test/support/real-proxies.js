@@ -111,11 +111,11 @@ function startDante(scheme = 'socks5h') {
   }));
 }
 
-/** A SOCKS5 proxy for a realm from kdc.js, which names `level` as its protection. `log()` has a line for each client. */
-async function startGssapiSocks({ env, keytab }, level = 0) {
+/** A SOCKS5 proxy for a realm from kdc.js, as socks-gssapi.py describes it. `log()` has a line for each client. */
+async function startGssapiSocks({ env, keytab }, { level = 0, form = 'lenient' } = {}) {
   const source = '127.0.0.6';
   const server = await startFrom(source, 'socks5h://', (port) => ({
-    command: ['/usr/bin/python3', `${__dirname}/socks-gssapi.py`, port, source, level],
+    command: ['/usr/bin/python3', `${__dirname}/socks-gssapi.py`, port, source, level, form],
     env: { ...env, KRB5_KTNAME: keytab, KRB5RCACHETYPE: 'none' },
   }));
   const log = () => fs.readFileSync(`${server.directory}/output`, 'utf8').split('\n').slice(0, -1);

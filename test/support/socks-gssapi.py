@@ -1,4 +1,8 @@
-"""A SOCKS5 proxy that takes only GSSAPI (RFC 1961), by the system's library. Usage: PORT SOURCE_ADDRESS LEVEL"""
+"""A SOCKS5 proxy that takes only GSSAPI (RFC 1961), by the system's library.
+
+Usage: PORT SOURCE_ADDRESS LEVEL FORM. It names LEVEL as its protection. FORM says how a client must ask for one:
+"lenient" is any wrapped message, "strict" one wrapped byte, and "nec" one bare byte.
+"""
 import select
 import socket
 import socketserver
@@ -7,7 +11,7 @@ import sys
 
 import gssapi
 
-PORT, SOURCE, LEVEL = int(sys.argv[1]), sys.argv[2], int(sys.argv[3])
+PORT, SOURCE, LEVEL, FORM = int(sys.argv[1]), sys.argv[2], bytes([int(sys.argv[3])]), sys.argv[4]
 
 
 class Client(socketserver.BaseRequestHandler):
@@ -26,16 +30,25 @@ class Client(socketserver.BaseRequestHandler):
         context = gssapi.SecurityContext(usage="accept")
         while not context.complete:
             self.send(1, context.step(self.receive(1)) or b"")
-        assert context.unwrap(self.receive(2)).message == b"\0"
+        asked = self.receive(2)
+        if FORM != "nec" and len(asked) > 1:
+            asked = context.unwrap(asked).message
+        elif FORM != "nec":
+            asked = b""
+        if not asked or (len(asked) > 1 and FORM != "lenient"):
+            print("bad level", flush=True)
+            return False
         print(context.initiator_name, context.target_name, flush=True)
-        self.send(2, context.wrap(bytes([LEVEL]), False).message)
+        self.send(2, LEVEL if FORM == "nec" else context.wrap(LEVEL, False).message)
+        return True
 
     def handle(self):
         if 1 not in self.read(self.read(2)[1]):
             print("no method", flush=True)
             return self.request.sendall(b"\5\xff")
         self.request.sendall(b"\5\1")
-        self.log_in()
+        if not self.log_in():
+            return self.request.sendall(b"\1\xff")
         # Every name stands for loopback.
         self.read(4 if self.read(4)[3] == 1 else self.read(1)[0])
         (port,) = struct.unpack("!H", self.read(2))

@@ -1,5 +1,6 @@
-import { type ProxyError, messageOf } from '../../common/errors';
+import { type ProxyError, codeOf, messageOf } from '../../common/errors';
 import { failure } from '../failures';
+import type { ProxyMemory } from '../memory';
 import { brokenSocks } from '../socks-failures';
 import type { SocksWire } from '../socks-wire';
 import { type KerberosClient, startContext } from './kerberos';
@@ -12,19 +13,36 @@ const TYPE = { authentication: 1, protection: 2, abort: 0xff };
 const NO_PROTECTION = 0;
 const MAX_TOKEN = 0xffff;
 const MAX_ROUNDS = 10;
+const ASK_FOR_OTHER_WAY =
+  "Ask its administrator to allow GSSAPI with no protection in NEC's form, or a password";
 const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
 
-export async function logInByGssapi(wire: SocksWire, proxyHost: string): Promise<void> {
+/** False if the proxy took the ticket, and then ended the connection at our protection level. */
+export async function logInByGssapi(
+  wire: SocksWire,
+  proxyHost: string,
+  form: ProxyMemory['gssapi'],
+): Promise<boolean> {
   const client = await establishContext(wire, proxyHost);
   const ours = Buffer.of(NO_PROTECTION).toString('base64');
-  send(wire, TYPE.protection, await gssapi(wire, () => client.wrap(ours, {})));
-  const wrapped = await receive(wire, TYPE.protection);
-  const level = Buffer.from(await gssapi(wire, async () => (await client.unwrap(wrapped)) ?? ''), 'base64');
+  // Outside Windows the package can wrap only SASL's four bytes, the first of them 1. The proxy names the level anyway.
+  send(wire, TYPE.protection, form === 'bare' ? ours : await gssapi(wire, () => client.wrap(ours, {})));
+  const answer = await receive(wire, TYPE.protection).catch((error: unknown) => {
+    if (codeOf(error) !== 'ECONNRESET' && codeOf(error) !== 'ERR_PROXY_AUTH') throw error;
+  });
+  if (answer === undefined) return false;
+  const theirs = form === 'bare' ? answer : await gssapi(wire, () => client.unwrap(answer));
+  const level = Buffer.from(theirs ?? '', 'base64');
   if (level.length !== 1) throw brokenSocks(wire.attempt, 'its GSSAPI protection level is not one byte');
-  if (level[0] === NO_PROTECTION) return;
+  if (level[0] === NO_PROTECTION) return true;
   const what = `insists on GSSAPI per-message protection (level ${level[0]}), which is not supported`;
-  const remedy = 'Ask its administrator to allow GSSAPI in the clear, or a password';
-  throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, remedy);
+  throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, ASK_FOR_OTHER_WAY);
+}
+
+export function levelRefused({ attempt }: SocksWire): ProxyError {
+  const what =
+    'took the Kerberos ticket, but no GSSAPI protection level that the kerberos package can ask for';
+  return failure(attempt, 'ERR_PROXY_AUTH', what, ASK_FOR_OTHER_WAY);
 }
 
 async function establishContext(wire: SocksWire, proxyHost: string): Promise<KerberosClient> {

@@ -47,29 +47,45 @@ export async function socksCredentials(attempt: RouteAttempt, proxy: ProxyServer
 export async function logInToSocks5(
   first: SocksWire,
   proxy: ProxyServer,
-  { login, custom }: SocksCredentials,
+  credentials: SocksCredentials,
   reconnect: (() => Promise<Socket>) | undefined,
 ): Promise<SocksWire> {
-  const { attempt } = first;
-  const memory = memoryOf(attempt.params.settings, proxy);
+  const { login, custom } = credentials;
+  const memory = memoryOf(first.attempt.params.settings, proxy);
   const methods = [METHOD.none];
   if (login?.username || login?.password()) methods.push(METHOD.password);
   if (custom) methods.push(custom.custom_auth_method);
 
   // A proxy that is offered GSSAPI tends to choose it, also where the password would do and there is no ticket.
-  let wire = first;
-  let method = await greet(wire, memory.wantsGssapi ? [...methods, METHOD.gssapi] : methods);
-  if (method === METHOD.refused && !memory.wantsGssapi && reconnect && loadKerberos().hasKerberos()) {
-    wire = await replace(wire, reconnect);
-    method = await greet(wire, [...methods, METHOD.gssapi]);
+  let gssapi = memory.gssapi;
+  for (let wire = first; ; wire = await replace(wire, reconnect as () => Promise<Socket>)) {
+    const method = await greet(wire, gssapi ? [...methods, METHOD.gssapi] : methods);
+    if (method === METHOD.refused && !gssapi && reconnect && loadKerberos().hasKerberos()) {
+      gssapi = 'wrapped';
+    } else if (method !== METHOD.gssapi) {
+      await logInBy(method, wire, proxy, credentials);
+      return wire;
+    } else if (await loadGssapi().logInByGssapi(wire, proxy.host, (gssapi ??= 'wrapped'))) {
+      memory.gssapi = gssapi;
+      return wire;
+    } else if (gssapi === 'wrapped' && reconnect) {
+      gssapi = 'bare';
+    } else {
+      memory.gssapi = undefined;
+      throw loadGssapi().levelRefused(wire);
+    }
   }
-  memory.wantsGssapi = method === METHOD.gssapi;
+}
 
-  if (method === METHOD.gssapi) await loadGssapi().logInByGssapi(wire, proxy.host);
-  else if (method === METHOD.password) await logInByPassword(wire, proxy, login);
+async function logInBy(
+  method: number,
+  wire: SocksWire,
+  proxy: ProxyServer,
+  { login, custom }: SocksCredentials,
+): Promise<void> {
+  if (method === METHOD.password) await logInByPassword(wire, proxy, login);
   else if (method === custom?.custom_auth_method) await logInByCustomMethod(wire, custom);
-  else if (method !== METHOD.none) throw noMethod(attempt);
-  return wire;
+  else if (method !== METHOD.none) throw noMethod(wire.attempt);
 }
 
 /** Offers methods, and resolves to the proxy's choice. */
