@@ -1,8 +1,11 @@
 'use strict';
 const { inChild } = require('../support/child');
+const { residentChild } = require('../support/resident');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { certificate, identity } = require('../support/resources');
+
+const inResidentChild = residentChild();
 
 /** Makes one request through a proxy that the client has been given by itself. */
 async function viaOwnProxy({ http }, { client, url, proxy, retries = 0 }) {
@@ -52,7 +55,7 @@ describe.each(['http', 'https'])('for an %s URL', (scheme) => {
   test.each(CLIENTS)('%s wins, and our proxy sees nothing', async (client) => {
     const theirs = await (client.startsWith('socks') ? startSocks() : startProxy());
     const [origin, ours] = [await startOrigin(), await startProxy()];
-    await inChild(viaOwnProxy, {
+    await inResidentChild(viaOwnProxy, {
       env: { ALL_PROXY: ours.url, NO_PROXY: '<-loopback>' },
       // On newer Node these agents lose a tunnel now and then, with or without us.
       input: { client, url: origin[scheme], proxy: theirs.url, retries: 20 },
@@ -65,7 +68,7 @@ describe.each(['http', 'https'])('for an %s URL', (scheme) => {
       await startOrigin(),
       await (client.startsWith('socks') ? startSocks() : startProxy()),
     ];
-    await inChild(viaOwnProxy, {
+    await inResidentChild(viaOwnProxy, {
       env: { PROXYWIDE_PROXY: proxy.url, NO_PROXY: '<-loopback>' },
       input: { client, url: origin[scheme], proxy: proxy.url },
     });

@@ -1,8 +1,11 @@
 'use strict';
 const { inChild } = require('../support/child');
+const { residentChild } = require('../support/resident');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { rawServer } = require('../support/resources');
+
+const inResidentChild = residentChild();
 
 /** Talks to the echo server by `net`, and makes a request by bare `tls`. */
 async function dialBoth({ converse, failure }, { tcp, port }) {
@@ -18,7 +21,7 @@ async function dialBoth({ converse, failure }, { tcp, port }) {
 async function dial(env, name = 'localhost') {
   const origin = await startOrigin({ name });
   const input = { tcp: origin.tcp, port: origin.ports.https };
-  return [await inChild(dialBoth, { env: { NO_PROXY: '<-loopback>', ...env }, input }), origin.seen];
+  return [await inResidentChild(dialBoth, { env: { NO_PROXY: '<-loopback>', ...env }, input }), origin.seen];
 }
 
 const ANSWERS = ['hello\nping', 'HTTP/1.1 200'];

@@ -22,7 +22,14 @@ afterAll(() => close());
 
 test('the tarball holds only what runs', () => {
   const others = packed.files.filter((file) => !/^dist\/.*\.(js|d\.ts)$/.test(file));
-  expect(others.sort()).toEqual(['LICENSE', 'README.md', 'package.json', 'register.d.ts', 'register.js']);
+  expect(others.sort()).toEqual([
+    'LICENSE',
+    'README.md',
+    'bootstrap.js',
+    'package.json',
+    'register.d.ts',
+    'register.js',
+  ]);
 });
 
 test.each([
@@ -53,6 +60,7 @@ test('the types serve CommonJS and ES modules', async () => {
   const source = `
     import { bootstrap, createAgent, createDispatcher, createRelay, ProxyError, type Options } from 'proxywide';
     import { bind } from 'proxywide/socks';
+    import { bootstrap as lite } from 'proxywide/lite';
     import { createGlobalProxyAgent } from 'proxywide/global-agent';
     import { get } from 'node:https';
     const options: Options = { proxy: async (url) => url.hostname, auth: ({ schemes }) => schemes[0] };
@@ -60,6 +68,7 @@ test('the types serve CommonJS and ES modules', async () => {
     get('https://a', { agent: createAgent({ maxSockets: 1 }) }).on('error', (error) => error instanceof ProxyError && error.statusCode);
     fetch('https://a', { dispatcher: createDispatcher() });
     createRelay().on('connect', ({ route }) => bind({ host: route }));
+    lite(options).stop();
     createGlobalProxyAgent().HTTP_PROXY = null;
     // @ts-expect-error
     bootstrap({ sockets: 'maybe' });`;
@@ -115,16 +124,22 @@ describe('the README', () => {
   });
 });
 
-describe.each([
+const BUNDLERS = [
   ['esbuild as CommonJS', 'out.cjs', (outfile) => esbuild({ outfile, format: 'cjs' })],
   ['esbuild as an ES module', 'out.mjs', (outfile) => esbuild({ outfile, format: 'esm' })],
   ['webpack', 'out.cjs', webpack],
-])('a handler bundled by %s', (bundler, name, bundle) => {
+];
+
+describe.each(
+  ['proxywide', 'proxywide/lite'].flatMap((entry) => BUNDLERS.map((bundler) => [entry, ...bundler])),
+)('a handler with %s, bundled by %s,', (entry, bundler, name, bundle) => {
+  const isLite = entry !== 'proxywide';
+  const size = () => fs.statSync(path.join(cwd, name)).size;
   let cwd, closeBundle;
   beforeAll(() => {
     const handler = `
       import { get } from 'node:https';
-      import { bootstrap } from 'proxywide';
+      import { bootstrap } from '${entry}';
       bootstrap();
       export async function handler({ http, https }) {
         await (await fetch(http)).text();
@@ -134,19 +149,23 @@ describe.each([
     cwd = temporaryDirectory();
     bundle(path.join(cwd, name));
     closeBundle = keepOpen();
-    process.stdout.write(`${bundler}: ${Math.round(fs.statSync(path.join(cwd, name)).size / 1024)} KiB\n`);
+    process.stdout.write(`${entry}, ${bundler}: ${Math.round(size() / 1000)} KB\n`);
   });
   afterAll(() => closeBundle());
 
-  test.each([
-    ['HTTP', startProxy, ({ url }) => url],
-    ['SOCKS', startSocks, ({ url }) => url],
+  if (isLite) test('is at most 250 KB', () => expect(size()).toBeLessThanOrEqual(250_000));
+
+  test.each(
     [
-      'PAC',
-      startProxy,
-      ({ address }) => `pac+data:,function FindProxyForURL() { return "PROXY ${address}" }`,
-    ],
-  ])('runs with no node_modules over a %s route', async (_, start, setting) => {
+      ['HTTP', startProxy, ({ url }) => url],
+      ['SOCKS', startSocks, ({ url }) => url],
+      [
+        'PAC',
+        startProxy,
+        ({ address }) => `pac+data:,function FindProxyForURL() { return "PROXY ${address}" }`,
+      ],
+    ].slice(0, isLite ? 2 : 3),
+  )('runs with no node_modules over a %s route', async (_, start, setting) => {
     const [origin, proxy] = [await startOrigin(), await start({ login: 'ada:x' })];
     // From a file, since `node -e` has a global `require`.
     const invoke = `const bundle = await import('./${name}'); await (bundle.handler ?? bundle.default.handler)(${JSON.stringify(origin.urls)});`;

@@ -99,7 +99,7 @@ function respond(entry, response) {
     response
       .writeHead(200, { 'content-type': 'application/json', 'content-length': Buffer.byteLength(body) })
       .end(body);
-  return query.has('delay') ? setTimeout(answer, Number(query.get('delay'))) : answer();
+  return query.has('delay') ? setTimeout(answer, Number(query.get('delay'))).unref() : answer();
 }
 
 function sendBytes(response, count) {

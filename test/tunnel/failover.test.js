@@ -1,8 +1,15 @@
 'use strict';
 const { inChild } = require('../support/child');
+const { residentChild } = require('../support/resident');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { closedPort, rawServer } = require('../support/resources');
+
+const inResidentChild = residentChild();
+
+let names = 0;
+/** A proxy whose name does not resolve, and that the child has not yet put last. */
+const unknown = () => `proxy${++names}.test:1`;
 
 describe.each([
   ['http', 'http'],
@@ -12,7 +19,7 @@ describe.each([
 ])('with %s and an %s URL', (client, scheme) => {
   /** Posts to each origin in turn, so that each request needs a connection of its own. */
   const post = (origins, env) =>
-    inChild(
+    inResidentChild(
       async ({ clients, failure }, { client, urls }) => {
         const outcomes = [];
         for (const url of urls)
@@ -27,7 +34,7 @@ describe.each([
 
   test('a list moves on past proxies that are down, to direct', async () => {
     const origin = await startOrigin({ name: 'localhost' });
-    const PROXYWIDE_PROXY = `127.0.0.1:${await closedPort()}, socks5h://proxy.test, direct`;
+    const PROXYWIDE_PROXY = `127.0.0.1:${await closedPort()}, socks5h://${unknown()}, direct`;
     expect(await post([origin], { PROXYWIDE_PROXY })).toEqual([200]);
     expect(origin.seen).toMatchObject([{ size: 4, path: '/' }]);
   });
@@ -70,7 +77,7 @@ describe.each([
   test('when all are down, the last failure is the error', async () => {
     const origin = await startOrigin({ name: 'localhost' });
     expect(
-      await post([origin], { PROXYWIDE_PROXY: `proxy.test:1, 127.0.0.1:${await closedPort()}` }),
+      await post([origin], { PROXYWIDE_PROXY: `${unknown()}, 127.0.0.1:${await closedPort()}` }),
     ).toEqual(['ECONNREFUSED']);
     expect(origin.seen).toEqual([]);
   });
