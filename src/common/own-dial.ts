@@ -18,5 +18,7 @@ export function unmocked<Result>(dial: () => Result): Result {
 
 /** Opens a TCP connection that neither our hooks nor a mock will take. */
 export function dialUnrouted(options: TcpNetConnectOpts): Socket {
-  return unmocked(() => connect({ ...options, [OWN_DIAL]: true } as TcpNetConnectOpts));
+  return unmocked(() =>
+    connect({ __proto__: null, ...options, [OWN_DIAL]: true } as unknown as TcpNetConnectOpts),
+  );
 }

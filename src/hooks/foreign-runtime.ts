@@ -16,8 +16,12 @@ export function hookNativeClients({ router, seesAgentRequests }: Context, runtim
     );
   }
   const wrap = (original: typeof fetch): typeof fetch => routedFetch(original, router, runtime);
+  const native = fetch;
+  const { undo } = patch(globalThis, 'fetch', wrap);
+  // Bun's has methods of its own.
+  if (fetch !== native) Object.setPrototypeOf(fetch, native);
   return undoAll([
-    patch(globalThis, 'fetch', wrap).undo,
+    undo,
     ...['WebSocket', 'WebSocketStream', 'EventSource'].map((name) => refuse(router, runtime, name)),
   ]);
 }

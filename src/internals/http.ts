@@ -37,6 +37,20 @@ export const ADD_REQUEST = { name: 'addRequest', nativeText: 'kRequestAsyncResou
  */
 export const ASSIGNED_BEFORE_DIAL = 'protocol';
 
+/** A constructor that returns its argument makes a subclass define its fields on that object. */
+const Given = function (object: object): object {
+  return object;
+} as unknown as new (object: object) => object;
+
+class WithField extends Given {
+  [ASSIGNED_BEFORE_DIAL]: unknown = undefined;
+}
+
+/** Gives a request that field as its own, as the assignment would have. V8 compiles this way; `defineProperty` it does not. */
+export function assignOwnField(request: ClientRequest, value: unknown): void {
+  new WithField(request)[ASSIGNED_BEFORE_DIAL] = value;
+}
+
 export function addRequestOf(agent: unknown): AddRequest | undefined {
   return insideOf(agent)?.addRequest;
 }
@@ -88,7 +102,9 @@ export function poolsAsNodeDoes(agent: Agent): boolean {
 
 /** Whether Node's built-in support has given the agent a proxy. */
 export function hasBuiltInProxy(agent: Agent): boolean {
-  const variables = optionsOf(agent)?.proxyEnv;
+  // Not the accessor that we put there for axios.
+  const variables = Object.getOwnPropertyDescriptor(optionsOf(agent) ?? {}, 'proxyEnv')?.value as
+    object | undefined;
   if (!variables) return false;
   const key = symbolOf(agent, 'kProxyConfig');
   return key ? Boolean(insideOf(agent)?.[key]) : Object.keys(variables).length > 0;

@@ -35,3 +35,11 @@ export function isProxyRequest(method: string, path: unknown, address: Address):
   const named = typeof path === 'string' ? targetOfAbsoluteForm(path) : undefined;
   return named !== undefined && !sameAddress(named, address);
 }
+
+/** A copy of options with changes. It keeps their prototype: Node gives its own none, so that they inherit nothing. */
+export function withOptions<Options extends object>(
+  options: Options,
+  changes: DialOptions,
+): Options & DialOptions {
+  return { __proto__: Object.getPrototypeOf(options) as object | null, ...options, ...changes };
+}

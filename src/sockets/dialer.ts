@@ -5,7 +5,7 @@ import { lazy } from '../common/lazy';
 import { failing, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type CreateContext, trustFailure, trusting } from '../trust/contexts';
-import type { DialContext, DialOptions } from './dial-context';
+import { type DialContext, type DialOptions, withOptions } from './dial-context';
 import { holding } from './hold';
 import { routeSocket } from './route';
 
@@ -30,7 +30,7 @@ export class Dialer {
     const router = this.#router;
     const failure = secure ? trustFailure(router.settings, given) : undefined;
     const dial = failure ? { ...context, routing: failing(failure) } : context;
-    const options: DialOptions = { ...given, [OWN_DIAL]: true };
+    const options = withOptions(given, { [OWN_DIAL]: true });
     if (secure && !failure && !given.ca && router.settings.certificates())
       options.secureContext ??= this.#createContext({ minDHSize: 1024, ...given });
 

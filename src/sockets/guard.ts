@@ -5,7 +5,7 @@ import { setImmediate } from '../common/timers';
 import { blockListOf } from '../internals/socket';
 import { type Address, authority } from '../settings/host';
 import type { ConnectParams, Guard } from '../tunnel/route-attempt';
-import type { DialOptions } from './dial-context';
+import { type DialOptions, withOptions } from './dial-context';
 import { isTls } from './hold';
 
 type Listener = (...args: unknown[]) => void;
@@ -43,7 +43,7 @@ export class SocketGuard implements Guard {
     const isHeeded = !isTls(socket) && 'isBlockList' in net.BlockList;
     const blockList = blockListOf(socket) ?? (isHeeded ? options.blockList : undefined);
     this.#socket = socket;
-    this.options = blockList === options.blockList ? options : { ...options, blockList };
+    this.options = blockList === options.blockList ? options : withOptions(options, { blockList });
   }
 
   screen(address: Address): Promise<void> {

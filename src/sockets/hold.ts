@@ -1,7 +1,7 @@
 import { type Socket, isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { OWN_DIAL, unmocked } from '../common/own-dial';
-import type { DialOptions } from './dial-context';
+import { type DialOptions, withOptions } from './dial-context';
 
 // A held socket is one that the client has, `connecting`, while its route is opened on another.
 
@@ -17,11 +17,10 @@ export function holding(options: DialOptions, onLookup = (): void => {}): DialOp
   const family = isIP(host);
   // Node is left to refuse a `lookup` that is no function.
   if (family === 0 && typeof (options.lookup ?? onLookup) !== 'function') return options;
-  return {
-    ...options,
+  return withOptions(options, {
     host: family === 4 ? `${host}.` : family === 6 ? `[${host}]` : host,
     lookup: onLookup,
-  };
+  });
 }
 
 export function markHeld(socket: Socket): void {
@@ -44,7 +43,7 @@ export function endHold(socket: Socket): void {
 /** Ends the hold by letting Node connect the socket after all, as these options say. */
 export function connectHeld(socket: Socket, options: DialOptions): void {
   endHold(socket);
-  unmocked(() => socket.connect({ ...options, [OWN_DIAL]: true } as never));
+  unmocked(() => socket.connect(withOptions(options, { [OWN_DIAL]: true }) as never));
 }
 
 export function isTls(socket: Socket): socket is TLSSocket {

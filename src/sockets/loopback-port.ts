@@ -38,7 +38,11 @@ export function connectOverLoopback(socket: Socket, onPeer: (peer: Socket) => vo
     if (socket.destroyed) return close();
     // The client's checks are for its target, and have been made.
     const restore = suspendChecks(socket);
-    connectHeld(socket, { host: HOST, port: (server.address() as AddressInfo).port });
+    connectHeld(socket, {
+      __proto__: null,
+      host: HOST,
+      port: (server.address() as AddressInfo).port,
+    } as object);
     process.nextTick(restore);
   });
 }

@@ -24,6 +24,12 @@ const PROCESSES = {
     preload(`fetch('data:,'); require('node:http2'); ${FREEZE}`),
   ],
   'built-ins that are frozen after us': () => [[], `fetch('data:,'); require('node:http2'); ${FREEZE}`],
+  'a polluted Object.prototype': () => [
+    [],
+    `fetch('data:,'); require('node:http2');
+    for (const [name, value] of Object.entries({ proxy: 'http://127.0.0.1:9', noProxy: '*', NO_PROXY: '*', sockets: 'deny' }))
+      Object.defineProperty(Object.prototype, name, { value, writable: true });`,
+  ],
   "node:test's mock timers": () => [[], "require('node:test').mock.timers.enable()"],
   "Sinon's fake timers": () => [
     [],
@@ -98,4 +104,34 @@ test('bootstrap() in each of several Jest files leaves one hop, also for a file 
   );
   expect([code && stderr, origin.seen.map(proxy.carried)]).toEqual([0, Array(8).fill(true)]);
   expect(proxy.lines().filter((line) => !line.includes('origin.test'))).toEqual([]);
+});
+
+test('an http request takes no socket option from Object.prototype, as it takes none without us', async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startSocks()];
+  await inChild(
+    async ({ http }, { url, proxy }) => {
+      Object.defineProperty(Object.prototype, 'localAddress', { value: '127.0.0.9', writable: true });
+      await http(url);
+      process.env.ALL_PROXY = proxy;
+      await http(url);
+    },
+    { env: { NO_PROXY: '<-loopback>' }, input: { url: origin.http, proxy: proxy.url } },
+  );
+  expect(origin.seen.map((entry) => [entry.fromAddress, proxy.carried(entry)])).toEqual([
+    ['127.0.0.1', false],
+    ['127.0.0.1', true],
+  ]);
+  expect(proxy.from).toEqual(['127.0.0.1']);
+});
+
+test('a mock in the place of fetch keeps its properties', async () => {
+  const calls = await inChild(
+    ({ proxywide }) => {
+      globalThis.fetch = Object.assign(() => {}, { calls: [] });
+      proxywide.bootstrap();
+      return fetch.calls;
+    },
+    { preload: false },
+  );
+  expect(calls).toEqual([]);
 });

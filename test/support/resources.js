@@ -22,11 +22,12 @@ function keepOpen() {
   return () => (closers.push(...kept), closeAll());
 }
 
-/** Listens on loopback until the test ends. `sockets` are the connections that are open. */
+/** Listens on loopback until the test ends. `sockets` are the connections that are open; `from` has the address of each. */
 async function listen(server, host = '127.0.0.1') {
-  const state = { sockets: new Set(), connections: 0 };
+  const state = { sockets: new Set(), connections: 0, from: [] };
   server.on('connection', (socket) => {
     state.connections++;
+    state.from.push(socket.remoteAddress);
     state.sockets.add(socket.on('error', () => {}).on('close', () => state.sockets.delete(socket)));
   });
   await once(server.listen(0, host), 'listening');

@@ -8,7 +8,13 @@ import { OWN_DIAL } from '../../common/own-dial';
 import { type AddRequest, hasBuiltInProxy, optionsOf, poolsAsNodeDoes } from '../../internals/http';
 import { OWN_PROXY, announce, decidesBeforePool, isDirect } from '../../routing/decision';
 import { schemeOf } from '../../routing/target';
-import { DIAL_CONTEXT, type DialContext, type DialOptions, type Tagged } from '../../sockets/dial-context';
+import {
+  DIAL_CONTEXT,
+  type DialContext,
+  type DialOptions,
+  type Tagged,
+  withOptions,
+} from '../../sockets/dial-context';
 import { PooledSockets } from '../../sockets/pooled';
 import { type Context, runAll } from '../context';
 import { addressOf } from '../dial-arguments';
@@ -32,6 +38,9 @@ export class AgentRouter {
   /** The agent that is taking a request now, and what for. */
   #agent: Agent | undefined;
   #dial: DialContext | undefined;
+  /** The last agent that was found to dial through us, and its `createConnection` then. */
+  #plainAgent: Agent | undefined;
+  #plainMethod: unknown;
   #sawOwnRequest = false;
   #dialer: import('../../sockets/dialer').Dialer | undefined;
 
@@ -82,7 +91,7 @@ export class AgentRouter {
     const connect = (given: DialOptions): Socket => createConnection.call(agent, given, ...rest) as Socket;
     if (this.#context.interceptsDials) {
       let wasIntercepted = false;
-      const socket = connect({ ...options, [DIAL_CONTEXT]: () => ((wasIntercepted = true), dial) });
+      const socket = connect(withOptions(options, { [DIAL_CONTEXT]: () => ((wasIntercepted = true), dial) }));
       if (wasIntercepted || isDirect(dial.routing) || !isDialling(socket)) return socket;
       // Something has taken our patch of the socket away, and this one would go direct.
       socket.on('error', () => {}).destroy();
@@ -148,7 +157,11 @@ export class AgentRouter {
 
   /** Whether the agent makes each connection by calling {@link connect} itself, as Node's own classes do. */
   #dialsThroughUs(agent: Agent): boolean {
-    return this.#ours.has(agent.createConnection) && poolsAsNodeDoes(agent) && !hasBuiltInProxy(agent);
+    if (agent === this.#plainAgent && agent.createConnection === this.#plainMethod) return true;
+    const isPlain =
+      this.#ours.has(agent.createConnection) && poolsAsNodeDoes(agent) && !hasBuiltInProxy(agent);
+    if (isPlain) [this.#plainAgent, this.#plainMethod] = [agent, agent.createConnection];
+    return isPlain;
   }
 
   /** Follows a request into an agent that dials in its own way: it may pass the options on, or dial a proxy. */
@@ -167,7 +180,7 @@ export class AgentRouter {
         (isServed && this.#poolsOf(agent).next({ ...options, ...optionsOf(agent) })) || dial,
       );
     };
-    return { ...options, [DIAL_CONTEXT]: tag };
+    return withOptions(options, { [DIAL_CONTEXT]: tag });
   }
 
   #contextOfDial(agent: Agent, secure: boolean, options: DialOptions & RequestOptions): DialContext {

@@ -8,6 +8,7 @@ import { setImmediate } from '../../common/timers';
 import {
   ASSIGNED_BEFORE_DIAL,
   agentOf,
+  assignOwnField,
   entersNodesAgent,
   hasBuiltInProxy,
   timeoutOf,
@@ -49,8 +50,7 @@ export function hookClientRequests(context: Context): Undo {
 function hookAssignment(onRequest: (request: ClientRequest) => void): Undo {
   return define(ClientRequest.prototype, ASSIGNED_BEFORE_DIAL, {
     set(this: ClientRequest, value: string) {
-      const field = { __proto__: null, value, writable: true, enumerable: true, configurable: true };
-      Object.defineProperty(this, ASSIGNED_BEFORE_DIAL, field);
+      assignOwnField(this, value);
       // Mocks and subclasses assign it too, on objects that will never dial.
       if (typeof this.host === 'string') onRequest(this);
     },

@@ -48,6 +48,8 @@ export class GlobalDispatchers {
   }
 
   #hookFetch(scope: typeof globalThis): Undo {
+    // A mock or a framework has put its own there, with properties that a wrapper would hide.
+    if (Object.keys(scope.fetch ?? {}).length > 0) return () => {};
     let isLoaded = false;
     const wrap =
       (original: typeof fetch): typeof fetch =>
