@@ -7,7 +7,7 @@ import { GLOBAL_AGENT_SOURCE, type GlobalAgentKey, globalAgentVariables } from '
 import type { Options } from '../settings/options';
 import { clean } from '../settings/text';
 import { validateOptions } from '../settings/validate';
-import { parseSwitch, parseTimeout } from '../settings/values';
+import { ownFields, parseSwitch, parseTimeout } from '../settings/values';
 import { type Found, variable } from '../settings/variables';
 
 type LogMethod = (context: object, message: string) => void;
@@ -45,7 +45,8 @@ export function bootstrap(options?: GlobalAgentOptions): boolean {
 }
 
 /** Starts routing, and returns the controller without making it global. */
-export function createGlobalProxyAgent(options: GlobalAgentOptions = {}): GlobalAgentController {
+export function createGlobalProxyAgent(configuration: GlobalAgentOptions = {}): GlobalAgentController {
+  const options = ownFields(configuration);
   const namespace =
     options.environmentVariableNamespace ?? process.env.GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE;
   const fromVariables = globalAgentVariables(namespace);

@@ -8,6 +8,7 @@ import { proxiesBehindRelay } from './run-context';
 import { clean } from './text';
 import {
   type Secret,
+  ownFields,
   parseCredentials,
   parseHeaderLines,
   parseSocketPolicy,
@@ -70,9 +71,9 @@ export class Settings {
   configure(changes?: InternalOptions): void {
     if (changes !== undefined) loadValidate().validateOptions(changes);
     const merged = Object.entries({ ...this.#options, ...changes }).filter(([, value]) => value != null);
-    const options: Options = (this.#options = Object.fromEntries(merged));
-    this.#globalAgent = changes?.[GLOBAL_AGENT_SOURCE] ?? this.#globalAgent;
-    this.#proxyOptions = {};
+    const options: Options = (this.#options = ownFields(Object.fromEntries(merged)));
+    this.#globalAgent = ownFields(changes ?? {})[GLOBAL_AGENT_SOURCE] ?? this.#globalAgent;
+    this.#proxyOptions = ownFields({});
     for (const key of ['proxy', 'httpProxy', 'httpsProxy'] as const) {
       const given = options[key] ?? '';
       const value = typeof given === 'function' ? given : clean(String(given));
@@ -144,7 +145,7 @@ export class Settings {
     return [
       this.#read('ca', 'PROXYWIDE_CA', (value, name) => ({ name, value })),
       this.followsNpm() ? this.#npm().certificateSource() : undefined,
-      this.#globalAgent.certificates?.(),
+      Object.hasOwn(this.#globalAgent, 'certificates') ? this.#globalAgent.certificates?.() : undefined,
     ].filter((found) => found !== undefined);
   }
 
@@ -184,7 +185,7 @@ export class Settings {
   }
 
   sparesOwnAgents(): boolean {
-    return this.#globalAgent.sparesOwnAgents === true;
+    return Object.hasOwn(this.#globalAgent, 'sparesOwnAgents') && this.#globalAgent.sparesOwnAgents === true;
   }
 
   /** `proxyHeaders` or `PROXYWIDE_HEADERS`, ready for a request head. */

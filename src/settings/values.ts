@@ -12,6 +12,11 @@ export interface Secret {
 const MAX_TIMER = 2 ** 31 - 1;
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 
+/** A copy of an object's own fields with no prototype, so that a polluted `Object.prototype` adds no option to it. */
+export function ownFields<Fields extends object>(fields: Fields): Fields {
+  return Object.assign(Object.create(null) as Fields, fields);
+}
+
 export function parseTimeout(value: unknown, setting: string): number {
   const ms = typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
   if (typeof ms === 'number' && ms > 0) return Math.min(ms, MAX_TIMER);
