@@ -6,13 +6,13 @@ const { Readable } = require('node:stream');
 const { onClose } = require('./resources');
 
 /**
- * Loads the package anew, so that it knows no proxy yet, with a wall clock that `idle(ms)` moves on. Each request
+ * Loads the package anew, so that it knows no proxy yet, with a wall clock that only `idle(ms)` moves. Each request
  * resolves to 'ok' or an error's code, and the errors collect in `errors`.
  */
 function loginClient(options) {
   const { now } = Date;
-  let offset = 0;
-  Date.now = () => now() + offset;
+  let time = now();
+  Date.now = () => time;
   jest.resetModules();
   const proxywide = require('../..');
   const agent = proxywide.createAgent({ keepAlive: false, ...options });
@@ -34,7 +34,7 @@ function loginClient(options) {
   };
   return {
     errors,
-    idle: (ms) => (offset += ms),
+    idle: (ms) => (time += ms),
     forward: (site) => outcome(answered(http.get(`http://${site}`, { agent }))),
     tunnel: (site) => outcome(answered(http.get(`http://${site}`, { agent, headers: upgrade }))),
     post: (site, size, headers) => outcome(post(`http://${site}`, size, headers)),

@@ -268,3 +268,27 @@ describe('on Windows, with stand-ins for the optional packages', () => {
     expect(results).toEqual([[200, 'HTTP/127.0.0.1'], [expect.stringContaining('npm install win-sso')]]);
   });
 });
+
+test('logins, and the guard around them, work with frozen intrinsics', async () => {
+  const proxies = [
+    await startLoginProxy(['Digest']),
+    await startLoginProxy(['Negotiate'], { needsSpnego: true }),
+  ];
+  proxies.push(await startLoginProxy(['NTLM'], { password: 'other' }));
+  const outcomes = await inChild(
+    async ({ http, failure, proxywide }, addresses) => {
+      const outcomes = [];
+      for (const proxy of addresses) {
+        proxywide.bootstrap({ proxy });
+        outcomes.push(...(await Promise.all([1, 2].map(() => failure(http('http://a.test'))))));
+      }
+      return outcomes.map((outcome) => outcome.unexpected?.status ?? outcome.code);
+    },
+    {
+      flags: ['--frozen-intrinsics'],
+      env: { PROXYWIDE_AUTH: LOGIN },
+      input: proxies.map(({ address }) => address),
+    },
+  );
+  expect([outcomes, proxies[2].bad]).toEqual([[200, 200, 200, 200, REFUSED, REFUSED], 1]);
+});

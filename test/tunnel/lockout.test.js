@@ -187,6 +187,20 @@ test.each(['NTLM', 'Digest', 'Negotiate'])('a proxy that has taken %s never gets
 });
 
 describe('SOCKS5', () => {
+  test('a proxy that hangs up at the password gets it three times', async () => {
+    let logins = 0;
+    const proxy = await rawServer((socket) =>
+      socket.on('data', (bytes) =>
+        bytes[0] === 5 ? socket.write(Buffer.of(5, 2)) : (logins++, socket.end()),
+      ),
+    );
+    const client = loginClient({ proxy: `socks5h://ada:wrong@${proxy.address}` });
+    expect([await burst(() => client.tunnel('a.test')), logins]).toEqual([
+      expect.stringContaining(REFUSED),
+      3,
+    ]);
+  });
+
   test('a wrong password goes out once', async () => {
     const proxy = await startSocks({ login: 'ada:secret' });
     let logins = 0;

@@ -67,30 +67,28 @@ async function startServer(name) {
 }
 
 test.each([
-  ['simple-socks', 'socks5h://ada:x@'],
-  ['@pondwader/socks5-server', 'socks5h://ada:x@'],
-  ['@heroku/socksv5', 'socks5://ada:x@'],
-  ['mockttp', 'socks5h://'],
-  ['mockttp', 'socks4a://'],
-  ['mockttp', 'socks4://'],
-])('http and fetch go through %s as %s', async (name, prefix) => {
+  ['simple-socks', ['socks5h://ada:x@']],
+  ['@pondwader/socks5-server', ['socks5h://ada:x@']],
+  ['@heroku/socksv5', ['socks5://ada:x@']],
+  ['mockttp', ['socks5h://', 'socks4a://', 'socks4://']],
+])('http and fetch go through %s as %j, but not with a wrong password', async (name, prefixes) => {
   const [origin, server] = [await startOrigin({ name: 'localhost' }), await startServer(name)];
-  await inChild(
-    async ({ http, fetch }, urls) => {
-      for (const url of urls) await http(url).then(() => fetch(url));
+  const proxies = prefixes.map((prefix) => `${prefix}127.0.0.1:${server.port}`);
+  const wrong = name === 'mockttp' ? undefined : `socks5h://ada:wrong@127.0.0.1:${server.port}`;
+  const code = await inChild(
+    async ({ http, fetch, failure, proxywide }, { urls, proxies, wrong }) => {
+      for (const proxy of proxies) {
+        proxywide.bootstrap({ proxy });
+        for (const url of urls) await http(url).then(() => fetch(url));
+      }
+      if (!wrong) return undefined;
+      proxywide.bootstrap({ proxy: wrong });
+      return (await failure(http('https://origin.test'))).code;
     },
-    {
-      env: { ALL_PROXY: `${prefix}127.0.0.1:${server.port}`, NO_PROXY: '<-loopback>' },
-      input: [origin.http, origin.https],
-    },
+    { env: { NO_PROXY: '<-loopback>' }, input: { urls: [origin.http, origin.https], proxies, wrong } },
   );
   const { http, https } = origin.ports;
-  expect(server.asked).toEqual([http, http, https, https]);
-  expect(origin.seen).toHaveLength(4);
-});
-
-test.each(Object.keys(SERVERS).slice(0, 3))('%s rejects a wrong password', async (name) => {
-  const env = { ALL_PROXY: `socks5h://ada:wrong@127.0.0.1:${(await startServer(name)).port}` };
-  const error = await inChild(({ http, failure }) => failure(http('https://origin.test')), { env });
-  expect(error.code).toBe('ERR_PROXY_AUTH');
+  expect(server.asked).toEqual(proxies.flatMap(() => [http, http, https, https]));
+  expect(origin.seen).toHaveLength(4 * proxies.length);
+  expect(code).toBe(wrong && 'ERR_PROXY_AUTH');
 });

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import type { ProxyError } from '../../common/errors';
+import { type ProxyError, codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
@@ -121,6 +121,10 @@ async function logInByPassword(wire: SocksWire, proxy: ProxyServer, login: Login
     if (await sendPassword(wire, login.username, login.password())) return guard.passed(turn, true);
     guard.refused(turn);
     throw rejected(attempt);
+  } catch (error) {
+    attempt.assertOpen();
+    if (codeOf(error) === 'ECONNRESET') guard.hungUp(turn);
+    throw error;
   } finally {
     guard.release(turn);
   }

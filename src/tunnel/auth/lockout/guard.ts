@@ -97,6 +97,13 @@ export class LockoutGuard {
     this.#underWay = this.#serial;
   }
 
+  /** The proxy hung up on the password. That may be a fault or its way to say no, so it counts once it is a habit. */
+  hungUp(turn: Turn): void {
+    if (!turn.isTrial) return this.doubted(turn, false);
+    if ((this.#refusals?.strikes ?? 0) + 1 < MOST_TRIALS) this.doubted(turn, true);
+    else this.refused(turn);
+  }
+
   /** Must follow every turn, with or without a verdict. Those who wait go on in a later tick. */
   release(turn: Turn): void {
     if (!this.#trials.delete(turn)) return;
