@@ -1,6 +1,7 @@
 import { OWN_DIAL } from '../common/own-dial';
 import type { Address } from '../settings/host';
 import type { DialOptions } from '../sockets/dial-context';
+import { beforeHolding } from '../sockets/hold';
 
 /** Reads the arguments of `connect()` on a socket, in `net` or in `tls`: options, a path, or a port and a host. */
 export function readArguments(args: unknown[]): { options: DialOptions; listeners: unknown[] } {
@@ -8,7 +9,7 @@ export function readArguments(args: unknown[]): { options: DialOptions; listener
   const list = Array.isArray(args[0]) ? (args[0] as unknown[]) : args;
   const [first, second] = list;
   const listeners = list.slice(-1).filter((last) => typeof last === 'function');
-  if (typeof first === 'object' && first !== null) return { options: first, listeners };
+  if (typeof first === 'object' && first !== null) return { options: beforeHolding(first), listeners };
   return {
     options: { port: first as number, host: typeof second === 'string' ? second : undefined },
     listeners,

@@ -1,4 +1,5 @@
 import type { Undo } from '../common/patch';
+import { isSandboxed } from '../common/realm';
 
 /**
  * `process.moduleLoadList` (lib/internal/bootstrap/realm.js), to which Node appends each built-in module once
@@ -6,7 +7,9 @@ import type { Undo } from '../common/patch';
  */
 function moduleLoadList(): string[] | undefined {
   const list = (process as { moduleLoadList?: unknown }).moduleLoadList;
-  const isKept = Array.isArray(list) && list.includes('NativeModule events') && Object.isExtensible(list);
+  // A test runner's `process` is a copy, to whose list nothing is added.
+  const isKept =
+    !isSandboxed && Array.isArray(list) && list.includes('NativeModule events') && Object.isExtensible(list);
   return isKept ? (list as string[]) : undefined;
 }
 

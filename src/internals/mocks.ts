@@ -12,3 +12,8 @@ export function isInterceptorsSocket(socket: Socket): boolean {
 export function isRequestInterceptorActive(): boolean {
   return Symbol.for('client-request-interceptor') in globalThis;
 }
+
+/** Whether the interceptor that patches `connect()` has been loaded. */
+export function isSocketInterceptorLoaded(): boolean {
+  return '__MSW_INTERNAL_CONNECTION_CONTEXT' in globalThis;
+}

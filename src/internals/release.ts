@@ -1,5 +1,3 @@
-import { isSandboxed } from '../common/realm';
-
 /** The newest major release of Node that the tests run on. */
 const NEWEST_TESTED = 26;
 
@@ -14,5 +12,5 @@ export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun
 export const isTestedRelease: boolean =
   !foreignRuntime && parseInt(process.versions.node, 10) <= NEWEST_TESTED;
 
-/** Whether it is also in its usual state as we load: not frozen, and with the real `process` and not a test runner's copy. */
-export const isOrdinaryNode: boolean = isTestedRelease && Object.isExtensible(Error) && !isSandboxed;
+/** Whether it is also in its usual state as we load, with stack traces that can be asked for. */
+export const isOrdinaryNode: boolean = isTestedRelease && Object.isExtensible(Error);

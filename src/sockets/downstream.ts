@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
 import type { Downstream } from '../forward/ends';
 import { canMoveHandles } from '../internals/handle-check';
-import { isInterceptorsSocket } from '../internals/mocks';
+import { isInterceptorsSocket, isSocketInterceptorLoaded } from '../internals/mocks';
 import { announceSecure, readsIntoBuffer } from '../internals/socket';
 import { SocketBridge } from './bridge';
 import type { DialOptions } from './dial-context';
@@ -23,16 +23,21 @@ export function bridge(
   options: DialOptions,
   onConnection: (connection: Socket) => void,
 ): BridgedSocket {
-  if (!canMoveHandles() || (!isTls(socket) && (options.onread || readsIntoBuffer(socket)))) {
+  if (!canMoveHandles() || (!isTls(socket) && needsHandle(socket, options))) {
     const client = new (loadLoopback().LoopbackBridge)(socket, onConnection);
     return { client, open: () => client.open() };
   }
   const client = new SocketBridge(socket, onConnection);
   const open = (): void => {
-    // A mock's passthrough takes the handle at `connect`, and there is none. Without the event it relays bytes.
+    // A mock's TLS passthrough takes the handle at `connect`, and there is none. Without the event it relays bytes.
     if (isInterceptorsSocket(socket)) return;
     announceConnected(socket);
     if (isTls(socket) && !socket.destroyed) announceSecure(socket);
   };
   return { client, open };
+}
+
+/** `onread` is served from the handle, and a mock takes the handle of a connection that it lets pass. */
+function needsHandle(socket: Socket, options: DialOptions): boolean {
+  return Boolean(options.onread) || readsIntoBuffer(socket) || isSocketInterceptorLoaded();
 }

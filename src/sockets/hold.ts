@@ -5,6 +5,9 @@ import { type DialOptions, withOptions } from './dial-context';
 
 // A held socket is one that the client has, `connecting`, while its route is opened on another.
 
+/** What each of our look-ups stands in place of. */
+const replaced = new WeakMap<object, DialOptions>();
+
 /** True while the socket waits for its route. */
 const held = new WeakMap<Socket, boolean>();
 
@@ -12,15 +15,23 @@ const held = new WeakMap<Socket, boolean>();
  * Options with which `connect()` holds a socket: it asks a look-up that never answers. An address would skip
  * the look-up, so it is spelled as a name that URLs read as the same.
  */
-export function holding(options: DialOptions, onLookup = (): void => {}): DialOptions {
+export function holding(options: DialOptions, onLookup?: () => void): DialOptions {
   const host = options.host || 'localhost';
   const family = isIP(host);
   // Node is left to refuse a `lookup` that is no function.
-  if (family === 0 && typeof (options.lookup ?? onLookup) !== 'function') return options;
+  if (family === 0 && options.lookup != null && typeof options.lookup !== 'function') return options;
+  const lookup = (): void => onLookup?.();
+  replaced.set(lookup, { host, lookup: options.lookup });
   return withOptions(options, {
     host: family === 4 ? `${host}.` : family === 6 ? `[${host}]` : host,
-    lookup: onLookup,
+    lookup,
   });
+}
+
+/** Options as they were before {@link holding}. A mock beneath our patch copies them for a connection of its own. */
+export function beforeHolding(options: DialOptions): DialOptions {
+  const own = options.lookup && replaced.get(options.lookup);
+  return own ? withOptions(options, own) : options;
 }
 
 export function markHeld(socket: Socket): void {

@@ -1,7 +1,7 @@
 'use strict';
 const { runScenario } = require('../support/child');
 
-/** Mocks one path, asks for it and for another, stops us, and asks for the mocked one again. */
+/** Mocks one path, and asks for it, for another and for it again. Then it stops us, and asks once more. */
 async function scenario({ clients, proxywide }, { mock, first, urls }) {
   const bases = [urls.http, urls.https];
   const start = {
@@ -27,6 +27,7 @@ async function scenario({ clients, proxywide }, { mock, first, urls }) {
   };
   const results = [await ask('/mocked'), await ask('/real')];
   for (const base of bases) results.push((await clients.http(`${base}/?bytes=3000000`)).body.length);
+  results.push(await ask('/mocked'));
   handle.stop();
   return [...results, await ask('/mocked')];
 }
@@ -40,7 +41,7 @@ async function expectMockWorks({ mock, first, origin, proxy, ...options }) {
     input: { mock, first, urls: origin.urls },
   });
   const [mocked, real] = [Array(4).fill('mock'), Array(4).fill('/real')];
-  expect(result).toEqual([mocked, real, 3_000_000, 3_000_000, mocked]);
+  expect(result).toEqual([mocked, real, 3_000_000, 3_000_000, mocked, mocked]);
   expect(stderr).not.toContain('MaxListeners');
   expect(origin.seen.slice(before).map(proxy.carried)).toEqual(Array(6).fill(true));
 }

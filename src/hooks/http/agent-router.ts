@@ -92,6 +92,8 @@ export class AgentRouter {
     if (this.#context.interceptsDials) {
       let wasIntercepted = false;
       const socket = connect(withOptions(options, { [DIAL_CONTEXT]: () => ((wasIntercepted = true), dial) }));
+      // It is the mock's façade that sits in the pool, whatever connection it goes on to use.
+      if (socket instanceof Socket && isMockFacade(socket)) dial.onSocket?.(socket, !isDirect(dial.routing));
       if (wasIntercepted || isDirect(dial.routing) || !isDialling(socket)) return socket;
       // Something has taken our patch of the socket away, and this one would go direct.
       socket.on('error', () => {}).destroy();
