@@ -4,7 +4,7 @@
 // whatever it imports that no earlier chunk holds.
 const path = require('node:path');
 const esbuild = require('esbuild');
-const { BANNER, COMMON } = require('./options');
+const { BANNER, writeBundle } = require('./options');
 const { inlinePacEngine } = require('./pac-engine');
 
 /**
@@ -109,8 +109,7 @@ async function writeChunks(root) {
       .filter((file) => owners.get(file) === chunk)
       .map((file) => `exports['${file}'] = () => require('./${file}');`);
     if (chunk === 'proxywide') lines.push("exports.entries = require('./src/entries/all.ts').entries;");
-    return esbuild.build({
-      ...COMMON,
+    return writeBundle({
       stdin: { contents: lines.join('\n'), resolveDir: root },
       outfile: path.join(root, 'dist', fileOf(chunk)),
       absWorkingDir: root,

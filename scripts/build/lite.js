@@ -1,8 +1,7 @@
 'use strict';
 // Builds proxywide/lite as one file, since a bundler would follow every `require` of the full package's chunks.
 const path = require('node:path');
-const esbuild = require('esbuild');
-const { BANNER, COMMON } = require('./options');
+const { BANNER, writeBundle } = require('./options');
 
 const LEFT_OUT = /\/(pac\/resolver|npm\/npm-settings)$|^\.\/system$/;
 
@@ -15,8 +14,7 @@ function leaveOut(root) {
 }
 
 function writeLite(root) {
-  return esbuild.build({
-    ...COMMON,
+  return writeBundle({
     entryPoints: ['src/entries/lite.ts'],
     outfile: path.join(root, 'dist', 'lite.js'),
     absWorkingDir: root,

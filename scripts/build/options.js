@@ -1,7 +1,11 @@
 'use strict';
+const fs = require('node:fs');
+const esbuild = require('esbuild');
 
 // In an ES module bundle there is no `require` for Node's own modules, which we and our dependencies need.
 const BANNER = `'use strict';
+const fs = require('node:fs');
+const esbuild = require('esbuild');
 try { require('node:events'); } catch { globalThis.require = process.getBuiltinModule; }`;
 
 /** Names are kept for the sake of stack traces. White space goes, since Node's time to read a file grows with its size. */
@@ -15,4 +19,13 @@ const COMMON = {
   lineLimit: 160,
 };
 
-module.exports = { BANNER, COMMON };
+/** Writes one file of dist/. esbuild's helper for exports would also export whatever is on `Object.prototype`. */
+async function writeBundle(options) {
+  const [{ path, text }] = (await esbuild.build({ ...COMMON, ...options, write: false })).outputFiles;
+  const mended = text.replace(/for\(var (\w+) in all\)/, 'for(var $1 of Object.keys(all))');
+  if (mended === text && text.includes('__export='))
+    throw new Error("esbuild's __export has changed its form");
+  fs.writeFileSync(path, mended);
+}
+
+module.exports = { BANNER, writeBundle };

@@ -46,6 +46,7 @@ function writeTypes() {
 
 async function main() {
   fs.rmSync(dist, { recursive: true, force: true });
+  fs.mkdirSync(dist);
   const [modules] = await Promise.all([writeChunks(root), writeLite(root)]);
   for (const entry of ENTRIES) writeStub(entry, modules.get(`src/entries/${entry}.ts`).exports);
   write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");

@@ -28,7 +28,8 @@ const PROCESSES = {
     [],
     `fetch('data:,'); require('node:http2');
     for (const [name, value] of Object.entries({ proxy: 'http://127.0.0.1:9', noProxy: '*', NO_PROXY: '*', sockets: 'deny' }))
-      Object.defineProperty(Object.prototype, name, { value, writable: true });`,
+      Object.defineProperty(Object.prototype, name, { value, writable: true });
+    Object.prototype.listed = 'by for-in';`,
   ],
   "node:test's mock timers": () => [[], "require('node:test').mock.timers.enable()"],
   "Sinon's fake timers": () => [
