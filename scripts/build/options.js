@@ -4,8 +4,6 @@ const esbuild = require('esbuild');
 
 // In an ES module bundle there is no `require` for Node's own modules, which we and our dependencies need.
 const BANNER = `'use strict';
-const fs = require('node:fs');
-const esbuild = require('esbuild');
 try { require('node:events'); } catch { globalThis.require = process.getBuiltinModule; }`;
 
 /** Names are kept for the sake of stack traces. White space goes, since Node's time to read a file grows with its size. */
