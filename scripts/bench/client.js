@@ -26,23 +26,25 @@ const request = (left = isPeer ? 3 : 0) =>
     left > 0 && error.code === 'ECONNRESET' ? request(left - 1) : Promise.reject(error),
   );
 
-async function ratePerSecond(ms) {
-  const started = performance.now();
+/** Requests a second, and this process's CPU time for each in microseconds. */
+async function measure(ms) {
+  const [started, before] = [performance.now(), process.cpuUsage()];
   let count = 0;
   const work = async () => {
     for (; performance.now() - started < ms; count++) await request();
   };
   await Promise.all(Array.from({ length: atOnce }, work));
-  return (count * 1000) / (performance.now() - started);
+  const { user, system } = process.cpuUsage(before);
+  return { rate: (count * 1000) / (performance.now() - started), cpu: (user + system) / count };
 }
 
 async function main() {
   if (!duration) return request();
-  await ratePerSecond(warmUp);
-  return ratePerSecond(duration);
+  await measure(warmUp);
+  return measure(duration);
 }
 
 main().then(
-  (rate) => process.stdout.write(String(rate), () => process.exit()),
+  (figures) => process.stdout.write(JSON.stringify(figures ?? {}), () => process.exit()),
   (error) => process.stdout.write((error.cause ?? error).code ?? error.message, () => process.exit(1)),
 );

@@ -10,7 +10,7 @@ const NAMES = Object.keys(CONTENDERS);
 // V8 takes some seconds to finish compiling the hot path.
 const SUSTAINED = { atOnce: 16, warmUp: 5000, duration: 1000 };
 
-/** One run: milliseconds from start to end, the rate that the program reports, or why it does not count. */
+/** One run: `ms` from start to end with the figures that the program reports, or why it does not count. */
 function runOnce(name, { proxy, work, bypass }) {
   const { flags, env, isDirect, isPeer } = CONTENDERS[name];
   const variables = {
@@ -28,35 +28,43 @@ function runOnce(name, { proxy, work, bypass }) {
     timeout: 20_000,
   });
   if (status !== 0) return String(stdout) || 'fails';
-  return work?.duration ? Number(stdout) : performance.now() - started;
+  return { ms: performance.now() - started, ...(work && JSON.parse(stdout)) };
 }
 
+const counts = (runs) => typeof runs?.at(-1) === 'object';
+
+/** Each contender's runs. One that fails or goes direct runs no more. */
 function race(label, job, rounds) {
   const names = job.bypass ? ['no proxy', 'proxywide'] : NAMES;
-  const results = Object.fromEntries(names.map((name) => [name, []]));
-  const counts = (name) => typeof results[name]?.at(-1) === 'number';
+  const runs = Object.fromEntries(names.map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
     for (const at of names.keys()) {
       const name = names[(at + round) % names.length];
-      if (round === 0 || counts(name)) results[name].push(runOnce(name, job));
+      if (round === 0 || counts(runs[name])) runs[name].push(runOnce(name, job));
     }
   }
-  if (!counts('proxywide')) throw new Error(`${label}: proxywide ${results.proxywide.at(-1)}`);
-  const peers = NAMES.filter((name) => CONTENDERS[name].isPeer && counts(name));
-  const [best] = peers.sort(
-    (a, b) => (median(results[a]) - median(results[b])) * (job.work?.duration ? -1 : 1),
-  );
+  if (!counts(runs.proxywide)) throw new Error(`${label}: proxywide ${runs.proxywide.at(-1)}`);
+  return runs;
+}
+
+/** A table's row for one figure of the runs: `ms`, `rate` or `cpu`. */
+function row(label, runs, figure) {
+  const values = (name) => runs[name].map((run) => run[figure]);
+  const peers = NAMES.filter((name) => CONTENDERS[name].isPeer && counts(runs[name]));
+  const [best] = peers.sort((a, b) => (median(values(a)) - median(values(b))) * (figure === 'rate' ? -1 : 1));
   // Within each round, so that a slow minute of the machine cancels out.
   const ratioTo = (name) =>
-    name
-      ? `${median(results.proxywide.map((value, round) => value / results[name][round])).toFixed(2)}×`
-      : '';
-  const cells = NAMES.map((name) => (counts(name) ? summary(results[name]) : (results[name]?.at(-1) ?? '')));
+    name ? `${median(values('proxywide').map((value, round) => value / values(name)[round])).toFixed(2)}×` : '';
+  const cells = NAMES.map((name) => (counts(runs[name]) ? summary(values(name)) : (runs[name]?.at(-1) ?? '')));
   return [label, ...cells, ratioTo('no proxy'), ratioTo(best)];
 }
 
 function raceAll(title, jobs, rounds) {
-  const rows = Object.entries(jobs).map(([label, job]) => race(label, job, rounds));
+  const rows = Object.entries(jobs).flatMap(([label, job]) => {
+    const runs = race(label, job, rounds);
+    if (!job.work?.duration) return [row(label, runs, 'ms')];
+    return [row(label, runs, 'rate'), row(`${label}: CPU µs`, runs, 'cpu')];
+  });
   printTable(title, [['Work', ...NAMES, 'to no proxy', 'to best peer'], ...rows]);
 }
 

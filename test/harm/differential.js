@@ -47,7 +47,7 @@ function describeDifferences({ node } = {}) {
     bare = await run({ preload: false });
     close = keepOpen();
   });
-  afterAll(() => close());
+  afterAll(() => close?.());
 
   test('every probe runs to its end without the package', () => {
     expect(Object.entries(bare).filter(([, result]) => /^(threw|no end)/.test(result))).toEqual([]);

@@ -371,7 +371,7 @@ function undiciProbes(name, origin) {
     "request()'s abort reason": () => abortedWith(undici.request),
     "fetch's abort reason": () => abortedWith(undici.fetch),
     async "a pool's events and figures"() {
-      const pool = new undici.Pool(origin, { connections: 2 });
+      const pool = new undici.Pool(origin, { connections: 2, allowH2: false });
       const events = watch(pool);
       await Promise.all(
         [1, 2, 3].map(async () => (await pool.request({ path: '/?bytes=5', method: 'GET' })).body.text()),

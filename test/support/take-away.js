@@ -32,7 +32,11 @@ const PARTS = {
   'request channel': () => renameChannels(/^undici:request:create$/),
   'every channel': () => renameChannels(/^undici:/),
   "socket's connect": () => lock(net.Socket.prototype, 'connect'),
-  addRequest: () => lock(require('node:http').Agent.prototype, 'addRequest'),
+  addRequest() {
+    // Node's https module assigns to this as it loads.
+    require('node:https');
+    lock(require('node:http').Agent.prototype, 'addRequest');
+  },
   "request's protocol": () =>
     Object.defineProperty(require('node:http').ClientRequest.prototype, 'protocol', { writable: true }),
   'stack traces'() {
