@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { lazy, loadEverything } from './common/lazy';
 import { isSandboxed, nodesGlobal } from './common/realm';
+import { installHooks } from './hooks/install';
 import type { ConnectOptions } from './sockets/connect';
 import { refreshDebug } from './common/events';
 import { explainWith } from './routing/explain';
@@ -14,7 +15,6 @@ import type { Options } from './settings/options';
 import { Settings } from './settings/settings';
 
 const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
-const loadInstall = lazy(() => require('./hooks/install') as typeof import('./hooks/install'));
 
 /** What `bootstrap()` returns. */
 export interface Handle {
@@ -104,7 +104,7 @@ function start(options: Options | undefined, how: Start): Handle {
   const router = new Router(new Settings(options));
   let launch: Launch = how;
   refreshDebug();
-  const hooks = loadInstall().installHooks(router, () => launch);
+  const hooks = installHooks(router, () => launch);
   startUp();
 
   const own: Handle = {

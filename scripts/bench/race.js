@@ -54,8 +54,12 @@ function row(label, runs, figure) {
   const [best] = peers.sort((a, b) => (median(values(a)) - median(values(b))) * (figure === 'rate' ? -1 : 1));
   // Within each round, so that a slow minute of the machine cancels out.
   const ratioTo = (name) =>
-    name ? `${median(values('proxywide').map((value, round) => value / values(name)[round])).toFixed(2)}×` : '';
-  const cells = NAMES.map((name) => (counts(runs[name]) ? summary(values(name)) : (runs[name]?.at(-1) ?? '')));
+    name
+      ? `${median(values('proxywide').map((value, round) => value / values(name)[round])).toFixed(2)}×`
+      : '';
+  const cells = NAMES.map((name) =>
+    counts(runs[name]) ? summary(values(name)) : (runs[name]?.at(-1) ?? ''),
+  );
   return [label, ...cells, ratioTo('no proxy'), ratioTo(best)];
 }
 

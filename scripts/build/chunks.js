@@ -1,7 +1,9 @@
 'use strict';
 // Node takes about 0.3 ms to open a file and 1 ms to parse 25 KiB of it, so neither a file for each module
 // nor one for all starts fast. The source is cut where it says `require`: a chunk is such a module, with
-// whatever it imports that no earlier chunk holds.
+// whatever it imports that no earlier chunk holds. A chunk runs as one piece when it is loaded, since a wrapper
+// for each module would cost as much to compile as the module's own code.
+const fs = require('node:fs');
 const path = require('node:path');
 const esbuild = require('esbuild');
 const { BANNER, writeBundle } = require('./options');
@@ -12,18 +14,7 @@ const { inlinePacEngine } = require('./pac-engine');
  * direct request needs, so that one works also when the package's files have gone or the file system is mocked.
  */
 const FIRST = {
-  proxywide: [
-    'entries/all',
-    'entries/register',
-    'entries/index',
-    'hooks/install',
-    'hooks/connect',
-    'hooks/interceptor',
-    'hooks/http/install',
-    'hooks/http/agent-router',
-    'hooks/undici/undici-router',
-    'hooks/undici/escapes',
-  ],
+  proxywide: ['entries/all', 'entries/register', 'entries/index'],
   tunnel: ['sockets/route'],
   forward: ['sockets/forwarded'],
 };
@@ -77,46 +68,71 @@ function assignChunks(modules) {
 
 const fileOf = (chunk) => (chunk === 'proxywide' ? 'proxywide.js' : `part-${chunk}.js`);
 
-/** Stands in for each module of another chunk. */
-function foreignModules(chunk, modules, owners) {
-  const setup = (build) => {
-    build.onResolve({ filter: /^\./ }, ({ path: written, importer, namespace }) => {
-      if (namespace === 'foreign') return { external: true };
-      const from = path.relative(build.initialOptions.absWorkingDir, importer).replaceAll(path.sep, '/');
-      const file = path.posix.join(path.posix.dirname(from), `${written}.ts`);
-      return owners.has(file) && owners.get(file) !== chunk
-        ? { path: file, namespace: 'foreign' }
-        : undefined;
-    });
-    build.onLoad({ filter: /./, namespace: 'foreign' }, ({ path: file }) => ({
-      contents: `export const { ${modules.get(file).exports} } = require('./${fileOf(owners.get(file))}')['${file}']();`,
-    }));
-  };
-  return { name: 'foreign', setup };
+/** The expression by which code of `chunk` gets a module's exports. */
+function exportsOf(file, chunk, owners) {
+  const owner = owners.get(file);
+  return `${owner === chunk ? 'thisChunk' : `require('./${fileOf(owner)}')`}['${file}']`;
 }
 
-/** Writes the chunks. Each exports a loader for those of its modules that others use. Returns every module. */
+/** Turns each `require` of a module, and each import from another chunk, into a look-up in its chunk's exports. */
+function linker(chunk, modules, owners) {
+  const setup = (build) => {
+    const resolve = (importer, written) => {
+      const from = path.relative(build.initialOptions.absWorkingDir, importer).replaceAll(path.sep, '/');
+      return path.posix.join(path.posix.dirname(from), `${written}.ts`);
+    };
+    build.onResolve({ filter: /^\.\/(proxywide|part-.*)\.js$/ }, () => ({ external: true }));
+    build.onResolve({ filter: /^\./ }, ({ path: written, importer }) => {
+      const file = resolve(importer, written);
+      return (owners.get(file) ?? chunk) === chunk ? undefined : { path: file, namespace: 'foreign' };
+    });
+    build.onLoad({ filter: /./, namespace: 'foreign' }, ({ path: file }) => ({
+      contents: `export const { ${modules.get(file).exports} } = ${exportsOf(file, chunk, owners)};`,
+    }));
+    build.onLoad({ filter: /\.ts$/, namespace: 'file' }, ({ path: importer }) => ({
+      loader: 'ts',
+      contents: fs
+        .readFileSync(importer, 'utf8')
+        .replace(/^(?!\s*\*).*/gm, (line) =>
+          line.replace(/require\('(\.[^']+)'\)/g, (_, written) =>
+            exportsOf(resolve(importer, written), chunk, owners),
+          ),
+        ),
+    }));
+  };
+  return { name: 'linker', setup };
+}
+
+/** A chunk's entry point: it exports, by file name, each module that is required or that another chunk imports. */
+function entryOf(chunk, modules, owners) {
+  const wanted = [...modules].flatMap(([file, { imports }]) =>
+    imports
+      .filter(({ kind }) => kind === 'require-call' || owners.get(file) !== chunk)
+      .map((edge) => edge.path),
+  );
+  const lines = [...new Set(wanted)]
+    .filter((file) => owners.get(file) === chunk)
+    .map((file, at) => {
+      const pairs = (joint) => modules.get(file).exports.map((name) => `${name}${joint}${name}$${at}`);
+      return `import { ${pairs(' as ')} } from './${file}'; thisChunk['${file}'] = { ${pairs(': ')} };`;
+    });
+  if (chunk === 'proxywide')
+    lines.push("import { entries } from './src/entries/all.ts'; thisChunk.entries = entries;");
+  return lines.join('\n');
+}
+
+/** Writes the chunks, and returns every module. */
 async function writeChunks(root) {
   const modules = readModules(root);
   const owners = assignChunks(modules);
-  const shared = new Set(
-    [...modules].flatMap(([file, { imports }]) =>
-      imports.map((edge) => edge.path).filter((other) => owners.get(other) !== owners.get(file)),
-    ),
-  );
-  const write = (chunk) => {
-    const lines = [...shared]
-      .filter((file) => owners.get(file) === chunk)
-      .map((file) => `exports['${file}'] = () => require('./${file}');`);
-    if (chunk === 'proxywide') lines.push("exports.entries = require('./src/entries/all.ts').entries;");
-    return writeBundle({
-      stdin: { contents: lines.join('\n'), resolveDir: root },
+  const write = (chunk) =>
+    writeBundle({
+      stdin: { contents: entryOf(chunk, modules, owners), resolveDir: root },
       outfile: path.join(root, 'dist', fileOf(chunk)),
       absWorkingDir: root,
-      banner: { js: chunk === 'proxywide' ? BANNER : "'use strict';" },
-      plugins: [foreignModules(chunk, modules, owners), inlinePacEngine(root)],
+      banner: { js: `${chunk === 'proxywide' ? BANNER : "'use strict';"}\nvar thisChunk = exports;` },
+      plugins: [inlinePacEngine(root), linker(chunk, modules, owners)],
     });
-  };
   await Promise.all([...new Set(owners.values())].map(write));
   return modules;
 }

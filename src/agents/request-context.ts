@@ -1,5 +1,5 @@
 import type { ClientRequest, RequestOptions } from 'node:http';
-import { lazy } from '../common/lazy';
+import { loadHttp, loadHttps } from '../common/node-modules';
 import { agentOf } from '../internals/http';
 import { OWN_PROXY, type Routing, direct, isDecided } from '../routing/decision';
 import type { Router } from '../routing/router';
@@ -7,9 +7,6 @@ import { type Target, isSecure, schemeOf } from '../routing/target';
 import type { Address } from '../settings/host';
 import { speaksHttp } from '../settings/proxy-url';
 import { type DialContext, isProxyRequest } from '../sockets/dial-context';
-
-const loadHttp = lazy(() => require('node:http') as typeof import('node:http'));
-const loadHttps = lazy(() => require('node:https') as typeof import('node:https'));
 
 const SPARED = direct('the request has its own agent, and forceGlobalAgent is false');
 

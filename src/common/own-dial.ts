@@ -1,4 +1,5 @@
-import { type Socket, type TcpNetConnectOpts, connect } from 'node:net';
+import type { Socket, TcpNetConnectOpts } from 'node:net';
+import { loadNet } from './node-modules';
 
 /** Marks the options of a connection or request that proxywide makes itself. The hooks leave those alone. */
 export const OWN_DIAL: unique symbol = Symbol.for('proxywide.ownDial');
@@ -19,6 +20,6 @@ export function unmocked<Result>(dial: () => Result): Result {
 /** Opens a TCP connection that neither our hooks nor a mock will take. */
 export function dialUnrouted(options: TcpNetConnectOpts): Socket {
   return unmocked(() =>
-    connect({ __proto__: null, ...options, [OWN_DIAL]: true } as unknown as TcpNetConnectOpts),
+    loadNet().connect({ __proto__: null, ...options, [OWN_DIAL]: true } as unknown as TcpNetConnectOpts),
   );
 }

@@ -1,9 +1,8 @@
-import timers from 'node:timers';
-
 // The real clock, as it is when we load. A program's tests may replace the global one with a fake that never
 // ticks, and Node's own networking goes on regardless, so ours must too.
 
-export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate, clearImmediate } = timers;
+export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate, clearImmediate } =
+  require('node:timers') as typeof import('node:timers');
 
 /** Milliseconds of wall-clock time. */
 export const now: () => number = Date.now;

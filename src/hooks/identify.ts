@@ -1,8 +1,8 @@
-import { isIP } from 'node:net';
 import { isGrpcPlaceholder } from '../compat/grpc-js';
 import type { Passthroughs } from '../compat/mocks';
 import { isSchemeTakenForHost } from '../compat/needle';
 import { isRouteObserved } from '../common/events';
+import { loadNet } from '../common/node-modules';
 import { callers, includesCaller } from '../internals/callers';
 import { looksLikeUndicisDial } from '../internals/undici';
 import { OWN_PROXY, announce, direct } from '../routing/decision';
@@ -87,6 +87,7 @@ function httpClientOf({ options, secure }: Dial): 'http2' | 'undici' | undefined
 
 /** The name of a host that the client has looked up by itself, as nodemailer does. */
 function nameOf({ address, options: { servername } }: Dial): string | undefined {
+  const { isIP } = loadNet();
   return isIP(address.host) && typeof servername === 'string' && !isIP(servername)
     ? servername || undefined
     : undefined;

@@ -3,15 +3,15 @@ import { type Undo, undoAll } from '../common/patch';
 import { foreignRuntime } from '../internals/release';
 import type { Router } from '../routing/router';
 import { type Launch, hookChildren } from './children';
+import { hookConnect } from './connect';
 import { type Context, runAll } from './context';
+import { hookHttp } from './http/install';
 import { onLoad } from './on-load';
 import { hookOutsiders } from './outsiders';
 import { PendingRequests } from './pending-requests';
 import { hookTrust } from './trust';
 import { hookUndici } from './undici/install';
 
-const loadConnect = lazy(() => require('./connect') as typeof import('./connect'));
-const loadHttp = lazy(() => require('./http/install') as typeof import('./http/install'));
 const loadForeignRuntime = lazy(() => require('./foreign-runtime') as typeof import('./foreign-runtime'));
 
 type Hook = (context: Context) => Undo;
@@ -41,12 +41,12 @@ export function installHooks(router: Router, launch: () => Launch): Hooks {
   return { refresh, undo: () => hooks?.undo() };
 }
 
-function hookSockets(context: Context): Undo {
-  return onLoad(['net'], () => loadConnect().hookConnect(context));
+function hookConnectOnLoad(context: Context): Undo {
+  return onLoad(['net'], () => hookConnect(context));
 }
 
-function hookHttp(context: Context): Undo {
-  return onLoad(['http', 'https'], () => loadHttp().hookHttp(context));
+function hookHttpOnLoad(context: Context): Undo {
+  return onLoad(['http', 'https'], () => hookHttp(context));
 }
 
 function install(router: Router, runtimeHooks: Hook[]): Hooks {
@@ -62,7 +62,8 @@ function install(router: Router, runtimeHooks: Hook[]): Hooks {
   const undos = [(): void => context.pendingRequests.clear()];
   try {
     // In this order, since the first two tell the others what they can rely on.
-    for (const hook of [hookSockets, hookHttp, hookTrust, ...runtimeHooks]) undos.push(hook(context));
+    for (const hook of [hookConnectOnLoad, hookHttpOnLoad, hookTrust, ...runtimeHooks])
+      undos.push(hook(context));
   } catch (error) {
     undoAll(undos)();
     throw error;

@@ -1,10 +1,7 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { lazy } from '../common/lazy';
+import { loadHttp } from '../common/node-modules';
 import { symbolOf } from './symbols';
-
-// Not an import: loading the module installs the hooks, which need this file whole.
-const loadHttp = lazy(() => require('node:http') as typeof import('node:http'));
 
 // Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
 

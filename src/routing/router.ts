@@ -22,6 +22,7 @@ export class Router {
   readonly settings: Settings;
   readonly #routings = new Map<string, { value: ProxySource['value']; routing: Routing }>();
   #bypass: (RankedSetting & { list: BypassList }) | undefined;
+  #lastDirect: { rule: string; list: string | undefined; decision: Decision } | undefined;
 
   constructor(settings: Settings) {
     this.settings = settings;
@@ -62,9 +63,9 @@ export class Router {
   bypass(address: Address, proxiesLoopback = false): Decision | undefined {
     const rules = this.bypassRules();
     const entry = rules?.list.match(address);
-    if (rules && entry !== undefined) return direct(`${rules.name} entry "${entry}"`);
+    if (rules && entry !== undefined) return this.#directBy(entry, rules.name);
     const kind = proxiesLoopback || rules?.list.proxiesLoopback ? undefined : implicitBypass(address);
-    return kind === undefined ? undefined : direct(`${kind} address`);
+    return kind === undefined ? undefined : this.#directBy(kind);
   }
 
   bypassRules(): { name: string; list: BypassList } | undefined {
@@ -97,6 +98,17 @@ export class Router {
       if (route) return route[0];
     }
     return undefined;
+  }
+
+  /** The decision for an entry of a list, or for a kind of address. The latest is kept, since requests come in runs. */
+  #directBy(rule: string, list?: string): Decision {
+    if (this.#lastDirect?.rule !== rule || this.#lastDirect.list !== list)
+      this.#lastDirect = {
+        rule,
+        list,
+        decision: direct(list ? `${list} entry "${rule}"` : `${rule} address`),
+      };
+    return this.#lastDirect.decision;
   }
 
   #compiled({ name, value }: ProxySource): Routing {

@@ -5,7 +5,7 @@ const loadBuffer = lazy(() => require('node:buffer') as typeof import('node:buff
 /** Drops what shells and `.env` files leave around a value: spaces, a carriage return, a BOM, quotes. */
 export function clean(value: string): string {
   let text = value.trim();
-  while (text.length >= 2 && /^["'`]/.test(text) && text.endsWith(text.charAt(0))) {
+  while (text.length >= 2 && text.endsWith(text.charAt(0)) && /^["'`]/.test(text)) {
     text = text.slice(1, -1).trim();
   }
   return text;

@@ -1,5 +1,5 @@
-import dns, { type LookupAddress } from 'node:dns';
-import net, { type BlockList, type Socket, isIP } from 'node:net';
+import { ADDRCONFIG, type LookupAddress, lookup as systemLookup } from 'node:dns';
+import { BlockList, type Socket, getDefaultAutoSelectFamily, isIP } from 'node:net';
 import { codeOf } from '../common/errors';
 import { setImmediate } from '../common/timers';
 import { blockListOf } from '../internals/socket';
@@ -40,7 +40,7 @@ export class SocketGuard implements Guard {
 
   constructor(socket: Socket, options: DialOptions) {
     // TLS sockets and older releases ignore the option.
-    const isHeeded = !isTls(socket) && 'isBlockList' in net.BlockList;
+    const isHeeded = !isTls(socket) && 'isBlockList' in BlockList;
     const blockList = blockListOf(socket) ?? (isHeeded ? options.blockList : undefined);
     this.#socket = socket;
     this.options = blockList === options.blockList ? options : withOptions(options, { blockList });
@@ -78,7 +78,7 @@ export class SocketGuard implements Guard {
     const { lookup, blockList } = this.options;
     const listeners = (event: string): Listener[] => this.#socket.listeners(event) as Listener[];
     return (
-      (lookup ?? dns.lookup) !== dns.lookup ||
+      (lookup ?? systemLookup) !== systemLookup ||
       blockList !== undefined ||
       listeners('lookup').some((listener) => readsArgument(listener, 1)) ||
       listeners('connectionAttempt').some((listener) => readsArgument(listener, 0))
@@ -91,12 +91,12 @@ export class SocketGuard implements Guard {
     const family =
       ({ IPv4: 4, IPv6: 6 } as Record<string, number>)[String(this.options.family)] ?? this.options.family;
     const isAnyFamily = family !== 4 && family !== 6;
-    const all = isAnyFamily && !localAddress && (autoSelectFamily ?? net.getDefaultAutoSelectFamily());
-    const defaultHints = isAnyFamily && process.platform !== 'win32' ? dns.ADDRCONFIG : 0;
+    const all = isAnyFamily && !localAddress && (autoSelectFamily ?? getDefaultAutoSelectFamily());
+    const defaultHints = isAnyFamily && process.platform !== 'win32' ? ADDRCONFIG : 0;
     const question = { family, hints: hints || defaultHints, ...(all ? { all } : {}) };
     this.isLookingUp = true;
     return new Promise((resolve, reject) => {
-      (lookup ?? dns.lookup)(host, question, (error, answer, answerFamily = 0) => {
+      (lookup ?? systemLookup)(host, question, (error, answer, answerFamily = 0) => {
         this.isLookingUp = false;
         if (error && UNKNOWN_NAME.test(codeOf(error) ?? '')) return resolve([]);
         if (error) this.#socket.emit('lookup', error, undefined, undefined, host);

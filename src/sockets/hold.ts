@@ -1,5 +1,6 @@
-import { type Socket, isIP } from 'node:net';
+import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
+import { loadNet } from '../common/node-modules';
 import { OWN_DIAL, unmocked } from '../common/own-dial';
 import { type DialOptions, withOptions } from './dial-context';
 
@@ -17,7 +18,7 @@ const held = new WeakMap<Socket, boolean>();
  */
 export function holding(options: DialOptions, onLookup?: () => void): DialOptions {
   const host = options.host || 'localhost';
-  const family = isIP(host);
+  const family = loadNet().isIP(host);
   // Node is left to refuse a `lookup` that is no function.
   if (family === 0 && options.lookup != null && typeof options.lookup !== 'function') return options;
   const lookup = (): void => onLookup?.();

@@ -1,10 +1,8 @@
 import { ProxyError, codeOf, messageOf } from '../common/errors';
-import { lazy } from '../common/lazy';
+import { loadHttp } from '../common/node-modules';
 import { authority } from '../settings/host';
 import { describeRoute } from '../settings/proxy-setting';
 import type { RouteAttempt } from './route-attempt';
-
-const loadHttp = lazy(() => require('node:http') as typeof import('node:http'));
 
 interface Extra {
   statusCode?: number;

@@ -1,9 +1,10 @@
-import http, { type Agent, type ClientRequest, type RequestOptions } from 'node:http';
-import { Socket } from 'node:net';
+import type { Agent, ClientRequest, RequestOptions } from 'node:http';
+import type { Socket } from 'node:net';
 import { AgentPools } from '../../agents/pools';
 import { addressIn, dialContextOf } from '../../agents/request-context';
 import { isMockFacade } from '../../compat/mocks';
 import { lazy } from '../../common/lazy';
+import { loadHttp, loadNet } from '../../common/node-modules';
 import { OWN_DIAL } from '../../common/own-dial';
 import { type AddRequest, hasBuiltInProxy, optionsOf, poolsAsNodeDoes } from '../../internals/http';
 import { OWN_PROXY, announce, decidesBeforePool, isDirect } from '../../routing/decision';
@@ -93,7 +94,8 @@ export class AgentRouter {
       let wasIntercepted = false;
       const socket = connect(withOptions(options, { [DIAL_CONTEXT]: () => ((wasIntercepted = true), dial) }));
       // It is the mock's façade that sits in the pool, whatever connection it goes on to use.
-      if (socket instanceof Socket && isMockFacade(socket)) dial.onSocket?.(socket, !isDirect(dial.routing));
+      if (socket instanceof loadNet().Socket && isMockFacade(socket))
+        dial.onSocket?.(socket, !isDirect(dial.routing));
       if (wasIntercepted || isDirect(dial.routing) || !isDialling(socket)) return socket;
       // Something has taken our patch of the socket away, and this one would go direct.
       socket.on('error', () => {}).destroy();
@@ -118,6 +120,7 @@ export class AgentRouter {
 
   /** Tries whether a request reaches {@link add}, with one that never dials. */
   seesRequests(): boolean {
+    const http = loadHttp();
     const options = {
       host: 'trial.invalid',
       agent: new http.Agent(),
@@ -224,5 +227,5 @@ export class AgentRouter {
 
 /** Whether it is a real socket on its way to a peer, and no mock's. */
 function isDialling(socket: unknown): socket is Socket {
-  return socket instanceof Socket && socket.connecting && !isMockFacade(socket);
+  return socket instanceof loadNet().Socket && socket.connecting && !isMockFacade(socket);
 }

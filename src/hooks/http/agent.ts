@@ -1,13 +1,10 @@
-import http, { type Agent, type RequestOptions } from 'node:http';
-import { lazy } from '../../common/lazy';
+import type { Agent, RequestOptions } from 'node:http';
+import { loadHttp, loadHttps } from '../../common/node-modules';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { ADD_REQUEST, type AddRequest } from '../../internals/http';
 import { isTestedRelease } from '../../internals/release';
 import type { Context } from '../context';
-import type { AgentRouter, CreateConnection } from './agent-router';
-
-const loadHttps = lazy(() => require('node:https') as typeof import('node:https'));
-const loadAgentRouter = lazy(() => require('./agent-router') as typeof import('./agent-router'));
+import { AgentRouter, type CreateConnection } from './agent-router';
 
 type AgentModule = { Agent: { prototype: object }; globalAgent: Agent };
 type GetName = (this: Agent, options?: RequestOptions) => string;
@@ -17,10 +14,10 @@ type GetName = (this: Agent, options?: RequestOptions) => string;
  * every agent of their classes. Each stays the caller's own, with its pools and its TLS options.
  */
 export function hookAgents(context: Context): Undo {
+  const http = loadHttp();
   const undos: Undo[] = [];
   const ours = new Set<unknown>();
-  let loaded: AgentRouter | undefined;
-  const agents = (): AgentRouter => (loaded ??= new (loadAgentRouter().AgentRouter)(context, ours));
+  const agents = new AgentRouter(context, ours);
 
   /** Returns what took the patch: the class, or where that is frozen, the global agent alone. */
   const patchAgents = <Fn extends (...args: never[]) => unknown>(
@@ -35,7 +32,7 @@ export function hookAgents(context: Context): Undo {
   const patchDials = (module: AgentModule, secure: boolean): void => {
     const wrap = (original: CreateConnection): CreateConnection =>
       function (...args) {
-        return agents().connect(this, secure, original, args);
+        return agents.connect(this, secure, original, args);
       };
     const owner = patchAgents(module, 'createConnection', wrap);
     if (owner) ours.add((owner as Agent).createConnection);
@@ -50,7 +47,7 @@ export function hookAgents(context: Context): Undo {
     function (request, options, port, localAddress) {
       // By now the program has loaded the module.
       if (!hasHttps && (this as { protocol?: string }).protocol === 'https:') patchHttps();
-      if (!agents().add(this, original, request, options))
+      if (!agents.add(this, original, request, options))
         original.call(this, request, options, port, localAddress);
     };
   patchDials(http, false);
@@ -58,19 +55,19 @@ export function hookAgents(context: Context): Undo {
   undos.push(addRequest.undo);
   context.beforeRequest.push(addRequest.renew);
 
-  context.seesAgentRequests = addRequest.applied && (isTestedRelease || agents().seesRequests());
+  context.seesAgentRequests = addRequest.applied && (isTestedRelease || agents.seesRequests());
   if (!context.seesAgentRequests) {
     // An agent asks for the name of its pool before it takes a socket from it.
     const wrapName = (original: GetName): GetName =>
       function (options) {
-        if (options) agents().checkPool(this, options);
+        if (options) agents.checkPool(this, options);
         return original.call(this, options);
       };
     if (!hasHttps) patchHttps();
     if (patchAgents(http, 'getName', wrapName) !== http.Agent.prototype)
       patchAgents(loadHttps(), 'getName', wrapName);
   }
-  context.afterConfigure.push(() => loaded?.retireAll());
-  undos.push(() => loaded?.retireAll());
+  context.afterConfigure.push(() => agents.retireAll());
+  undos.push(() => agents.retireAll());
   return undoAll(undos);
 }

@@ -1,7 +1,7 @@
-import { type Agent, ClientRequest } from 'node:http';
+import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { replaceBuiltInProxy } from '../../compat/built-in-agent';
-import { lazy } from '../../common/lazy';
+import { loadHttp } from '../../common/node-modules';
 import { OWN_DIAL } from '../../common/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
@@ -16,8 +16,7 @@ import {
 import { isTestedRelease } from '../../internals/release';
 import { isHeld } from '../../sockets/hold';
 import { type Context, runAll } from '../context';
-
-const loadWatchDial = lazy(() => require('./watch-dial') as typeof import('./watch-dial'));
+import { watchDial } from './watch-dial';
 
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
 type GetHeader = (this: ClientRequest, name: string) => unknown;
@@ -36,10 +35,10 @@ export function hookClientRequests(context: Context): Undo {
       undos.push(replaceBuiltInProxy(agent) ?? (() => {}));
     if (entersNodesAgent(agent) && context.seesAgentRequests) return;
     runAll(context.beforeDial);
-    loadWatchDial().watchDial(context, request);
+    watchDial(context, request);
   };
-  const isFree =
-    Object.isExtensible(ClientRequest.prototype) && !(ASSIGNED_BEFORE_DIAL in ClientRequest.prototype);
+  const { prototype } = loadHttp().ClientRequest;
+  const isFree = Object.isExtensible(prototype) && !(ASSIGNED_BEFORE_DIAL in prototype);
   if (isFree) undos.push(hookAssignment(onRequest));
   if (isFree && !isTestedRelease) makeTrialRequest();
   if (!isFree || (!isTestedRelease && !hasSeenOne)) undos.push(hookHostHeader(onRequest));
@@ -48,7 +47,7 @@ export function hookClientRequests(context: Context): Undo {
 
 /** A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
 function hookAssignment(onRequest: (request: ClientRequest) => void): Undo {
-  return define(ClientRequest.prototype, ASSIGNED_BEFORE_DIAL, {
+  return define(loadHttp().ClientRequest.prototype, ASSIGNED_BEFORE_DIAL, {
     set(this: ClientRequest, value: string) {
       assignOwnField(this, value);
       // Mocks and subclasses assign it too, on objects that will never dial.
@@ -58,6 +57,7 @@ function hookAssignment(onRequest: (request: ClientRequest) => void): Undo {
 }
 
 function hookHostHeader(onRequest: (request: ClientRequest) => void): Undo {
+  const { ClientRequest } = loadHttp();
   const seen = new WeakSet<ClientRequest>();
   const wrap = (original: GetHeader): GetHeader =>
     function (name) {
@@ -74,7 +74,7 @@ function hookHostHeader(onRequest: (request: ClientRequest) => void): Undo {
 
 function makeTrialRequest(): void {
   const options = { host: 'trial.invalid', createConnection: (): undefined => undefined, [OWN_DIAL]: true };
-  new ClientRequest(options).on('error', () => {}).destroy();
+  new (loadHttp().ClientRequest)(options).on('error', () => {}).destroy();
 }
 
 /**
@@ -93,5 +93,5 @@ function hookTimeouts(): Undo {
       else setImmediate(() => start(this.socket));
       return result;
     };
-  return patch(ClientRequest.prototype, 'setTimeout', wrap).undo;
+  return patch(loadHttp().ClientRequest.prototype, 'setTimeout', wrap).undo;
 }

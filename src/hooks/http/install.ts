@@ -1,5 +1,5 @@
-import http from 'node:http';
 import { markAsProxying } from '../../compat/axios-agent';
+import { loadHttp } from '../../common/node-modules';
 import { type Undo, undoAll } from '../../common/patch';
 import type { Context } from '../context';
 import { hookAgents } from './agent';
@@ -10,6 +10,6 @@ export function hookHttp(context: Context): Undo {
   return undoAll([
     hookAgents(context),
     hookClientRequests(context),
-    markAsProxying(http.globalAgent, context.router),
+    markAsProxying(loadHttp().globalAgent, context.router),
   ]);
 }

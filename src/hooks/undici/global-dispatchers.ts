@@ -1,12 +1,10 @@
 import type { DispatchOptions } from '../../agents/dispatch';
-import { lazy } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { nodesGlobal } from '../../common/realm';
 import { GLOBAL_DISPATCHER_SLOTS, isPlainAgent } from '../../internals/undici';
 import type { Context } from '../context';
+import { refuseUnroutable } from './escapes';
 import type { UndiciRouter } from './undici-router';
-
-const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'));
 
 type Dispatch = (this: object, options: DispatchOptions, handler: unknown) => boolean;
 
@@ -75,7 +73,7 @@ export class GlobalDispatchers {
       (original: Dispatch): Dispatch =>
       (options, handler) => {
         const undici = this.#undici();
-        if (!this.#context.interceptsDials) loadEscapes().refuseUnroutable(this.#context.router, options);
+        if (!this.#context.interceptsDials) refuseUnroutable(this.#context.router, options);
         // These are the cases in which a pool could outlive its route.
         if (isOld || this.#hasProxyFunction())
           return undici.dispatchToOwnPool(dispatcher, options, (keyed) =>

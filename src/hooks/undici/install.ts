@@ -1,15 +1,12 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
-import { lazy } from '../../common/lazy';
 import { type Undo, undoAll } from '../../common/patch';
 import { CHANNELS, type UndiciRequest } from '../../internals/undici';
 import type { Context } from '../context';
 import { onLoad } from '../on-load';
+import { EscapeCheck } from './escapes';
 import { GlobalDispatchers } from './global-dispatchers';
-import type { DialMessage, UndiciRouter } from './undici-router';
-
-const loadRouter = lazy(() => require('./undici-router') as typeof import('./undici-router'));
-const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'));
+import { UndiciRouter, type DialMessage } from './undici-router';
 
 /**
  * Covers fetch, WebSocket, EventSource and every undici dispatcher, of any version, without loading any. The first
@@ -17,7 +14,7 @@ const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'
  */
 export function hookUndici(context: Context): Undo {
   let loaded: UndiciRouter | undefined;
-  const undici = (): UndiciRouter => (loaded ??= new (loadRouter().UndiciRouter)(context));
+  const undici = (): UndiciRouter => (loaded ??= new UndiciRouter(context));
   const dispatchers = new GlobalDispatchers(context, undici);
   const onDial = (message: DialMessage): void => {
     dispatchers.update();
@@ -42,7 +39,7 @@ export function hookUndici(context: Context): Undo {
 }
 
 function hookEscapes(context: Context, { origins }: UndiciRouter): Undo {
-  const check = new (loadEscapes().EscapeCheck)(context, origins);
+  const check = new EscapeCheck(context, origins);
   return undoAll([
     listen(CHANNELS.connected, ({ socket }: { socket: Socket }) => check.onConnected(socket)),
     listen(CHANNELS.send, ({ request, socket }: { request: UndiciRequest; socket: Socket }) =>
