@@ -253,3 +253,19 @@ test('start-up loads no module of Node that the program does not, and a direct r
   const bare = await execute(process.execPath, ['app.js'], options);
   expect(await execute(process.execPath, ['-r', REGISTER, 'app.js'], options)).toEqual({ ...bare, code: 0 });
 });
+
+test("a routed socket keeps V8's fast properties, on which the speed of every request on it rests", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const shapes = await inChild(
+    async ({ get }, urls) => {
+      const sockets = [];
+      const { subscribe } = require('node:diagnostics_channel');
+      subscribe('undici:client:sendHeaders', ({ socket }) => sockets.push(socket));
+      subscribe('http.client.response.finish', ({ request }) => sockets.push(request.socket));
+      for (const url of urls) await get(url).then(async () => (await fetch(url)).text());
+      return sockets.map(new Function('socket', 'return %HasFastProperties(socket)'));
+    },
+    { input: [origin.http, origin.https], env: { ALL_PROXY: proxy.url }, flags: ['--allow-natives-syntax'] },
+  );
+  expect([shapes, origin.seen.map(proxy.carried)]).toEqual([Array(4).fill(true), Array(4).fill(true)]);
+});

@@ -150,9 +150,11 @@ function stoppedHandleOf(donor: Socket): Handle {
 function reinitialize(socket: Socket, method: Reinitialize, handle: Handle): void {
   const former = handleOf(socket);
   // Node would reset the stream, and so forget an `end()` that was called while it was connecting.
-  (socket as Inside)._undestroy = (): void => {};
+  const { _undestroy } = socket as Inside;
+  Object.defineProperty(socket, '_undestroy', { value: (): void => {}, writable: true, configurable: true });
   method.call(socket, handle);
-  delete (socket as Inside)._undestroy;
+  // Not `delete`, after which V8 would keep the socket's fields in a dictionary and slow each request on it.
+  (socket as Inside)._undestroy = _undestroy;
   if (former && isRequestInterceptorActive()) Object.assign(former, delegateTo(socket));
 }
 

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { codeOf } from '../../common/errors';
-import { type Undo, patch } from '../../common/patch';
+import type { Undo } from '../../common/patch';
 import { clearTimeout, monotonicNow, setTimeout } from '../../common/timers';
 import { isTls } from '../../sockets/hold';
 
@@ -12,18 +12,19 @@ const DEFAULT_LIMIT = 10_000;
  */
 export function outwaitDefaultTimeout(socket: Socket): Undo {
   const started = monotonicNow();
-  const wrap =
-    (destroy: Socket['destroy']) =>
-    (error?: Error): Socket => {
-      if (!socket.connecting || !isDefaultTimeout(error, monotonicNow() - started))
-        return destroy.call(socket, error);
-      if (!isTls(socket)) return socket;
-      return socket.once('connect', () => {
-        const timer = setTimeout(() => socket.destroy(error), DEFAULT_LIMIT).unref();
-        socket.once('secureConnect', () => clearTimeout(timer));
-      });
-    };
-  return patch(socket, 'destroy', wrap).undo;
+  const { destroy } = socket;
+  const value = (error?: Error): Socket => {
+    if (!socket.connecting || !isDefaultTimeout(error, monotonicNow() - started))
+      return destroy.call(socket, error);
+    if (!isTls(socket)) return socket;
+    return socket.once('connect', () => {
+      const timer = setTimeout(() => socket.destroy(error), DEFAULT_LIMIT).unref();
+      socket.once('secureConnect', () => clearTimeout(timer));
+    });
+  };
+  Object.defineProperty(socket, 'destroy', { value, writable: true, configurable: true });
+  // Not `delete`, after which V8 would keep the socket's fields in a dictionary and slow each request on it.
+  return () => void (socket.destroy === value && (socket.destroy = destroy));
 }
 
 function isDefaultTimeout(error: Error | undefined, elapsed: number): boolean {
