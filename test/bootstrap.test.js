@@ -257,7 +257,7 @@ test('start-up loads no module of Node that the program does not, and a direct r
 test("a routed socket keeps V8's fast properties, on which the speed of every request on it rests", async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const shapes = await inChild(
-    async ({ get }, urls) => {
+    async ({ http: get }, urls) => {
       const sockets = [];
       const { subscribe } = require('node:diagnostics_channel');
       subscribe('undici:client:sendHeaders', ({ socket }) => sockets.push(socket));

@@ -124,18 +124,32 @@ export class AgentPools {
     return dial ? this.#routeOf(dial) : DIRECT;
   }
 
-  /** Closes a socket that has become free if the agent would hand it to a queued request of another route. */
+  /** Listens to the agent until it has no busy socket and no queue. */
   #watchQueues(): void {
     if (this.#isWatching) return;
     this.#isWatching = true;
-    this.#agent.prependListener('free', (socket: Socket, options: RequestOptions) => {
-      const next = this.#agent.requests[this.#agent.getName(options)]?.[0];
-      if (!next) return void (this.#retired.has(socket) && socket.destroy());
-      const wanted = this.#routeOfQueued(next);
-      if ((this.#routes.get(socket) ?? wanted) !== wanted) socket.destroy();
-      else this.#routes.set(socket, wanted);
-    });
+    this.#agent.prependListener('free', this.#onFree);
   }
+
+  /** Closes a socket that has become free if the agent would hand it to a queued request of another route. */
+  readonly #onFree = (socket: Socket, options: RequestOptions): void => {
+    const next = this.#agent.requests[this.#agent.getName(options)]?.[0];
+    if (!next) {
+      if (this.#retired.has(socket)) socket.destroy();
+      return void setImmediate(this.#stopWatchingIfIdle);
+    }
+    const wanted = this.#routeOfQueued(next);
+    if ((this.#routes.get(socket) ?? wanted) !== wanted) socket.destroy();
+    else this.#routes.set(socket, wanted);
+  };
+
+  readonly #stopWatchingIfIdle = (): void => {
+    const { sockets, requests } = this.#agent;
+    const isBusy = Object.values(sockets).some((pool) => pool?.some((socket) => !socket.destroyed));
+    if (isBusy || Object.keys(requests).length > 0) return;
+    this.#isWatching = false;
+    this.#agent.off('free', this.#onFree);
+  };
 
   readonly #retire = (socket: Socket, forGood: boolean): void => {
     if (isFree(this.#agent, socket)) return evict(socket);

@@ -1,9 +1,10 @@
 'use strict';
-const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { certificate, closedPort, identity, rawServer } = require('../support/resources');
+const { residentChild } = require('../support/resident');
 
+const inChild = residentChild();
 const unpatched = (scenario, input, env) => inChild(scenario, { input, env, preload: false });
 
 describe.each([

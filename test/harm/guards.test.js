@@ -1,8 +1,9 @@
 'use strict';
-const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
+const { residentChild } = require('../support/resident');
 
+const inChild = residentChild();
 const pac = (answer) => `pac+data:,function FindProxyForURL() { return "${answer}" }`;
 const ROUTES = [
   ['an HTTP proxy', startProxy, ({ url }) => url],

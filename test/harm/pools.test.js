@@ -1,9 +1,10 @@
 'use strict';
-const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { rawServer } = require('../support/resources');
 const { startProxy, startSocks } = require('../support/proxy');
+const { residentChild } = require('../support/resident');
 
+const inChild = residentChild();
 const noProxy = '<-loopback>';
 
 async function startAll() {
@@ -184,4 +185,23 @@ test("a target's first bytes reach an onread socket when they come with the prox
     { env: { ALL_PROXY: proxy.address, PROXYWIDE_SOCKETS: 'route' } },
   );
   expect(texts).toEqual(['220 ready', '220 ready', 9, 0]);
+});
+
+test('an agent keeps no listener of ours once it is idle, however often the package is started', async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+  const counts = await inChild(
+    async ({ proxywide, http }, { url, proxy }) => {
+      const agent = new (require('node:http').Agent)({ keepAlive: true });
+      const before = agent.listenerCount('free');
+      for (let round = 0; round < 12; round++) {
+        const handle = proxywide.bootstrap({ proxy, noProxy: '<-loopback>' });
+        const response = http(url, { agent });
+        handle.stop();
+        await response.then(() => new Promise(setImmediate)).then(() => new Promise(setImmediate));
+      }
+      return [before, agent.listenerCount('free')];
+    },
+    { input: { url: origin.http, proxy: proxy.url } },
+  );
+  expect([counts, origin.seen.map(proxy.carried)]).toEqual([[1, 1], Array(12).fill(true)]);
 });

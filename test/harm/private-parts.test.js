@@ -3,12 +3,11 @@ const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
-const { PARTS } = require('../support/take-away');
 const { doctorsNotes, expectRoutedWithout } = require('./private-parts');
 
-test.each([...PARTS, 'all'])('on a Node without its %s, each request takes its route', (parts) =>
-  expectRoutedWithout(parts),
-);
+// The interop tests take away each part by itself.
+test('on a Node without any of its private parts, each request takes its route', () =>
+  expectRoutedWithout('all'));
 
 test('doctor names each missing part, and none on a Node that has them all', async () => {
   const notes = (await doctorsNotes('all')).join('\n');

@@ -12,7 +12,7 @@ const { PARTS, without } = require('../support/take-away');
 jest.setTimeout(120_000);
 const login = 'ada:x';
 
-describe.each(NODE_RELEASES.slice(2))('on Node %s', (release) => {
+describe.each(NODE_RELEASES.filter((release) => release !== '22'))('on Node %s', (release) => {
   test.each([...PARTS, 'all'])('without its %s, each request takes its route', (parts) =>
     expectRoutedWithout(parts, { node: nodePath(release) }),
   );

@@ -1,11 +1,14 @@
 'use strict';
 const http = require('node:http');
 const https = require('node:https');
-const { inChild, runScenario } = require('../support/child');
+const { runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { certificatePath, closedPort, identity, listen } = require('../support/resources');
 const { explainAll, inline, saved, script } = require('./pac-support');
+const { residentChild } = require('../support/resident');
+
+const inChild = residentChild();
 
 async function serve(handler) {
   const server = await listen(http.createServer(handler));

@@ -6,6 +6,8 @@ const { certificatePath, onClose } = require('./resources');
 const ROOT = path.join(__dirname, '..', '..');
 const REGISTER = path.join(ROOT, 'register.js');
 const CLI = path.join(ROOT, 'dist', 'cli.js');
+/** Optimising undici's WebAssembly parser would be a third of a short-lived child's work. */
+const QUICK = ['--liftoff-only'];
 
 /** Runs a program with only these variables, and resolves when it has ended by itself. */
 function execute(command, args, { env, cwd = ROOT, input, onSpawn } = {}) {
@@ -33,7 +35,8 @@ async function runScenario(
 ) {
   const tools = JSON.stringify(path.join(__dirname, 'tools.js'));
   const code = `require(${tools}).main(${scenario}, ${JSON.stringify(input)})`;
-  const ended = await execute(node, [...flags, ...(preload ? ['-r', REGISTER] : []), '-e', code], options);
+  const args = [...(node === process.execPath ? QUICK : []), ...flags, ...(preload ? ['-r', REGISTER] : [])];
+  const ended = await execute(node, [...args, '-e', code], options);
   const [, json] = /^RESULT (.*)$/m.exec(ended.stdout) ?? [];
   if (ended.code !== 0 || json === undefined) {
     throw new Error(
@@ -46,4 +49,4 @@ async function runScenario(
 const inChild = async (scenario, options) => (await runScenario(scenario, options)).result;
 const cli = (args, options) => execute(process.execPath, [CLI, ...args], options);
 
-module.exports = { ROOT, REGISTER, CLI, execute, runScenario, inChild, cli };
+module.exports = { ROOT, REGISTER, CLI, QUICK, execute, runScenario, inChild, cli };

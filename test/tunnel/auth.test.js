@@ -1,12 +1,13 @@
 'use strict';
 const { createHash } = require('node:crypto');
-const { inChild } = require('../support/child');
 const { loginClient } = require('../support/login-client');
 const { startLoginProxy } = require('../support/login-proxy');
 const { startOrigin } = require('../support/origin');
 const { basic, startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
+const { residentChild } = require('../support/resident');
 
+const inChild = residentChild();
 const LOGIN = 'CORP\\ada:secret';
 const REFUSED = 'ERR_PROXY_AUTH';
 const challenge = (...values) => ({ status: 407, headers: { 'proxy-authenticate': values } });

@@ -1,9 +1,10 @@
 'use strict';
-const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { basic, startProxy, startSocks } = require('../support/proxy');
 const { certificate, certificatePath, identity } = require('../support/resources');
+const { residentChild } = require('../support/resident');
 
+const inChild = residentChild();
 const getAll = async ({ clients, lookups, sleep }, { client, urls, options, proxywide }) => {
   if (proxywide) require('.').bootstrap(proxywide);
   for (const url of urls) await clients[client](url, options).then(() => sleep(5));

@@ -2,9 +2,11 @@
 // SOCKS servers that others wrote. Each records the targets that it was asked for.
 const { spawn } = require('node:child_process');
 const { once } = require('node:events');
-const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { onClose } = require('../support/resources');
+const { residentChild } = require('../support/resident');
+
+const inChild = residentChild();
 
 /** These run in a process of their own, since some need ES modules. Each resolves to its port. */
 const SERVERS = {
