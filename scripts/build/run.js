@@ -45,8 +45,11 @@ function writeTypes() {
 }
 
 async function main() {
-  fs.rmSync(dist, { recursive: true, force: true });
-  fs.mkdirSync(dist);
+  // The tests need no declarations, which take most of the time. Those that are there stay.
+  const withTypes = !process.argv.includes('--no-types');
+  if (withTypes) fs.rmSync(dist, { recursive: true, force: true });
+  fs.mkdirSync(dist, { recursive: true });
+  for (const name of fs.readdirSync(dist)) if (name.endsWith('.js')) fs.rmSync(path.join(dist, name));
   const [modules] = await Promise.all([writeChunks(root), writeLite(root)]);
   for (const entry of ENTRIES) writeStub(entry, modules.get(`src/entries/${entry}.ts`).exports);
   write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");
@@ -54,7 +57,7 @@ async function main() {
   const start =
     "require('./proxywide.js').entries.cli().main(process.argv.slice(2), require('../package.json').version);";
   write('cli.js', `#!/usr/bin/env node\n'use strict';\n${start}\n`, 0o755);
-  if (!process.argv.includes('--no-types')) writeTypes();
+  if (withTypes) writeTypes();
 }
 
 main();

@@ -153,7 +153,7 @@ export class AgentPools {
 
   readonly #retire = (socket: Socket, forGood: boolean): void => {
     if (isFree(this.#agent, socket)) return evict(socket);
-    if (!forGood) return;
+    if (!forGood || socket.destroyed) return;
     this.#retired.add(socket);
     this.#watchQueues();
   };

@@ -1,9 +1,11 @@
 'use strict';
 const { version } = require('../../package.json');
-const { CLI, cli, execute } = require('../support/child');
+const { CLI, cli, execute, skipTestCa } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startSocks } = require('../support/proxy');
 const { closedPort, until } = require('../support/resources');
+
+skipTestCa();
 
 test('--help and --version run whatever the settings are', async () => {
   const env = { HTTPS_PROXY: 'ftp://no' };

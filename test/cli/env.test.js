@@ -1,10 +1,12 @@
 'use strict';
 const fs = require('node:fs');
-const { CLI, cli, execute } = require('../support/child');
+const { CLI, cli, execute, skipTestCa } = require('../support/child');
 const { copyPackage } = require('../support/copy');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
+
+skipTestCa();
 
 const AWKWARD = 'ada\'s "$HOME" `id` * é';
 

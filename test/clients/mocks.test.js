@@ -1,21 +1,10 @@
 'use strict';
-// nock 15 needs a newer Node, and so is among the interop tests.
+// nock and msw are in test/interop/mocks.test.js, on each Node release.
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
-const { startProxy, startSocks } = require('../support/proxy');
-const { expectMockWorks } = require('./mocks');
+const { startProxy } = require('../support/proxy');
 
 describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
-  test.each([
-    ['nock14', startProxy],
-    ['nock14', startSocks],
-    ['msw', startProxy],
-    ['msw', startSocks],
-  ])('%s works beside us (%p)', async (mock, start) => {
-    const [origin, proxy] = [await startOrigin(), await start()];
-    await expectMockWorks({ mock, first, origin, proxy, env: { ALL_PROXY: proxy.url } });
-  });
-
   test.each(['undici6', 'undici'])('MockAgent of %s works beside us', async (name) => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     const bodies = await inChild(

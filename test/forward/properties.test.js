@@ -1,5 +1,5 @@
 'use strict';
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { SocksHandshake } = require('../../src/tunnel/socks-accept');
 const { chunked, cut, cuts, mangled } = require('../support/bytes');
 const { rawServer } = require('../support/resources');

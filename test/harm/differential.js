@@ -32,7 +32,8 @@ function withoutListed(results) {
 
 const routed = (proxy) => ({ PROXYWIDE_PROXY: proxy, PROXYWIDE_SOCKETS: 'route', NO_PROXY: '<-loopback>' });
 
-function describeDifferences({ node } = {}) {
+/** With `idleOnly`, the routes are left to the interop tests. */
+function describeDifferences({ node, idleOnly } = {}) {
   let origin, input, bare, close;
   const run = (options) =>
     inChild((_, targets) => require('./test/harm/probes').runProbes(targets), {
@@ -56,6 +57,8 @@ function describeDifferences({ node } = {}) {
   test('with no proxy set, a program sees no difference', async () => {
     expect(await run({})).toEqual(bare);
   });
+
+  if (idleOnly) return;
 
   test('for a bypassed host, a program sees no difference', async () => {
     const proxy = await startProxy();

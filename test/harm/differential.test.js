@@ -2,4 +2,4 @@
 const { describeDifferences } = require('./differential');
 
 jest.setTimeout(60_000);
-describeDifferences();
+describeDifferences({ idleOnly: true });

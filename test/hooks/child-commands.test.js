@@ -1,6 +1,6 @@
 'use strict';
 const { execFileSync } = require('node:child_process');
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { barsReading, flagsOfNode } = require('../../src/hooks/children/node-flags');
 const { Survey } = require('../../src/hooks/children/survey');
 const { splitNodeOptions, withPreload, withoutPreload } = require('../../src/settings/preload');

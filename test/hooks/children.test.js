@@ -1,7 +1,7 @@
 'use strict';
 const fs = require('node:fs');
 const path = require('node:path');
-const { REGISTER, ROOT, cli, execute, inChild, runScenario } = require('../support/child');
+const { REGISTER, ROOT, cli, execute, inChild, runScenario, skipTestCa } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
@@ -13,6 +13,8 @@ const { once } = require('node:events');
 const { Worker, SHARE_ENV } = require('node:worker_threads');
 const child = require.resolve('./child.js');
 const cwd = require('node:os').tmpdir();
+
+skipTestCa();
 (async () => {
   spawnSync(process.execPath, [child, 'spawn'], { cwd, stdio: 'inherit' });
   execSync('node "' + child + '" exec', { cwd, stdio: 'inherit' });

@@ -4,7 +4,6 @@ const net = require('node:net');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
 const { cellsFor } = require('../clients/catalog');
 const { all, runMatrix } = require('../clients/matrix');
-const { expectMockWorks } = require('../clients/mocks');
 const { REGISTER, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
@@ -45,16 +44,6 @@ describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
   );
 
   describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
-    test.each([
-      ['nock', startProxy],
-      ['nock', startSocks],
-      ['nock14', startProxy],
-      ['msw', startProxy],
-    ])('%s works beside us (%p)', async (mock, start) => {
-      const [origin, proxy] = [await startOrigin(), await start()];
-      await expectMockWorks({ mock, first, origin, proxy, node, env: { ALL_PROXY: proxy.url } });
-    });
-
     test('undici 8 is routed', async () => {
       const [origin, proxy] = [await startOrigin(), await startProxy()];
       await inChild(

@@ -1,6 +1,6 @@
 'use strict';
 const { BlockList } = require('node:net');
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { BypassList } = require('../../src/routing/bypass');
 const { parseAuthority } = require('../../src/settings/host');
 

@@ -1,8 +1,10 @@
 'use strict';
 const path = require('node:path');
-const { inChild, runScenario } = require('../support/child');
+const { inChild, runScenario, skipTestCa } = require('../support/child');
 const { temporaryDirectory } = require('../support/resources');
 const { NO_WORKERS, explainAll, inline, saved, script } = require('./pac-support');
+
+skipTestCa();
 
 const branches = (count, joint) =>
   script(

@@ -1,9 +1,11 @@
 'use strict';
 const vm = require('node:vm');
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { HELPERS } = require('../../src/routing/pac/engine/helpers');
-const { inChild } = require('../support/child');
+const { inChild, skipTestCa } = require('../support/child');
 const { explainAll, inline, saved, script } = require('./pac-support');
+
+skipTestCa();
 
 /** The expressions that do not hold in a script, each with the value or error that it gave instead. */
 async function failing(truths, { before = '', env } = {}) {

@@ -1,6 +1,6 @@
 'use strict';
 // These only ask for explanations, so they may name any address.
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { getProxyForUrl } = require('proxy-from-env');
 const { explainWith } = require('../../src/routing/explain');
 const { Router } = require('../../src/routing/router');

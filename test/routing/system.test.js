@@ -4,8 +4,10 @@ const http = require('node:http');
 const path = require('node:path');
 const { SystemExceptions } = require('../../src/routing/system-exceptions');
 const { targetOfUrl } = require('../../src/routing/target');
-const { runScenario } = require('../support/child');
+const { runScenario, skipTestCa } = require('../support/child');
 const { closedPort, listen, temporaryDirectory } = require('../support/resources');
+
+skipTestCa();
 
 test.each([
   ['Windows', 'corp.test', 'https://corp.test ws://CORP.test:1', 'https://a.corp.test'],

@@ -1,6 +1,6 @@
 'use strict';
 const { inspect } = require('node:util');
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { describeRoute, parseProxySetting } = require('../../src/settings/proxy-setting');
 const { parseProxyUrl } = require('../../src/settings/proxy-url');
 

@@ -1,6 +1,6 @@
 'use strict';
 // For property tests of what parses a stream: ways to cut bytes up, and to damage them.
-const fc = require('fast-check');
+const fc = require('./fast-check');
 
 /** Sizes of parts, for {@link cut}. */
 const cuts = fc.array(fc.integer({ min: 1, max: 40 }), { minLength: 1, maxLength: 8 });

@@ -9,9 +9,16 @@ const CLI = path.join(ROOT, 'dist', 'cli.js');
 /** Optimising undici's WebAssembly parser would be a third of a short-lived child's work. */
 const QUICK = ['--liftoff-only'];
 
+let trust = { NODE_EXTRA_CA_CERTS: certificatePath('ca') };
+
+/** For a test file whose children speak no TLS. Reading the certificates is a quarter of Node's start-up. */
+function skipTestCa() {
+  trust = {};
+}
+
 /** Runs a program with only these variables, and resolves when it has ended by itself. */
 function execute(command, args, { env, cwd = ROOT, input, onSpawn } = {}) {
-  const base = { PATH: process.env.PATH, NODE_EXTRA_CA_CERTS: certificatePath('ca') };
+  const base = { PATH: process.env.PATH, ...trust };
   const child = spawn(command, args, { cwd, env: { ...base, ...env } });
   onClose(() => child.kill('SIGKILL'));
   const output = { stdout: '', stderr: '' };
@@ -49,4 +56,4 @@ async function runScenario(
 const inChild = async (scenario, options) => (await runScenario(scenario, options)).result;
 const cli = (args, options) => execute(process.execPath, [CLI, ...args], options);
 
-module.exports = { ROOT, REGISTER, CLI, QUICK, execute, runScenario, inChild, cli };
+module.exports = { ROOT, REGISTER, CLI, QUICK, skipTestCa, execute, runScenario, inChild, cli };

@@ -1,8 +1,5 @@
 'use strict';
-const fc = require('fast-check');
 const { closeAll } = require('./resources');
-
-fc.configureGlobal({ seed: 3128, numRuns: 300 });
 
 // The machine's own proxy must have no part in a test.
 for (const name of Object.keys(process.env)) {

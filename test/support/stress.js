@@ -2,7 +2,7 @@
 // A proxy whose timing follows a seed, and the clients that must outlive it.
 const net = require('node:net');
 const tls = require('node:tls');
-const fc = require('fast-check');
+const fc = require('./fast-check');
 const { inChild } = require('./child');
 const { startOrigin } = require('./origin');
 const { identity, listen } = require('./resources');

@@ -1,5 +1,5 @@
 'use strict';
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { BodyCounter } = require('../../src/tunnel/http1/body');
 const { HeadReader, REQUEST, RESPONSE } = require('../../src/tunnel/http1/head-reader');
 const { replyOf } = require('../../src/tunnel/reply');

@@ -1,5 +1,5 @@
 'use strict';
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { Login } = require('../../src/settings/login');
 const { parseChallenges } = require('../../src/tunnel/auth/challenges');
 const { canAnswer, digestHeader } = require('../../src/tunnel/auth/digest');

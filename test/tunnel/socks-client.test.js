@@ -1,7 +1,7 @@
 'use strict';
 const net = require('node:net');
 const { Duplex } = require('node:stream');
-const fc = require('fast-check');
+const fc = require('../support/fast-check');
 const { parseProxyUrl } = require('../../src/settings/proxy-url');
 const { Settings } = require('../../src/settings/settings');
 const { RouteAttempt } = require('../../src/tunnel/route-attempt');
