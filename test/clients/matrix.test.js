@@ -1,7 +1,7 @@
 'use strict';
 // The other routes are in test/interop/every-route.test.js.
 const { startOrigin } = require('../support/origin');
-const { startProxy, startSocks } = require('../support/proxy');
+const { startProxy } = require('../support/proxy');
 const { cellsFor } = require('./catalog');
 const { all, runMatrix } = require('./matrix');
 
@@ -18,11 +18,6 @@ test('every client makes one hop through an HTTP proxy', async () => {
   const proxy = await startProxy({ login });
   await expectAllProxied(proxy, { env: standard(proxy) });
   expect(proxy.lines().filter((line) => !line.includes('origin.test'))).toEqual([]);
-});
-
-test('every client goes through SOCKS in the standard variables', async () => {
-  const proxy = await startSocks({ login });
-  await expectAllProxied(proxy, { env: standard(proxy) });
 });
 
 test('no client goes direct when the proxy refuses', async () => {

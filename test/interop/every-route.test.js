@@ -25,6 +25,11 @@ test.each([
   expect(proxy.lines().filter((line) => !line.includes('origin.test'))).toEqual([]);
 });
 
+test('every client goes through SOCKS in the standard variables', async () => {
+  const proxy = await startSocks({ login });
+  await expectAllProxied(proxy, { env: standard(proxy) });
+});
+
 test('every client goes through SOCKS in PROXYWIDE_PROXY', async () => {
   const proxy = await startSocks({ login });
   await expectAllProxied(proxy, { env: { PROXYWIDE_PROXY: proxy.url } });

@@ -1,10 +1,8 @@
 'use strict';
-const { cli, inChild, runScenario, skipTestCa } = require('../support/child');
+const { cli, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { certificate, certificatePath, temporaryDirectory } = require('../support/resources');
-
-skipTestCa();
 
 /** Keeps the machine's own npm files out of it. */
 const at = (HOME) => ({ HOME, PREFIX: HOME });
