@@ -72,6 +72,11 @@ export function register(preloaded: boolean): void {
     });
 }
 
+/** @internal Stops whichever copy of the package is running. */
+export function stopRunning(): void {
+  findRunning()?.handle.stop();
+}
+
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
 export function explain(url: string | URL): Promise<Explanation> {
   return findRunning()?.handle.explain(url) ?? explainWith(routerFor({}), url);

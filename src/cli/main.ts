@@ -1,5 +1,5 @@
 import { parseArgs } from 'node:util';
-import type { Handle } from '../bootstrap';
+import { stopRunning } from '../bootstrap';
 import { codeOf, messageOf } from '../common/errors';
 import { refreshDebug } from '../common/events';
 import { lazy } from '../common/lazy';
@@ -75,9 +75,7 @@ export async function main(argv: string[], version: string): Promise<void> {
 
 async function dispatch(argv: string[], version: string): Promise<number> {
   // A shell that has evaluated `proxywide env` gives this process the preload too. The commands route for themselves.
-  (globalThis as Record<symbol, { handle: Handle } | undefined>)[
-    Symbol.for('proxywide.running')
-  ]?.handle.stop();
+  stopRunning();
   refreshDebug();
   if (argv[0] === KEEPER_ARGUMENT && process.connected) return loadKeeper().keep();
   const { values, positionals } = parse(argv);

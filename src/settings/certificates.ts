@@ -5,14 +5,8 @@ import { fileURLToPath } from 'node:url';
 import { codeOf, configError } from '../common/errors';
 import { type Contents, certificatesIn } from './ca/formats';
 import { strictPemBlocks } from './ca/pem';
+import { SYSTEM_BUNDLES } from './ca/system-bundles';
 import { expandHome } from './home';
-
-const LINUX_BUNDLES = [
-  '/etc/ssl/certs/ca-certificates.crt',
-  '/etc/pki/tls/certs/ca-bundle.crt',
-  '/etc/ssl/ca-bundle.pem',
-  '/etc/ssl/cert.pem',
-];
 
 /** The files of a folder that are read. One that was renamed to `.bak` or `.disabled` is not among them. */
 const CERTIFICATE_FILE = /^[^.].*\.(pem|crt|cer|cert|der|p7b|p7c|ca-bundle)$|^[\da-f]{8}\.\d+$|^[^.~]+$/i;
@@ -67,7 +61,7 @@ function systemCertificates(setting: string): string[] {
   const fromNode = nodeStore?.('system') ?? [];
   fromSystemStore = new Set(fromNode);
   if (fromNode.length > 0) return fromNode;
-  const bundle = [process.env.SSL_CERT_FILE, ...LINUX_BUNDLES].find((path) => path && existsSync(path));
+  const bundle = [process.env.SSL_CERT_FILE, ...SYSTEM_BUNDLES].find((path) => path && existsSync(path));
   if (bundle && process.platform !== 'darwin') return readPath(bundle, setting);
   throw configError(
     setting,

@@ -40,8 +40,12 @@ export function networkFailure(attempt: RouteAttempt, cause: unknown): ProxyErro
     const remedy = `Check its name (${attempt.reason}), and that you are on the network or VPN that has it`;
     return failure(attempt, code, `has a name that does not resolve (${code})`, remedy, { cause });
   }
+  return unreachable(attempt, code, `cannot be connected to (${messageOf(cause)})`, cause);
+}
+
+export function unreachable(attempt: RouteAttempt, code: string, what: string, cause: unknown): ProxyError {
   const remedy = `Check that it is running, and that its host and port are right (${attempt.reason})`;
-  return failure(attempt, code, `cannot be connected to (${messageOf(cause)})`, remedy, { cause });
+  return failure(attempt, code, what, remedy, { cause });
 }
 
 export function hungUp(attempt: RouteAttempt, cause?: unknown): ProxyError {

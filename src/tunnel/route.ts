@@ -6,7 +6,7 @@ import { type Address, authority } from '../settings/host';
 import { type ProxyServer, speaksHttp } from '../settings/proxy-url';
 import type { ConnectionSetup } from './setup';
 import { dialDirect, dialProxy, secureProxy } from './dial';
-import { failure, hungUp, networkFailure, saysUnreachable } from './failures';
+import { hungUp, networkFailure, saysUnreachable, unreachable } from './failures';
 import { httpConnect } from './http-connect';
 import type { RouteAttempt } from './route-attempt';
 
@@ -42,8 +42,7 @@ async function reachOnward(attempt: RouteAttempt, index: number): Promise<Socket
     if (attempt.proxy !== before || !saysUnreachable(cause)) throw cause;
     attempt.proxy = proxy;
     attempt.reached = false;
-    const remedy = `Check that it is running, and that its host and port are right (${attempt.reason})`;
-    throw failure(attempt, 'EHOSTUNREACH', `cannot be reached by way of ${before.label}`, remedy, { cause });
+    throw unreachable(attempt, 'EHOSTUNREACH', `cannot be reached by way of ${before.label}`, cause);
   }
 }
 

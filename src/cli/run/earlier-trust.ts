@@ -5,19 +5,13 @@ import { readFileSync, readdirSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import tls from 'node:tls';
 import { lazy } from '../../common/lazy';
+import { SYSTEM_BUNDLES } from '../../settings/ca/system-bundles';
 import { expandHome } from '../../settings/home';
 import { decodeFile } from '../../settings/text';
 import { rawVariable } from '../../settings/variables';
 
 /** PEM text, in any number of pieces. Undefined where nothing is named, so that the next source applies. */
 export type Trust = string[] | undefined;
-
-const SYSTEM_BUNDLES = [
-  '/etc/ssl/certs/ca-certificates.crt',
-  '/etc/pki/tls/certs/ca-bundle.crt',
-  '/etc/ssl/ca-bundle.pem',
-  '/etc/ssl/cert.pem',
-];
 
 /** Mozilla's roots, which Python's certifi and many others carry as Node does. */
 export const publicRoots = (): string[] => [...tls.rootCertificates];

@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import http from 'node:http';
 import type { Socket } from 'node:net';
-import { unescapeBuffer } from 'node:querystring';
 import { type Readable, addAbortSignal, pipeline } from 'node:stream';
 import { ProxyError, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
@@ -15,10 +14,6 @@ import { pacError } from './error';
 
 const loadSecure = lazy(() => require('../../trust/secure') as typeof import('../../trust/secure'));
 const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
-
-declare module 'node:querystring' {
-  function unescapeBuffer(text: string): Buffer;
-}
 
 const MAX_BYTES = 10 * 1024 * 1024;
 const TOO_LARGE = 'it is larger than 10 MiB';
@@ -96,7 +91,11 @@ async function collect(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer
 /** Not through `new URL()`, which would drop a script's line breaks and cut it at `#`. */
 function decodeDataUrl(url: string): Buffer {
   const comma = url.indexOf(',');
-  const bytes = unescapeBuffer(Buffer.from(url.slice(comma + 1)).toString('latin1'));
+  const escaped = Buffer.from(url.slice(comma + 1)).toString('latin1');
+  const bytes = Buffer.from(
+    escaped.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16))),
+    'latin1',
+  );
   return /;\s*base64$/i.test(url.slice(0, comma)) ? Buffer.from(bytes.toString(), 'base64') : bytes;
 }
 
