@@ -23,7 +23,9 @@ export async function doctor(router: Router, args: string[], json: boolean): Pro
     if (!json) print(lineFor(result));
   }).run();
 
-  const passedOver = failures.filter((message) => message !== steps.at(-1)?.detail);
+  const passedOver = failures
+    .filter((message) => message !== steps.at(-1)?.detail)
+    .map((message) => `A route was passed over. ${message}`);
   const notes = [...passedOver, ...findTraps(router, target), ...(await describeMissingParts())];
   if (json) printJson({ url: shownUrl(url), ok, steps, notes });
   else for (const note of notes) print(`${paint('yellow', 'note')}  ${printable(note)}`);

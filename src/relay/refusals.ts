@@ -33,7 +33,7 @@ export function renderRefusal({ status, message }: Refusal, method?: string): Bu
     `HTTP/1.1 ${describeStatus(status)}`,
     ...(status === 407 ? ['Proxy-Authenticate: Basic realm="proxywide"'] : []),
     // RFC 9209. A client of CONNECT shows no body, but proxywide shows this.
-    `Proxy-Status: proxywide; details="${message.replace(/[^ -~]/g, '?').replace(/["\\]/g, "'")}"`,
+    `Proxy-Status: proxywide; details="${message.replace(/[^ -~]/g, '?').replace(/["\\]/g, '\\$&')}"`,
     'Content-Type: text/plain; charset=utf-8',
     `Content-Length: ${Buffer.byteLength(message) + 1}`,
     'Connection: close',

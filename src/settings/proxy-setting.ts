@@ -11,6 +11,10 @@ const NO_LOCATION = /^(?!data:|file:)[^?]*:\d+\/?$|^\w+$/i;
 const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
 /** Signs that a `;` separates entries, and is no part of a login. */
 const SEMICOLON_LIST = /^[^@]*$|@[\w.:[\]-]+:\d+\/?\s*;|^(direct\s*;|(proxy|https?|socks[45]?)\s)/i;
+/** An entry that ends in its password, as `host:port:user:password` does. */
+const LOGIN_LAST = /(?:^|[\s,;>])(?:\w+:\/\/)?(?![\da-f:]+$)[\w.-]+:\d{1,5}:[^\s:@]+:[^\s@]*$/i;
+/** The start of text that can only be a further entry. */
+const NEXT_ENTRY = /^(?:\s|$|direct\b|\w+:\/\/|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/i;
 
 /** The proxies to pass, in order. Empty means direct. */
 export type Route = readonly ProxyServer[];
@@ -91,7 +95,7 @@ function parseRoute(entry: string, setting: string): Route {
 
 /**
  * A separator belongs to a password if an `@` follows with no space or scheme between, unless what precedes
- * it is a whole `user:password@host:port`.
+ * it is a whole `user:password@host:port`. After `host:port:user:password` it does unless a proxy plainly follows.
  */
 function split(text: string, separator: string): string[] {
   const pieces: string[] = [];
@@ -101,6 +105,7 @@ function split(text: string, separator: string): string[] {
     const ahead = /^[^\s@]*@/.exec(text.slice(at + 1))?.[0];
     const isOpenLogin = /^[^@]*:\S*$/.test(piece) && !/@[\w.:[\]-]+:\d+\/?$/.test(piece);
     if (isOpenLogin && ahead !== undefined && !ahead.includes('://')) continue;
+    if (LOGIN_LAST.test(piece) && !NEXT_ENTRY.test(text.slice(at + 1))) continue;
     pieces.push(clean(piece));
     start = at + 1;
   }

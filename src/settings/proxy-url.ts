@@ -46,6 +46,8 @@ export function parseProxyUrl(value: string, setting: string): ProxyServer {
   if (hasControlCharacter(text))
     throw configError(setting, 'it holds a line break or tab; put it on one line');
 
+  if (/^\d{1,5}$/.test(text)) throw configError(setting, `it is a port with no host; ${SPELLING}`);
+
   const prefix = /^([a-z][a-z0-9+.-]*):\/\//i.exec(text);
   const written = prefix?.[1]?.toLowerCase() ?? 'http';
   const scheme = written === 'socks' ? 'socks5h' : written;

@@ -17,8 +17,9 @@ export class SocketBridge implements Downstream, Backing {
   readonly #socket: Socket;
   readonly #onConnection: (connection: Socket) => void;
   #upstream: Upstream | undefined;
-  /** A write that came before there was an upstream. */
+  /** A write that came before the socket was open, or had an upstream. */
   #early: [chunks: Buffer[], done: () => void] | undefined;
+  #isOpen = false;
   #hasEnded = false;
   #isReferenced = true;
 
@@ -33,10 +34,14 @@ export class SocketBridge implements Downstream, Backing {
   use(upstream: Upstream): void {
     this.#upstream = upstream;
     if (this.#socket.destroyed) return upstream.close();
-    const early = this.#early;
-    this.#early = undefined;
-    if (early) upstream.write(...early);
+    if (this.#early) this.#writeEarly();
     else if (this.#hasEnded) upstream.end();
+  }
+
+  /** Lets the client's bytes go. As in Node they wait for `connect`, whose listeners may yet refuse the peer. */
+  open(): void {
+    this.#isOpen = true;
+    if (!this.#socket.destroyed) this.#writeEarly();
   }
 
   runsOn(connection: Socket): void {
@@ -90,7 +95,7 @@ export class SocketBridge implements Downstream, Backing {
   write(chunks: Buffer[], done: () => void): void {
     refreshTimeout(this.#socket);
     for (const chunk of chunks) this.written += chunk.length;
-    if (this.#upstream) this.#upstream.write(chunks, done);
+    if (this.#upstream && this.#isOpen) this.#upstream.write(chunks, done);
     else this.#early = [chunks, done];
   }
 
@@ -113,5 +118,12 @@ export class SocketBridge implements Downstream, Backing {
     this.#isReferenced = isReferenced;
     if (isReferenced) this.connection?.ref();
     else this.connection?.unref();
+  }
+
+  #writeEarly(): void {
+    const early = this.#early;
+    if (!early || !this.#upstream || !this.#isOpen) return;
+    this.#early = undefined;
+    this.#upstream.write(...early);
   }
 }

@@ -30,9 +30,10 @@ export function bridge(
   const client = new SocketBridge(socket, onConnection);
   const open = (): void => {
     // A mock's TLS passthrough takes the handle at `connect`, and there is none. Without the event it relays bytes.
-    if (isInterceptorsSocket(socket)) return;
+    if (isInterceptorsSocket(socket)) return client.open();
     announceConnected(socket);
     if (isTls(socket) && !socket.destroyed) announceSecure(socket);
+    client.open();
   };
   return { client, open };
 }

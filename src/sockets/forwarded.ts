@@ -16,7 +16,6 @@ export function forwardSocket(socket: Socket, router: Router, params: GuardedPar
   );
   const ahead = isDecided(routing) ? undefined : new AskedAhead(routing, params.target);
   const forwarder = forwarderToOrigin(client, router, { params, routing: ahead ?? routing });
-  // The client may write at once, so the forwarder gets its bytes only when it has been told to connect.
   const start = (decision?: Decision): void => {
     if (decision && !socket.destroyed)
       forwarder.connect({ params, routing: decision }, () => process.nextTick(open));

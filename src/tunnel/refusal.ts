@@ -24,8 +24,9 @@ const harmless = new WeakMap<ProxyMemory, string>();
 
 /** The error for any answer to CONNECT but 2xx and 407. `sent` are the lines that the proxy got from us. */
 export function refusal(attempt: RouteAttempt, { status, headers }: Reply, sent: string): ProxyError {
-  const note =
-    headers.get('x-squid-error')?.[0] ?? /details="(.*)"/.exec(headers.get('proxy-status')?.[0] ?? '')?.[1];
+  const proxyStatus = headers.get('proxy-status')?.[0] ?? '';
+  const details = /details="(.*)"/.exec(proxyStatus)?.[1]?.replace(/\\(.)/g, '$1');
+  const note = headers.get('x-squid-error')?.[0] ?? details;
   // A query may hold a token.
   const location = headers
     .get('location')?.[0]
@@ -34,7 +35,11 @@ export function refusal(attempt: RouteAttempt, { status, headers }: Reply, sent:
   let what = `refused the tunnel with ${describeStatus(status)}`;
   if (note) what += ` (${quotable(note, sent, 500)})`;
   if (location) what += `, and points to ${quotable(location, sent, 200)}`;
-  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedyFor(attempt, status), { statusCode: status });
+  const isOurRelay = status >= 500 && proxyStatus.startsWith('proxywide;');
+  const remedy = isOurRelay
+    ? "That proxy is proxywide's relay: follow its words in the brackets"
+    : remedyFor(attempt, status);
+  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
 }
 
 function remedyFor(attempt: RouteAttempt, status: number): string {

@@ -149,3 +149,27 @@ test('a look-up that never answers fails with its own remedy', async () => {
     0,
   ]);
 });
+
+test.each(ROUTES)(
+  'a request that is refused at connect is not sent through %s',
+  async (_, start, setting) => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await start()];
+    const messages = await inChild(
+      async ({ failure, http, moduleFor, responseTo }, urls) => {
+        const refuse = (url) => {
+          const request = moduleFor(url).request(`${url}/refused`, { method: 'POST', agent: false });
+          request.on('socket', (socket) => socket.on('connect', () => socket.destroy(new Error('refused'))));
+          return failure(responseTo(request.end('body')));
+        };
+        const errors = await Promise.all(urls.map(refuse));
+        await http(`${urls[0]}/allowed`);
+        return errors.map(({ message }) => message);
+      },
+      {
+        env: { PROXYWIDE_PROXY: setting(proxy), NO_PROXY: '<-loopback>' },
+        input: [origin.http, origin.https],
+      },
+    );
+    expect([messages, origin.seen.map(({ path }) => path)]).toEqual([['refused', 'refused'], ['/allowed']]);
+  },
+);

@@ -278,3 +278,22 @@ describe('PROXYWIDE_CA', () => {
     });
   });
 });
+
+test('axios keeps its lookup check, though the variables that it reads are now set', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const program = `require('axios').get('${origin.https}', { lookup: async () => { throw new Error('refused') } })
+    .catch((error) => console.log(error.message))`;
+  const { stdout } = await cli(['run', '--', process.execPath, '-e', program], {
+    env: { PROXYWIDE_PROXY: proxy.url },
+  });
+  expect([stdout, origin.seen]).toEqual(['refused\n', []]);
+});
+
+test("a Node program is told the relay's own remedy for a wrong password", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
+  const program = `fetch('${origin.https}').catch((error) => console.log(error.cause.message))`;
+  const env = { PROXYWIDE_PROXY: proxy.bare, PROXYWIDE_AUTH: 'ada:wrong' };
+  const { stdout } = await cli(['run', '--', process.execPath, '-e', program], { env });
+  expect(stdout).toMatch(/rejected the login.*DOMAIN\\user.*proxywide's relay/);
+  expect(stdout).not.toMatch(/NO_PROXY|wrong/);
+});

@@ -37,6 +37,9 @@ test.each([
   ['proxy a:1;PROXY b:2;', 'http://a:1, http://b:2'],
   ['return "PROXY a:1; DIRECT";', 'http://a:1, direct'],
   ['SOCKS5 a:1, SOCKS b:2; HTTPS c:3', 'socks5h://a:1, socks4://b:2, https://c:3'],
+  ['a:1:ada:top;secret', 'http://ada:***@a:1'],
+  ['a:1:ada:top,secret>more;', 'http://ada:***@a:1'],
+  ['a:1:ada:x;b:2:bob:y,z, direct', 'http://ada:***@a:1, http://bob:***@b:2, direct'],
   ['PROXY ada:x;y@a:1; DIRECT', 'http://ada:***@a:1, direct'],
   ['a:1;b:2', 'http://a:1, http://b:2'],
   ['ada:x@a:1;bob:y@b:2', 'http://ada:***@a:1, http://bob:***@b:2'],
@@ -114,4 +117,8 @@ test('pasted values choose the route of each scheme, and a doubtful one gets a w
   expect(result).toEqual(Object.values(table));
   expect(stderr.match(/Warning: .*/g)).toEqual([expect.stringMatching(/path .* is ignored.*pac\+/)]);
   expect(stderr).not.toContain('hunter2');
+});
+
+test('a port alone is no address', () => {
+  expect(() => read('3128')).toThrow(/a port with no host/);
 });
