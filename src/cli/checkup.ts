@@ -22,6 +22,7 @@ import { ConnectionSetup } from '../tunnel/setup';
 import { ready } from '../tunnel/dial';
 import { describeStatus } from '../tunnel/failures';
 import { Forwarder } from '../forward/forwarder';
+import { excuseUnreadBytes } from '../internals/handle';
 import type { ConnectParams } from '../tunnel/route-attempt';
 import { openTunnel } from '../tunnel/route';
 import { DuplexClient } from './duplex-client';
@@ -135,7 +136,7 @@ export class Checkup {
       { rejectUnauthorized: false },
       this.#router.settings.certificates(),
     );
-    this.#limit((this.#socket = socket));
+    this.#limit((this.#socket = excuseUnreadBytes(socket)));
     await ready(socket, 'secureConnect');
     const issuer = issuerOf(socket.getPeerCertificate(true));
     if (socket.authorized)

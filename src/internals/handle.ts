@@ -20,6 +20,7 @@ export interface Handle {
   close(done?: () => void): void;
   readStop(): void;
   hasRef?(): boolean;
+  hasPendingRead?(): boolean;
   receive(bytes: Buffer): void;
   enableSessionCallbacks(): void;
   enableKeylogCallback(): void;
@@ -58,6 +59,16 @@ export function isUnderTls(socket: Socket): boolean {
 export function isUnreferenced(socket: Socket): boolean {
   const handle = handleOf(socket);
   return (handle?._parent ?? handle)?.hasRef?.() === false;
+}
+
+/**
+ * Lets a request of ours take a new TLS socket. Node's HTTP client refuses a connected one that has unread bytes, and
+ * counts those of the handshake and its session tickets. A release without that check needs no help.
+ */
+export function excuseUnreadBytes(socket: Socket): Socket {
+  const handle = handleOf(socket);
+  if (handle?.hasPendingRead) handle.hasPendingRead = (): boolean => false;
+  return socket;
 }
 
 /** Closes the unconnected handle that `connect()` made. The socket stays `connecting`. */

@@ -6,6 +6,7 @@ import { type Readable, addAbortSignal, pipeline } from 'node:stream';
 import { ProxyError, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { OWN_DIAL, dialUnrouted } from '../../common/own-dial';
+import { excuseUnreadBytes } from '../../internals/handle';
 import type { Settings } from '../../settings/settings';
 import { isUnknownIssuer, trustRemedy } from '../../trust/advice';
 import type { Loaded } from '../refreshed';
@@ -63,7 +64,7 @@ async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<h
   const createConnection = (): Socket => {
     if (scheme === 'http') return socket;
     const { secure } = loadSecure();
-    return secure(socket, host, {}, settings.certificates());
+    return excuseUnreadBytes(secure(socket, host, {}, settings.certificates()));
   };
   const options = { protocol: 'http:', defaultPort: port, signal, createConnection, [OWN_DIAL]: true };
   return new Promise((resolve, reject) => {
