@@ -193,5 +193,10 @@ test("nodemailer, which looks names up itself, meets NO_PROXY and a script's rul
       },
     },
   );
-  expect(ports.map((fromPort) => proxy.carried({ fromPort }))).toEqual([false, true, false, true]);
+  expect(ports.map((fromPort) => proxy.carried({ fromPort, toPort: server.port }))).toEqual([
+    false,
+    true,
+    false,
+    true,
+  ]);
 });

@@ -20,6 +20,7 @@ async function startOrigin({ name = 'origin.test', host, cert = 'origin', tls = 
       version: request.httpVersion,
       fromAddress: socket.remoteAddress,
       fromPort: socket.remotePort,
+      toPort: socket.localPort,
       servername: socket.servername,
       clientName: socket.getPeerCertificate?.().subject?.CN,
       resumed: socket.isSessionReused?.(),
@@ -61,7 +62,12 @@ async function startOrigin({ name = 'origin.test', host, cert = 'origin', tls = 
   const cleartext = await listen(http2.createServer(serve), host);
   // Speaks first, as SMTP and SSH do, and then echoes.
   const tcp = await rawServer((socket) => {
-    seen.push({ path: 'tcp', fromAddress: socket.remoteAddress, fromPort: socket.remotePort });
+    seen.push({
+      path: 'tcp',
+      fromAddress: socket.remoteAddress,
+      fromPort: socket.remotePort,
+      toPort: socket.localPort,
+    });
     socket.write('hello\n');
     socket.pipe(socket);
   });

@@ -17,9 +17,10 @@ function ledger() {
   const ports = new Set();
   const dial = (host, port) => {
     const socket = net.connect({ host: loopbackFor(host), port, noDelay: true, allowHalfOpen: true });
-    return socket.on('connect', () => ports.add(socket.localPort));
+    // Both ports, since the system gives one local port to connections to different targets.
+    return socket.on('connect', () => ports.add(`${socket.localPort} ${port}`));
   };
-  return { seen: [], dial, carried: (entry) => ports.has(entry.fromPort) };
+  return { seen: [], dial, carried: (entry) => ports.has(`${entry.fromPort} ${entry.toPort}`) };
 }
 
 function join(client, upstream) {
