@@ -34,7 +34,8 @@ function licence(root) {
 function inlinePacEngine(root) {
   const setup = (build) =>
     build.onLoad({ filter: /pac[\\/]engine-source\.ts$/, namespace: 'file' }, async () => ({
-      contents: `${licence(root)}\nexport const ENGINE_SOURCE = ${JSON.stringify(await bundleEngine(root))};`,
+      // webpack would copy a plain constant to each place that uses it.
+      contents: `${licence(root)}\nexport const ENGINE_SOURCE = String(${JSON.stringify(await bundleEngine(root))});`,
     }));
   return { name: 'pac-engine', setup };
 }

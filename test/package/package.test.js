@@ -153,7 +153,8 @@ describe.each(
   });
   afterAll(() => closeBundle());
 
-  if (isLite) test('is at most 250 KB', () => expect(size()).toBeLessThanOrEqual(250_000));
+  const limit = isLite ? 250 : 1800;
+  test(`is at most ${limit} KB`, () => expect(size()).toBeLessThanOrEqual(limit * 1000));
 
   test.each(
     [
