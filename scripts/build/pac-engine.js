@@ -34,8 +34,8 @@ function licence(root) {
 function inlinePacEngine(root) {
   const setup = (build) =>
     build.onLoad({ filter: /pac[\\/]engine-source\.ts$/, namespace: 'file' }, async () => ({
-      // webpack would copy a plain constant to each place that uses it.
-      contents: `${licence(root)}\nexport const ENGINE_SOURCE = String(${JSON.stringify(await bundleEngine(root))});`,
+      contents: `${licence(root)}
+        export function engineSourceWith(statement) { return ${JSON.stringify(`${await bundleEngine(root)};`)} + statement; }`,
     }));
   return { name: 'pac-engine', setup };
 }

@@ -1,6 +1,6 @@
 import { compileFunction } from 'node:vm';
 import { monotonicNow } from '../../common/timers';
-import { ENGINE_SOURCE } from './engine-source';
+import { engineSourceWith } from './engine-source';
 import type { Engine } from './engine/main';
 import type { Job, Outcome } from './engine/protocol';
 import type { Answerer, Runner } from './runner';
@@ -18,7 +18,7 @@ export class InPlaceEngine implements Runner {
   readonly #engine: Engine;
 
   constructor() {
-    const load = compileFunction(`${ENGINE_SOURCE};return engine`) as () => typeof import('./engine/main');
+    const load = compileFunction(engineSourceWith('return engine')) as () => typeof import('./engine/main');
     this.#engine = new (load().Engine)({ time: TIME_LIMIT, clock: computingClock(), note: NO_THREAD_NOTE });
   }
 

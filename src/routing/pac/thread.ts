@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../common/errors';
 import { clearInterval, setInterval } from '../../common/timers';
-import { ENGINE_SOURCE } from './engine-source';
+import { engineSourceWith } from './engine-source';
 import type { Job, Outcome, Report } from './engine/protocol';
 import type { Answerer, Runner } from './runner';
 
@@ -28,7 +28,7 @@ export class EngineThread implements Runner {
 
   /** Throws where worker threads are barred. */
   constructor() {
-    this.#worker = new Worker(`${ENGINE_SOURCE};engine.serve(require('node:worker_threads'))`, {
+    this.#worker = new Worker(engineSourceWith("engine.serve(require('node:worker_threads'))"), {
       eval: true,
       // By this name, our hook for workers knows to hand it no preload.
       name: 'proxywide PAC',
