@@ -192,15 +192,18 @@ function rebaseCounters(handle: Handle, { read, written }: Counts): void {
   Object.defineProperties(handle, REBASED_COUNTERS);
 }
 
-const PEER = Symbol('proxywide.peer');
+type WithPeer = { _peername?: object } | undefined;
 
-function getpeername(this: { [PEER]: object }, out: object): number {
-  Object.assign(out, this[PEER]);
+function getpeername(this: Handle, out: object): number {
+  const peer = (hidden(this, 'owner_symbol') as WithPeer)?._peername;
+  if (!peer)
+    return (Object.getPrototypeOf(this) as { getpeername: typeof getpeername }).getpeername.call(this, out);
+  Object.assign(out, peer);
   return 0;
 }
 
 /** Has TLS that is put on the socket show the same peer as the socket does. */
 export function passOnPeer(socket: Socket): void {
-  const [handle, peer] = [handleOf(socket), (socket as { _peername?: object })._peername];
-  if (handle && peer) Object.assign(handle, { [PEER]: peer, getpeername });
+  const handle = handleOf(socket);
+  if (handle && (socket as WithPeer)?._peername) Object.assign(handle, { getpeername });
 }

@@ -9,8 +9,11 @@ import { type DialOptions, withOptions } from './dial-context';
 /** What each of our look-ups stands in place of. */
 const replaced = new WeakMap<object, DialOptions>();
 
-/** True while the socket waits for its route. */
-const held = new WeakMap<Socket, boolean>();
+/** The sockets that wait for their route. */
+const held = new WeakSet<Socket>();
+
+/** Every socket that has been held. It is kept only once someone has asked, since it costs memory for each. */
+let everHeld: WeakSet<Socket> | undefined;
 
 /**
  * Options with which `connect()` holds a socket: it asks a look-up that never answers. An address would skip
@@ -36,20 +39,21 @@ export function beforeHolding(options: DialOptions): DialOptions {
 }
 
 export function markHeld(socket: Socket): void {
-  held.set(socket, true);
+  held.add(socket);
+  everHeld?.add(socket);
 }
 
 export function isHeld(socket: Socket): boolean {
-  return socket.connecting && held.get(socket) === true;
+  return socket.connecting && held.has(socket);
 }
 
-/** Whether the socket's connection is, or was, ours to finish. */
-export function wasHeld(socket: Socket): boolean {
-  return held.has(socket);
+/** The sockets whose connection is, or was, ours to finish, from now on. */
+export function recordHolds(): Pick<WeakSet<Socket>, 'has'> {
+  return (everHeld ??= new WeakSet());
 }
 
 export function endHold(socket: Socket): void {
-  held.set(socket, false);
+  held.delete(socket);
 }
 
 /** Ends the hold by letting Node connect the socket after all, as these options say. */

@@ -8,7 +8,7 @@ import type { Router } from '../../routing/router';
 import type { Target } from '../../routing/target';
 import { authority } from '../../settings/host';
 import { isProxyRequest } from '../../sockets/dial-context';
-import { wasHeld } from '../../sockets/hold';
+import { recordHolds } from '../../sockets/hold';
 import type { Context } from '../context';
 import type { Origins } from './origins';
 
@@ -17,6 +17,7 @@ export class EscapeCheck {
   readonly #context: Context;
   readonly #origins: Origins;
   readonly #known = new WeakSet<Socket>();
+  readonly #held = recordHolds();
 
   constructor(context: Context, origins: Origins) {
     this.#context = context;
@@ -28,7 +29,7 @@ export class EscapeCheck {
   }
 
   onSend(request: UndiciRequest, socket: Socket): void {
-    if (this.#known.has(socket) || wasHeld(socket)) return;
+    if (this.#known.has(socket) || this.#held.has(socket)) return;
     const target = this.#origins.get(request.origin)?.targetOf(request);
     if (!target || socket.remotePort !== target.port || isDirect(this.#context.router.routingFor(target)))
       return;
