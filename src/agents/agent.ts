@@ -12,7 +12,7 @@ import { Settings } from '../settings/settings';
 import { splitOptions } from '../settings/validate';
 import type { DialContext, DialOptions } from '../sockets/dial-context';
 import { Dialer } from '../sockets/dialer';
-import { PooledSockets } from '../sockets/pooled';
+import { RoutedPools } from '../sockets/pooled';
 import { awaitDecision } from './await-decision';
 import { AgentPools } from './pools';
 import { addressIn, dialContextOf } from './request-context';
@@ -24,7 +24,7 @@ export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
 class RoutingAgent extends https.Agent {
   readonly #router: Router;
   readonly #dialer: Dialer;
-  readonly #pools = new AgentPools(this, new PooledSockets(), true);
+  readonly #pools = new AgentPools(this, new RoutedPools(), true);
   /** The request that is being added now. */
   #current: DialContext | undefined;
 

@@ -9,10 +9,10 @@ import { splitOptions } from '../settings/validate';
 import type { DialContext, DialOptions } from '../sockets/dial-context';
 import { Dialer } from '../sockets/dialer';
 import { isHeld } from '../sockets/hold';
-import { PooledSockets } from '../sockets/pooled';
+import { RoutedPools } from '../sockets/pooled';
 import { type DispatchOptions, KeyedOrigin, dispatchByRouting, targetOfDispatch } from './dispatch';
 import { EarlyStart } from './early-start';
-import { retireUndiciSocket } from './retire';
+import { UndiciSockets } from './undici-sockets';
 
 /** The options of `bootstrap()` and of undici's `Agent`. `connect` holds the TLS options for targets. */
 export type DispatcherOptions = Options &
@@ -41,7 +41,8 @@ class RoutedOrigin extends KeyedOrigin {
 class RoutingDispatcher extends Agent {
   readonly #router: Router;
   readonly #allowH2: boolean | undefined;
-  readonly #pooled = new PooledSockets();
+  readonly #pooled = new RoutedPools();
+  readonly #sockets = new UndiciSockets();
 
   constructor(router: Router, options: PoolOptions) {
     const dialer = new Dialer(router);
@@ -60,7 +61,7 @@ class RoutingDispatcher extends Agent {
     // The fetch that sends handlers of the newer kind is the one that speaks HTTP/2 by default.
     const allowH2 = !options.upgrade && (options.allowH2 ?? this.#allowH2 ?? 'onRequestStart' in handler);
     const onSocket = (socket: Socket, isRouted: boolean): void => {
-      if (isRouted) this.#pooled.add(socket, retireUndiciSocket);
+      if (isRouted) this.#pooled.add(this.#sockets.add(socket));
     };
     return dispatchByRouting(this.#router, target, (routing) => {
       const dial: DialContext = {

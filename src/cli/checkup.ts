@@ -2,6 +2,7 @@ import http, { type IncomingMessage } from 'node:http';
 import { type Socket, isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { DetailedPeerCertificate } from 'node:tls';
+import { Deadline } from '../common/deadline';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { OWN_DIAL } from '../common/own-dial';
 import type { Decision } from '../routing/decision';
@@ -180,7 +181,7 @@ export class Checkup {
       new Error(`No answer in ${ms} ms. Check the target, or raise PROXYWIDE_TIMEOUT.`),
       { code: 'ETIMEDOUT' },
     );
-    setTimeout(() => socket.destroy(error), Math.min(ms + 500, 2 ** 31 - 1)).unref();
+    new Deadline(ms + 500, () => socket.destroy(error)).unref();
   }
 
   #describeSettings(): string {

@@ -73,3 +73,11 @@ export function codeOf(error: unknown): string | undefined {
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message || (codeOf(error) ?? error.name) : String(error);
 }
+
+/** Whether an error says that this machine is out of descriptors, ports or memory, and so nothing about the peer. */
+export function isLocalShortage(error: unknown): boolean {
+  const { errors, cause } = Object(error) as { errors?: unknown; cause?: unknown };
+  if (Array.isArray(errors)) return errors.every(isLocalShortage);
+  if (error instanceof ProxyError) return isLocalShortage(cause);
+  return /^E(MFILE|NFILE|NOBUFS|NOMEM|AI_MEMORY|AGAIN|ADDRINUSE|ADDRNOTAVAIL)$/.test(codeOf(error) ?? '');
+}

@@ -48,8 +48,9 @@ export function reportError(error: unknown): void {
 
 const warned = new Set<string>();
 
-export function warnOnce(message: string): void {
-  if (warned.has(message) || warned.size >= 1000) return;
-  warned.add(message);
+/** Emits a warning, unless one with the same `key` has been emitted before. */
+export function warnOnce(message: string, key = message): void {
+  if (warned.has(key) || warned.size >= 1000) return;
+  warned.add(key);
   process.emitWarning(message, 'ProxywideWarning');
 }

@@ -75,7 +75,7 @@ export class AimedTunnel {
       return tunnelAlong(attempt);
     }
     attempt.proxy = proxy;
-    attempt.reached = true;
+    attempt.progress = 'answered';
     const reconnect = (): Promise<Socket> => reachProxy(attempt);
     const socket = await httpConnect(
       attempt,

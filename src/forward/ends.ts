@@ -8,6 +8,8 @@ export interface Downstream {
   runsOn(connection: Socket): void;
   /** False asks for a pause until {@link Upstream.resume}. Null is the end of the stream. */
   push(bytes: Buffer | null): boolean;
+  /** Restarts the idle timeout of a client whose socket cannot see its bytes leave. */
+  noteTraffic?(): void;
   /** Closes the client's socket, with an error if one is given. */
   fail(error?: unknown): void;
   /**

@@ -1,7 +1,7 @@
 import { type Target, originOf, withSlash } from '../routing/target';
 import { canonicalHost } from '../settings/host';
 import type { Authenticator, Offer } from '../tunnel/auth/authenticator';
-import type { AimedParams } from '../tunnel/client-login';
+import type { ConnectParams } from '../tunnel/route-attempt';
 import { BodyCounter } from '../tunnel/http1/body';
 import { keepFields } from '../tunnel/http1/fields';
 import type { RequestHead, ResponseHead } from '../tunnel/http1/head';
@@ -23,7 +23,7 @@ const origins = new WeakMap<Target, string>();
 export class Exchange {
   readonly head: RequestHead;
   readonly destination: Destination;
-  readonly params: AimedParams;
+  readonly params: ConnectParams;
   readonly body: BodyCounter;
   /** The body so far. Undefined once the request can no longer be sent again. */
   kept: Buffer[] | undefined = [];
@@ -37,6 +37,8 @@ export class Exchange {
   tunnelled: boolean;
   /** A byte has come back since it was last sent. */
   heard = false;
+  /** The client has been given `100 Continue`. */
+  hasContinued = false;
   /** Both are present from the final response head on. */
   responseHead: ResponseHead | undefined;
   response: BodyCounter | undefined;

@@ -1,9 +1,10 @@
 import type { Socket } from 'node:net';
-import { clearTimeout, setImmediate, setTimeout } from '../common/timers';
+import { Deadline } from '../common/deadline';
+import { setImmediate } from '../common/timers';
 import { hungUp, networkFailure, timedOut } from '../tunnel/failures';
 import type { RequestHead, ResponseHead } from '../tunnel/http1/head';
 import { HeadReader, LIKELY_REQUEST, REQUEST } from '../tunnel/http1/head-reader';
-import { markFailed } from '../tunnel/memory';
+import { memoryOf } from '../tunnel/memory';
 import { replyOf } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
 import { ignore } from '../tunnel/route-attempt';
@@ -13,7 +14,6 @@ import { MAX_HEAD, headTooLarge, originFailure } from './faults';
 import { Inbox } from './inbox';
 import type { Link, LinkListener } from './link';
 import { Linker } from './linker';
-import { watchForSilence } from './liveness';
 import { answerChallenge, holdBody, logIn } from './login';
 import { PROOF, noteClosing, noteResponse } from './persistence';
 import { ResponseReader, keepsClient } from './responses';
@@ -22,6 +22,8 @@ import type { Destination, DestinationOf, ProxyRole, ServerRole } from './roles'
 export type { Destination };
 
 const EMPTY = Buffer.alloc(0);
+/** A body goes out in slices of this size, since only the end of a write shows that a slow upload is moving. */
+const SLICE_BYTES = 64 * 1024;
 /**
  * How long the end of a server's client is kept back if it came along with the request. Such a client mostly
  * waits for the response, which many servers would give up on seeing the end.
@@ -59,8 +61,7 @@ export class Forwarder implements Upstream {
   #endedLink: Link | undefined;
   #closed = false;
   /** For the limit on a login, an idle client whose link has gone, or {@link END_DELAY}. */
-  #timer: NodeJS.Timeout | undefined;
-  #stopWatching: (() => void) | undefined;
+  #timer: Deadline | undefined;
 
   /** Without a `role`, the client takes its connection for one to the origin. */
   constructor(client: Downstream, destinationOf: DestinationOf, role?: ProxyRole) {
@@ -114,8 +115,7 @@ export class Forwarder implements Upstream {
     this.#closed = true;
     this.#linker.close();
     this.#exchange?.auth?.finish();
-    clearTimeout(this.#timer);
-    this.#stopWatching?.();
+    this.#timer?.clear();
   }
 
   // The way of a request
@@ -134,7 +134,7 @@ export class Forwarder implements Upstream {
     if (!this.#inbox.isEmpty || this.#busy || this.#closed) return;
     this.#acknowledge();
     if (!this.#clientEnded || this.#closed) return;
-    if (this.#server && this.#exchange?.body.done) this.#timer ??= setTimeout(() => this.end(), END_DELAY);
+    if (this.#server && this.#exchange?.body.done) this.#timer ??= new Deadline(END_DELAY, () => this.end());
     else this.#passEnd();
   }
 
@@ -189,11 +189,8 @@ export class Forwarder implements Upstream {
     exchange.heard = false;
     if (exchange.head.bodyLength !== 0) this.#cork(link);
     try {
-      // Both read settings, which may have turned bad since the link was opened.
-      const head = exchange.render(link);
-      if (link.proxy && !link.answered)
-        this.#stopWatching = watchForSilence(link.attempt, (error) => this.#lost(link, error));
-      link.socket.write(head, 'latin1');
+      // It reads settings, which may have turned bad since the link was opened.
+      link.socket.write(exchange.render(link), 'latin1');
     } catch (error) {
       return this.#fail(error);
     }
@@ -201,8 +198,9 @@ export class Forwarder implements Upstream {
   }
 
   #sendBody(exchange: Exchange, link: Link): void {
-    const chunk = this.#inbox.next;
-    const held = (this.#heldBody = holdBody(link, exchange, chunk.length));
+    const { next } = this.#inbox;
+    const chunk = next.length > SLICE_BYTES ? next.subarray(0, SLICE_BYTES) : next;
+    const held = (this.#heldBody = holdBody(link, exchange, chunk.length) ?? this.#waitForRoom(link));
     if (held) return this.#resumeBodyAfter(held);
     const size = exchange.body.take(chunk);
     if (exchange.body.broken && this.#server) return this.#unreadable('bad-chunk');
@@ -212,6 +210,12 @@ export class Forwarder implements Upstream {
     if (!this.#inbox.isEmpty) this.#cork(link);
     if (link.isOpen) link.socket.write(bytes);
     if (exchange.body.done && exchange.response?.done) this.#finish(exchange);
+  }
+
+  /** Resolves when a link that holds a whole slice has sent it, and tells the client that its bytes are flowing. */
+  #waitForRoom({ socket, isOpen }: Link): Promise<void> | undefined {
+    if (socket.writableLength < SLICE_BYTES || !isOpen) return undefined;
+    return new Promise((resolve) => socket.write(EMPTY, () => resolve(this.#client.noteTraffic?.())));
   }
 
   #resumeBodyAfter(held: Promise<void>): void {
@@ -300,10 +304,6 @@ export class Forwarder implements Upstream {
       return this.#linkEnded(undefined);
     }
     this.#responses.read(link, exchange, bytes);
-    if (this.#stopWatching && link.answered) {
-      this.#stopWatching();
-      this.#stopWatching = undefined;
-    }
   }
 
   #pass(bytes: Buffer): void {
@@ -374,7 +374,7 @@ export class Forwarder implements Upstream {
     // yet would hang a fetch whose parser is still loading.
     if (this.#server || !link.used) return;
     // The client may have picked the connection for its next request already.
-    if (isAbrupt) this.#timer = setTimeout(() => this.#fail(), PROOF).unref();
+    if (isAbrupt) this.#timer = new Deadline(PROOF, () => this.#fail()).unref();
     else this.#passOnEnd(error);
   }
 
@@ -390,7 +390,8 @@ export class Forwarder implements Upstream {
       // Whether to send it again is the client's choice, as on a stale connection of its own (RFC 9112 9.3.1).
       this.#endClient();
     } else if (link.proxy) {
-      this.#lost(link, error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
+      if (!link.answered) memoryOf(link.attempt.params.settings, link.proxy).lastRequest = 'dropped';
+      this.#fail(error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
     } else if (this.#server) {
       this.#fail(
         originFailure(exchange.params.target, 'ECONNRESET', 'closed the connection before it answered'),
@@ -398,12 +399,6 @@ export class Forwarder implements Upstream {
     } else {
       this.#passOnEnd(error);
     }
-  }
-
-  /** The request was sent, so it cannot move to the next route. Later ones can. */
-  #lost(link: Link, error: Error): void {
-    if (!link.answered && link.proxy) markFailed(link.attempt.params.settings, link.proxy);
-    this.#fail(error);
   }
 
   #passOnEnd(error: Error | undefined): void {
@@ -445,12 +440,12 @@ export class Forwarder implements Upstream {
     login.catch(ignore);
     const ms = attempt.params.settings.timeout();
     this.#stopTimer();
-    this.#timer = setTimeout(() => this.#fail(timedOut(attempt, ms)), ms);
+    this.#timer = new Deadline(ms, () => this.#fail(timedOut(attempt, ms)));
     return login.finally(() => this.#stopTimer());
   }
 
   #stopTimer(): void {
-    clearTimeout(this.#timer);
+    this.#timer?.clear();
     this.#timer = undefined;
   }
 }

@@ -2,6 +2,7 @@ const NOTHING_TO_ACKNOWLEDGE = (): void => {};
 
 /** The bytes of a client's write that have not been dealt with. The client writes again once it is acknowledged. */
 export class Inbox {
+  /** In reverse order, since an array is slow to take from at its start. */
   #chunks: Buffer[] = [];
   #done: (() => void) | undefined;
 
@@ -11,23 +12,22 @@ export class Inbox {
 
   /** The next chunk. The inbox must not be empty. */
   get next(): Buffer {
-    return this.#chunks[0] as Buffer;
+    return this.#chunks[this.#chunks.length - 1] as Buffer;
   }
 
   fill(chunks: Buffer[], done: () => void): void {
-    this.#chunks = chunks;
+    this.#chunks = chunks.reverse();
     this.#done = done;
   }
 
   /** Removes the first `size` bytes of the next chunk. */
   consume(size: number): void {
-    const chunk = this.next;
-    if (size === chunk.length) this.#chunks.shift();
-    else this.#chunks[0] = chunk.subarray(size);
+    const chunk = this.#chunks.pop() as Buffer;
+    if (size < chunk.length) this.#chunks.push(chunk.subarray(size));
   }
 
   putBack(bytes: Buffer): void {
-    this.#chunks.unshift(bytes);
+    this.#chunks.push(bytes);
   }
 
   /** The acknowledgement, if it is still owed. The caller now owes it. */
@@ -39,6 +39,6 @@ export class Inbox {
 
   /** Hands over all that is left. */
   takeAll(): [bytes: Buffer, done: () => void] {
-    return [Buffer.concat(this.#chunks.splice(0)), this.takeDone() ?? NOTHING_TO_ACKNOWLEDGE];
+    return [Buffer.concat(this.#chunks.splice(0).reverse()), this.takeDone() ?? NOTHING_TO_ACKNOWLEDGE];
   }
 }

@@ -3,11 +3,12 @@ import { lazy } from '../common/lazy';
 import { setImmediate } from '../common/timers';
 import { type Target, isSecure, sameAddress } from '../routing/target';
 import { type ProxyServer, speaksHttp } from '../settings/proxy-url';
+import { Authenticator } from '../tunnel/auth/authenticator';
 import { ready } from '../tunnel/dial';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import { memoryOf } from '../tunnel/memory';
 import { reachProxy, tunnelAlong } from '../tunnel/route';
-import { ping } from './liveness';
+import { receive } from '../tunnel/wire';
 
 const loadSecure = lazy(() => require('../trust/secure') as typeof import('../trust/secure'));
 
@@ -36,21 +37,27 @@ export class Link {
   #mute: (() => void) | undefined;
 
   /**
-   * `last` says that no route follows, so that a silent proxy need not be found out before a request is sent.
+   * `hasSpareProxy` has a proxy tried first, since a request that was sent cannot move on to the next.
    * `tunnelled` asks for a connection to the origin even where the proxy could forward.
    */
-  static async open(attempt: RouteAttempt, last: boolean, key: string, tunnelled: boolean): Promise<Link> {
+  static async open(
+    attempt: RouteAttempt,
+    hasSpareProxy: boolean,
+    key: string,
+    tunnelled: boolean,
+  ): Promise<Link> {
     const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
     const proxy = attempt.route.at(-1);
     if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled) {
-      if (!last && !memoryOf(settings, proxy).alive) await ping(attempt);
+      const { lastRequest } = memoryOf(settings, proxy);
+      if (hasSpareProxy && lastRequest !== 'answered') await ping(attempt, lastRequest === 'dropped');
       return new Link(attempt, proxy, await reachProxy(attempt), key);
     }
     let socket = await tunnelAlong(attempt);
     if (isSecure(target.scheme)) {
       // The client wrote an https URL in the clear, and left TLS to the proxy that we stand in for.
       const { secure } = loadSecure();
-      attempt.reached = true;
+      attempt.progress = 'answered';
       socket = attempt.own(secure(socket, target.host, proxyTls, settings.certificates()));
       await ready(socket, 'secureConnect');
     }
@@ -80,6 +87,13 @@ export class Link {
     if (key !== this.#key || this.#spent || !this.isOpen || (tunnelled && this.proxy)) return false;
     const own = this.attempt.params.target;
     return own.scheme === target.scheme && sameAddress(own, target);
+  }
+
+  /** What logs one request in to the link's proxy. */
+  authenticatorFor(method: string, uri: string): Authenticator {
+    return new Authenticator(this.attempt, this.proxy as ProxyServer, { method, uri }, () =>
+      this.disconnect(),
+    );
   }
 
   /** Takes it out of use, and leaves the closing to the peer. */
@@ -137,4 +151,18 @@ export class Link {
     this.mute();
     this.attempt.close();
   }
+}
+
+/**
+ * Waits for a sign of life from the route's last proxy, on a connection of its own. The request has no host, so no
+ * proxy can pass it on. A hang-up counts as an answer, unless the proxy `hasDropped` a real request as well.
+ */
+async function ping(attempt: RouteAttempt, hasDropped: boolean): Promise<void> {
+  const socket = await reachProxy(attempt);
+  attempt.waitingFor = 'did not answer';
+  socket.write('OPTIONS * HTTP/1.1\r\nMax-Forwards: 0\r\nConnection: close\r\n\r\n');
+  await receive(attempt, socket).catch((error: unknown) => {
+    if (hasDropped) throw error;
+  });
+  socket.destroy();
 }

@@ -62,8 +62,8 @@ export class Linker {
 
   async #open(params: ConnectParams, decision: Decision, tunnelled: boolean): Promise<Link> {
     this.drop();
-    const link = (this.link = await this.newSetup(params).run(decision, (attempt, last) =>
-      Link.open(attempt, last, decision.key, tunnelled),
+    const link = (this.link = await this.newSetup(params).run(decision, (attempt, hasSpareProxy) =>
+      Link.open(attempt, hasSpareProxy, decision.key, tunnelled),
     ));
     this.#setup = undefined;
     if (this.#closed) this.drop();

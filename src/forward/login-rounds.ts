@@ -1,7 +1,7 @@
 // The rounds of a login that a forwarded request goes through before it is sent, or sent again.
 import { codeOf } from '../common/errors';
 import type { ProxyServer } from '../settings/proxy-url';
-import { Authenticator, type Offer } from '../tunnel/auth/authenticator';
+import type { Authenticator, Offer } from '../tunnel/auth/authenticator';
 import { answerOrLeave } from '../tunnel/client-login';
 import { failure } from '../tunnel/failures';
 import { type ProxyMemory, memoryOf, notePassed } from '../tunnel/memory';
@@ -80,12 +80,7 @@ function answer(link: Link, exchange: Exchange, reply: Reply): Promise<Offer | u
 
 async function startOver(link: Link, exchange: Exchange): Promise<Offer | undefined> {
   exchange.auth?.passed();
-  exchange.auth = new Authenticator(
-    link.attempt,
-    link.proxy as ProxyServer,
-    exchange.head.method,
-    exchange.url,
-  );
+  exchange.auth = link.authenticatorFor(exchange.head.method, exchange.url);
   return exchange.auth.opening();
 }
 

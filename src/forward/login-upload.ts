@@ -1,6 +1,6 @@
 // A body that is too big to keep can be sent only once, so its login has to be settled before it goes.
+import { Deadline } from '../common/deadline';
 import { lazy } from '../common/lazy';
-import { setTimeout } from '../common/timers';
 import type { ProxyServer } from '../settings/proxy-url';
 import { isInOwnHandshake } from '../tunnel/client-login';
 import { type ProxyMemory, isLikelyToPass, memoryOf } from '../tunnel/memory';
@@ -43,7 +43,7 @@ export function awaitChallenge(link: Link, exchange: Exchange): Promise<void> | 
   bodiesKept.set(memory, count + 1);
   if (count < MORE_KEPT.bodies) exchange.keepLimit = MORE_KEPT.size;
   if (isLikelyToPass(memory, exchange.host)) return undefined;
-  return new Promise((resolve) => setTimeout(resolve, GRACE).unref());
+  return new Promise((resolve) => new Deadline(GRACE, resolve).unref());
 }
 
 /** Whether we might be able to meet a 407. */

@@ -1,5 +1,4 @@
 import { lazy } from '../common/lazy';
-import { Authenticator } from '../tunnel/auth/authenticator';
 import { memoryOf, notePassed } from '../tunnel/memory';
 import type { Reply } from '../tunnel/reply';
 import type { Exchange } from './exchange';
@@ -12,7 +11,7 @@ const loadUpload = lazy(() => require('./login-upload') as typeof import('./logi
 export function logIn(link: Link, exchange: Exchange): Promise<void> | undefined {
   const { attempt, proxy } = link;
   if (!proxy) return undefined;
-  const auth = (exchange.auth = new Authenticator(attempt, proxy, exchange.head.method, exchange.url));
+  const auth = (exchange.auth = link.authenticatorFor(exchange.head.method, exchange.url));
   if (link.loggedIn) return undefined;
   const need = exchange.isSmall ? 'none' : loadUpload().probeNeeded(link, exchange);
   exchange.mayBeChallenged = !exchange.isSmall && !memoryOf(attempt.params.settings, proxy).auth?.chosen;

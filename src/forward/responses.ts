@@ -70,8 +70,9 @@ export class ResponseReader {
   }
 
   #passInterim(exchange: Exchange, head: ResponseHead): void {
-    // The client acts on a 100, and must not get a second one.
-    if (head.status === 100) exchange.kept = undefined;
+    // A request that is sent again after a 407 draws a second 100, on which the client would send its body again.
+    if (head.status === 100 && exchange.hasContinued) return;
+    exchange.hasContinued ||= head.status === 100;
     // HTTP/1.0 has no 1xx (RFC 9110 15.2).
     if (this.#server && exchange.head.version === 'HTTP/1.0') return;
     this.#listener.pass(Buffer.from(this.#server?.renderResponse(head, undefined) ?? head.text, 'latin1'));

@@ -2,12 +2,12 @@
 // client aims at, and in the relay.
 import type { Routing } from '../routing/decision';
 import type { Route } from '../settings/proxy-setting';
-import type { AimedParams } from '../tunnel/client-login';
+import type { ConnectParams } from '../tunnel/route-attempt';
 import type { RequestHead, ResponseHead } from '../tunnel/http1/head';
 
 /** Where a request goes. */
 export interface Destination {
-  readonly params: AimedParams;
+  readonly params: ConnectParams;
   readonly routing: Routing;
   /** The field lines to send, if not the client's own. */
   readonly lines?: string;

@@ -7,7 +7,6 @@ import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../rou
 import { type Address, parseAuthority } from '../settings/host';
 import { type Login, parseBasic, percentDecode } from '../settings/login';
 import { type ProxyServer, proxyServer } from '../settings/proxy-url';
-import type { AimedParams } from '../tunnel/client-login';
 import { fieldValue, keepFields } from '../tunnel/http1/fields';
 import type { RequestHead } from '../tunnel/http1/head';
 import type { ConnectParams } from '../tunnel/route-attempt';
@@ -195,7 +194,7 @@ export class Takeover implements Upstream {
       routing.routes.every((route) => route.length === 0 || this.#isAimed(route.at(-1)));
     const clientLogsInTo = (hop: ProxyServer): boolean =>
       this.#isAimed(hop) && router.settings.auth() === undefined;
-    const params: AimedParams = {
+    const params: ConnectParams = {
       ...clientParams,
       settings: router.settings,
       target,

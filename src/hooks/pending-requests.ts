@@ -54,18 +54,18 @@ export class PendingRequests {
   }
 
   #some(test: (pending: PendingRequest) => boolean): boolean {
-    for (const set of this.#byHost.values()) {
+    for (const [host, set] of this.#byHost) {
       for (const pending of set) {
         if (!pending.isWaiting()) set.delete(pending);
         else if (test(pending)) return true;
       }
+      if (set.size === 0) this.#byHost.delete(host);
     }
     return false;
   }
 
   #sweep(): boolean {
     this.#some(() => false);
-    for (const [host, set] of this.#byHost) if (set.size === 0) this.#byHost.delete(host);
     return this.#byHost.size > 0;
   }
 }

@@ -56,11 +56,9 @@ export function agentOf(request: ClientRequest): Agent | undefined {
   return (request as { agent?: Agent }).agent;
 }
 
-/** Whether a socket of this agent waits in its pool. Without the field that says so, the pools are searched. */
-export function isFree(agent: Agent, socket: Socket): boolean {
-  const { _httpMessage } = socket as { _httpMessage?: unknown };
-  if (_httpMessage !== undefined) return _httpMessage === null;
-  return Object.values(agent.freeSockets).some((sockets) => sockets?.includes(socket));
+/** Closes a free socket, and has its agent forget it now. Without the event, the agent forgets it at `close`. */
+export function evict(socket: Socket): void {
+  socket.destroy().emit('agentRemove');
 }
 
 /** The `timeout` option of a request. Without it, the request counts as having none. */

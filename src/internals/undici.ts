@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import { hidden, symbolOf } from './symbols';
 
 // Parts of undici 6, 7 and 8, as a package and inside Node.
@@ -82,22 +81,6 @@ export function failRequest(request: UndiciRequest, reason: unknown): void {
   const abort = realAborts.get(request);
   if (abort) abort(reason);
   else (inside.onResponseError ?? inside.onError)?.call(request, reason);
-}
-
-/** What a connection is doing, from `lib/dispatcher/client.js`. Without it, one of a past route is just closed. */
-export function stateOf(socket: Socket): 'idle' | 'busy' | 'upgraded' | undefined {
-  const client = hidden(socket, 'client') as object | null | undefined;
-  if (client === null) return 'upgraded';
-  const running = client
-    ? Number(hidden(client, 'pending index')) - Number(hidden(client, 'running index'))
-    : NaN;
-  return Number.isNaN(running) ? undefined : running === 0 ? 'idle' : 'busy';
-}
-
-/** Has the client close the connection after its present request. False for HTTP/2, which has no such flag. */
-export function closeAfterRequest(socket: Socket): boolean {
-  const reset = symbolOf(socket, 'reset');
-  return reset !== undefined && Reflect.set(socket, reset, true);
 }
 
 /** Whether it is undici's `Agent` itself, which keeps a pool per `String(origin)`, and no mock or proxy agent. */

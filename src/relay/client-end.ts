@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { clearTimeout, setTimeout } from '../common/timers';
+import { Deadline } from '../common/deadline';
 import type { Downstream, Upstream } from '../forward/ends';
 
 /** How long a client that has had its last answer may go on sending. */
@@ -82,8 +82,8 @@ export class ClientEnd implements Downstream {
     this.#detach();
     socket.resume().end(() => {
       if (socket.destroyed) return;
-      const timer = setTimeout(() => socket.destroy(), LINGER).unref();
-      socket.once('close', () => clearTimeout(timer));
+      const deadline = new Deadline(LINGER, () => socket.destroy()).unref();
+      socket.once('close', () => deadline.clear());
     });
   }
 }

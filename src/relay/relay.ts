@@ -1,8 +1,8 @@
 import { EventEmitter, once } from 'node:events';
 import net, { type AddressInfo, type Socket } from 'node:net';
+import { Deadline } from '../common/deadline';
 import { configError } from '../common/errors';
 import { reportError } from '../common/events';
-import { clearTimeout, setTimeout } from '../common/timers';
 import { Router } from '../routing/router';
 import { authority } from '../settings/host';
 import { Settings } from '../settings/settings';
@@ -123,19 +123,19 @@ export class Relay extends EventEmitter<RelayEvents> {
     const { handshake, idle, connections } = this.#limits;
     const isOverLimit = this.#clients.size >= connections;
     const close = (): unknown => socket.destroy();
-    const timer = handshake === Infinity ? undefined : setTimeout(close, handshake);
-    if (idle !== Infinity) socket.setTimeout(idle, close);
+    const deadline = handshake === Infinity ? undefined : new Deadline(handshake, close);
+    if (idle !== Infinity) closeWhenIdle(socket, idle);
     this.#clients.add(socket);
     socket.on('error', ignore).once('end', close);
     socket.once('close', () => {
-      clearTimeout(timer);
+      deadline?.clear();
       this.#clients.delete(socket);
     });
     socket.once('data', (first: Buffer) => {
       socket.off('end', close).pause().unshift(first);
       const end = new ClientEnd(socket);
       const isSocks = first[0] === SOCKS_VERSION;
-      const onRequest = (): void => clearTimeout(timer);
+      const onRequest = (): void => deadline?.clear();
       if (isOverLimit) turnAway(end, isSocks);
       else if (isSocks) end.use(new SocksSide(this.#gate, end, onRequest));
       else end.use(new HttpSide(this.#gate, end, onRequest).forwarder);
@@ -160,6 +160,18 @@ export class Relay extends EventEmitter<RelayEvents> {
 
 function parseLimit(ms: unknown, option: string): number {
   return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`);
+}
+
+/** Closes a socket that has passed no byte for `ms`. Node's timer takes a freeze for silence, so it only starts the watch. */
+function closeWhenIdle(socket: Socket, ms: number): void {
+  let deadline: Deadline | undefined;
+  const traffic = (): number => socket.bytesRead + socket.bytesWritten;
+  socket.setTimeout(ms / 2).on('timeout', () => {
+    const before = traffic();
+    deadline?.clear();
+    deadline = new Deadline(ms / 2, () => traffic() === before && socket.destroy());
+  });
+  socket.once('close', () => deadline?.clear());
 }
 
 function turnAway(end: ClientEnd, isSocks: boolean): void {

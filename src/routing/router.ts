@@ -1,6 +1,7 @@
+import { Deadline } from '../common/deadline';
 import { ProxyError, forTarget } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { clearTimeout, setTimeout } from '../common/timers';
+import { isLookupPending } from '../common/lookup';
 import { type Address, authority } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { InternalOptions, ProxySource, RankedSetting, Settings } from '../settings/settings';
@@ -46,16 +47,16 @@ export class Router {
     const routing = this.routingFor(target);
     if (isDecided(routing)) return routing;
     const ms = this.settings.timeout();
-    let timer: NodeJS.Timeout | undefined;
-    const late = new Promise<never>(
-      (_, reject) => (timer = setTimeout(() => reject(undecided(routing, ms)), ms)),
-    );
+    let deadline: Deadline | undefined;
+    const late = new Promise<never>((_, reject) => {
+      deadline = new Deadline(ms, () => reject(undecided(routing, ms)), isLookupPending);
+    });
     try {
       return await Promise.race([routing.resolve(target), late]);
     } catch (error) {
       throw error instanceof ProxyError ? forTarget(error, authority(target)) : error;
     } finally {
-      clearTimeout(timer);
+      deadline?.clear();
     }
   }
 

@@ -1,7 +1,6 @@
-import { messageOf } from '../common/errors';
+import { isLocalShortage, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
-import { clearTimeout, setTimeout } from '../common/timers';
 import { parsePacUrl } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
 import { SYSTEM_SETTING, type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
@@ -29,21 +28,12 @@ export async function chooseScript(system: SystemProxy, settings: Settings): Pro
 }
 
 /** Why no script can be had at a URL. Undefined if one can. */
-async function whyAway(url: string, patience: number, settings: Settings): Promise<string | undefined> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise<string>((resolve) => {
-    timer = setTimeout(resolve, patience, `Its server gave no answer in ${patience} ms.`).unref();
-  });
-  const outcome = loadDownload()
-    .download(url, settings)
-    .then(
-      ({ value }) =>
-        decodeFile(value).includes('FindProxyForURL') ? undefined : 'Its URL leads to no script.',
-      messageOf,
-    );
+async function whyAway(url: string, limitMs: number, settings: Settings): Promise<string | undefined> {
   try {
-    return await Promise.race([outcome, late]);
-  } finally {
-    clearTimeout(timer);
+    const { value } = await loadDownload().download(url, settings, limitMs);
+    return decodeFile(value).includes('FindProxyForURL') ? undefined : 'Its URL leads to no script.';
+  } catch (error) {
+    if (isLocalShortage(error)) throw error;
+    return messageOf(error);
   }
 }

@@ -41,9 +41,10 @@ export function inheritedVariables(): [name: string, value: string][] {
 /** The options that can be written as a variable, or undefined if there are none. */
 export function serializeOptions(options: Options, variables?: Record<string, string>): string | undefined {
   const given = Object.assign(Object.create(null), options) as Options;
-  const { proxy, httpProxy, httpsProxy, noProxy, auth, ca, timeout, sockets, proxyHeaders } = given;
+  const { proxy, httpProxy, httpsProxy, noProxy, auth, ca, timeout, sockets, proxyHeaders, lockoutGuard } =
+    given;
   const text = JSON.stringify({
-    ...{ proxy, httpProxy, httpsProxy, noProxy, timeout, sockets, proxyHeaders, variables },
+    ...{ proxy, httpProxy, httpsProxy, noProxy, timeout, sockets, proxyHeaders, lockoutGuard, variables },
     auth: typeof auth === 'object' && !('username' in auth) ? undefined : auth,
     ca: typeof ca === 'string' ? portableCa(ca) : undefined,
   });

@@ -7,7 +7,17 @@ const loadMisspelt = lazy(() => require('./misspelt') as typeof import('./misspe
 const PREFIX = 'PROXYWIDE_';
 
 /** What may follow the prefix in a variable that a user sets. */
-const PUBLIC_NAMES = ['PROXY', 'AUTH', 'CA', 'HEADERS', 'TIMEOUT', 'SOCKETS', 'CHILDREN', 'RELAY_LOGIN'];
+const PUBLIC_NAMES = [
+  'PROXY',
+  'AUTH',
+  'LOCKOUT_GUARD',
+  'CA',
+  'HEADERS',
+  'TIMEOUT',
+  'SOCKETS',
+  'CHILDREN',
+  'RELAY_LOGIN',
+];
 
 /** Those by which our processes talk to each other. */
 const PRIVATE_NAMES = ['INHERITED', 'RUN', 'REPORTED'];

@@ -43,6 +43,8 @@ export interface Options {
   noProxy?: string | readonly string[];
   /** Sent only in answer to a challenge. `PROXYWIDE_AUTH`. */
   auth?: Credentials | AuthFunction;
+  /** Hold a password back while it may be wrong, so that its account does not lock; true. `PROXYWIDE_LOCKOUT_GUARD`. */
+  lockoutGuard?: boolean;
   /** Added to the default trust: a certificate file, `system`, or the certificates themselves. `PROXYWIDE_CA`. */
   ca?: string | Buffer | readonly (string | Buffer)[];
   /** Milliseconds for the whole tunnel set-up; 30000. `PROXYWIDE_TIMEOUT`. */

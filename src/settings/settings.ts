@@ -180,6 +180,10 @@ export class Settings {
     return this.#read('children', 'PROXYWIDE_CHILDREN', parseSwitch);
   }
 
+  lockoutGuard(): boolean {
+    return this.#read('lockoutGuard', 'PROXYWIDE_LOCKOUT_GUARD', parseSwitch) ?? true;
+  }
+
   followsNpm(): boolean {
     return isNpm(this.#general());
   }

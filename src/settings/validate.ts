@@ -25,6 +25,7 @@ const CHECKS: Record<keyof Options, Check> = {
     }
   },
   auth: (value, setting) => typeof value === 'function' || value === '' || parseCredentials(value, setting),
+  lockoutGuard: parseSwitch,
   ca: (value, setting) => loadCertificatesModule().loadCertificates(value, setting),
   timeout: parseTimeout,
   sockets: parseSocketPolicy,

@@ -62,6 +62,10 @@ export class SocketBridge implements Downstream, Backing {
     return wantsMore;
   }
 
+  noteTraffic(): void {
+    refreshTimeout(this.#socket);
+  }
+
   fail(error?: unknown): void {
     if (this.#socket.connecting) return failSocket(this.#socket, error);
     reportError(error);

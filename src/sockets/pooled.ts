@@ -1,28 +1,36 @@
-import type { Socket } from 'node:net';
 import { Sweeper } from '../common/sweeper';
 import { now } from '../common/timers';
 
-/** Closes the socket if it is idle. With `forGood`, a busy one closes after the request that it serves. */
-export type Retire = (socket: Socket, forGood: boolean) => void;
+const BEAT_MS = 250;
+/** A gap between two beats that is longer than this is taken for a freeze. */
+const FREEZE_MS = 750;
 
-const BEAT = 250;
-const LONGEST_GAP = 750;
+/** A client's pool that holds routed sockets. It never closes one that is in use. */
+export interface Pool {
+  /** Closes those that it lists as free. */
+  closeIdle(): void;
+  /** Closes them all, each as soon as it is free. */
+  retireAll(): void;
+  /** Forgets those that have closed. True if any is left. */
+  sweep(): boolean;
+}
 
 /**
- * The routed sockets that sit in clients' pools. A process that is frozen, as between Lambda invocations,
- * cannot see a proxy drop them, and would write its next request into a dead tunnel. So a heartbeat runs
- * while there are any, and a gap in it closes those that are idle.
+ * The pools that hold routed sockets. A process that is frozen, as between Lambda invocations, cannot see a proxy
+ * drop them, and would write its next request into a dead tunnel. So a heartbeat runs while there are any, and a
+ * gap in it closes those that are idle.
  */
-export class PooledSockets {
-  readonly #sockets = new Map<Socket, Retire>();
-  readonly #heart = new Sweeper(BEAT, () => this.#beat());
+export class RoutedPools {
+  readonly #pools = new Set<Pool>();
+  readonly #heart = new Sweeper(BEAT_MS, () => this.#beat());
   // The wall clock, since the monotonic one may stand still with the process.
   #lastBeat = 0;
 
-  add(socket: Socket, retire: Retire): void {
+  /** Call when a pool has got a routed socket. */
+  add(pool: Pool): void {
     if (!this.#heart.isRunning) this.#lastBeat = now();
     this.#heart.start();
-    this.#sockets.set(socket, retire);
+    this.#pools.add(pool);
   }
 
   /** Call before a pool is asked for a socket: after a thaw, a request can come before any timer. */
@@ -31,19 +39,18 @@ export class PooledSockets {
     const time = now();
     const gap = time - this.#lastBeat;
     this.#lastBeat = time;
-    if (gap > LONGEST_GAP) for (const [socket, retire] of this.#sockets) retire(socket, false);
+    if (gap > FREEZE_MS) for (const pool of this.#pools) pool.closeIdle();
   }
 
-  /** Closes them all, each as soon as it is idle. */
   retireAll(): void {
-    for (const [socket, retire] of this.#sockets) retire(socket, true);
-    this.#sockets.clear();
+    for (const pool of this.#pools) pool.retireAll();
+    this.#pools.clear();
     this.#heart.stop();
   }
 
   #beat(): boolean {
     this.check();
-    for (const socket of this.#sockets.keys()) if (socket.destroyed) this.#sockets.delete(socket);
-    return this.#sockets.size > 0;
+    for (const pool of this.#pools) if (!pool.sweep()) this.#pools.delete(pool);
+    return this.#pools.size > 0;
   }
 }

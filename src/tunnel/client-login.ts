@@ -6,12 +6,6 @@ import { fieldValue } from './http1/fields';
 import type { Reply } from './reply';
 import type { ConnectParams, RouteAttempt } from './route-attempt';
 
-/** What a client that aims at the proxy wants. */
-export interface AimedParams extends ConnectParams {
-  /** Whether a 407 of this proxy is the client's to answer if we cannot. */
-  readonly clientLogsInTo?: (proxy: ProxyServer) => boolean;
-}
-
 /** Ends a CONNECT whose 407 goes to the client. The body is still in the socket. */
 export class Challenged extends Error {
   readonly attempt: RouteAttempt;
@@ -28,7 +22,7 @@ export class Challenged extends Error {
 
 /** Whether the client is logging in by itself, which an offer or a request of ours would break. */
 export function isInOwnHandshake(
-  { clientLogsInTo, headerLines = '' }: AimedParams,
+  { clientLogsInTo, headerLines = '' }: ConnectParams,
   proxy: ProxyServer,
 ): boolean {
   return clientLogsInTo?.(proxy) === true && fieldValue(headerLines, 'proxy-authorization') !== undefined;
@@ -36,7 +30,7 @@ export function isInOwnHandshake(
 
 /** Our answer to a 407, or undefined if the client is to see it and answer for itself. */
 export async function answerOrLeave(
-  params: AimedParams,
+  params: ConnectParams,
   proxy: ProxyServer,
   auth: Authenticator,
   reply: Reply,

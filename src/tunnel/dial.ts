@@ -1,7 +1,9 @@
-import type { Socket, TcpNetConnectOpts } from 'node:net';
+import type { LookupFunction, Socket, TcpNetConnectOpts } from 'node:net';
 import { codeOf, messageOf } from '../common/errors';
 import { lazy } from '../common/lazy';
+import { sharedLookup } from '../common/lookup';
 import { dialUnrouted } from '../common/own-dial';
+import { monotonicNow } from '../common/timers';
 import { type Address, authority } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import { failure, networkFailure, protocolFailure } from './failures';
@@ -30,17 +32,36 @@ export function dialDirect(attempt: RouteAttempt): Promise<Socket> {
   return dial(attempt, attempt.params.target, options, 'DNS');
 }
 
+/** Connects to a route's first proxy. */
 export async function dialProxy(attempt: RouteAttempt, proxy: ProxyServer): Promise<Socket> {
+  const { settings, socketOptions } = attempt.params;
+  const lookup: LookupFunction = (host, question, callback) => {
+    attempt.isWaitingLocally = true;
+    attempt.waitingFor = "has a name that this machine's DNS did not resolve";
+    sharedLookup(host, question, (...answer) => {
+      attempt.isWaitingLocally = false;
+      attempt.waitingFor = 'did not accept a connection';
+      callback(...answer);
+    });
+  };
+  const options = { localAddress: socketOptions?.localAddress, lookup };
   try {
-    return await dial(
-      attempt,
-      proxy,
-      { localAddress: attempt.params.socketOptions?.localAddress },
-      'proxy DNS',
-    );
+    const socket = await dial(attempt, proxy, options, 'proxy DNS').catch((error: unknown) => {
+      const host = abandonedAddress(error);
+      if (host === undefined) throw error;
+      return dial(attempt, { host, port: proxy.port }, options, 'proxy DNS');
+    });
+    memoryOf(settings, proxy).acceptedAt = monotonicNow();
+    return socket;
   } catch (error) {
     throw networkFailure(attempt, error);
   }
+}
+
+/** The address that Node left for the name's next one after 250 ms, which a busy program takes by itself. */
+function abandonedAddress(error: unknown): string | undefined {
+  const { errors } = error as { errors?: { code?: string; address?: string }[] };
+  return errors?.find(({ code }) => code === 'ETIMEDOUT')?.address;
 }
 
 async function dial(
@@ -84,7 +105,7 @@ export async function secureProxy(
     memory.tls = undefined;
     const code = codeOf(cause) ?? 'ERR_PROXY_CONFIG';
     if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(attempt, cause);
-    attempt.reached = true;
+    attempt.progress = 'answered';
     if (/^EPROTO|WRONG_VERSION|PACKET_LENGTH|RECORD_LAYER|UNKNOWN_PROTOCOL/.test(code)) {
       throw protocolFailure(
         attempt,

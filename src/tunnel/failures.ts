@@ -1,4 +1,4 @@
-import { ProxyError, codeOf, messageOf } from '../common/errors';
+import { ProxyError, codeOf, isLocalShortage, messageOf } from '../common/errors';
 import { loadHttp } from '../common/node-modules';
 import { authority } from '../settings/host';
 import { describeRoute } from '../settings/proxy-setting';
@@ -36,6 +36,11 @@ export function networkFailure(attempt: RouteAttempt, cause: unknown): ProxyErro
   if (cause instanceof ProxyError) return cause;
   const code = codeOf(cause) ?? 'ECONNRESET';
   if (code === 'ECONNRESET' || code === 'EPIPE') return hungUp(attempt, cause);
+  if (isLocalShortage(cause)) {
+    const remedy =
+      'This machine is short of file descriptors, ports or memory: open fewer connections at once, or raise its limit (ulimit -n)';
+    return failure(attempt, code, `could not be dialled (${messageOf(cause)})`, remedy, { cause });
+  }
   if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') {
     const remedy = `Check its name (${attempt.reason}), and that you are on the network or VPN that has it`;
     return failure(attempt, code, `has a name that does not resolve (${code})`, remedy, { cause });

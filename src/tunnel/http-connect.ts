@@ -24,12 +24,16 @@ export async function httpConnect(
   reconnect: () => Promise<Socket>,
 ): Promise<Socket> {
   const where = authority({ host: canonicalHost(destination.host) ?? '', port: destination.port });
-  const auth = new Authenticator(attempt, proxy, 'CONNECT', where);
   let socket = connected;
   let reused = false;
+  const auth = new Authenticator(attempt, proxy, { method: 'CONNECT', uri: where }, () => socket.destroy());
   try {
     let offer = await auth.opening();
     for (;;) {
+      if (socket.destroyed) {
+        socket = await reconnect();
+        reused = false;
+      }
       attempt.waitingFor = 'did not answer CONNECT';
       const lines = connectLines(attempt, proxy, offer?.header);
       socket.write(`CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${lines}\r\n`, 'latin1');
@@ -50,11 +54,7 @@ export async function httpConnect(
         if (!offer) throw new Challenged(attempt, socket, reply);
       }
       reused = reply !== undefined && (await skipBody(attempt, socket, reply));
-      if (!reused) {
-        socket.destroy();
-        socket = await reconnect();
-        attempt.reached = true;
-      }
+      if (!reused) socket.destroy();
     }
   } finally {
     auth.finish();

@@ -1,10 +1,9 @@
 import { BoundedMap } from '../common/bounded-map';
-import { now } from '../common/timers';
 import { authority } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import type { Settings } from '../settings/settings';
 import type { Challenge } from './auth/challenges';
-import { type Accounts, accountsAt } from './auth/lockout/accounts';
+import { LockoutGuard } from './auth/lockout';
 
 /** How a proxy last let us in. */
 export interface LastLogin {
@@ -16,12 +15,22 @@ export interface LastLogin {
   readonly legs: number;
 }
 
+/** What the process knows of its logins at one proxy. All settings share it, as they share the account. */
+interface Accounts {
+  /** The proxy has taken NTLM, Digest or Negotiate, so it has no need of a password in the clear. */
+  hasTakenStrongScheme: boolean;
+  /** By login, so that a changed password is tried at once. */
+  readonly guards: BoundedMap<string, LockoutGuard>;
+}
+
 /** What earlier connections taught us about a proxy. */
 export interface ProxyMemory {
-  /** It could not be reached, and goes last until this time. */
-  failedUntil: number;
-  /** It has sent an answer since it last failed. */
-  alive: boolean;
+  /** Set once a later route has worked in its place. `isDown` says that it did not even accept the connection. */
+  demotion: { until: number; isDown: boolean } | undefined;
+  /** When it last accepted a connection, on the monotonic clock. */
+  acceptedAt: number;
+  /** What it did with its last request. Undefined if that is not known. */
+  lastRequest: 'answered' | 'dropped' | undefined;
   /** The first sites to which it has forwarded a request. */
   readonly passedSites: Set<string>;
   /** Present once it has challenged us. */
@@ -36,10 +45,10 @@ export interface ProxyMemory {
   tls: { session: Buffer; options: object; trust: object | undefined } | undefined;
 }
 
-const PENALTY = 5 * 60_000;
 const MOST_SITES = 8;
 
 const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
+const accountsByProxy = new BoundedMap<string, Accounts>(500);
 
 export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   let byProxy = memories.get(settings);
@@ -47,8 +56,9 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   return (
     byProxy.get(proxy.label) ??
     byProxy.set(proxy.label, {
-      failedUntil: 0,
-      alive: false,
+      demotion: undefined,
+      acceptedAt: 0,
+      lastRequest: undefined,
       passedSites: new Set(),
       auth: undefined,
       accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
@@ -58,6 +68,20 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   );
 }
 
+function accountsAt(proxyUrl: string): Accounts {
+  return (
+    accountsByProxy.get(proxyUrl) ??
+    accountsByProxy.set(proxyUrl, { hasTakenStrongScheme: false, guards: new BoundedMap(50) })
+  );
+}
+
+/** The lockout guard of a login at a proxy. Undefined if the guard is turned off. */
+export function guardFor(settings: Settings, proxy: ProxyServer, account: string): LockoutGuard | undefined {
+  if (!settings.lockoutGuard()) return undefined;
+  const { guards } = memoryOf(settings, proxy).accounts;
+  return guards.get(account) ?? guards.set(account, new LockoutGuard());
+}
+
 export function notePassed({ passedSites }: ProxyMemory, site: string): void {
   if (passedSites.size < MOST_SITES) passedSites.add(site);
 }
@@ -65,9 +89,4 @@ export function notePassed({ passedSites }: ProxyMemory, site: string): void {
 /** Whether a request to this site is likely to pass as earlier ones have: one has, or very many elsewhere. */
 export function isLikelyToPass({ passedSites }: ProxyMemory, site: string): boolean {
   return passedSites.size >= MOST_SITES || passedSites.has(site);
-}
-
-/** Sends a proxy that could not be reached to the end of every list, for five minutes. */
-export function markFailed(settings: Settings, proxy: ProxyServer): void {
-  Object.assign(memoryOf(settings, proxy), { failedUntil: now() + PENALTY, alive: false });
 }

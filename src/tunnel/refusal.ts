@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
+import { Deadline } from '../common/deadline';
 import type { ProxyError } from '../common/errors';
-import { clearTimeout, setTimeout } from '../common/timers';
 import { isSecure } from '../routing/target';
 import { parseBasic } from '../settings/login';
 import type { ProxyServer } from '../settings/proxy-url';
@@ -99,7 +99,7 @@ function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
   if (socket.readableLength >= wanted || !socket.readable) return Promise.resolve();
   return new Promise((resolve) => {
     const finish = (): void => {
-      clearTimeout(timer);
+      deadline.clear();
       socket.off('readable', check).off('close', finish);
       resolve();
     };
@@ -110,7 +110,7 @@ function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
       socket.unshift(bytes);
       finish();
     };
-    const timer = setTimeout(finish, PAGE_WAIT);
+    const deadline = new Deadline(PAGE_WAIT, finish);
     socket.on('readable', check).on('close', finish);
   });
 }

@@ -1,5 +1,6 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
+import { monotonicNow } from '../common/timers';
 import type { Target } from '../routing/target';
 import type { Address } from '../settings/host';
 import type { Route } from '../settings/proxy-setting';
@@ -27,6 +28,8 @@ export interface ConnectParams {
   /** From a client that addressed the proxy itself: its header lines, and its trust in the proxy. */
   readonly headerLines?: string;
   readonly proxyTls?: ConnectionOptions;
+  /** Whether a 407 of this proxy is that client's to answer if we cannot. */
+  readonly clientLogsInTo?: (proxy: ProxyServer) => boolean;
   /** Told of each step as it is completed. */
   readonly onStep?: (step: Step, detail: string) => void;
 }
@@ -41,8 +44,11 @@ export class RouteAttempt {
   proxy: ProxyServer | undefined;
   /** Ends the sentence "the proxy ..." if time runs out now. */
   waitingFor = 'did not accept a connection';
-  /** The proxy is there. Whatever fails from here on is no ground for trying the next route. */
-  reached = false;
+  /** What that proxy has done so far: nothing, accepted the connection, or sent a byte. Failover goes by it. */
+  progress: 'dialling' | 'accepted' | 'answered' = 'dialling';
+  /** The attempt waits for this machine, such as its DNS queue or another request's login, and not for the proxy. */
+  isWaitingLocally = false;
+  readonly startedAt = monotonicNow();
   #sockets: Socket[] = [];
   #closed = false;
 
@@ -59,6 +65,16 @@ export class RouteAttempt {
     this.#sockets.push(socket);
     if (this.#closed) socket.destroy();
     return socket;
+  }
+
+  /** Awaits work that is this machine's own, so that the time is not held against the proxy. */
+  async locally<Result>(work: Result | Promise<Result>): Promise<Result> {
+    this.isWaitingLocally = true;
+    try {
+      return await work;
+    } finally {
+      this.isWaitingLocally = false;
+    }
   }
 
   /** Call before anything that costs a connection or a login attempt. */

@@ -28,8 +28,9 @@ export async function reachProxy(attempt: RouteAttempt, index = attempt.route.le
   const proxy = attempt.route[index] as ProxyServer;
   if (index === 0) attempt.proxy = proxy;
   const socket = index === 0 ? await dialProxy(attempt, proxy) : await reachOnward(attempt, index);
+  // A second connection to the same proxy, as for a login, does not undo its answer on the first.
+  if (attempt.proxy !== proxy || attempt.progress === 'dialling') attempt.progress = 'accepted';
   attempt.proxy = proxy;
-  attempt.reached = false;
   return proxy.scheme === 'https' ? secureProxy(attempt, socket, proxy) : socket;
 }
 
@@ -41,7 +42,7 @@ async function reachOnward(attempt: RouteAttempt, index: number): Promise<Socket
   } catch (cause) {
     if (attempt.proxy !== before || !saysUnreachable(cause)) throw cause;
     attempt.proxy = proxy;
-    attempt.reached = false;
+    attempt.progress = 'dialling';
     throw unreachable(attempt, 'EHOSTUNREACH', `cannot be reached by way of ${before.label}`, cause);
   }
 }

@@ -1,18 +1,20 @@
+import { Deadline } from '../common/deadline';
 import { ProxyError, forTarget } from '../common/errors';
-import { refreshDebug, reportError, reportTunnel } from '../common/events';
-import { clearTimeout, monotonicNow, now, setTimeout } from '../common/timers';
+import { refreshDebug, reportTunnel } from '../common/events';
+import { isLookupPending } from '../common/lookup';
+import { monotonicNow } from '../common/timers';
 import { type Decision, type Routing, isDecided, settle, undecided } from '../routing/decision';
 import { authority, canonicalHost } from '../settings/host';
-import { type Route, describeRoute } from '../settings/proxy-setting';
+import { describeRoute } from '../settings/proxy-setting';
+import { Failover } from './failover';
 import { timedOut } from './failures';
-import { type ConnectParams, RouteAttempt } from './route-attempt';
-import { markFailed, memoryOf } from './memory';
+import type { ConnectParams, RouteAttempt } from './route-attempt';
 
 /** How long a proxy gets to show that it is there, while other routes remain. */
-const PATIENCE = 5000;
+const FAILOVER_MS = 5000;
 
-/** Opens a connection along one route. `last` says that no route follows it. */
-export type Open<Result> = (attempt: RouteAttempt, last: boolean) => Promise<Result>;
+/** Opens a connection along one route. `hasSpareProxy` says that silence would move it on to another proxy. */
+export type Open<Result> = (attempt: RouteAttempt, hasSpareProxy: boolean) => Promise<Result>;
 
 /** One set-up from start to finish: the decision, failover between its routes, the time limit and cancelling. */
 export class ConnectionSetup {
@@ -20,8 +22,7 @@ export class ConnectionSetup {
   #attempt: RouteAttempt | undefined;
   #interrupt: ((error: unknown) => void) | undefined;
   #stopped = false;
-  #startedAt: number | undefined;
-  #deadline: NodeJS.Timeout | undefined;
+  #deadline: Deadline | undefined;
 
   constructor(params: ConnectParams) {
     this.#params = params;
@@ -54,54 +55,48 @@ export class ConnectionSetup {
       if (!isValid)
         throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
       const limit = settings.timeout();
-      const left = limit - (monotonicNow() - (this.#startedAt ??= monotonicNow()));
-      this.#deadline = setTimeout(
+      // The limit spans `decide()` and `run()`. It stands still while a PAC script waits in the DNS queue.
+      this.#deadline = new Deadline(
+        this.#deadline?.leftMs ?? limit,
         () => this.cancel(this.#lateness(routing, limit)),
-        Math.max(Math.ceil(left), 1),
+        () => !this.#attempt && isLookupPending(),
       );
       return await work(limit);
     } catch (error) {
       throw error instanceof ProxyError ? forTarget(error, shown) : error;
     } finally {
-      clearTimeout(this.#deadline);
+      this.#deadline?.clear();
       this.#interrupt = this.#attempt = undefined;
     }
   }
 
   async #firstReachable<Result>(decision: Decision, open: Open<Result>, limit: number): Promise<Result> {
-    const routes = this.#failedLast(decision.routes);
-    const patience = Math.min(PATIENCE, Math.ceil(limit / routes.length));
+    const { guard, target } = this.#params;
+    const failover = new Failover(this.#params, decision);
+    const shareMs = Math.min(FAILOVER_MS, Math.ceil(limit / decision.routes.length));
     const started = monotonicNow();
-    for (let index = 0; ; index++) {
-      const last = index === routes.length - 1;
-      const attempt = (this.#attempt = new RouteAttempt(
-        this.#params,
-        routes[index] as Route,
-        decision.reason,
-      ));
-      const { guard, target } = this.#params;
+    for (;;) {
+      const attempt = (this.#attempt = failover.next());
       if (guard && attempt.proxy) await this.#wait(guard.screen(target));
       // A direct connection keeps the caller's own limits, as it does without us.
-      if (last && !attempt.proxy) clearTimeout(this.#deadline);
-      const giveUp = (): unknown => attempt.reached || this.#interrupt?.(timedOut(attempt, patience));
-      const timer = last ? undefined : setTimeout(giveUp, patience);
+      if (!failover.hasUntried && !attempt.proxy) this.#deadline?.clear();
+      const onSilence = (): void => {
+        if (failover.leavesSilent(attempt)) this.#interrupt?.(timedOut(attempt, shareMs));
+      };
+      const share = failover.hasUntried
+        ? new Deadline(shareMs, onSilence, () => attempt.isWaitingLocally)
+        : undefined;
       try {
-        const result = await this.#wait(open(attempt, last));
+        const result = await this.#wait(open(attempt, failover.hasUntriedProxy));
+        failover.succeeded(attempt);
         if (attempt.proxy)
-          reportTunnel(
-            describeRoute(attempt.route),
-            authority(this.#params.target),
-            monotonicNow() - started,
-          );
+          reportTunnel(describeRoute(attempt.route), authority(target), monotonicNow() - started);
         return result;
       } catch (error) {
         attempt.close();
-        if (this.#stopped || attempt.reached || isSettingError(error)) throw error;
-        if (attempt.proxy) markFailed(this.#params.settings, attempt.proxy);
-        if (last) throw error;
-        reportError(error);
+        if (this.#stopped || !failover.goesOnAfter(attempt, error)) throw error;
       } finally {
-        clearTimeout(timer);
+        share?.clear();
       }
     }
   }
@@ -113,14 +108,6 @@ export class ConnectionSetup {
     return new ProxyError('ETIMEDOUT', message);
   }
 
-  #failedLast(routes: readonly Route[]): readonly Route[] {
-    if (routes.length === 1) return routes;
-    const time = now();
-    const failed = (route: Route): boolean =>
-      route.some((hop) => memoryOf(this.#params.settings, hop).failedUntil > time);
-    return [...routes.filter((route) => !failed(route)), ...routes.filter(failed)];
-  }
-
   #wait<Result>(work: Promise<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
       this.#interrupt = reject;
@@ -128,9 +115,4 @@ export class ConnectionSetup {
       if (this.#stopped) reject(new Error('The attempt was cancelled'));
     });
   }
-}
-
-/** Our own codes never mean "cannot be reached", so they never lead to the next route. */
-function isSettingError(error: unknown): boolean {
-  return error instanceof ProxyError && error.code.startsWith('ERR_PROXY_');
 }

@@ -1,6 +1,6 @@
-import dns from 'node:dns';
-import { type LookupFunction, type Socket, isIP } from 'node:net';
+import { type Socket, isIP } from 'node:net';
 import { codeOf } from '../common/errors';
+import { sharedLookup } from '../common/lookup';
 import { type Address, canonicalHost } from '../settings/host';
 import type { ProxyServer } from '../settings/proxy-url';
 import { logInToSocks5, socksCredentials } from './auth/socks-login';
@@ -39,7 +39,8 @@ export async function socksRequest(
   reconnect?: () => Promise<Socket>,
 ): Promise<SocksGrant> {
   const credentials = await socksCredentials(attempt, proxy);
-  const address = { host: await nameToSend(attempt, proxy, destination.host), port: destination.port };
+  const host = await attempt.locally(nameToSend(attempt, proxy, destination.host));
+  const address = { host, port: destination.port };
   attempt.waitingFor = 'did not finish the SOCKS handshake';
   let wire = new SocksWire(attempt, socket);
   if (proxy.scheme.startsWith('socks4')) {
@@ -100,7 +101,7 @@ async function nameToSend(attempt: RouteAttempt, proxy: ProxyServer, written: st
     throw failure(attempt, 'ERR_PROXY_CONFIG', 'cannot take a name that long', 'Correct the host');
   if (isIP(host) || proxy.scheme === 'socks4a' || proxy.scheme === 'socks5h') return host;
 
-  const { lookup = dns.lookup as LookupFunction, family: wanted } = attempt.params.socketOptions ?? {};
+  const { lookup = sharedLookup, family: wanted } = attempt.params.socketOptions ?? {};
   const family = proxy.scheme === 'socks4' ? 4 : wanted;
   try {
     const addresses = await new Promise<string[]>((resolve, reject) => {
@@ -112,7 +113,7 @@ async function nameToSend(attempt: RouteAttempt, proxy: ProxyServer, written: st
     // We cannot tell whether the proxy has IPv6.
     return addresses.find((address) => isIP(address) === 4) ?? addresses[0] ?? host;
   } catch (cause) {
-    attempt.reached = true;
+    attempt.progress = 'answered';
     const remedy = `Use ${proxy.scheme === 'socks4' ? 'socks4a' : 'socks5h'}:// to let the proxy resolve it`;
     throw failure(
       attempt,

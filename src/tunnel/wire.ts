@@ -26,7 +26,7 @@ export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> 
       socket.off('readable', check).off('end', check).off('close', check);
       if (bytes === null)
         return reject(socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt));
-      attempt.reached = true;
+      attempt.progress = 'answered';
       resolve(bytes);
     };
     socket.on('readable', check).on('end', check).on('close', check);

@@ -82,7 +82,10 @@ test.each([
   ['is down', async () => ({ proxy: `127.0.0.1:${await closedPort()}` }), '502', 5],
   [
     'is silent',
-    async () => ({ proxy: (await rawServer((socket) => socket.resume())).address, timeout: 100 }),
+    async () => ({
+      proxy: `socks5h://${(await rawServer((socket) => socket.resume())).address}`,
+      timeout: 100,
+    }),
     '504',
     6,
   ],

@@ -4,7 +4,7 @@ const { createHash, createHmac, randomBytes } = require('node:crypto');
 const http = require('node:http');
 const { md4 } = require('../../src/tunnel/auth/md4');
 const { basic } = require('./proxy');
-const { listen } = require('./resources');
+const { listen, withPlaces } = require('./resources');
 
 const utf16 = (text) => Buffer.from(text, 'utf16le');
 const hmac = (key, ...parts) => createHmac('md5', key).update(Buffer.concat(parts)).digest();
@@ -83,7 +83,8 @@ const challengesOf = ({ offers, nonce }) =>
 /**
  * `offers` are its schemes. A URL with "open" in it needs no login, and one with "barred" gets 407 whoever asks.
  * Fields of the result can be changed at any time: `password`, `nonce`, `delay` (of a refusal), `judge` in place of
- * its own, and `serve` for the origins. `seen` lists requests and `served` those that reached an origin.
+ * its own, and `serve` for the origins. `places` limits the connections that it serves at a time, and
+ * `closesAfter407` ends one outside a handshake. `seen` lists requests and `served` those that reached an origin.
  */
 async function startLoginProxy(offers, options = {}) {
   const proxy = { offers, user: 'CORP\\ADA', password: 'secret', nonce: 'one', delay: 0, ...options };
@@ -107,22 +108,30 @@ async function startLoginProxy(offers, options = {}) {
       return proxy.serve ? proxy.serve(request, response) : response.end('hello');
     });
   };
+  const closes = (challenges) => proxy.closesAfter407 && challenges?.every((each) => !/^NTLM ./.test(each));
   const origin = http.createServer(serve);
   const server = http.createServer({ keepAliveTimeout: 60_000 }, async (request, response) => {
     const challenges = await challengesFor(request);
+    if (closes(challenges)) response.setHeader('connection', 'close');
     if (challenges) response.writeHead(407, { 'proxy-authenticate': challenges, 'content-length': 0 }).end();
     else if (request.headers['cache-control'] !== 'only-if-cached') serve(request, response);
-    else response.writeHead(proxy.uncachedStatus ?? 504, { 'content-length': 0 }).end();
+    else response.writeHead(504, { 'content-length': 0 }).end();
   });
   server.on('connect', async (request, socket) => {
     const challenges = await challengesFor(request);
     const lines = challenges?.map((each) => `Proxy-Authenticate: ${each}\r\n`).join('');
+    // It waits for the client to close, as a lingering close does.
+    if (closes(challenges))
+      return socket
+        .resume()
+        .on('end', () => socket.destroy())
+        .write(`HTTP/1.1 407 No\r\n${lines}Connection: close\r\n\r\n`);
     socket.write(
       challenges ? `HTTP/1.1 407 No\r\n${lines}Content-Length: 0\r\n\r\n` : 'HTTP/1.1 200 OK\r\n\r\n',
     );
-    (challenges ? server : origin).emit('connection', socket.setMaxListeners(0));
+    return (challenges ? server : origin).emit('connection', socket.setMaxListeners(0));
   });
-  const { address } = await listen(server);
+  const { address } = await listen(proxy.places ? withPlaces(server, proxy.places) : server);
   return Object.assign(proxy, { address, schemes: () => proxy.seen.map(({ scheme }) => scheme) });
 }
 

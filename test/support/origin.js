@@ -31,6 +31,10 @@ async function startOrigin({ name = 'origin.test', host, cert = 'origin', tls = 
 
   const serve = (request, response) => {
     const entry = record(request);
+    if (entry.path.endsWith('/Stream'))
+      return void request
+        .on('error', () => {})
+        .pipe(response.writeHead(200, { 'content-type': 'application/grpc' }));
     const hash = createHash('sha256');
     entry.size = 0;
     request.on('error', () => {}).on('data', (chunk) => ((entry.size += chunk.length), hash.update(chunk)));

@@ -33,9 +33,10 @@ const basic = (login) => `Basic ${Buffer.from(login).toString('base64')}`;
 
 /**
  * An HTTP proxy that records each request. `check(entry)` may return `{ status, headers }` to answer it
- * without passing it on; `login` is short for a check of Basic authentication.
+ * without passing it on; `login` is short for a check of Basic authentication. `delay(request)` gives the
+ * milliseconds for which it sits on a CONNECT.
  */
-async function startProxy({ tls, host, login, check } = {}) {
+async function startProxy({ tls, host, login, check, delay } = {}) {
   const { seen, dial, carried } = ledger();
   const agent = Object.assign(new http.Agent({ keepAlive: true }), {
     createConnection: (to) => dial(to.host, to.port),
@@ -81,8 +82,9 @@ async function startProxy({ tls, host, login, check } = {}) {
     : http.createServer();
   server.keepAliveTimeout = 60_000;
   server.on('request', forward).on('checkContinue', forward);
-  server.on('connect', (request, client, early) => {
+  server.on('connect', async (request, client, early) => {
     client.on('error', () => {});
+    if (delay) await new Promise((resolve) => setTimeout(resolve, delay(request)).unref());
     const refusal = inspect(request);
     if (refusal) {
       const lines = Object.entries(refusal.headers ?? {}).flatMap(([name, values]) =>

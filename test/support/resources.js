@@ -37,12 +37,35 @@ async function listen(server, host = '127.0.0.1') {
   };
   onClose(close);
   const { port } = server.address();
-  return Object.assign(state, { port, close, address: `${net.isIPv6(host) ? `[${host}]` : host}:${port}` });
+  const stopListening = () => server.close();
+  return Object.assign(state, {
+    port,
+    close,
+    stopListening,
+    address: `${net.isIPv6(host) ? `[${host}]` : host}:${port}`,
+  });
 }
 
 /** A TCP server that does what `onConnection` says, for proxies that misbehave. */
 function rawServer(onConnection) {
   return listen(net.createServer({ noDelay: true }, onConnection));
+}
+
+/** A front for `server` that lets it serve so many connections at a time. The others are accepted, and wait. */
+function withPlaces(server, places) {
+  const waiting = [];
+  let free = places;
+  const admit = () => {
+    for (; free > 0 && waiting.length > 0; free--)
+      server.emit(
+        'connection',
+        waiting
+          .shift()
+          .on('close', () => (free++, admit()))
+          .resume(),
+      );
+  };
+  return net.createServer({ pauseOnConnect: true }, (socket) => (waiting.push(socket), admit()));
 }
 
 /** A port on which nothing listens. */
@@ -86,6 +109,7 @@ module.exports = {
   keepOpen,
   listen,
   rawServer,
+  withPlaces,
   closedPort,
   temporaryDirectory,
   until,

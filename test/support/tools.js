@@ -85,6 +85,8 @@ const tools = {
   failure,
   converse,
   sleep: (ms) => new Promise((resolve) => setTimeout(resolve, ms)),
+  /** Blocks the event loop, as synchronous work does. */
+  stall: (ms) => void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms),
   get proxywide() {
     return require('../..');
   },

@@ -63,7 +63,14 @@ describe.each(['http', 'https', 'socks5h', 'socks4a'])('a proxy for %s', (scheme
   });
 
   test('is silent', async () => {
-    await expectFailure(scheme, await silent(), { code: 'ETIMEDOUT', message: words(/PROXYWIDE_TIMEOUT/) });
+    // A forwarded request has no set-up to time: its silence may be the origin's.
+    const urls = scheme === 'http' ? ['https://origin.test'] : undefined;
+    await expectFailure(
+      scheme,
+      await silent(),
+      { code: 'ETIMEDOUT', message: words(/PROXYWIDE_TIMEOUT/) },
+      urls,
+    );
   });
 
   test.each([

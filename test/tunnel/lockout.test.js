@@ -56,7 +56,7 @@ describe.each(SET_UPS)('with a login in %s and a proxy that offers %j', (place, 
     expect(proxy.bad).toBeLessThan(LOCKS_AT);
   });
 
-  test('steady traffic is not held up, and stops sending the password at the first refusal', async () => {
+  test('steady traffic is not held up, and stops sending the password at the second refusal', async () => {
     const [proxy, client] = await start(place, offers);
     await client.forward('a.test');
     holdUntil(proxy, 8);
@@ -64,8 +64,59 @@ describe.each(SET_UPS)('with a login in %s and a proxy that offers %j', (place, 
     expect(proxy.seen.filter(({ method }) => method !== 'GET')).toEqual([]);
     proxy.password = 'new';
     for (let count = 0; count < 4; count++) expect(await client.forward(`a.test/?${count}`)).toBe(REFUSED);
-    expect(proxy.bad).toBe(1);
+    expect(proxy.bad).toBe(2);
   });
+
+  test('a wrong or changed password costs under five bad logins in a burst of 50, whatever has gone before', async () => {
+    const sites = (count) => Array.from({ length: count }, (_, index) => `${index}.test`);
+    for (const [worked, visited] of [
+      [0, 1],
+      [0, 50],
+      [1, 1],
+      [1, 50],
+      [2, 5],
+      [8, 8],
+    ]) {
+      const [proxy, client] = await start(place, offers, { delay: 1 });
+      for (const site of sites(worked)) await client.forward(site);
+      Object.assign(proxy, { password: 'new', nonce: 'two' });
+      client.idle(1100);
+      // The last sites are those where it has worked, whose tries come on top of the others'.
+      const outcome = await burst(
+        (index) => client.forward(`${(49 - index) % visited}.test/${index % 3}`),
+        50,
+      );
+      expect([worked, visited, outcome, proxy.bad > 0 && proxy.bad < LOCKS_AT]).toEqual([
+        worked,
+        visited,
+        REFUSED,
+        true,
+      ]);
+    }
+  });
+
+  test('a stray 407 costs its own request and no other', async () => {
+    const [proxy, client] = await start(place, offers);
+    await client.forward('a.test');
+    proxy.password = 'for a moment';
+    expect(await client.forward('a.test')).toBe(REFUSED);
+    proxy.password = 'secret';
+    expect(await burst(() => client.forward('a.test'), 8)).toBe('ok');
+  });
+
+  test.each(['barred.test', 'a.test/barred'])(
+    '%s, tried each minute, cuts off no other page',
+    async (barred) => {
+      const [, client] = await start(place, offers);
+      await client.forward('a.test');
+      for (let minute = 0; minute < 8; minute++) {
+        client.idle(60_000);
+        expect(await client.forward(barred)).toBe(REFUSED);
+      }
+      const others = barred === 'barred.test' ? ['new.test', 'a.test'] : ['a.test', 'new.test'];
+      for (const site of others) expect(await client.forward(site)).toBe('ok');
+    },
+  );
 
   test('barred sites and pages leave the password in use', async () => {
     const [, client] = await start(place, offers);
@@ -110,12 +161,12 @@ test('a site that needs no login does not vouch for the password', async () => {
   expect(proxy.bad).toBeLessThan(LOCKS_AT);
 });
 
-test('a refused password is tried again after a pause that grows, and a new one at once', async () => {
+test('a refused password is tried again after 30 s, the fifth time after 30 minutes, and a new one at once', async () => {
   const proxy = await startLoginProxy(['Basic'], { password: 'other' });
   let password = 'secret';
   const client = loginClient({ proxy: proxy.address, auth: () => `CORP\\ada:${password}` });
   const counts = [];
-  for (const seconds of [0, 29, 2, 119, 2, 479, 2, 1799, 2]) {
+  for (const seconds of [0, 29, 2, 29, 2, 29, 2, 1799, 2]) {
     client.idle(seconds * 1000);
     await burst(() => client.forward('a.test'), 2);
     counts.push(proxy.bad);
@@ -135,23 +186,41 @@ describe('logins do not wait for one another’s origin', () => {
   test.each([
     ['url', ['Basic'], 0],
     ['auth', ['NTLM'], 5000],
-    ['auth', ['Digest'], 5000],
   ])('%s, %j, after a pause of %d ms', async (place, offers, pause) => {
     const [proxy, client] = await start(place, offers);
     if (pause) await client.forward('a.test');
     client.idle(pause);
     holdUntil(proxy, 6);
     expect(await burst(() => client.forward('a.test'), 6)).toBe('ok');
-    expect(proxy.served.every(({ method }) => method === 'GET')).toBe(true);
-    expect(proxy.seen.find(({ method }) => method === 'HEAD').url).toMatch(/\.invalid\/$/);
+    expect(proxy.seen.filter(({ method }) => method !== 'GET')).toEqual([]);
   });
 
-  test('also where the proxy bars the page by which the login is checked', async () => {
-    const [proxy, client] = await start('auth', ['Basic'], { uncachedStatus: 407 });
+  test('a slow proxy gets a burst to many sites nearly at once', async () => {
+    const [proxy, client] = await start('url', ['Basic']);
+    const [held, rounds] = [[], []];
+    proxy.serve = (_, response) => held.push(response);
+    const outcome = burst((index) => client.forward(`${index}.test`), 16);
+    for (const count of [2, 2, 12]) {
+      await until(() => held.length >= count);
+      client.idle(1200);
+      rounds.push(held.splice(0).map((response) => response.end()).length);
+    }
+    expect([await outcome, rounds]).toEqual(['ok', [2, 2, 12]]);
+  });
+
+  test('workers whose answers each take seconds keep their number', async () => {
+    const [proxy, client] = await start('auth', ['Basic']);
     await client.forward('a.test');
-    client.idle(5000);
-    holdUntil(proxy, 6);
-    expect(await burst(() => client.forward('a.test'), 6)).toBe('ok');
+    const held = [];
+    proxy.serve = (_, response) => held.push(response);
+    const outcome = burst(() => client.forward('a.test').then(() => client.forward('a.test')), 6);
+    for (let round = 0; round < 2; round++) {
+      // Well within the 2 s after which a trial's silence would let them go anyway.
+      await until(() => held.length === 6, 1500);
+      client.idle(3000);
+      for (const response of held.splice(0)) response.end();
+    }
+    expect(await outcome).toBe('ok');
   });
 
   test('a slow refusal is not taken for a slow origin', async () => {
@@ -175,6 +244,43 @@ describe('logins do not wait for one another’s origin', () => {
     expect(proxy.bad).toBeLessThan(LOCKS_AT);
   });
 });
+
+test('a login server that is away for a moment costs a second, however many sites are in use', async () => {
+  const [proxy, client] = await start('auth', ['Basic']);
+  const visitAll = () => burst((index) => client.forward(`${index}.test`), 8);
+  await visitAll();
+  proxy.password = 'for a moment';
+  expect([await visitAll(), await visitAll(), await visitAll()]).toEqual(Array(3).fill(REFUSED));
+  proxy.password = 'secret';
+  client.idle(1100);
+  expect(await visitAll()).toBe('ok');
+});
+
+test.each(['forward', 'tunnel'])(
+  'with lockoutGuard: false, every request sends the password (%s)',
+  async (way) => {
+    const proxy = await startLoginProxy(['Basic'], { password: 'other' });
+    const client = loginClient({ proxy: proxy.address, auth: 'CORP\\ada:secret', lockoutGuard: false });
+    expect([await burst(() => client[way]('a.test')), proxy.bad]).toEqual([REFUSED, 20]);
+  },
+);
+
+test.each([
+  ['forward', 'auth', ['Basic']],
+  ['forward', 'url', ['NTLM']],
+  ['tunnel', 'auth', ['Basic']],
+])(
+  'requests that wait for a login leave a small proxy its places (%s, %s, %j)',
+  async (way, place, offers) => {
+    const [proxy, client] = await start(place, offers, {
+      places: 4,
+      closesAfter407: true,
+      password: 'other',
+    });
+    // Had the first login found no place, its silence would have let all the others send the password.
+    expect([await burst(() => client[way]('a.test'), 12), proxy.bad]).toEqual([REFUSED, 1]);
+  },
+);
 
 test.each(['NTLM', 'Digest', 'Negotiate'])('a proxy that has taken %s never gets Basic', async (scheme) => {
   const [proxy, client] = await start('auth', [scheme, 'Basic']);

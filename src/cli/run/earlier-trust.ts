@@ -48,7 +48,7 @@ export function gitTrust(): string[] {
 
 function gitConfig(pattern: string): [key: string, path: string][] {
   try {
-    const options = { encoding: 'utf8', stdio: 'pipe', timeout: 5000, windowsHide: true } as const;
+    const options = { encoding: 'utf8', stdio: 'pipe', windowsHide: true } as const;
     const output = execFileSync('git', ['config', '--null', '--path', '--get-regexp', pattern], options);
     return [...output.matchAll(/([^\n\0]+)\n([^\0]*)\0/g)].map(([, key = '', path = '']) => [key, path]);
   } catch {

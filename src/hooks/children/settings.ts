@@ -61,7 +61,7 @@ function leftOutVariables(settings: Settings, env: Environment): Record<string, 
     ...read(PROXY_SOURCES, withoutLogins),
     ...(hasAny(EXCEPTIONS) ? [] : read(EXCEPTIONS, (list) => list.replace(/[^\s,;|]*@/g, ''))),
     ...read(['PROXYWIDE_CA'], portableCa),
-    ...read(['PROXYWIDE_TIMEOUT', 'PROXYWIDE_SOCKETS']),
+    ...read(['PROXYWIDE_TIMEOUT', 'PROXYWIDE_SOCKETS', 'PROXYWIDE_LOCKOUT_GUARD']),
   ];
   return entries.length === 0 ? undefined : Object.fromEntries(entries);
 }
@@ -82,11 +82,11 @@ function resolvedVariables(settings: Settings): (name: string) => string | undef
 
 function withoutPasswords(options: Options): Options {
   const given = Object.assign(Object.create(null), options) as Options;
-  const { noProxy, ca, timeout, sockets } = given;
+  const { noProxy, ca, timeout, sockets, lockoutGuard } = given;
   const [proxy, httpProxy, httpsProxy] = [given.proxy, given.httpProxy, given.httpsProxy].map((value) =>
     !value || typeof value === 'function' ? undefined : withoutLogins(String(value)),
   );
-  return { proxy, httpProxy, httpsProxy, noProxy, ca, timeout, sockets };
+  return { proxy, httpProxy, httpsProxy, noProxy, ca, timeout, sockets, lockoutGuard };
 }
 
 /** A proxy setting that leads the same way and holds no password. */

@@ -16,7 +16,7 @@ import {
   type Tagged,
   withOptions,
 } from '../../sockets/dial-context';
-import { PooledSockets } from '../../sockets/pooled';
+import { RoutedPools } from '../../sockets/pooled';
 import { type Context, runAll } from '../context';
 import { addressOf } from '../dial-arguments';
 import { contextAt } from '../identify';
@@ -34,7 +34,7 @@ export class AgentRouter {
   readonly #context: Context;
   /** Our own `createConnection` functions. */
   readonly #ours: ReadonlySet<unknown>;
-  readonly #pooled = new PooledSockets();
+  readonly #pooled = new RoutedPools();
   readonly #pools = new WeakMap<Agent, AgentPools>();
   /** The agent that is taking a request now, and what for. */
   #agent: Agent | undefined;
@@ -109,10 +109,8 @@ export class AgentRouter {
     if (options[OWN_DIAL] || options.socketPath || this.#agent === agent) return;
     this.#agent = agent;
     try {
-      this.#pooled.check();
-      this.#poolsOf(agent).evictOthers(
-        this.#contextOfOptions((agent as { protocol?: string }).protocol === 'https:', options),
-      );
+      const secure = (agent as { protocol?: string }).protocol === 'https:';
+      this.#poolsOf(agent).admit(this.#contextOfOptions(secure, options), options, false);
     } finally {
       this.#agent = undefined;
     }

@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
+import { Deadline } from '../../common/deadline';
 import { codeOf } from '../../common/errors';
 import type { Undo } from '../../common/patch';
-import { clearTimeout, monotonicNow, setTimeout } from '../../common/timers';
+import { monotonicNow } from '../../common/timers';
 import { isTls } from '../../sockets/hold';
 
 const DEFAULT_LIMIT = 10_000;
@@ -18,8 +19,8 @@ export function outwaitDefaultTimeout(socket: Socket): Undo {
       return destroy.call(socket, error);
     if (!isTls(socket)) return socket;
     return socket.once('connect', () => {
-      const timer = setTimeout(() => socket.destroy(error), DEFAULT_LIMIT).unref();
-      socket.once('secureConnect', () => clearTimeout(timer));
+      const deadline = new Deadline(DEFAULT_LIMIT, () => socket.destroy(error)).unref();
+      socket.once('secureConnect', () => deadline.clear());
     });
   };
   Object.defineProperty(socket, 'destroy', { value, writable: true, configurable: true });

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { retireUndiciSocket } from '../../agents/retire';
+import { retire } from '../../agents/undici-sockets';
 import { Sweeper } from '../../common/sweeper';
 import { type Target, isSecure, schemeOf, targetOfUrl } from '../../routing/target';
 import { QueuedRequests } from './queued-requests';
@@ -26,7 +26,7 @@ export class Origin {
   follow(route: string): void {
     if (route === this.#route) return;
     this.#route = route;
-    for (const socket of this.#sockets) retireUndiciSocket(socket, true);
+    for (const socket of this.#sockets) retire(socket, true);
     this.#sockets.clear();
   }
 

@@ -5,14 +5,14 @@ import {
   dispatchByRouting,
   targetOfDispatch,
 } from '../../agents/dispatch';
-import { retireUndiciSocket } from '../../agents/retire';
+import { UndiciSockets } from '../../agents/undici-sockets';
 import { setImmediate } from '../../common/timers';
 import { type UndiciRequest, withDialOptions } from '../../internals/undici';
 import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
 import { type Target, targetOfAbsoluteForm } from '../../routing/target';
 import type { Address } from '../../settings/host';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
-import { PooledSockets } from '../../sockets/pooled';
+import { RoutedPools } from '../../sockets/pooled';
 import { type Context, runAll } from '../context';
 import { type Origin, Origins } from './origins';
 import { QueuedRequests } from './queued-requests';
@@ -35,7 +35,8 @@ export class UndiciRouter {
   readonly #context: Context;
   /** Those of proxy agents that forward, which leave the target as the request's origin and dial another. */
   readonly #forwarded = new QueuedRequests();
-  readonly #pooled = new PooledSockets();
+  readonly #pooled = new RoutedPools();
+  readonly #sockets = new UndiciSockets();
   /** The ways to stop waiting for each connector's dials, oldest first. */
   readonly #dials = new WeakMap<object, (() => void)[]>();
   /** The request that is being dispatched now has been routed. */
@@ -179,7 +180,7 @@ export class UndiciRouter {
 
   #track(origin: Origin, socket: Socket, isRouted: boolean): void {
     if (!isRouted) return;
-    this.#pooled.add(socket, retireUndiciSocket);
+    this.#pooled.add(this.#sockets.add(socket));
     if (socket.connecting) origin.queued.dialled(socket);
   }
 }

@@ -3,8 +3,10 @@ import { createReadStream } from 'node:fs';
 import http from 'node:http';
 import type { Socket } from 'node:net';
 import { type Readable, addAbortSignal, pipeline } from 'node:stream';
+import { Deadline } from '../../common/deadline';
 import { ProxyError, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
+import { isLookupPending, sharedLookup } from '../../common/lookup';
 import { OWN_DIAL, dialUnrouted } from '../../common/own-dial';
 import { excuseUnreadBytes } from '../../internals/handle';
 import type { Settings } from '../../settings/settings';
@@ -22,9 +24,18 @@ const TIME_LIMIT = 30_000;
 const MAX_REDIRECTS = 5;
 const LIFETIME = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_000 };
 
-/** Gets a script's bytes, always direct. A download that nobody waits for does not keep the process alive. */
-export async function download(url: string, settings: Settings): Promise<Loaded<Buffer>> {
-  const signal = AbortSignal.timeout(TIME_LIMIT);
+/**
+ * Gets a script's bytes, always direct. `limitMs` does not count a wait for this machine's DNS. A download that
+ * nobody waits for does not keep the process alive.
+ */
+export async function download(
+  url: string,
+  settings: Settings,
+  limitMs = TIME_LIMIT,
+): Promise<Loaded<Buffer>> {
+  const controller = new AbortController();
+  const { signal } = controller;
+  const deadline = new Deadline(limitMs, () => controller.abort(), isLookupPending).unref();
   try {
     if (/^data:/i.test(url)) return { value: await collect([decodeDataUrl(url)]), lifetime: Infinity };
     if (/^file:/i.test(url)) {
@@ -51,15 +62,17 @@ export async function download(url: string, settings: Settings): Promise<Loaded<
     throw new Error(`more than ${MAX_REDIRECTS} redirects`);
   } catch (error) {
     if (error instanceof ProxyError) throw error;
-    const cause = signal.aborted ? `no answer in ${TIME_LIMIT / 1000} s` : messageOf(error);
+    const cause = signal.aborted ? `no answer in ${limitMs / 1000} s` : messageOf(error);
     const remedy = isUnknownIssuer(error) ? `; ${trustRemedy(settings)}` : '';
     throw pacError(url, `cannot be fetched (${cause}${remedy})`, error);
+  } finally {
+    deadline.clear();
   }
 }
 
 async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<http.IncomingMessage> {
   const { host, port, scheme } = targetOfUrl(url);
-  const socket = dialUnrouted({ host, port, signal }).unref();
+  const socket = dialUnrouted({ host, port, signal, lookup: sharedLookup }).unref();
   await once(socket, 'connect');
   const createConnection = (): Socket => {
     if (scheme === 'http') return socket;

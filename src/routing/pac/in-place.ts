@@ -19,7 +19,7 @@ export class InPlaceEngine implements Runner {
 
   constructor() {
     const load = compileFunction(engineSourceWith('return engine')) as () => typeof import('./engine/main');
-    this.#engine = new (load().Engine)({ time: TIME_LIMIT, clock: computingClock(), note: NO_THREAD_NOTE });
+    this.#engine = new (load().Engine)({ time: TIME_LIMIT, note: NO_THREAD_NOTE }, monotonicNow);
   }
 
   async run(job: Job, answer: Answerer): Promise<Outcome> {
@@ -31,21 +31,4 @@ export class InPlaceEngine implements Runner {
       return typeof addresses === 'string' ? addresses : undefined;
     });
   }
-}
-
-/** A clock in milliseconds that stands still while the process gets no CPU, so that a busy machine fails no script. */
-function computingClock(): () => number {
-  const read = (): [wall: number, cpu: number] => {
-    const { user, system } = process.cpuUsage();
-    return [monotonicNow(), (user + system) / 1000];
-  };
-  let last = read();
-  let total = 0;
-  return () => {
-    const next = read();
-    // The process's CPU time includes that of its other threads, so it alone may run too fast.
-    total += Math.min(next[0] - last[0], next[1] - last[1]);
-    last = next;
-    return total;
-  };
 }

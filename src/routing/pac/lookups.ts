@@ -61,7 +61,12 @@ export class Lookups {
     }
     const answer = name === OWN_ADDRESSES ? this.#network.ownAddresses() : this.#network.resolve(name);
     this.#answers.set(name, answer);
-    if (typeof answer !== 'string') void answer.then((addresses) => this.#answers.set(name, addresses));
+    // A failure stops the run, and reaches the request from `beforeRestart()`.
+    if (typeof answer !== 'string')
+      answer.then(
+        (addresses) => this.#answers.set(name, addresses),
+        () => {},
+      );
     return answer;
   }
 }

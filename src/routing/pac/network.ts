@@ -1,17 +1,18 @@
-import dns from 'node:dns';
+import type { LookupAddress } from 'node:dns';
 import { BoundedMap } from '../../common/bounded-map';
-import { clearTimeout, now, setTimeout } from '../../common/timers';
+import { isLocalShortage } from '../../common/errors';
+import { sharedLookup } from '../../common/lookup';
+import { now } from '../../common/timers';
 import { findOwnAddresses } from './own-addresses';
 
 /** The machine's own addresses change when a VPN comes up, and cost little to find. */
 const LIFETIME = { name: 60_000, own: 5000 };
-const LOOKUP_LIMIT = 5000;
 
-/** Addresses joined by `;`, as the `Ex` helpers give them, and empty if there is none. Never rejects. */
+/** Addresses joined by `;`, as the `Ex` helpers give them, and empty if there is none. Rejects if this machine could not ask. */
 type Answer = string | Promise<string>;
 
 interface Kept {
-  readonly expires: number;
+  expires: number;
   answer: Answer;
 }
 
@@ -36,18 +37,26 @@ function fresh(kept: Kept | undefined): Kept | undefined {
 }
 
 function keep(addresses: Promise<string[]>, lifetime: number): Kept {
-  const answer = addresses.catch(() => []).then((list) => (kept.answer = list.join(';')));
-  const kept: Kept = { expires: now() + lifetime, answer };
+  const answer = addresses.then(
+    (list) => {
+      kept.expires = now() + lifetime;
+      return (kept.answer = list.join(';'));
+    },
+    (error: unknown) => {
+      kept.expires = 0;
+      throw error;
+    },
+  );
+  const kept: Kept = { expires: Infinity, answer };
   return kept;
 }
 
 function lookUp(name: string): Promise<string[]> {
-  return new Promise((resolve) => {
+  return new Promise((resolve, reject) => {
     if (!/^[^\s\0]{1,255}$/.test(name)) return resolve([]);
-    const timer = setTimeout(resolve, LOOKUP_LIMIT, []).unref();
-    dns.lookup(name, { all: true }, (error, found) => {
-      clearTimeout(timer);
-      resolve(error ? [] : found.map(({ address }) => address));
+    sharedLookup(name, { all: true }, (error, found) => {
+      if (error && isLocalShortage(error)) reject(error);
+      else resolve(error ? [] : (found as LookupAddress[]).map(({ address }) => address));
     });
   });
 }

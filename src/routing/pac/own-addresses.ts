@@ -1,6 +1,6 @@
 import dgram from 'node:dgram';
 import os from 'node:os';
-import { codeOf } from '../../common/errors';
+import { codeOf, isLocalShortage } from '../../common/errors';
 
 /** The destinations whose routes Chromium asks for. Nothing is sent to them. */
 const INTERNET = ['8.8.8.8', '2001:4860:4860::8888'];
@@ -33,11 +33,24 @@ export async function findOwnAddresses(resolve: (name: string) => Promise<string
 /** Where the process may not open UDP sockets, the addresses of all interfaces stand in. */
 async function sourcesFor(destinations: string[]): Promise<string[]> {
   const results = await Promise.allSettled(destinations.map(sourceFor));
+  for (const result of results) {
+    // Without an address of its family, a machine has no route, which is an answer.
+    const hasFailed = result.status === 'rejected' && codeOf(result.reason) !== 'EADDRNOTAVAIL';
+    if (hasFailed && isLocalShortage(result.reason)) throw result.reason;
+  }
   const isBarred = (result: PromiseSettledResult<string>): boolean =>
     result.status === 'rejected' && /^(ERR_ACCESS_DENIED|EPERM|EACCES)$/.test(codeOf(result.reason) ?? '');
-  if (results.every(isBarred))
-    return Object.values(os.networkInterfaces()).flatMap((list = []) => list.map(({ address }) => address));
+  if (results.every(isBarred)) return interfaceAddresses();
   return results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
+}
+
+/** Empty where the process may not list them either. */
+function interfaceAddresses(): string[] {
+  try {
+    return Object.values(os.networkInterfaces()).flatMap((list = []) => list.map(({ address }) => address));
+  } catch {
+    return [];
+  }
 }
 
 /** The address that packets to `destination` would come from. Connecting a UDP socket only picks the route. */

@@ -1,6 +1,6 @@
 import { Worker } from 'node:worker_threads';
+import { Deadline } from '../../common/deadline';
 import { messageOf } from '../../common/errors';
-import { clearInterval, setInterval } from '../../common/timers';
 import { engineSourceWith } from './engine-source';
 import type { Job, Outcome, Report } from './engine/protocol';
 import type { Answerer, Runner } from './runner';
@@ -13,7 +13,7 @@ const STACK_MB = 32;
 interface Pending {
   readonly answer: Answerer;
   readonly finish: (outcome: Outcome) => void;
-  silentSeconds: number;
+  isLookingUp: boolean;
 }
 
 /** The engine in a worker thread, where a script can take its time and wait for DNS. Keeps no process alive. */
@@ -48,18 +48,17 @@ export class EngineThread implements Runner {
 
   run(job: Job, answer: Answerer): Promise<Outcome> {
     return new Promise((resolve) => {
-      // Ticks are counted, not time, so that a frozen or blocked process does not blame the script.
-      const watchdog = setInterval(() => {
-        if (++pending.silentSeconds < PATIENCE[job.kind]) return;
+      const stop = (): void => {
         this.hasStarted = true;
         this.#end(`did not finish in ${PATIENCE[job.kind]} s and was stopped`);
-      }, 1000).unref();
+      };
+      const watchdog = new Deadline(PATIENCE[job.kind] * 1000, stop, () => pending.isLookingUp).unref();
       const finish = (outcome: Outcome): void => {
-        clearInterval(watchdog);
+        watchdog.clear();
         this.#pending = undefined;
         resolve(outcome);
       };
-      const pending: Pending = (this.#pending = { answer, finish, silentSeconds: 0 });
+      const pending: Pending = (this.#pending = { answer, finish, isLookingUp: false });
       this.#worker.postMessage(job);
     });
   }
@@ -69,9 +68,10 @@ export class EngineThread implements Runner {
     this.hasStarted = true;
     if (!pending) return;
     if (report.kind !== 'lookup') return pending.finish(report);
-    pending.silentSeconds = 0;
-    void Promise.resolve(pending.answer(report.name)).then((addresses) => {
-      pending.silentSeconds = 0;
+    pending.isLookingUp = true;
+    const answer = Promise.resolve(pending.answer(report.name)).catch(() => undefined);
+    void answer.then((addresses) => {
+      pending.isLookingUp = false;
       this.#worker.postMessage(addresses);
       Atomics.store(this.#answered, 0, 1);
       Atomics.notify(this.#answered, 0);

@@ -4,7 +4,13 @@ import { SYSTEM_SETTING, type SystemProxy, proxyOfFields } from './system-proxy'
 import { runTool } from './tool';
 
 export async function readGnome(): Promise<SystemProxy> {
-  return parseGnome(await runTool('gsettings', ['list-recursively', 'org.gnome.system.proxy']));
+  return parseGnome(
+    await runTool(
+      'gsettings',
+      ['list-recursively', 'org.gnome.system.proxy'],
+      /^org\.gnome\.system\.proxy mode '/m,
+    ),
+  );
 }
 
 /** Reads the output of `gsettings`, which can hold a password. */

@@ -4,7 +4,7 @@ import { SYSTEM_SETTING, type SystemProxy, proxyOfFields } from './system-proxy'
 import { runTool } from './tool';
 
 export async function readMacos(): Promise<SystemProxy> {
-  return parseMacos(await runTool('scutil', ['--proxy']));
+  return parseMacos(await runTool('scutil', ['--proxy'], /^\}\s*$/m));
 }
 
 /** Reads the output of `scutil --proxy`. Nested blocks, such as `__SCOPED__`, are for single interfaces. */

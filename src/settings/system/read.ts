@@ -3,6 +3,7 @@ import { readGnome } from './gnome';
 import { readKde } from './kde';
 import { readMacos } from './macos';
 import { type SystemProxy, namesProxy } from './system-proxy';
+import { unlessAbsent } from './tool';
 import { readWindows } from './windows';
 
 export function readSystemProxy(): Promise<SystemProxy> {
@@ -17,7 +18,7 @@ async function readDesktop(): Promise<SystemProxy> {
     (rawVariable('KDE_FULL_SESSION') ? 'KDE' : rawVariable('DESKTOP_SESSION')) ||
     '';
   if (/kde|plasma/i.test(desktop))
-    return (await readKde()) ?? readGnome().catch((): SystemProxy => ({ system: 'KDE', bypass: [] }));
+    return (await readKde()) ?? (await unlessAbsent(readGnome())) ?? { system: 'KDE', bypass: [] };
   const gnome = readGnome();
   if (/gnome|unity|cinnamon/i.test(desktop) || (await gnome.then(namesProxy, () => false))) return gnome;
   const kde = await readKde();

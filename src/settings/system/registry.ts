@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { warnOnce } from '../../common/events';
 import { decodeFile } from '../text';
 import { rawVariable } from '../variables';
-import { runTool, tryTool } from './tool';
+import { runTool, unlessAbsent } from './tool';
 
 export type RegistryValue = string | number | Buffer;
 
@@ -14,19 +14,20 @@ export type RegistryKey = Map<string, RegistryValue>;
 /** A full path, since Windows would otherwise look in the working directory first. */
 const reg = (): string => `${rawVariable('SystemRoot') ?? 'C:\\Windows'}\\System32\\reg.exe`;
 
+function query(...args: string[]): Promise<string> {
+  return runTool(reg(), ['query', ...args], /\n/);
+}
+
 /** One value that is no text. Undefined if it or its key is missing. */
 export async function readValue(key: string, name: string): Promise<RegistryValue | undefined> {
-  return parseQuery((await tryTool(reg(), ['query', key, '/v', name])) ?? '').get(name.toLowerCase());
+  return parseQuery((await unlessAbsent(query(key, '/v', name))) ?? '').get(name.toLowerCase());
 }
 
 /** A key with one of its subkeys. Only `reg export` writes Unicode; `reg query` serves where no file can be made. */
 export async function readKey(key: string, subkey: string): Promise<RegistryKey> {
   const exported = await exportKey(key).catch(() => undefined);
-  if (exported !== undefined) return parseExport(exported);
-  const outputs = await Promise.all([
-    runTool(reg(), ['query', key]),
-    tryTool(reg(), ['query', `${key}\\${subkey}`]),
-  ]);
+  if (exported?.includes('[')) return parseExport(exported);
+  const outputs = await Promise.all([query(key), unlessAbsent(query(`${key}\\${subkey}`))]);
   if (outputs[0].includes('\uFFFD'))
     warnOnce(
       `Names outside ASCII in the Windows proxy settings are misread, since reg export failed. Let it write to ${tmpdir()}.`,
@@ -41,7 +42,7 @@ async function exportKey(key: string): Promise<string> {
   const folder = await mkdtemp(join(tmpdir(), 'proxywide-'));
   try {
     const file = join(folder, 'settings.reg');
-    await runTool(reg(), ['export', key, file, '/y']);
+    await runTool(reg(), ['export', key, file, '/y'], /^/);
     return decodeFile(await readFile(file));
   } finally {
     await rm(folder, { recursive: true, force: true }).catch(() => {});

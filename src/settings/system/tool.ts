@@ -1,36 +1,46 @@
 import { execFile } from 'node:child_process';
+import { Deadline } from '../../common/deadline';
 import { codeOf, configError } from '../../common/errors';
 import { SYSTEM_SETTING } from './system-proxy';
 
-const TIME_LIMIT = 10_000;
+const TIME_LIMIT_MS = 10_000;
 
-function failure(command: string, what: string): Error {
-  return configError(SYSTEM_SETTING, `${command} ${what}; name the proxy in PROXYWIDE_PROXY instead`);
+/** The errors which say that a tool, or the setting that it was asked for, does not exist on this machine. */
+const absences = new WeakSet<object>();
+
+/** Resolves to undefined in place of such an error. */
+export function unlessAbsent<Result>(reading: Promise<Result>): Promise<Result | undefined> {
+  return reading.catch((error: Error) => (absences.has(error) ? undefined : Promise.reject(error)));
 }
 
-/** Runs one of the system's tools, with a time limit and no shell. Undefined if it ends with code 1. */
-export function tryTool(command: string, args: string[]): Promise<string | undefined> {
+/**
+ * Runs one of the system's tools, with a time limit and no shell, and resolves to its output. Output that does not
+ * fit `whole` is a failure, since it would otherwise read as "no proxy".
+ */
+export function runTool(command: string, args: string[], whole: RegExp): Promise<string> {
+  const failure = (what: string): Error =>
+    configError(SYSTEM_SETTING, `${command} ${what}; name the proxy in PROXYWIDE_PROXY instead`);
   return new Promise((resolve, reject) => {
-    const options = { timeout: TIME_LIMIT, killSignal: 'SIGKILL', windowsHide: true } as const;
     // The error is no `cause`: it quotes output that can hold a password.
-    const fail = (error: { killed?: boolean; code?: unknown }): void => {
-      const code = codeOf(error) ?? `exit code ${String(error.code)}`;
-      reject(failure(command, error.killed ? `gave no answer in ${TIME_LIMIT} ms` : `failed (${code})`));
+    const fail = (error: { code?: unknown; signal?: string | null }): void => {
+      const ours = failure(`failed (${codeOf(error) ?? error.signal ?? `exit code ${String(error.code)}`})`);
+      if (error.code === 1 || error.code === 'ENOENT') absences.add(ours);
+      reject(ours);
     };
     try {
-      execFile(command, args, options, (error, stdout) => {
-        if (error && error.code !== 1) fail(error);
-        else resolve(error ? undefined : stdout);
+      const child = execFile(command, args, { windowsHide: true }, (error, stdout) => {
+        deadline.clear();
+        if (error) fail(error);
+        else if (whole.test(stdout)) resolve(stdout);
+        else reject(failure('printed no settings, or only a part of them'));
+      });
+      const deadline = new Deadline(TIME_LIMIT_MS, () => {
+        reject(failure(`gave no answer in ${TIME_LIMIT_MS} ms`));
+        child.kill('SIGKILL');
       });
     } catch (error) {
       // The permission model refuses at once.
       fail(error as NodeJS.ErrnoException);
     }
   });
-}
-
-export async function runTool(command: string, args: string[]): Promise<string> {
-  const output = await tryTool(command, args);
-  if (output === undefined) throw failure(command, 'failed (exit code 1)');
-  return output;
 }

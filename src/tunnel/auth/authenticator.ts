@@ -1,12 +1,12 @@
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-url';
-import { type ProxyMemory, memoryOf } from '../memory';
+import { type ProxyMemory, guardFor, memoryOf } from '../memory';
 import type { Reply } from '../reply';
 import type { RouteAttempt } from '../route-attempt';
+import { GuardedRequest } from './guarded-request';
 import type { Negotiation } from './negotiation';
 import type { Offer, RequestLine } from './offer';
-import { Pass } from './pass';
 
 export type { Offer };
 
@@ -21,17 +21,18 @@ export class Authenticator {
   readonly #proxy: ProxyServer;
   readonly #request: RequestLine;
   readonly #memory: ProxyMemory;
-  readonly #pass: Pass;
+  readonly #guarded: GuardedRequest;
   #negotiation: Negotiation | undefined;
   /** The login that went out as Basic before any challenge. */
   #sentBasic: Login | undefined;
 
-  constructor(attempt: RouteAttempt, proxy: ProxyServer, method: string, uri: string) {
+  /** `disconnect` gives up the request's connection while it waits for another's login. The caller then dials anew. */
+  constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, disconnect: () => void) {
     this.#attempt = attempt;
     this.#proxy = proxy;
-    this.#request = { method, uri };
+    this.#request = request;
     this.#memory = memoryOf(attempt.params.settings, proxy);
-    this.#pass = new Pass(attempt, proxy, this.#request);
+    this.#guarded = new GuardedRequest(attempt, request, disconnect);
   }
 
   /** What to send before any challenge: the scheme that worked last time, or the URL's login. */
@@ -46,7 +47,7 @@ export class Authenticator {
 
   /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
   answer(reply: Reply): Promise<Offer> {
-    this.#memory.alive = true;
+    this.#memory.lastRequest = 'answered';
     const sentBasic = this.#sentBasic;
     this.#sentBasic = undefined;
     return this.#negotiate().answer(reply, sentBasic);
@@ -54,10 +55,10 @@ export class Authenticator {
 
   /** The proxy answered with anything but 407. */
   passed(): void {
-    this.#memory.alive = true;
-    this.#memory.failedUntil = 0;
+    this.#memory.lastRequest = 'answered';
+    this.#memory.demotion = undefined;
     if (this.#negotiation) return this.#negotiation.passed();
-    this.#pass.passed(undefined);
+    this.#guarded.passed(undefined);
     const basic = this.#sentBasic === this.#proxy.login ? 'Basic, from the proxy URL' : 'Basic';
     this.#attempt.params.onStep?.('authentication', this.#sentBasic ? basic : 'none asked for');
   }
@@ -65,20 +66,17 @@ export class Authenticator {
   /** Must be called however the request ends. */
   finish(): void {
     this.#negotiation?.finish();
-    this.#pass.finish();
+    this.#guarded.finish();
   }
 
   #offerBasic(login: Login | undefined): Offer | undefined | Promise<Offer | undefined> {
     const { accounts } = this.#memory;
     if (!login || accounts.hasTakenStrongScheme) return undefined;
     const offer = { header: login.basic() };
-    const guard = accounts.guardFor(offer.header);
-    const leave = this.#pass.ask({
-      guard,
-      challenged: false,
-      isFallback: false,
-      start: () => ({ first: () => offer }),
-    });
+    const leave = this.#guarded.ask(
+      guardFor(this.#attempt.params.settings, this.#proxy, offer.header),
+      false,
+    );
     // The request that we waited for may have found another scheme.
     if (leave instanceof Promise) return leave.then(() => this.opening());
     this.#sentBasic = leave ? login : undefined;
@@ -87,6 +85,6 @@ export class Authenticator {
 
   #negotiate(): Negotiation {
     const { Negotiation } = loadNegotiation();
-    return (this.#negotiation ??= new Negotiation(this.#attempt, this.#proxy, this.#request, this.#pass));
+    return (this.#negotiation ??= new Negotiation(this.#attempt, this.#proxy, this.#request, this.#guarded));
   }
 }

@@ -1,7 +1,7 @@
 import type { ProxyError } from '../../common/errors';
 import { failure } from '../failures';
 import type { RouteAttempt } from '../route-attempt';
-import { RESTING } from './lockout/use';
+import { RESTING } from './lockout';
 import { KNOWN_SCHEMES } from './mechanisms';
 
 /** What one request's login came to, for the error if it fails. */

@@ -2,14 +2,14 @@ import { messageOf } from '../../common/errors';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-url';
 import type { Secret } from '../../settings/values';
-import { type LastLogin, type ProxyMemory, memoryOf } from '../memory';
+import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../memory';
 import type { Reply } from '../reply';
 import type { RouteAttempt } from '../route-attempt';
 import { type Challenge, parseChallenges } from './challenges';
+import type { GuardedRequest } from './guarded-request';
 import { LoginReport } from './login-report';
 import { type Mechanism, bareChallenge, basicWith, mechanismsFor } from './mechanisms';
 import type { Handshake, Offer, RequestLine } from './offer';
-import type { Pass } from './pass';
 import { askForSecret } from './secret';
 
 /** A handshake that is under way. */
@@ -31,7 +31,7 @@ export class Negotiation {
   readonly #attempt: RouteAttempt;
   readonly #proxy: ProxyServer;
   readonly #request: RequestLine;
-  readonly #pass: Pass;
+  readonly #guarded: GuardedRequest;
   readonly #memory: ProxyMemory;
   readonly #report = new LoginReport();
   readonly #tried = new Set<string>();
@@ -40,11 +40,11 @@ export class Negotiation {
   #current: Try | undefined;
   #rounds = 0;
 
-  constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, pass: Pass) {
+  constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, guarded: GuardedRequest) {
     this.#attempt = attempt;
     this.#proxy = proxy;
     this.#request = request;
-    this.#pass = pass;
+    this.#guarded = guarded;
     this.#memory = memoryOf(attempt.params.settings, proxy);
     this.#memory.auth ??= { chosen: undefined };
   }
@@ -88,7 +88,7 @@ export class Negotiation {
       if (/^(negotiate|ntlm|digest)$/.test(challenge.scheme))
         this.#memory.accounts.hasTakenStrongScheme = true;
     }
-    this.#pass.passed(wasChecked ? mechanism.name : undefined);
+    this.#guarded.passed(wasChecked ? mechanism.name : undefined);
     this.finish();
     this.#attempt.params.onStep?.(
       'authentication',
@@ -133,7 +133,7 @@ export class Negotiation {
         throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
       if (offer) {
         current.legs++;
-        this.#pass.sending();
+        this.#guarded.sending();
         return (current.offer = offer);
       }
     } catch (error) {
@@ -154,16 +154,12 @@ export class Negotiation {
       scheme === 'digest' &&
       !challenged &&
       same.every((each) => each.params.get('nonce') !== params.get('nonce'));
-    if (isStale || mayBeStale) {
-      this.#tried.delete(key);
-      return this.#pass.doubted(!isStale);
-    }
-    this.#report.rejected(name, mechanism.name);
-    // The first message of a handshake holds nothing of the password.
-    if (offer.opens) return;
-    if (isNotOffered && !challenged && !offer.continues) return this.#pass.doubted(false);
+    if (isStale || mayBeStale) this.#tried.delete(key);
+    else this.#report.rejected(name, mechanism.name);
+    // Neither the first message of a handshake nor a scheme that is not offered makes a bad login.
+    if (isStale || offer.opens || (isNotOffered && !challenged && !offer.continues)) return;
     this.#refused.add(mechanism.account);
-    this.#pass.refused();
+    this.#guarded.refused();
     if (mechanism.name === 'bare ntlm') this.#tried.add(`ntlm in spnego ${mechanism.account}`);
   }
 
@@ -179,19 +175,19 @@ export class Negotiation {
       const offer = await this.#start(mechanism, key, challenged);
       if (offer) return offer;
     }
-    this.#pass.release();
+    this.#guarded.release();
     return undefined;
   }
 
   /** Waits, if need be, for the lockout guard's leave. What other requests learn meanwhile counts. */
   async #mayUse(mechanism: Mechanism, all: Mechanism[], challenged: boolean): Promise<boolean> {
-    const { account, challenge, name, start } = mechanism;
+    const { account, challenge, name } = mechanism;
     if (account === undefined) {
-      this.#pass.release();
+      this.#guarded.release();
       return true;
     }
     const { accounts } = this.#memory;
-    const guard = accounts.guardFor(account);
+    const guard = guardFor(this.#attempt.params.settings, this.#proxy, account);
     for (;;) {
       if (challenge.scheme === 'basic' && accounts.hasTakenStrongScheme) {
         this.#report.note('it has taken a stronger scheme before, so the password is not sent as Basic');
@@ -199,11 +195,11 @@ export class Negotiation {
       }
       // Where one mechanism has worked, a second would only cost another bad login.
       if (
-        name !== guard.worksBy &&
-        all.some((other) => other.name === guard.worksBy && other.account === account)
+        name !== guard?.worksBy &&
+        all.some((other) => other.name === guard?.worksBy && other.account === account)
       )
         return false;
-      const leave = this.#pass.ask({ guard, challenged, isFallback: this.#refused.has(account), start });
+      const leave = this.#guarded.ask(guard, challenged, this.#refused.has(account));
       if (leave === false && challenged) this.#report.resting(challenge.name);
       if (typeof leave === 'boolean') return leave;
       await leave;
@@ -217,7 +213,7 @@ export class Negotiation {
       handshake = mechanism.start(this.#request);
       const offer = await handshake.first();
       this.#attempt.assertOpen();
-      this.#pass.sending();
+      this.#guarded.sending();
       this.#current = { mechanism, handshake, key, challenged, offer, legs: 1 };
       return offer;
     } catch (error) {

@@ -15,7 +15,9 @@ export async function askForSecret(
   attempt.waitingFor = 'wants a login, and the function in option "auth" gave none';
   let credentials;
   try {
-    credentials = await auth({ proxy: proxy.label, target: authority(attempt.params.target), schemes });
+    credentials = await attempt.locally(
+      auth({ proxy: proxy.label, target: authority(attempt.params.target), schemes }),
+    );
   } catch (cause) {
     const what = 'wants a login, and the function in option "auth" failed';
     throw failure(attempt, 'ERR_PROXY_AUTH', what, 'Mend the error given as the cause', { cause });

@@ -5,10 +5,10 @@ import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
 import type { ProxyServer } from '../../settings/proxy-url';
 import { failure } from '../failures';
-import { memoryOf } from '../memory';
+import { guardFor, memoryOf } from '../memory';
 import type { RouteAttempt } from '../route-attempt';
 import { SocksWire } from '../socks-wire';
-import { RESTING, type Use } from './lockout/use';
+import { type LoginRequest, RESTING } from './lockout';
 import { askForSecret } from './secret';
 
 const loadKerberos = lazy(() => require('./kerberos') as typeof import('./kerberos'));
@@ -17,7 +17,7 @@ const loadGssapi = lazy(() => require('./socks-gssapi') as typeof import('./sock
 const METHOD = { none: 0, gssapi: 1, password: 2, firstPrivate: 0x80, lastPrivate: 0xfe, refused: 0xff };
 const MAX_FIELD = 255;
 /** A SOCKS5 proxy judges the password before it hears of the target. */
-const USE: Use = { site: '', resource: '', challenged: true, answersAtOnce: true };
+const ANY_TARGET: LoginRequest = { site: '', url: '', challenged: true };
 
 export interface SocksCredentials {
   readonly login: Login | undefined;
@@ -98,7 +98,6 @@ async function greet(wire: SocksWire, methods: number[]): Promise<number> {
 async function replace({ attempt, socket }: SocksWire, reconnect: () => Promise<Socket>): Promise<SocksWire> {
   socket.destroy();
   const wire = new SocksWire(attempt, await reconnect());
-  attempt.reached = true;
   attempt.waitingFor = 'did not finish the SOCKS handshake';
   return wire;
 }
@@ -110,23 +109,24 @@ async function logInByPassword(wire: SocksWire, proxy: ProxyServer, login: Login
     if (await sendPassword(wire, '', '')) return;
     throw noMethod(attempt);
   }
-  const guard = memoryOf(attempt.params.settings, proxy).accounts.guardFor(login.basic());
-  let turn = guard.admit(USE);
-  for (; turn instanceof Promise; turn = guard.admit(USE)) {
-    await turn;
+  const guard = guardFor(attempt.params.settings, proxy, login.basic());
+  let permit = guard?.admit(ANY_TARGET);
+  for (; permit instanceof Promise; permit = guard?.admit(ANY_TARGET)) {
+    await permit;
     attempt.assertOpen();
   }
-  if (!turn) throw rejected(attempt, `; ${RESTING}`);
+  if (guard && !permit) throw rejected(attempt, `; ${RESTING}`);
   try {
-    if (await sendPassword(wire, login.username, login.password())) return guard.passed(turn, true);
-    guard.refused(turn);
+    if (await sendPassword(wire, login.username, login.password()))
+      return permit && guard?.passed(permit, true);
+    if (permit) guard?.refused(permit);
     throw rejected(attempt);
   } catch (error) {
     attempt.assertOpen();
-    if (codeOf(error) === 'ECONNRESET') guard.hungUp(turn);
+    if (permit && codeOf(error) === 'ECONNRESET') guard?.hungUp(permit);
     throw error;
   } finally {
-    guard.release(turn);
+    if (permit) guard?.release(permit);
   }
 }
 

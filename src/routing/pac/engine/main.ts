@@ -12,8 +12,9 @@ export class Engine {
   readonly #limits: Limits;
   readonly #sandboxes = new BoundedMap<number, Sandbox>(8);
 
-  constructor(limits: Limits) {
-    this.#limits = limits;
+  /** `now` gives milliseconds on a monotonic clock. */
+  constructor(limits: Omit<Limits, 'clock'>, now: () => number) {
+    this.#limits = { ...limits, clock: computingClock(now) };
   }
 
   async run(job: Job, lookup: Lookup): Promise<Outcome> {
@@ -38,6 +39,23 @@ export class Engine {
   }
 }
 
+/** A clock in milliseconds that stands still while the process gets no CPU, so that a freeze fails no script. */
+function computingClock(now: () => number): () => number {
+  const read = (): [wall: number, cpu: number] => {
+    const { user, system } = process.cpuUsage();
+    return [now(), (user + system) / 1000];
+  };
+  let last = read();
+  let total = 0;
+  return () => {
+    const next = read();
+    // The process's CPU time includes that of its other threads, so it alone may run too fast.
+    total += Math.min(next[0] - last[0], next[1] - last[1]);
+    last = next;
+    return total;
+  };
+}
+
 /** The worker thread's program. It sleeps through a look-up, until its parent sets the flag that they share. */
 export function serve({ parentPort, receiveMessageOnPort, workerData }: Threads): void {
   const port = parentPort as NonNullable<typeof parentPort>;
@@ -49,7 +67,7 @@ export function serve({ parentPort, receiveMessageOnPort, workerData }: Threads)
     while (Atomics.load(answered, 0) === 0) Atomics.wait(answered, 0, 0);
     return receiveMessageOnPort(port)?.message as string | undefined;
   };
-  const engine = new Engine({ time: TIME_LIMIT, clock: () => performance.now(), note: '' });
+  const engine = new Engine({ time: TIME_LIMIT, note: '' }, () => performance.now());
   const fail = (error: unknown): void =>
     report({ kind: 'failed', problem: `cannot be run (${String(error)})` });
   port.on('message', (job: Job) => void engine.run(job, lookup).then(report, fail));
