@@ -5,6 +5,7 @@ const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { residentChild } = require('../support/resident');
 const { closedPort, rawServer, until } = require('../support/resources');
+const { ok, scripted } = require('../support/wire');
 
 const inChild = residentChild();
 const NO_PROXY = '<-loopback>';
@@ -88,6 +89,17 @@ describe('a proxy that has accepted the connection', () => {
   });
 });
 
+test('a proxy that hangs up on our OPTIONS alone keeps its place', async () => {
+  const spare = await startProxy();
+  const proxy = await scripted((head, socket) =>
+    head.startsWith('OPTIONS') ? void socket.end() : ok('hello'),
+  );
+  const outcomes = await getEach(Array(2).fill('http://origin.test'), {
+    PROXYWIDE_PROXY: `${proxy.url}, ${spare.url}`,
+  });
+  expect([outcomes, spare.connections]).toEqual([[200, 200], 0]);
+});
+
 test('a proxy is demoted only once a later route has worked', async () => {
   const [origin, port] = [await startLocalOrigin(), await closedPort()];
   const proxy = await startProxy();
@@ -97,7 +109,7 @@ test('a proxy is demoted only once a later route has worked', async () => {
       // Neither the proxy nor the target is up, as when the machine is between two networks.
       await failure(http(urls.down));
       const back = net.createServer((socket) =>
-        socket.pipe(net.connect(proxyPort, '127.0.0.1')).pipe(socket),
+        require('node:stream').pipeline(socket, net.connect(proxyPort, '127.0.0.1'), socket, () => {}),
       );
       await require('node:events').once(back.listen(port, '127.0.0.1'), 'listening');
       return http(urls.up, { agent: false }).finally(() => back.close());
