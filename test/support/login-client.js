@@ -15,8 +15,13 @@ function loginClient(options) {
   Date.now = () => time;
   jest.resetModules();
   const proxywide = require('../..');
-  const agent = proxywide.createAgent({ keepAlive: false, ...options });
   Date.now = now;
+  return clientOf(proxywide, options, (ms) => (time += ms));
+}
+
+/** `withOptions()` gives another client in the same copy of the package. */
+function clientOf(proxywide, options, idle) {
+  const agent = proxywide.createAgent({ keepAlive: false, ...options });
   onClose(() => agent.destroy());
 
   const errors = [];
@@ -34,7 +39,8 @@ function loginClient(options) {
   };
   return {
     errors,
-    idle: (ms) => (time += ms),
+    idle,
+    withOptions: (others) => clientOf(proxywide, others, idle),
     forward: (site) => outcome(answered(http.get(`http://${site}`, { agent }))),
     tunnel: (site) => outcome(answered(http.get(`http://${site}`, { agent, headers: upgrade }))),
     post: (site, size, headers) => outcome(post(`http://${site}`, size, headers)),
