@@ -1,18 +1,15 @@
 import type { Socket } from 'node:net';
-import { lazy, loadEverything } from './common/lazy';
-import { isSandboxed, nodesGlobal } from './common/realm';
-import { installHooks } from './hooks/install';
-import type { ConnectOptions } from './sockets/connect';
 import { refreshDebug } from './common/events';
-import { explainWith } from './routing/explain';
-import { holdBackBuiltInProxy } from './compat/built-in-proxy';
-import type { Launch } from './hooks/children';
-import { routerFor, setRunningRouter } from './routing/current';
-import { startUp } from './hooks/start-up';
+import { isSandboxed, lazy, loadEverything, nodesGlobal } from './common/lazy';
+import type { Launch } from './hooks/children/install';
+import { holdBackBuiltInProxy } from './hooks/compat/built-in-proxy';
+import { installHooks, startUp } from './hooks/install';
 import type { Explanation } from './routing/decision';
-import { Router } from './routing/router';
+import { explainWith } from './routing/explain';
+import { Router, routerFor, setRunningRouter } from './routing/router';
 import type { Options } from './settings/options';
 import { Settings } from './settings/settings';
+import type { ConnectOptions } from './sockets/connect';
 
 const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
 

@@ -10,8 +10,8 @@ const config = { files: ['**/*.ts'], languageOptions: { parser }, plugins: { lay
 
 test.each([
   ['routing/new.ts', "import { x } from '../settings/host';", []],
-  ['routing/new.ts', "import type { X } from '../tunnel/route';", ['import-order']],
-  ['agents/new.ts', "const load = () => require('../hooks/context');", ['import-order']],
+  ['routing/new.ts', "import type { X } from '../proxy/tunnel/route';", ['import-order']],
+  ['sockets/new.ts', "const load = () => require('../hooks/context');", ['import-order']],
   ['hooks/new.ts', "import { hidden } from '../internals/symbols';", ['import-order']],
   ['routing/target.ts', "type X = import('./router').Router;", ['no-cycle']],
   ['hooks/new.ts', 'socket._handle = null; socket._write();', ['no-private-parts']],

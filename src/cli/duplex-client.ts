@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
-import type { Downstream, Upstream } from '../forward/ends';
+import type { Downstream, Upstream } from '../proxy/forward/ends';
 
 /** The client's end of a forwarder as a plain stream, on which doctor makes its one request. */
 export class DuplexClient implements Downstream {

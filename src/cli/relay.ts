@@ -1,8 +1,9 @@
+import { createHash, timingSafeEqual } from 'node:crypto';
 import { codeOf, messageOf } from '../common/errors';
-import { Relay } from '../relay/relay';
+import type { RelayOptions } from '../proxy/relay/options';
+import { Relay } from '../proxy/relay/relay';
 import { authority } from '../settings/host';
 import { variable } from '../settings/variables';
-import { admitOnly } from './login';
 import { UsageError, complain, print, printable } from './output';
 
 /** A variable, since any user of the machine can read a command line. */
@@ -37,4 +38,12 @@ export async function relay(flags: { port?: string; host?: string }, json: boole
   await new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
   await server.close();
   return 0;
+}
+
+/** An `authenticate` callback for these `user:password` pairs. Its time shows nothing of how near a guess was. */
+export function admitOnly(...logins: string[]): RelayOptions['authenticate'] {
+  const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+  const expected = logins.map(digest);
+  return ({ username, password }) =>
+    expected.some((one) => timingSafeEqual(one, digest(`${username}:${password}`)));
 }

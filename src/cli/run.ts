@@ -10,15 +10,15 @@ import type { Settings } from '../settings/settings';
 import { type Environment, withVariables } from '../settings/variables';
 import { UsageError, complain } from './output';
 import { relayedEnvironment } from './run/environment';
+import { membersFolderIn } from './run/keeper';
 import { KeeperProcess } from './run/keeper-process';
-import { membersFolderIn } from './run/members';
 import { type Ending, endAs, supervise } from './run/supervise';
 
 const loadBundles = lazy(() => require('./run/bundles') as typeof import('./run/bundles'));
 const loadTraps = lazy(() => require('./traps') as typeof import('./traps'));
 
 /** What `trace` adds to `run`. */
-export interface Tracing {
+interface Tracing {
   /** Makes the file for the records in the command's temporary folder, and returns its path. */
   begin(folder: string): string;
   /** Called when the command has ended, while the file is still there. */

@@ -9,7 +9,7 @@ export type ProxyErrorCode =
   | 'ERR_PROXY_PAC'
   | 'ERR_PROXY_DENIED';
 
-export interface ProxyErrorDetails {
+interface ProxyErrorDetails {
   proxy?: string;
   target?: string;
   statusCode?: number;

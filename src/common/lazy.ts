@@ -1,4 +1,12 @@
-import { isSandboxed } from './realm';
+import { EventEmitter } from 'node:events';
+
+/** Whether we run in a context of our own, as each test file of Jest or Vitest does, and share Node's modules. */
+export const isSandboxed: boolean = !(EventEmitter instanceof Function);
+
+/** The global object that Node's own modules see. */
+export const nodesGlobal: typeof globalThis = isSandboxed
+  ? ((require('node:vm') as typeof import('node:vm')).runInThisContext('globalThis') as typeof globalThis)
+  : globalThis;
 
 const declared: (() => unknown)[] = [];
 
@@ -23,3 +31,9 @@ export function loadEverything(): void {
     }
   }
 }
+
+// Node's networking modules, for code that loads at start-up. A program that makes no request never pays for them.
+
+export const loadNet = lazy(() => require('node:net') as typeof import('node:net'));
+export const loadHttp = lazy(() => require('node:http') as typeof import('node:http'));
+export const loadHttps = lazy(() => require('node:https') as typeof import('node:https'));

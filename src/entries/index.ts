@@ -1,16 +1,23 @@
 import type { Agent } from 'node:https';
-import type { AgentOptions } from '../agents/agent';
-import type { Dispatcher, DispatcherOptions } from '../agents/dispatcher';
+import { type Handle, bootstrap as start } from '../bootstrap';
 import { lazy } from '../common/lazy';
-import type { RelayOptions } from '../relay/options';
-import type { Relay } from '../relay/relay';
+import type { RelayOptions } from '../proxy/relay/options';
+import type { Relay } from '../proxy/relay/relay';
+import type { Options } from '../settings/options';
+import type { AgentOptions } from '../sockets/agents/agent';
+import type { Dispatcher, DispatcherOptions } from '../sockets/agents/dispatcher';
+import type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
 
-const loadRelay = lazy(() => require('../relay/relay') as typeof import('../relay/relay'));
-const loadAgent = lazy(() => require('../agents/agent') as typeof import('../agents/agent'));
-const loadDispatcher = lazy(() => require('../agents/dispatcher') as typeof import('../agents/dispatcher'));
+const loadRelay = lazy(() => require('../proxy/relay/relay') as typeof import('../proxy/relay/relay'));
+const loadAgent = lazy(() => require('../sockets/agents/agent') as typeof import('../sockets/agents/agent'));
+const loadDispatcher = lazy(
+  () => require('../sockets/agents/dispatcher') as typeof import('../sockets/agents/dispatcher'),
+);
+const loadDropIn = lazy(() => require('./global-agent') as typeof import('./global-agent'));
+const loadValidate = lazy(() => require('../settings/validate') as typeof import('../settings/validate'));
+const loadFs = lazy(() => require('node:fs') as typeof import('node:fs'));
 
 export { connect, explain } from '../bootstrap';
-export { bootstrap, createGlobalProxyAgent } from './global-agent-root';
 export { ProxyError } from '../common/errors';
 
 export type { AgentOptions, Dispatcher, DispatcherOptions, Relay, RelayOptions };
@@ -18,7 +25,13 @@ export type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
 export type { Handle } from '../bootstrap';
 export type { ConnectOptions } from '../sockets/connect';
 export type { ProxyErrorCode } from '../common/errors';
-export type { RelayAddress, RelayClient, RelayEvents, RelayLogin, RelayRequest } from '../relay/options';
+export type {
+  RelayAddress,
+  RelayClient,
+  RelayEvents,
+  RelayLogin,
+  RelayRequest,
+} from '../proxy/relay/options';
 export type { Explanation } from '../routing/decision';
 export type {
   AuthFunction,
@@ -44,4 +57,45 @@ export function createDispatcher(options?: DispatcherOptions): Dispatcher {
 /** A local proxy server, for programs that are not Node. Call `listen()` on it. */
 export function createRelay(options?: RelayOptions): Relay {
   return new (loadRelay().Relay)(options);
+}
+
+// Under "overrides": { "global-agent": "npm:proxywide" }, this entry also stands in for global-agent.
+
+/** The options of global-agent that are not ours too. */
+const ITS_OPTIONS = ['environmentVariableNamespace', 'forceGlobalAgent', 'socketConnectionTimeout', 'logger'];
+
+/**
+ * Routes every request of the process by the proxy settings. A second call, also from another copy of
+ * the package, applies its options and returns the running handle.
+ *
+ * Given one of global-agent's options, or installed under that name, it also does what global-agent's does.
+ *
+ * @throws {ProxyError} `ERR_PROXY_CONFIG` if an option cannot be used.
+ */
+export function bootstrap(options?: Options & GlobalAgentOptions): Handle {
+  const hasItsOptions = ITS_OPTIONS.some((name) => Object.hasOwn(options ?? {}, name));
+  if (!hasItsOptions && !isInstalledAsGlobalAgent()) return start(options);
+  const { splitOptions, validateOptions } = loadValidate();
+  const [ours] = splitOptions(options ?? {});
+  validateOptions(ours);
+  loadDropIn().bootstrap(options);
+  return start(ours);
+}
+
+/** global-agent's function of this name: starts routing, and returns the controller without making it global. */
+export function createGlobalProxyAgent(options?: GlobalAgentOptions): GlobalAgentController {
+  return loadDropIn().createGlobalProxyAgent(options);
+}
+
+/** npm and Yarn give the folder the alias for its name. pnpm keeps ours, and adds a link by the alias. */
+function isInstalledAsGlobalAgent(): boolean {
+  const root = typeof __dirname === 'string' ? /^(.*)[\\/]dist$/.exec(__dirname)?.[1] : undefined;
+  if (root === undefined) return false;
+  if (/[\\/]global-agent$/.test(root)) return true;
+  const store = /^.*[\\/]\.pnpm(?=[\\/])/.exec(root)?.[0];
+  try {
+    return store !== undefined && loadFs().realpathSync(`${store}/node_modules/global-agent`) === root;
+  } catch {
+    return false;
+  }
 }

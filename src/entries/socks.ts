@@ -1,6 +1,6 @@
-export { associate } from '../sockets/socks/associate';
-export { bind } from '../sockets/socks/bind';
+export { associate } from '../sockets/socks';
+export { bind } from '../sockets/socks';
 
-export type { Association, AssociationEvents } from '../sockets/socks/associate';
-export type { Binding, BindOptions } from '../sockets/socks/bind';
-export type { CommandOptions } from '../sockets/socks/command';
+export type { Association, AssociationEvents } from '../sockets/socks';
+export type { Binding, BindOptions } from '../sockets/socks';
+export type { CommandOptions } from '../sockets/socks';

@@ -11,8 +11,7 @@ import { targetOfUrl } from '../routing/target';
 import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
 import { Dialer } from '../sockets/dialer';
 import type { Context } from './context';
-import { addressOf, readArguments } from './dial-arguments';
-import { identify } from './identify';
+import { addressOf, identify, readArguments } from './identify';
 
 const loadHttp2 = lazy(() => require('node:http2') as typeof import('node:http2'));
 

@@ -1,5 +1,9 @@
+import type { EventEmitter } from 'node:events';
+import { Sweeper } from '../common/timers';
 import type { Router } from '../routing/router';
-import type { PendingRequests } from './pending-requests';
+import { sameAddress } from '../routing/target';
+import type { Address } from '../settings/host';
+import type { DialContext } from '../sockets/dial-context';
 
 /** What the hooks of one `bootstrap()` share. */
 export interface Context {
@@ -19,4 +23,74 @@ export interface Context {
 
 export function runAll(steps: readonly (() => void)[]): void {
   for (const step of steps) step();
+}
+
+/** A request that waits for a socket from a client whose dial will not say what it is for. */
+interface PendingRequest {
+  /** The names under which the host may be dialled. */
+  readonly hosts: readonly string[];
+  /** The proxy of the client's own agent, where it shows one. */
+  readonly ownProxy?: Address;
+  readonly request?: EventEmitter;
+  isWaiting(): boolean;
+  /** Undefined if a dial to this port is not the awaited one. */
+  contextFor(address: Address): DialContext | undefined;
+}
+
+const SWEEP_EVERY = 500;
+
+export class PendingRequests {
+  readonly #byHost = new Map<string, Set<PendingRequest>>();
+  readonly #sweeper = new Sweeper(SWEEP_EVERY, () => this.#sweep());
+
+  /** Whether any request waits. */
+  any(): boolean {
+    return this.#some(() => true);
+  }
+
+  add(pending: PendingRequest): void {
+    for (const host of pending.hosts.map(keyOf))
+      this.#byHost.set(host, (this.#byHost.get(host) ?? new Set()).add(pending));
+    this.#sweeper.start();
+  }
+
+  /** The oldest request for this address. `name` is the host itself, or the TLS name under which it is dialled. */
+  find(address: Address, name = address.host): { dial: DialContext; request?: EventEmitter } | undefined {
+    const set = this.#byHost.get(keyOf(name));
+    for (const pending of set ?? []) {
+      if (!pending.isWaiting()) set?.delete(pending);
+      const dial = set?.has(pending) ? pending.contextFor(address) : undefined;
+      if (dial) return { dial, request: pending.request };
+    }
+    return undefined;
+  }
+
+  hasOwnProxyAt(address: Address): boolean {
+    return this.#some(({ ownProxy }) => ownProxy !== undefined && sameAddress(ownProxy, address));
+  }
+
+  clear(): void {
+    this.#byHost.clear();
+    this.#sweeper.stop();
+  }
+
+  #some(test: (pending: PendingRequest) => boolean): boolean {
+    for (const [host, set] of this.#byHost) {
+      for (const pending of set) {
+        if (!pending.isWaiting()) set.delete(pending);
+        else if (test(pending)) return true;
+      }
+      if (set.size === 0) this.#byHost.delete(host);
+    }
+    return false;
+  }
+
+  #sweep(): boolean {
+    this.#some(() => false);
+    return this.#byHost.size > 0;
+  }
+}
+
+function keyOf(host: string): string {
+  return host.toLowerCase().replace(/^\[|\]$/g, '');
 }

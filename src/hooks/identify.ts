@@ -1,8 +1,6 @@
-import { isGrpcPlaceholder } from '../compat/grpc-js';
-import type { Passthroughs } from '../compat/mocks';
-import { isSchemeTakenForHost } from '../compat/needle';
 import { isRouteObserved } from '../common/events';
-import { loadNet } from '../common/node-modules';
+import { loadNet } from '../common/lazy';
+import { OWN_DIAL } from '../common/own-dial';
 import { callers, includesCaller } from '../internals/callers';
 import { looksLikeUndicisDial } from '../internals/undici';
 import { OWN_PROXY, announce, direct } from '../routing/decision';
@@ -11,10 +9,14 @@ import { routingForSocket } from '../routing/socket-policy';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
 import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
+import { beforeHolding } from '../sockets/hold';
+import { isGrpcPlaceholder } from './compat/grpc-js';
+import type { Passthroughs } from './compat/mocks';
+import { isSchemeTakenForHost } from './compat/variables';
 import type { Context } from './context';
 
 /** One call of `connect()`. */
-export interface Dial {
+interface Dial {
   readonly address: Address;
   readonly options: DialOptions;
   readonly secure: boolean;
@@ -90,5 +92,27 @@ function nameOf({ address, options: { servername } }: Dial): string | undefined 
   const { isIP } = loadNet();
   return isIP(address.host) && typeof servername === 'string' && !isIP(servername)
     ? servername || undefined
+    : undefined;
+}
+
+/** Reads the arguments of `connect()` on a socket, in `net` or in `tls`: options, a path, or a port and a host. */
+export function readArguments(args: unknown[]): { options: DialOptions; listeners: unknown[] } {
+  // `net.connect()` hands its socket all of them as one array.
+  const list = Array.isArray(args[0]) ? (args[0] as unknown[]) : args;
+  const [first, second] = list;
+  const listeners = list.slice(-1).filter((last) => typeof last === 'function');
+  if (typeof first === 'object' && first !== null) return { options: beforeHolding(first), listeners };
+  return {
+    options: { port: first as number, host: typeof second === 'string' ? second : undefined },
+    listeners,
+  };
+}
+
+/** Where the options lead. Undefined for a dial of ours, for a path, and for what Node will refuse by itself. */
+export function addressOf(options: DialOptions): Address | undefined {
+  if (options[OWN_DIAL] || options.path) return undefined;
+  const [host, port] = [options.host || 'localhost', Number(options.port)];
+  return Number.isInteger(port) && port > 0 && port < 65536 && typeof host === 'string'
+    ? { host, port }
     : undefined;
 }

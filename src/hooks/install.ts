@@ -1,22 +1,27 @@
 import { lazy } from '../common/lazy';
-import { type Undo, undoAll } from '../common/patch';
+import { type Undo, patch, undoAll } from '../common/patch';
+import { onLoad } from '../internals/builtin-load';
 import { foreignRuntime } from '../internals/release';
 import type { Router } from '../routing/router';
-import { type Launch, hookChildren } from './children';
+import { runContext } from '../settings/run-context';
+import { type CreateContext, trusting } from '../settings/trust/contexts';
+import { type Launch, hookChildren } from './children/install';
+import { helpGrpc } from './compat/grpc-js';
+import { hasUnusualVariable } from './compat/variables';
 import { hookConnect } from './connect';
-import { type Context, runAll } from './context';
+import { type Context, PendingRequests, runAll } from './context';
 import { hookHttp } from './http/install';
-import { onLoad } from './on-load';
-import { hookOutsiders } from './outsiders';
-import { PendingRequests } from './pending-requests';
-import { hookTrust } from './trust';
 import { hookUndici } from './undici/install';
 
-const loadForeignRuntime = lazy(() => require('./foreign-runtime') as typeof import('./foreign-runtime'));
+const loadForeignRuntime = lazy(
+  () => require('./compat/foreign-runtime') as typeof import('./compat/foreign-runtime'),
+);
+const loadMisreaders = lazy(() => require('./compat/misreaders') as typeof import('./compat/misreaders'));
+const loadUnderRun = lazy(() => require('./under-run') as typeof import('./under-run'));
 
 type Hook = (context: Context) => Undo;
 
-export interface Hooks {
+interface Hooks {
   /** Call after the router's options have changed. */
   readonly refresh: () => void;
   readonly undo: Undo;
@@ -69,4 +74,45 @@ function install(router: Router, runtimeHooks: Hook[]): Hooks {
     throw error;
   }
   return { refresh: () => runAll(context.afterConfigure), undo: undoAll(undos) };
+}
+
+/** Helps the clients that read the proxy variables by themselves. */
+function hookOutsiders({ router, afterConfigure }: Context): Undo {
+  const undos = [helpGrpc(router)];
+  let isHiding = false;
+  const update = (): void => {
+    // Under `run` the variables are ours, and axios would drop its `lookup` for them.
+    if (isHiding || !(runContext().proxies || hasUnusualVariable(router))) return;
+    isHiding = true;
+    undos.push(loadMisreaders().hideVariables(router));
+  };
+  update();
+  afterConfigure.push(update);
+  return undoAll(undos);
+}
+
+/** Adds the `ca` setting to every client's default trust. `tls` is loaded and patched only once it is set. */
+function hookTrust({ router, beforeDial, afterConfigure }: Context): Undo {
+  const { settings } = router;
+  let undo: Undo | undefined;
+  const update = (): void => {
+    if (undo || !settings.addsCertificates()) return;
+    undo = patch(require('node:tls') as object, 'createSecureContext', (create: CreateContext) =>
+      trusting(create, settings),
+    ).undo;
+  };
+  update();
+  beforeDial.push(update);
+  afterConfigure.push(update);
+  return () => undo?.();
+}
+
+let isDone = false;
+
+/** What a routed process does once: it makes itself known to a `run` or `trace` above it. */
+export function startUp(): void {
+  if (isDone) return;
+  isDone = true;
+  const context = runContext();
+  if (context.trace ?? context.members) loadUnderRun().reportTo(context);
 }

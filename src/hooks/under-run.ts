@@ -6,10 +6,10 @@ import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { patch } from '../common/patch';
-import { routerFor } from '../routing/current';
+import { routerFor } from '../routing/router';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
-import { addTrustRemedy } from '../trust/remedy';
+import { addTrustRemedy } from '../settings/trust/remedy';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =

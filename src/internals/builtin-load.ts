@@ -1,5 +1,6 @@
-import type { Undo } from '../common/patch';
-import { isSandboxed } from '../common/realm';
+import { isSandboxed } from '../common/lazy';
+import { type Undo, undoAll } from '../common/patch';
+import { isOrdinaryNode } from './release';
 
 /**
  * `process.moduleLoadList` (lib/internal/bootstrap/realm.js), to which Node appends each built-in module once
@@ -49,4 +50,19 @@ export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
     stopWaiting();
     undo?.();
   };
+}
+
+/**
+ * Runs `hook` once, as the first of these built-in modules is loaded and before the program gets it. So a program
+ * that makes no request never loads them. Where the hooks may have to load more than that, it runs at once.
+ */
+export function onLoad(modules: string[], hook: () => Undo): Undo {
+  if (!isOrdinaryNode) return hook();
+  let hasRun = false;
+  const once = (): Undo => {
+    if (hasRun) return () => {};
+    hasRun = true;
+    return hook();
+  };
+  return undoAll(modules.map((name) => whenLoaded(name, once)));
 }

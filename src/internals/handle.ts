@@ -8,7 +8,7 @@ import { hidden, symbolOf } from './symbols';
 // client's socket by the method that Node uses when it tries another address family. Without it the client's
 // socket connects to us on loopback: see `sockets/loopback.ts`.
 
-export interface Handle {
+interface Handle {
   reading: boolean;
   readonly bytesRead: number;
   readonly bytesWritten: number;

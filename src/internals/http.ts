@@ -1,6 +1,6 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { loadHttp } from '../common/node-modules';
+import { loadHttp } from '../common/lazy';
 import { symbolOf } from './symbols';
 
 // Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
@@ -113,3 +113,6 @@ export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
   const held = new WeakRef(agent);
   return () => void Reflect.set(held.deref() ?? {}, key, config);
 }
+
+/** A word that only `Socket.prototype.connect` of `lib/net.js` has in its text. Without it, a lost patch stays lost. */
+export const CONNECT_TEXT = 'normalizedArgsSymbol';

@@ -17,7 +17,7 @@ export const CHANNELS = {
   dialFailed: 'undici:client:connectError',
 };
 
-export type Abort = (reason?: unknown) => void;
+type Abort = (reason?: unknown) => void;
 
 /** What is published as a request, from `lib/core/request.js`. Version 8 renamed the two methods. */
 export interface UndiciRequest {

@@ -4,7 +4,7 @@ import { lazy } from '../common/lazy';
 import type { ProxyChoice, ProxyFunction } from '../settings/options';
 import { type Route, parseProxySetting } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
-import { type Routing, type Resolver, decide, failing, isDecided, newKey } from './decision';
+import { type Resolver, type Routing, decide, failing, isDecided, newKey } from './decision';
 import { isSecure, urlOf } from './target';
 
 const loadSystem = lazy(() => require('./system') as typeof import('./system'));

@@ -2,7 +2,7 @@ import { type Explanation, toExplanation } from './decision';
 import type { Router } from './router';
 import { targetOfUrl } from './target';
 
-export function parseTargetUrl(url: string | URL): URL {
+function parseTargetUrl(url: string | URL): URL {
   // Node's own error would carry the text, which may hold a password.
   if (!URL.canParse(String(url)) || new URL(url).hostname === '') {
     const message = 'The URL is invalid. Write it whole, such as https://example.com/';

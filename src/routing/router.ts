@@ -3,12 +3,12 @@ import { ProxyError, forTarget } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { isLookupPending } from '../common/lookup';
 import { type Address, authority } from '../settings/host';
-import type { ProxyServer } from '../settings/proxy-url';
-import type { InternalOptions, ProxySource, RankedSetting, Settings } from '../settings/settings';
-import { BypassList } from './bypass';
+import type { Options } from '../settings/options';
+import type { ProxyServer } from '../settings/proxy-setting';
+import { type InternalOptions, type ProxySource, type RankedSetting, Settings } from '../settings/settings';
+import { BypassList, implicitBypass } from './bypass';
 import { compile } from './compile';
 import { type Decision, type Routing, direct, isDecided, undecided } from './decision';
-import { implicitBypass } from './implicit';
 import { type Target, sameAddress } from './target';
 
 const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
@@ -119,4 +119,17 @@ export class Router {
     }
     return compiled.routing;
   }
+}
+
+let idleRouter: Router | undefined;
+let runningRouter: Router | undefined;
+
+/** A router for these options; with none, the running handle's or one that follows the variables. */
+export function routerFor(options: Options): Router {
+  if (Object.keys(options).length > 0) return new Router(new Settings(options));
+  return runningRouter ?? (idleRouter ??= new Router(new Settings()));
+}
+
+export function setRunningRouter(router: Router | undefined): void {
+  runningRouter = router;
 }

@@ -1,8 +1,8 @@
 import { ProxyError } from '../common/errors';
+import { authority } from '../settings/host';
 import { type Routing, failing, isDecided, isDirect, newKey } from './decision';
 import type { Router } from './router';
 import type { Target } from './target';
-import { authority } from '../settings/host';
 
 /**
  * The routing for TCP that is not HTTP, by the `sockets` setting. Undefined leaves the connection alone. Where the

@@ -1,7 +1,6 @@
 import { warnOnce } from '../common/events';
 import type { SystemName } from '../settings/system/system-proxy';
-import { BypassList } from './bypass';
-import { parseBypassEntry } from './bypass-entry';
+import { BypassList, parseBypassEntry } from './bypass';
 import type { Target } from './target';
 
 /** An exception in our own terms: `name` is that host alone, `*.name` its subdomains, and `.name` both. */

@@ -1,14 +1,18 @@
+import { isLocalShortage, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
-import type { ProxyServer } from '../settings/proxy-url';
+import { lazy } from '../common/lazy';
+import { type ProxyServer, parsePacUrl } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
 import { readSystemProxy } from '../settings/system/read';
-import { type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
+import { SYSTEM_SETTING, type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
+import { decodeFile } from '../settings/text';
 import { PROXY_VARIABLES, type Scheme, firstVariable } from '../settings/variables';
-import { type Decision, type Routing, type Resolver, decide, direct, isDecided } from './decision';
+import { type Decision, type Resolver, type Routing, decide, direct, isDecided } from './decision';
 import { Refreshed } from './refreshed';
 import { SystemExceptions } from './system-exceptions';
-import { chooseScript } from './system-script';
 import type { Target } from './target';
+
+const loadDownload = lazy(() => require('./pac/download') as typeof import('./pac/download'));
 
 const LIFETIME = 60_000;
 
@@ -97,5 +101,35 @@ export class SystemResolver implements Resolver {
       warnOnce(
         `The system settings name no proxy, so requests go direct. To use ${outranked.name}, unset ${this.#name}.`,
       );
+  }
+}
+
+const WPAD_URL = 'http://wpad/wpad.dat';
+/** Milliseconds to wait for a script before the next setting is tried. Most networks have none to discover. */
+const PATIENCE = { discovered: 3000, named: 10_000 };
+
+/**
+ * The URL of the PAC script that holds, if one does. As in a browser, a discovered script comes first, then the
+ * named one, then the manual proxies. With none of those to turn to, a named script that is away fails requests.
+ */
+async function chooseScript(system: SystemProxy, settings: Settings): Promise<string | undefined> {
+  if (system.discover && (await whyAway(WPAD_URL, PATIENCE.discovered, settings)) === undefined)
+    return WPAD_URL;
+  if (system.pac === undefined) return undefined;
+  const url = parsePacUrl(system.pac, SYSTEM_SETTING);
+  const cause = hasManualProxy(system) ? await whyAway(url, PATIENCE.named, settings) : undefined;
+  if (cause === undefined) return url;
+  warnOnce(`The manual proxy of ${system.system} is used in place of its PAC script. ${cause}`);
+  return undefined;
+}
+
+/** Why no script can be had at a URL. Undefined if one can. */
+async function whyAway(url: string, limitMs: number, settings: Settings): Promise<string | undefined> {
+  try {
+    const { value } = await loadDownload().download(url, settings, limitMs);
+    return decodeFile(value).includes('FindProxyForURL') ? undefined : 'Its URL leads to no script.';
+  } catch (error) {
+    if (isLocalShortage(error)) throw error;
+    return messageOf(error);
   }
 }

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { configError } from '../common/errors';
-import { expandHome } from './home';
+import { expandHome } from './text';
 
 const WINDOWS_PATH = /^([a-z]:[\\/]|\\\\)/i;
 const EVIDENT_PATH = /^(~|\.\.?)?[\\/]/;

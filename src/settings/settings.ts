@@ -1,5 +1,4 @@
 import { lazy } from '../common/lazy';
-import { GLOBAL_AGENT_SOURCE, type GlobalAgentSource, globalAgentVariables } from './global-agent';
 import { inheritedOptions } from './inherited';
 import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
@@ -28,7 +27,9 @@ import {
 } from './variables';
 
 const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
-const loadCertificatesModule = lazy(() => require('./certificates') as typeof import('./certificates'));
+const loadCertificatesModule = lazy(
+  () => require('./trust/certificates') as typeof import('./trust/certificates'),
+);
 const loadNpm = lazy(() => require('./npm/npm-settings') as typeof import('./npm/npm-settings'));
 
 export interface InternalOptions extends Options {
@@ -222,4 +223,27 @@ export class Settings {
 function isNpm(source: ProxySource | undefined): boolean {
   const value = source?.value;
   return typeof value === 'string' && value.length === 3 && value.toLowerCase() === 'npm';
+}
+
+export type GlobalAgentKey = 'HTTP_PROXY' | 'HTTPS_PROXY' | 'NO_PROXY';
+
+/** Reads one of global-agent's three settings, from wherever the program keeps them. */
+interface GlobalAgentSource {
+  (key: GlobalAgentKey): Found | undefined;
+  /** `forceGlobalAgent: false`: a request with an agent of its own is left alone. */
+  readonly sparesOwnAgents?: boolean;
+  /** What `addCACertificates()` has been given. */
+  readonly certificates?: () => Found<unknown> | undefined;
+}
+
+/** The key under which the `proxywide/global-agent` entry hands its source to `bootstrap()`. */
+export const GLOBAL_AGENT_SOURCE: unique symbol = Symbol.for('proxywide.globalAgentSource');
+
+export function globalAgentVariables(namespace = 'GLOBAL_AGENT_'): GlobalAgentSource {
+  const names = {
+    HTTP_PROXY: `${namespace}HTTP_PROXY`,
+    HTTPS_PROXY: `${namespace}HTTPS_PROXY`,
+    NO_PROXY: `${namespace}NO_PROXY`,
+  };
+  return (key) => variable(names[key]);
 }

@@ -1,6 +1,7 @@
 import { lazy } from '../common/lazy';
 
 const loadBuffer = lazy(() => require('node:buffer') as typeof import('node:buffer'));
+const loadOs = lazy(() => require('node:os') as typeof import('node:os'));
 
 /** Drops what shells and `.env` files leave around a value: spaces, a carriage return, a BOM, quotes. */
 export function clean(value: string): string {
@@ -32,4 +33,9 @@ export function decodeFile(bytes: Buffer): string {
   // DOS tools end a file with Ctrl-Z. A BOM in the middle comes from joining files.
   const trimmed = text.trimEnd();
   return (trimmed.endsWith('\x1a') ? trimmed.slice(0, -1) : text).replaceAll('\uFEFF', '');
+}
+
+/** Replaces a leading `~` with the home folder. No shell does so in a `.env` file or a service unit. */
+export function expandHome(path: string): string {
+  return /^~([\\/]|$)/.test(path) ? loadOs().homedir() + path.slice(1) : path;
 }

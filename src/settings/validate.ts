@@ -5,7 +5,9 @@ import { parseProxySetting } from './proxy-setting';
 import { clean } from './text';
 import { parseCredentials, parseSocketPolicy, parseSwitch, parseTimeout, renderHeaders } from './values';
 
-const loadCertificatesModule = lazy(() => require('./certificates') as typeof import('./certificates'));
+const loadCertificatesModule = lazy(
+  () => require('./trust/certificates') as typeof import('./trust/certificates'),
+);
 
 type Check = (value: unknown, setting: string) => unknown;
 

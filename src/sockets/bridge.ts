@@ -1,13 +1,55 @@
-import type { Socket } from 'node:net';
+import type { AddressInfo, Socket } from 'node:net';
 import { reportError } from '../common/events';
+import { lazy } from '../common/lazy';
 import { isQuiescent, whenQuiescent } from '../common/quiescence';
-import type { Downstream, Upstream } from '../forward/ends';
 import { dropHandle, lendHandleToClose } from '../internals/handle';
-import { refreshTimeout, switchOffTls, tcpOptionsOf } from '../internals/socket';
-import { adoptPlain } from './adopt';
-import { type Backing, backBy, removeBacking } from './backed-socket';
+import { canMoveHandles } from '../internals/handle-check';
+import { isInterceptorsSocket, isSocketInterceptorLoaded } from '../internals/mocks';
+import {
+  announceSecure,
+  readsIntoBuffer,
+  refreshTimeout,
+  switchOffTls,
+  tcpOptionsOf,
+} from '../internals/socket';
+import type { Downstream, Upstream } from '../proxy/forward/ends';
+import type { DialOptions } from './dial-context';
 import { isTls } from './hold';
-import { applyTcpOptions, failSocket } from './outcome';
+import { adoptPlain, announceConnected, applyTcpOptions, failSocket } from './outcome';
+
+const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
+
+interface BridgedSocket {
+  readonly client: Downstream;
+  /** Lets the socket emit `connect`. */
+  open(): void;
+}
+
+/** Makes a held socket the client's end of a forwarder: in memory if it can be, else over loopback. */
+export function bridge(
+  socket: Socket,
+  options: DialOptions,
+  onConnection: (connection: Socket) => void,
+): BridgedSocket {
+  if (!canMoveHandles() || (!isTls(socket) && needsHandle(socket, options))) {
+    const client = new (loadLoopback().LoopbackBridge)(socket, onConnection);
+    return { client, open: () => client.open() };
+  }
+  const client = new SocketBridge(socket, onConnection);
+  const open = (): void => {
+    // A mock's TLS passthrough takes the handle at `connect`, and there is none. Without the event it relays bytes.
+    if (isInterceptorsSocket(socket)) return client.open();
+    announceConnected(socket);
+    if (isTls(socket) && !socket.destroyed) announceSecure(socket);
+    client.open();
+  };
+  return { client, open };
+}
+
+/** `onread` is served from the handle, and a mock takes the handle of a connection that it lets pass. */
+function needsHandle(socket: Socket, options: DialOptions): boolean {
+  return Boolean(options.onread) || readsIntoBuffer(socket) || isSocketInterceptorLoaded();
+}
 
 /** Runs a client's socket on an {@link Upstream} in place of a handle, in memory. A TLS socket does no TLS then. */
 export class SocketBridge implements Downstream, Backing {
@@ -130,4 +172,113 @@ export class SocketBridge implements Downstream, Backing {
     this.#early = undefined;
     this.#upstream.write(...early);
   }
+}
+
+// The methods of a socket that has no handle. They sit on a prototype between the socket and its class, so the
+// socket keeps its own properties as they are, and loses them all in one step.
+
+/** What does the work of the handle. */
+interface Backing {
+  /** The real connection, while there is one. */
+  readonly connection: Socket | undefined;
+  readonly read: number;
+  readonly written: number;
+  write(chunks: Buffer[], done: () => void): void;
+  resume(): void;
+  end(): void;
+  /** Must remove the backing. */
+  close(): void;
+  reference(isReferenced: boolean): void;
+}
+
+const BACKING = Symbol('proxywide.backing');
+
+type Backed = Socket & { [BACKING]: Backing };
+type Chunk = { chunk: Buffer | string; encoding: BufferEncoding };
+
+const prototypes = new WeakMap<object, object>();
+
+function backBy(socket: Socket, backing: Backing): void {
+  const base = Object.getPrototypeOf(socket) as Socket;
+  if (!prototypes.has(base)) prototypes.set(base, prototypeOver(base));
+  Object.setPrototypeOf(socket, prototypes.get(base) as object);
+  Object.defineProperty(socket, BACKING, { value: backing, writable: true, configurable: true });
+}
+
+function removeBacking(socket: Socket): void {
+  Object.setPrototypeOf(socket, Object.getPrototypeOf(Object.getPrototypeOf(socket)) as object);
+  (socket as Partial<Backed>)[BACKING] = undefined;
+}
+
+function prototypeOver(base: Socket): object {
+  const methods: ThisType<Backed> & Record<string, unknown> = {
+    _write(chunk: Chunk['chunk'], encoding: BufferEncoding, done: () => void): void {
+      this[BACKING].write([toBuffer({ chunk, encoding })], done);
+    },
+    _writev(chunks: Chunk[], done: () => void): void {
+      this[BACKING].write(chunks.map(toBuffer), done);
+    },
+    _read(): void {
+      this[BACKING].resume();
+    },
+    _final(done: () => void): void {
+      this[BACKING].end();
+      done();
+    },
+    // Not a listener for `close`, since grpc-js and others remove all listeners.
+    _destroy(error: Error | null, done: () => void): void {
+      this[BACKING].close();
+      base._destroy.call(this, error, done);
+    },
+    ref(): Socket {
+      this[BACKING].reference(true);
+      return this;
+    },
+    unref(): Socket {
+      this[BACKING].reference(false);
+      return this;
+    },
+    resetAndDestroy(): Socket {
+      const { connection } = this[BACKING];
+      if (connection && !isTls(connection) && !connection.destroyed) connection.resetAndDestroy();
+      return this.destroy();
+    },
+    address(): AddressInfo | object {
+      return this[BACKING].connection?.address() ?? {};
+    },
+    get pending(): boolean {
+      return this.connecting;
+    },
+    get bufferSize(): number {
+      return this.writableLength;
+    },
+    get bytesRead(): number {
+      return this[BACKING].read;
+    },
+    get bytesWritten(): number {
+      return this[BACKING].written;
+    },
+    get localAddress(): string | undefined {
+      return this[BACKING].connection?.localAddress;
+    },
+    get localFamily(): string | undefined {
+      return this[BACKING].connection?.localFamily;
+    },
+    get localPort(): number | undefined {
+      return this[BACKING].connection?.localPort;
+    },
+  };
+  for (const name of ['setKeepAlive', 'setNoDelay', 'setTypeOfService'] as 'setNoDelay'[]) {
+    if (!(name in base)) continue;
+    // The socket remembers it for later connections, and the present one takes it now.
+    methods[name] = function (this: Backed, ...args: []): Socket {
+      this[BACKING].connection?.[name](...args);
+      return base[name].apply(this, args);
+    };
+  }
+  return Object.setPrototypeOf(methods, base) as object;
+}
+
+function toBuffer({ chunk, encoding }: Chunk): Buffer {
+  return typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk;
 }

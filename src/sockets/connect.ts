@@ -1,13 +1,13 @@
 import type { Socket } from 'node:net';
 import { reportError } from '../common/events';
+import { openTunnel } from '../proxy/tunnel/route';
+import { ignore } from '../proxy/tunnel/route-attempt';
+import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { announce } from '../routing/decision';
 import type { Router } from '../routing/router';
 import type { Target } from '../routing/target';
 import { parsePort } from '../settings/host';
 import type { Options } from '../settings/options';
-import { ConnectionSetup } from '../tunnel/setup';
-import { ignore } from '../tunnel/route-attempt';
-import { openTunnel } from '../tunnel/route';
 
 /** With any option of `bootstrap()`, the connection follows those and the variables, not the running handle. */
 export interface ConnectOptions extends Options {

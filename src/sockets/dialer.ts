@@ -1,10 +1,10 @@
 import { type Socket, isIP } from 'node:net';
 import tls from 'node:tls';
-import { OWN_DIAL, unmocked } from '../common/own-dial';
 import { lazy } from '../common/lazy';
+import { OWN_DIAL, unmocked } from '../common/own-dial';
 import { failing, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { type CreateContext, trustFailure, trusting } from '../trust/contexts';
+import { type CreateContext, trustFailure, trusting } from '../settings/trust/contexts';
 import { type DialContext, type DialOptions, withOptions } from './dial-context';
 import { holding } from './hold';
 import { routeSocket } from './route';

@@ -1,11 +1,11 @@
 import type { Socket } from 'node:net';
 import { setImmediate } from '../common/timers';
-import { forwarderToOrigin } from '../forward/to-origin';
+import { forwarderToOrigin } from '../proxy/forward/forwarder';
+import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { type Decision, type Resolver, type Routing, isDecided } from '../routing/decision';
 import type { Router } from '../routing/router';
 import type { Target } from '../routing/target';
-import { ConnectionSetup } from '../tunnel/setup';
-import { bridge } from './downstream';
+import { bridge } from './bridge';
 import { type GuardedParams, peerOf } from './guard';
 import { showPeer } from './outcome';
 

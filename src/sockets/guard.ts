@@ -3,8 +3,8 @@ import { BlockList, type Socket, getDefaultAutoSelectFamily, isIP } from 'node:n
 import { codeOf } from '../common/errors';
 import { setImmediate } from '../common/timers';
 import { blockListOf } from '../internals/socket';
+import type { ConnectParams, Guard } from '../proxy/tunnel/route-attempt';
 import { type Address, authority } from '../settings/host';
-import type { ConnectParams, Guard } from '../tunnel/route-attempt';
 import { type DialOptions, withOptions } from './dial-context';
 import { isTls } from './hold';
 

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import { loadNet } from '../common/node-modules';
+import { loadNet } from '../common/lazy';
 import { OWN_DIAL, unmocked } from '../common/own-dial';
 import { type DialOptions, withOptions } from './dial-context';
 

@@ -1,9 +1,10 @@
 import { type Socket, isIP } from 'node:net';
 import { reportError } from '../common/events';
 import { setImmediate } from '../common/timers';
-import { type TcpOptions, refreshTimeout, setConnecting, setPeer } from '../internals/socket';
+import { type Counts, adoptAsIs, adoptUnderTls, isUnreferenced } from '../internals/handle';
+import { type TcpOptions, refreshTimeout, setConnecting, setPeer, tcpOptionsOf } from '../internals/socket';
 import type { Address } from '../settings/host';
-import { endHold } from './hold';
+import { endHold, isTls } from './hold';
 
 // What a client sees when the hold of its socket ends.
 
@@ -41,4 +42,57 @@ export function applyTcpOptions(connection: Socket, { noDelay, keepAlive, typeOf
   tunable.setNoDelay(noDelay);
   if (keepAlive) tunable.setKeepAlive(...keepAlive);
   if (typeOfService !== undefined) tunable.setTypeOfService?.(typeOfService);
+}
+
+// Moves a tunnel's connection to the client's socket. From then on no byte passes through our code.
+
+/** Takes all that the tunnel has read ahead. From Node 26 on, a bare `read()` gives only the first chunk. */
+function readAhead(tunnel: Socket): Buffer | null {
+  const bytes = tunnel.read(tunnel.readableLength || undefined) as Buffer | null;
+  // This has it emit `end`, if that came too.
+  tunnel.read(0);
+  return bytes;
+}
+
+/** Starts a held TLS socket's own handshake on the tunnel. */
+export function adoptForTls(socket: Socket, tunnel: Socket): void {
+  const wasUnreferenced = isUnreferenced(socket);
+  applyTcpOptions(tunnel, tcpOptionsOf(socket));
+  adoptUnderTls(socket, tunnel, readAhead(tunnel));
+  tunnel.on('error', (error) => socket.destroy(error)).on('close', () => socket.destroy());
+  passOnEnd(tunnel, socket);
+  if (wasUnreferenced) socket.unref();
+}
+
+/** Gives a socket the tunnel's bytes as they are. Returns those that were read ahead, for the caller to deliver. */
+export function adoptPlain(
+  socket: Socket,
+  tunnel: Socket,
+  counts: Counts = { read: 0, written: 0 },
+): Buffer | null {
+  const wasUnreferenced = isUnreferenced(socket);
+  const early = readAhead(tunnel);
+  applyTcpOptions(tunnel, tcpOptionsOf(socket));
+  adoptAsIs(socket, tunnel, { read: counts.read + (early?.length ?? 0), written: counts.written });
+  passOnEnd(tunnel, socket);
+  if (wasUnreferenced) socket.unref();
+  // Node can reset only bare TCP, and would throw where the hop to the proxy is TLS.
+  if (isTls(tunnel))
+    Object.defineProperty(socket, 'resetAndDestroy', {
+      value: () => socket.destroy(),
+      writable: true,
+      configurable: true,
+    });
+  return early;
+}
+
+/** An end that the tunnel has read already will not be read again. */
+function passOnEnd(tunnel: Socket, socket: Socket): void {
+  tunnel.allowHalfOpen = true;
+  const end = (): void => {
+    socket.push(null);
+    socket.read(0);
+  };
+  if (tunnel.readableEnded) process.nextTick(end);
+  else tunnel.once('end', end);
 }

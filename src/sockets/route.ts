@@ -1,15 +1,22 @@
+import { errorMonitor } from 'node:events';
 import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
-import { setDialledHost } from '../internals/socket';
-import { isDecided } from '../routing/decision';
+import { deliver, http2SessionOn, isUnderTls, passOnPeer } from '../internals/handle';
+import { canMoveHandles } from '../internals/handle-check';
+import { readsIntoBuffer, setDialledHost } from '../internals/socket';
+import { openTunnel } from '../proxy/tunnel/route';
+import { ConnectionSetup } from '../proxy/tunnel/setup';
+import { isDecided, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { speaksHttp } from '../settings/proxy-url';
+import { speaksHttp } from '../settings/proxy-setting';
+import { addTrustRemedy } from '../settings/trust/remedy';
 import type { DialContext, DialOptions } from './dial-context';
-import { SocketGuard } from './guard';
-import { isTls, markHeld } from './hold';
-import { tunnelSocket } from './tunnelled';
+import { type GuardedParams, SocketGuard, peerOf } from './guard';
+import { connectHeld, isTls, markHeld } from './hold';
+import { adoptForTls, adoptPlain, announceConnected, failSocket, showPeer } from './outcome';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
+const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
 /**
  * Finishes the connection of a held socket by its route. The client has the socket all along, so its pool
@@ -28,4 +35,57 @@ export function routeSocket(socket: Socket, options: DialOptions, router: Router
 function mayBeForwarded(socket: Socket, { target, routing, needsTunnel }: DialContext): boolean {
   if (target.scheme !== 'http' || needsTunnel || isTls(socket)) return false;
   return !isDecided(routing) || routing.routes.some((route) => speaksHttp(route.at(-1)));
+}
+
+/** Opens a tunnel on a second socket, and gives it to the held one. */
+function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext): void {
+  const setup = new ConnectionSetup(params);
+  const cancel = (): void => setup.cancel();
+  const open = async (): Promise<Socket | undefined> => {
+    const decision = isDecided(dial.routing) ? dial.routing : await setup.decide(dial.routing);
+    return isDirect(decision) ? undefined : openTunnel(setup, decision);
+  };
+  socket.once('close', cancel);
+  open().then(
+    // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
+    (tunnel) => process.nextTick(attach, socket.off('close', cancel), tunnel, params, dial),
+    (error: unknown) => failSocket(socket.off('close', cancel), error),
+  );
+}
+
+/** No tunnel means that a script or function has chosen no proxy, and Node connects as it would have. */
+function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParams, dial: DialContext): void {
+  if (socket.destroyed) return void tunnel?.destroy();
+  if (isTls(socket)) nameTrustRemedy(socket, params);
+  if (!tunnel) return connectHeld(socket, params.guard.options);
+  if (tunnel.destroyed) return void socket.destroy(tunnel.errored ?? undefined);
+
+  showPeer(socket, peerOf(params), tunnel);
+  if (!canAdopt(socket, tunnel, params, dial)) {
+    const bridge = new (loadLoopback().LoopbackBridge)(socket, () => {});
+    if (canMoveHandles()) passOnPeer(socket);
+    bridge.join(tunnel);
+    return bridge.open();
+  }
+  if (isTls(socket)) adoptForTls(socket, tunnel);
+  const early = isTls(socket) ? null : adoptPlain(socket, tunnel);
+  passOnPeer(socket);
+  announceConnected(socket);
+  if (early && !socket.destroyed) deliver(socket, early);
+}
+
+function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial: DialContext): boolean {
+  if (!canMoveHandles() || isUnderTls(socket)) return false;
+  if (isTls(socket) || tunnel.readableLength === 0) return true;
+  // Bytes that came with the proxy's answer have to reach a client that reads past the stream.
+  if (guard.options.onread || readsIntoBuffer(socket)) return false;
+  return dial.needsTunnel !== 'h2' || http2SessionOn(socket) !== undefined;
+}
+
+/** Watches the handshake, in which an inspecting proxy shows as an unknown issuer. */
+function nameTrustRemedy(socket: Socket, { settings, guard }: GuardedParams): void {
+  const onError = (error: unknown): void => addTrustRemedy(error, settings, guard.options);
+  socket
+    .on(errorMonitor as never, onError)
+    .prependOnceListener('secureConnect', () => socket.off(errorMonitor, onError));
 }

@@ -1,22 +1,21 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { setImmediate } from '../common/timers';
-import { type KnownRequest, Takeover } from '../forward/takeover';
 import { canMoveHandles } from '../internals/handle-check';
 import { setConnecting, setDialledHost } from '../internals/socket';
+import { type KnownRequest, Takeover } from '../proxy/forward/takeover';
 import type { Router } from '../routing/router';
 import { isSecure } from '../routing/target';
 import type { Address } from '../settings/host';
-import { nameTrustRemedyOn } from '../trust/remedy';
+import { nameTrustRemedyOn } from '../settings/trust/remedy';
+import { SocketBridge, bridge } from './bridge';
 import type { DialContext, DialOptions } from './dial-context';
-import { SocketBridge } from './bridge';
-import { bridge } from './downstream';
 import { SocketGuard } from './guard';
 import { connectHeld, isTls } from './hold';
 import { announceConnected, failSocket, showPeer } from './outcome';
 
 /** Finds the request that waits for a connection to this address. */
-export type FindRequest = (address: Address) => { dial: DialContext; request?: EventEmitter } | undefined;
+type FindRequest = (address: Address) => { dial: DialContext; request?: EventEmitter } | undefined;
 
 /** Answers a held socket in place of the configured proxy, which its client has dialled by itself. */
 export function takeOver(

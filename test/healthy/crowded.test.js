@@ -5,7 +5,7 @@ const { startLoginProxy } = require('../support/login-proxy');
 const { startProxy } = require('../support/proxy');
 const { residentChild } = require('../support/resident');
 const { listen, withPlaces } = require('../support/resources');
-const { Inbox } = require('../../src/forward/inbox');
+const { Inbox } = require('../../src/proxy/forward/forwarder');
 
 const inChild = residentChild();
 

@@ -1,6 +1,6 @@
 'use strict';
 const { CLI, execute } = require('../support/child');
-const { inline, script } = require('../routing/pac-support');
+const { inline, script } = require('../routing/pac/support');
 
 const card = (name, address) => `
   ip link add ${name} type veth peer name ${name}-end

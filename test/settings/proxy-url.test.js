@@ -2,7 +2,7 @@
 const { inspect } = require('node:util');
 const fc = require('../support/fast-check');
 const { describeRoute, parseProxySetting } = require('../../src/settings/proxy-setting');
-const { parseProxyUrl } = require('../../src/settings/proxy-url');
+const { parseProxyUrl } = require('../../src/settings/proxy-setting');
 
 const parse = (value) => parseProxyUrl(value, 'HTTPS_PROXY');
 

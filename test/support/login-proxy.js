@@ -2,7 +2,7 @@
 // A proxy that checks logins as a domain would, and counts the bad ones. It plays the origins too.
 const { createHash, createHmac, randomBytes } = require('node:crypto');
 const http = require('node:http');
-const { md4 } = require('../../src/tunnel/auth/md4');
+const { md4 } = require('../../src/proxy/auth/md4');
 const { basic } = require('./proxy');
 const { listen, withPlaces } = require('./resources');
 

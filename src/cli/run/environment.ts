@@ -1,8 +1,7 @@
 import type { Router } from '../../routing/router';
 import { authority } from '../../settings/host';
 import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
-import { parseProxySetting } from '../../settings/proxy-setting';
-import { type ProxyServer, speaksHttp } from '../../settings/proxy-url';
+import { type ProxyServer, parseProxySetting, speaksHttp } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
 import {
   type Environment,
@@ -14,8 +13,7 @@ import {
   firstVariable,
   withVariables,
 } from '../../settings/variables';
-import type { RelayAccess } from './messages';
-import { USERS } from './users';
+import { type RelayAccess, USERS } from './messages';
 
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
 const WITHHELD = [

@@ -1,13 +1,13 @@
 // The keeper's own side; `keeper-process.ts` says what it is.
-
+import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { rmSync } from 'node:fs';
+import { mkdirSync, readFileSync, readdirSync, readlinkSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../../common/errors';
+import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { complain } from '../output';
-import { Members } from './members';
 import type { Order, Ready, Verdict } from './messages';
 import type { PrivateRelay } from './private-relay';
 
@@ -78,5 +78,106 @@ function removeFolder(folder: string | undefined): void {
     if (folder) rmSync(folder, { recursive: true, force: true });
   } catch {
     // It holds no secret, and the system clears its temporary files.
+  }
+}
+
+/** The time that `exec` gets to put a process's new environment in place. */
+const EXEC_MS = 30;
+
+/** Windows does not show a process's environment, so there each Node program leaves its ID, and its children's, in this folder. */
+export function membersFolderIn(folder: string): string | undefined {
+  if (process.platform !== 'win32') return undefined;
+  mkdirSync(join(folder, 'members'));
+  return join(folder, 'members');
+}
+
+/** The processes of a command, however they have detached themselves: those with one of its marks in their environment. */
+class Members {
+  readonly #marks: string[];
+  readonly #folder: string | undefined;
+  /** The last one found, which is asked first. */
+  #known: string | undefined;
+
+  constructor(marks: (string | undefined)[], folder: string | undefined) {
+    this.#marks = marks.filter((mark) => mark !== undefined);
+    this.#folder = folder;
+  }
+
+  async anyRunning(): Promise<boolean> {
+    if (process.platform === 'win32') return this.#folder !== undefined && anyListedIn(this.#folder);
+    if (startOf('self') === undefined) return this.#isMarked(listWithEnvironments());
+    if (this.#known !== undefined && this.#isMarked(environmentOf(this.#known))) return true;
+    return this.#searchProc();
+  }
+
+  /** A daemon forks and lets its parent end, perhaps during the search. So it goes on while new processes appear. */
+  async #searchProc(): Promise<boolean> {
+    const since = startOf('self') ?? 0;
+    const seen = new Set([String(process.pid)]);
+    for (let round = 0; round < 5; round++) {
+      const fresh = readdirSync('/proc').filter((name) => /^\d+$/.test(name) && !seen.has(name));
+      if (fresh.length === 0) break;
+      for (const pid of fresh) {
+        seen.add(pid);
+        if ((startOf(pid) ?? -1) < since || !this.#isMarked(await settledEnvironmentOf(pid))) continue;
+        this.#known = pid;
+        return true;
+      }
+    }
+    return false;
+  }
+
+  #isMarked(environment: string): boolean {
+    return this.#marks.some((mark) => environment.includes(mark));
+  }
+}
+
+/** Undefined for a process that has ended or is another user's. */
+function attempt<Result>(read: () => Result): Result | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}
+
+/** When a process started, in clock ticks: field 22 of its `stat`, in which the name may hold anything. */
+function startOf(pid: string): number | undefined {
+  const stat = attempt(() => readFileSync(`/proc/${pid}/stat`, 'latin1'));
+  return stat === undefined ? undefined : Number(stat.slice(stat.lastIndexOf(')') + 2).split(' ')[19]);
+}
+
+function environmentOf(pid: string): string {
+  return attempt(() => readFileSync(`/proc/${pid}/environ`, 'utf8')) ?? '';
+}
+
+/** An environment is empty during `exec`. That of a zombie or a kernel thread, which have no program, stays so. */
+async function settledEnvironmentOf(pid: string): Promise<string> {
+  const environment = environmentOf(pid);
+  if (environment !== '' || attempt(() => readlinkSync(`/proc/${pid}/exe`)) === undefined) return environment;
+  await sleep(EXEC_MS);
+  return environmentOf(pid);
+}
+
+/** The user's processes with their environments, where there is no `/proc`. */
+function listWithEnvironments(): string {
+  const flags = process.platform === 'darwin' ? '-xEww' : '-xeww';
+  const options = { encoding: 'utf8', maxBuffer: 2 ** 28, stdio: 'pipe' } as const;
+  return attempt(() => execFileSync('/bin/ps', [flags, '-o', 'command'], options)) ?? '';
+}
+
+/** An ID is struck off once its process has ended, since Windows soon gives it to another. */
+function anyListedIn(folder: string): boolean {
+  const listed = (attempt(() => readdirSync(folder)) ?? []).filter((pid) => /^\d+$/.test(pid));
+  const ended = listed.filter((pid) => !isRunning(Number(pid)));
+  for (const pid of ended) attempt(() => rmSync(join(folder, pid)));
+  return ended.length < listed.length;
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return codeOf(error) === 'EPERM';
   }
 }

@@ -1,3 +1,5 @@
+import type { Scheme } from '../../settings/variables';
+
 // What `run` and its keeper say to each other.
 
 /** The argument that makes the command line a keeper. It is no command for users. */
@@ -28,4 +30,20 @@ export interface Verdict {
   readonly isOutlived: boolean;
   /** The keeper does not end with `run`. */
   readonly stays: boolean;
+}
+
+/**
+ * The user names of the relay's login, by what each stands for. A CONNECT does not show what it will carry, nor a
+ * request which variable its client read. The user name does.
+ */
+export const USERS = {
+  http: 'proxywide',
+  https: 'https',
+  ws: 'ws',
+  wss: 'wss',
+  tcp: 'tcp',
+} as const satisfies Record<Scheme, string>;
+
+export function schemeOfUser(username: string | undefined): Scheme | undefined {
+  return (Object.keys(USERS) as Scheme[]).find((scheme) => USERS[scheme] === username);
 }

@@ -8,17 +8,16 @@ import {
   proxyFailure,
   recordRoutes,
 } from '../../hooks/under-run';
-import type { RelayRequest } from '../../relay/options';
-import { Relay } from '../../relay/relay';
+import type { RelayRequest } from '../../proxy/relay/options';
+import { Relay } from '../../proxy/relay/relay';
 import { type Routing, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import type { Target } from '../../routing/target';
 import { authority } from '../../settings/host';
 import type { Scheme } from '../../settings/variables';
-import { admitOnly } from '../login';
 import { complain, printable } from '../output';
-import type { RelayAccess } from './messages';
-import { USERS, schemeOfUser } from './users';
+import { admitOnly } from '../relay';
+import { type RelayAccess, USERS, schemeOfUser } from './messages';
 
 /** The relay of one command. */
 export interface PrivateRelay {

@@ -1,12 +1,19 @@
 import { warnOnce } from '../../common/events';
-import { RUN_VARIABLE } from '../../settings/inherited';
-import { type Environment, PROXY_SOURCES, rawVariable, readVariable } from '../../settings/variables';
-import { type Command, preloadCommand } from './command';
-import { isNode } from './node-flags';
-import type { Parent } from './parent';
-import { settingsFor } from './settings';
+import { INHERITED_VARIABLE, RUN_VARIABLE, portableCa, serializeOptions } from '../../settings/inherited';
+import type { Options } from '../../settings/options';
+import { type ProxyServer, type Route, parseProxySetting, proxyServer } from '../../settings/proxy-setting';
+import type { Settings } from '../../settings/settings';
+import {
+  type Environment,
+  NO_PROXY_VARIABLES,
+  PROXY_SOURCES,
+  rawVariable,
+  readVariable,
+  variable,
+} from '../../settings/variables';
+import { type Command, isNode, preloadCommand } from './command';
 
-export interface Prepared {
+interface Prepared {
   readonly args: readonly string[];
   /** The variables that are to be different. `undefined` removes one. */
   readonly changes: Environment;
@@ -35,4 +42,129 @@ function warnOfFunction({ settings }: Parent, env: Environment): void {
     'A child or worker goes direct, since a function in the option "proxy" cannot be handed to it. ' +
       'Set PROXYWIDE_PROXY in its environment, or call bootstrap() in it.',
   );
+}
+
+const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
+
+/** Stands for a value whose password cannot be told from the rest. It is no proxy URL, so requests fail. */
+const WITHHELD = 'withheld://';
+
+/** The variables of ours by which a child gets the settings that its environment does not give it. */
+function settingsFor(parent: Parent, env: Environment, isWanted: boolean): Environment {
+  const run = readVariable(env, RUN_VARIABLE) ?? rawVariable(RUN_VARIABLE);
+  return { [INHERITED_VARIABLE]: inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
+}
+
+/** Passwords go only to a child whose environment has the variable already: its parent did not leave them out. */
+function inheritedFor(
+  { settings, written }: Parent,
+  env: Environment,
+  isWanted: boolean,
+): string | undefined {
+  const given = readVariable(env, INHERITED_VARIABLE);
+  if (given === undefined && !isWanted) return undefined;
+  if (given !== undefined && !written.has(given) && given !== rawVariable(INHERITED_VARIABLE)) return given;
+  const isTrusted = given !== undefined && !leavesOutPassword(env);
+  const options = isTrusted ? settings.options() : withoutPasswords(settings.options());
+  return serializeOptions(options, leftOutVariables(settings, env));
+}
+
+/** Whether a variable of ours that holds a password is missing. The options may hold the same one. */
+function leavesOutPassword(env: Environment): boolean {
+  const withLogin = PROXY_SOURCES.filter((name) => rawVariable(name)?.includes('@'));
+  return ['PROXYWIDE_AUTH', 'PROXYWIDE_HEADERS', ...withLogin].some(
+    (name) => rawVariable(name) && !readVariable(env, name),
+  );
+}
+
+/** Our settings from variables, for a child whose own say nothing of a proxy, not even by an empty value. */
+function leftOutVariables(settings: Settings, env: Environment): Record<string, string> | undefined {
+  const hasAny = (names: string[]): boolean => names.some((name) => readVariable(env, name) !== undefined);
+  if (hasAny(PROXY_SOURCES)) return undefined;
+  const followsNpm = variable('PROXYWIDE_PROXY')?.value.toLowerCase() === 'npm';
+  const valueOf = followsNpm ? resolvedVariables(settings) : (name: string) => variable(name)?.value;
+  const read = (names: string[], convert: (value: string) => string = String): [string, string][] =>
+    names.flatMap((name) => {
+      const value = valueOf(name);
+      return value ? [[name, convert(value)]] : [];
+    });
+  const entries = [
+    ...read(PROXY_SOURCES, withoutLogins),
+    ...(hasAny(EXCEPTIONS) ? [] : read(EXCEPTIONS, (list) => list.replace(/[^\s,;|]*@/g, ''))),
+    ...read(['PROXYWIDE_CA'], portableCa),
+    ...read(['PROXYWIDE_TIMEOUT', 'PROXYWIDE_SOCKETS', 'PROXYWIDE_LOCKOUT_GUARD']),
+  ];
+  return entries.length === 0 ? undefined : Object.fromEntries(entries);
+}
+
+/** npm's settings as standard variables. The child, with no `HOME` or `npm_config_`, may not find them itself. */
+function resolvedVariables(settings: Settings): (name: string) => string | undefined {
+  const resolved = new Map<string, unknown>([
+    ['http_proxy', settings.proxyFor('http')?.value],
+    ['https_proxy', settings.proxyFor('https')?.value],
+    ['no_proxy', settings.noProxy()?.value],
+    ['PROXYWIDE_CA', settings.certificateSources()[0]?.value],
+  ]);
+  return (name) => {
+    const value = resolved.has(name) || /_PROXY$/i.test(name) ? resolved.get(name) : variable(name)?.value;
+    return typeof value === 'string' ? value : undefined;
+  };
+}
+
+function withoutPasswords(options: Options): Options {
+  const given = Object.assign(Object.create(null), options) as Options;
+  const { noProxy, ca, timeout, sockets, lockoutGuard } = given;
+  const [proxy, httpProxy, httpsProxy] = [given.proxy, given.httpProxy, given.httpsProxy].map((value) =>
+    !value || typeof value === 'function' ? undefined : withoutLogins(String(value)),
+  );
+  return { proxy, httpProxy, httpsProxy, noProxy, ca, timeout, sockets, lockoutGuard };
+}
+
+/** A proxy setting that leads the same way and holds no password. */
+function withoutLogins(value: string): string {
+  if (/^\w+$/.test(value)) return value;
+  try {
+    const setting = parseProxySetting(value, 'of the parent');
+    switch (setting.kind) {
+      case 'routes':
+        return setting.routes.map(routeWithoutLogins).join(', ');
+      case 'schemes':
+        return [...setting.routes]
+          .map(([scheme, route]) => `${scheme}=${routeWithoutLogins(route)}`)
+          .join(';');
+      case 'pac':
+        return `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}`;
+      case 'system':
+        return 'system';
+    }
+  } catch {
+    return WITHHELD;
+  }
+}
+
+function routeWithoutLogins(route: Route): string {
+  return route.map(urlWithoutLogin).join(' > ') || 'direct';
+}
+
+function urlWithoutLogin(proxy: ProxyServer): string {
+  const { label } = proxyServer(proxy.scheme, proxy);
+  const { login } = proxy;
+  // The login of the relay that `proxywide run` keeps is made for that run, and is nobody's password.
+  const isToken =
+    login &&
+    rawVariable(RUN_VARIABLE) &&
+    proxy.host === '127.0.0.1' &&
+    /^[0-9a-f]{32,}$/.test(login.password());
+  return isToken ? label.replace('://', () => `://${login.username}:${login.password()}@`) : label;
+}
+
+/** What a process has to hand to its children and workers. */
+export interface Parent {
+  /** The path of `register.js`. */
+  readonly preload: string;
+  /** Node loaded us by `--require`, which it repeats in workers by itself. */
+  readonly preloaded: boolean;
+  readonly settings: Settings;
+  /** Every value that this process has given `PROXYWIDE_INHERITED`. A copy of `process.env` may hold an old one. */
+  readonly written: Set<string>;
 }

@@ -1,11 +1,13 @@
+import type { SpawnOptions } from 'node:child_process';
+import { promisify } from 'node:util';
 import { warnOnce } from '../../common/events';
-import type { SpawnChanges, SpawnRequest } from '../../internals/child-process';
+import { type Undo, undoAll } from '../../common/patch';
+import type { SpawnChanges, SpawnFilter, SpawnRequest } from '../../internals/child-process';
 import { type Environment, canonicalName } from '../../settings/variables';
-import type { Parent } from './parent';
-import { prepareChild } from './prepare';
+import { type Parent, prepareChild } from './prepare';
 
 /** Parts `NAME=value`. On Windows a name may start with `=`. */
-export function splitPair(pair: string): [name: string, value: string] {
+function splitPair(pair: string): [name: string, value: string] {
   const at = pair.indexOf('=', 1);
   return at === -1 ? [pair, ''] : [pair.slice(0, at), pair.slice(at + 1)];
 }
@@ -34,4 +36,73 @@ function warnOfUnread({ settings }: Parent): void {
     'A child starts in a way that proxywide cannot read, so it uses the proxy only if it inherits the environment. ' +
       'Spread process.env into its env, and look for an update.',
   );
+}
+
+type Start = ((...args: unknown[]) => unknown) & { [promisify.custom]?: Start };
+
+/** `exec` is not listed, since it calls the exported `execFile`. */
+const NAMES = { async: ['spawn', 'execFile', 'fork'], sync: ['spawnSync', 'execFileSync', 'execSync'] };
+
+/** Wraps the public functions of `child_process`, for a Node on which the private part below them is missing. */
+export function filterPublicFunctions(kind: keyof typeof NAMES, filter: SpawnFilter): Undo {
+  const exported = require('node:child_process') as Record<string, Start>;
+  return undoAll(
+    NAMES[kind].map((name) => {
+      const original = exported[name] as Start;
+      const wrapped = (exported[name] = wrap(original, name, filter));
+      return () => void (exported[name] === wrapped && (exported[name] = original));
+    }),
+  );
+}
+
+function wrap(start: Start, name: string, filter: SpawnFilter): Start {
+  const wrapped: Start = (...args) => start(...filteredCall(name, args, filter));
+  const promised = start[promisify.custom];
+  if (promised && promised !== start) wrapped[promisify.custom] = wrap(promised, name, filter);
+  return Object.defineProperty(wrapped, 'name', { value: name });
+}
+
+/** The arguments of a call `name(file[, args][, options][, callback])`, as the filter wants them. */
+function filteredCall(name: string, call: unknown[], filter: SpawnFilter): unknown[] {
+  const [target, ...rest] = call;
+  const list = (rest.find(Array.isArray) ?? []) as string[];
+  const given = rest.find((arg) => typeof arg === 'object' && arg !== null && !Array.isArray(arg));
+  const isValid = rest.every((arg) => arg === undefined || ['object', 'function'].includes(typeof arg));
+  if (!isValid || (typeof target !== 'string' && name !== 'fork')) return call;
+
+  const options = Object.assign(Object.create(null), given) as Options;
+  const isLine = name === 'execSync' || (name !== 'fork' && Boolean(options.shell));
+  const args = argumentsOf(name, String(target), list, options, isLine);
+  const env = options.env ?? process.env;
+  const variables: string[] = [];
+  // As in Node, inherited variables count.
+  for (const key in env) if (env[key] !== undefined) variables.push(`${key}=${env[key]}`);
+  const cwd = typeof options.cwd === 'string' ? options.cwd : undefined;
+  const changes = filter({ file: args[0] as string, args, variables, cwd, verbatim: isLine });
+  if (!changes) return call;
+
+  options.env = Object.setPrototypeOf(
+    Object.fromEntries(changes.variables.map(splitPair)),
+    null,
+  ) as typeof env;
+  const callback = rest.filter((arg) => typeof arg === 'function');
+  if (isLine) return [changes.args.at(-1), options, ...callback];
+  return [target, name === 'fork' ? list : changes.args.slice(1), options, ...callback];
+}
+
+type Options = SpawnOptions & { execPath?: string; execArgv?: string[] };
+
+/** The program that a call starts, and its arguments. */
+function argumentsOf(
+  name: string,
+  target: string,
+  list: string[],
+  options: Options,
+  isLine: boolean,
+): string[] {
+  if (name === 'fork')
+    return [options.execPath ?? process.execPath, ...(options.execArgv ?? process.execArgv), '--', target];
+  if (!isLine) return [target, ...list];
+  const standard = process.platform === 'win32' ? 'cmd.exe' : '/bin/sh';
+  return [typeof options.shell === 'string' ? options.shell : standard, '-c', [target, ...list].join(' ')];
 }

@@ -4,8 +4,7 @@ import { codeOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import type { Undo } from '../../common/patch';
 import { type Environment, readVariable, withVariables } from '../../settings/variables';
-import type { Parent } from './parent';
-import { prepareChild } from './prepare';
+import { type Parent, prepareChild } from './prepare';
 
 let isStarting = false;
 

@@ -1,7 +1,6 @@
 import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import { replaceBuiltInProxy } from '../../compat/built-in-agent';
-import { loadHttp } from '../../common/node-modules';
+import { loadHttp } from '../../common/lazy';
 import { OWN_DIAL } from '../../common/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
@@ -14,9 +13,13 @@ import {
   timeoutOf,
 } from '../../internals/http';
 import { isTestedRelease } from '../../internals/release';
+import { announce } from '../../routing/decision';
+import { type Address, canonicalHost, splitHostPort } from '../../settings/host';
+import { dialContextOf } from '../../sockets/agents/request-context';
+import type { DialContext } from '../../sockets/dial-context';
 import { isHeld } from '../../sockets/hold';
+import { replaceBuiltInProxy } from '../compat/built-in-proxy';
 import { type Context, runAll } from '../context';
-import { watchDial } from './watch-dial';
 
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
 type GetHeader = (this: ClientRequest, name: string) => unknown;
@@ -94,4 +97,40 @@ function hookTimeouts(): Undo {
       return result;
     };
   return patch(loadHttp().ClientRequest.prototype, 'setTimeout', wrap).undo;
+}
+
+/** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */
+export function watchDial(
+  { router, pendingRequests }: Context,
+  request: ClientRequest,
+  known?: DialContext,
+): void {
+  pendingRequests.add({
+    hosts: [known?.target.host ?? request.host],
+    ownProxy: proxyOf(agentOf(request)),
+    request,
+    isWaiting: () => !request.socket && !request.destroyed && !request.reusedSocket,
+    contextFor(address) {
+      if (address.port !== (known?.target.port ?? portOf(request) ?? address.port)) return undefined;
+      if (known) return { ...known, target: { ...known.target, ...address } };
+      const dial = dialContextOf(router, request, address);
+      if (!dial.toProxy) announce(dial.target, dial.routing);
+      return dial;
+    },
+  });
+}
+
+/** The request's port, which it keeps only in the Host header, and only if the caller has not set another. */
+function portOf(request: ClientRequest): number | undefined {
+  const { host, port } = splitHostPort(String(request.getHeader('host')));
+  if (canonicalHost(host) !== canonicalHost(request.host)) return undefined;
+  return port ? Number(port) : request.protocol === 'https:' ? 443 : 80;
+}
+
+/** The proxy of an agent. The usual proxy agents show it as a URL, or as a host and a port. */
+function proxyOf(agent: unknown): Address | undefined {
+  const proxy = (agent as { proxy?: Partial<Record<keyof URL, unknown>> } | undefined)?.proxy;
+  const host = proxy?.hostname ?? proxy?.host;
+  if (typeof host !== 'string') return undefined;
+  return { host, port: Number(proxy?.port) || (proxy?.protocol === 'https:' ? 443 : 80) };
 }

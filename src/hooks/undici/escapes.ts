@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import { type DispatchOptions, targetOfDispatch } from '../../agents/dispatch';
 import { ProxyError } from '../../common/errors';
 import { reportError } from '../../common/events';
 import type { UndiciRequest } from '../../internals/undici';
@@ -7,10 +6,11 @@ import { isDirect } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import type { Target } from '../../routing/target';
 import { authority } from '../../settings/host';
+import { type DispatchOptions, targetOfDispatch } from '../../sockets/agents/dispatch';
 import { isProxyRequest } from '../../sockets/dial-context';
 import { recordHolds } from '../../sockets/hold';
 import type { Context } from '../context';
-import type { Origins } from './origins';
+import type { Origins } from './undici-router';
 
 /** Fails a request that is about to go direct against the rules, on a connection that we had no part in. */
 export class EscapeCheck {

@@ -1,12 +1,13 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
-import { type Undo, undoAll } from '../../common/patch';
-import { CHANNELS, type UndiciRequest } from '../../internals/undici';
+import { nodesGlobal } from '../../common/lazy';
+import { type Undo, patch, undoAll } from '../../common/patch';
+import { onLoad } from '../../internals/builtin-load';
+import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, type UndiciRequest, isPlainAgent } from '../../internals/undici';
+import type { DispatchOptions } from '../../sockets/agents/dispatch';
 import type { Context } from '../context';
-import { onLoad } from '../on-load';
-import { EscapeCheck } from './escapes';
-import { GlobalDispatchers } from './global-dispatchers';
-import { UndiciRouter, type DialMessage } from './undici-router';
+import { EscapeCheck, refuseUnroutable } from './escapes';
+import { type DialMessage, UndiciRouter } from './undici-router';
 
 /**
  * Covers fetch, WebSocket, EventSource and every undici dispatcher, of any version, without loading any. The first
@@ -51,4 +52,90 @@ function hookEscapes(context: Context, { origins }: UndiciRouter): Undo {
 function listen<Message>(name: string, listener: (message: Message) => void): Undo {
   subscribe(name, listener as (message: unknown) => void);
   return () => void unsubscribe(name, listener as (message: unknown) => void);
+}
+
+type Dispatch = (this: object, options: DispatchOptions, handler: unknown) => boolean;
+
+/**
+ * The first layer for fetch: patches `dispatch()` of whichever dispatcher is the global one, when it comes into
+ * use. It stays the same object, with its pools.
+ */
+class GlobalDispatchers {
+  /** An undici was loaded before us, and may hold direct connections. */
+  readonly werePresent: boolean;
+  readonly #context: Context;
+  readonly #undici: () => UndiciRouter;
+  readonly #patched = new WeakSet<object>();
+  readonly #undos: Undo[] = [];
+
+  constructor(context: Context, undici: () => UndiciRouter) {
+    this.#context = context;
+    this.#undici = undici;
+    this.werePresent = GLOBAL_DISPATCHER_SLOTS.some((slot) => slot in nodesGlobal);
+    this.update(this.werePresent);
+    this.#followOptions();
+    context.afterConfigure.push(() => this.#followOptions());
+    for (const scope of new Set([globalThis, nodesGlobal])) this.#undos.push(this.#hookFetch(scope));
+  }
+
+  /** Patches a dispatcher that has become the global one. `isOld` says that it may hold direct connections. */
+  update(isOld = false): void {
+    for (const slot of GLOBAL_DISPATCHER_SLOTS) {
+      const dispatcher = (nodesGlobal as Record<symbol, object | undefined>)[slot];
+      if (!dispatcher || this.#patched.has(dispatcher)) continue;
+      this.#patched.add(dispatcher);
+      // A mock, a proxy agent or a wrapper dials through others, which the channels and the socket show.
+      if (isPlainAgent(dispatcher) || !this.#context.interceptsDials) this.#patch(dispatcher, isOld);
+    }
+  }
+
+  undo(): void {
+    undoAll(this.#undos)();
+  }
+
+  #hookFetch(scope: typeof globalThis): Undo {
+    // A mock or a framework has put its own there, with properties that a wrapper would hide.
+    if (Object.keys(scope.fetch ?? {}).length > 0) return () => {};
+    let isLoaded = false;
+    const wrap =
+      (original: typeof fetch): typeof fetch =>
+      (...args) => {
+        if (!isLoaded) isLoaded = loadNodesUndici();
+        this.update();
+        return original(...args);
+      };
+    return patch(scope, 'fetch', wrap).undo;
+  }
+
+  /** A proxy function needs the dispatcher from the first request on, whichever way that is made. */
+  #followOptions(): void {
+    if (this.#hasProxyFunction() && loadNodesUndici()) this.update();
+  }
+
+  #hasProxyFunction(): boolean {
+    return typeof this.#context.router.settings.options().proxy === 'function';
+  }
+
+  #patch(dispatcher: object, isOld: boolean): void {
+    const wrap =
+      (original: Dispatch): Dispatch =>
+      (options, handler) => {
+        const undici = this.#undici();
+        if (!this.#context.interceptsDials) refuseUnroutable(this.#context.router, options);
+        // These are the cases in which a pool could outlive its route.
+        if (isOld || this.#hasProxyFunction())
+          return undici.dispatchToOwnPool(dispatcher, options, (keyed) =>
+            original.call(dispatcher, keyed, handler),
+          );
+        if (undici.hearsRequests && undici.hearsDials) return original.call(dispatcher, options, handler);
+        return undici.dispatch(options, () => original.call(dispatcher, options, handler));
+      };
+    this.#undos.push(patch(dispatcher, 'dispatch', wrap).undo);
+  }
+}
+
+/** Loads Node's own undici, which fills an empty slot. Reading one of its classes does that. */
+function loadNodesUndici(): true {
+  void nodesGlobal.Headers;
+  return true;
 }

@@ -10,12 +10,14 @@ import { isLookupPending, sharedLookup } from '../../common/lookup';
 import { OWN_DIAL, dialUnrouted } from '../../common/own-dial';
 import { excuseUnreadBytes } from '../../internals/handle';
 import type { Settings } from '../../settings/settings';
-import { isUnknownIssuer, trustRemedy } from '../../trust/advice';
+import { isUnknownIssuer, trustRemedy } from '../../settings/trust/remedy';
 import type { Loaded } from '../refreshed';
 import { targetOfUrl } from '../target';
 import { pacError } from './error';
 
-const loadSecure = lazy(() => require('../../trust/secure') as typeof import('../../trust/secure'));
+const loadSecure = lazy(
+  () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
+);
 const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
 
 const MAX_BYTES = 10 * 1024 * 1024;

@@ -1,7 +1,8 @@
 import { BoundedMap } from '../../common/bounded-map';
-import { messageOf } from '../../common/errors';
+import { ProxyError, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { canonicalHost } from '../../settings/host';
+import { type Route, parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
 import { decodeFile } from '../../settings/text';
 import { type Decision, type Resolver, decide } from '../decision';
@@ -9,9 +10,8 @@ import { Refreshed } from '../refreshed';
 import { type Target, urlOf } from '../target';
 import { download } from './download';
 import { ScriptError, describePacUrl, pacError } from './error';
-import { parsePacResult } from './result';
+import { nextTurn } from './runner';
 import { PacScript } from './script';
-import { nextTurn } from './turn';
 
 /** Routes by a PAC script, which is fetched on first need. */
 export class PacResolver implements Resolver {
@@ -73,5 +73,24 @@ export class PacResolver implements Resolver {
       if (error instanceof ScriptError) throw pacError(this.#url, error.message);
       throw pacError(this.#url, `cannot be run (${messageOf(error)})`, error);
     }
+  }
+}
+
+/** Reads a result such as `PROXY a:3128; DIRECT`, with undefined for each entry that cannot be read. */
+function parsePacResult(result: string): (Route | undefined)[] {
+  return result
+    .split(';')
+    .filter((entry) => entry.trim() !== '')
+    .map(parseEntry);
+}
+
+function parseEntry(entry: string): Route | undefined {
+  if (/^direct$/i.test(entry.trim())) return [];
+  const url = urlOfPacEntry(entry.trim());
+  try {
+    return url === undefined ? undefined : [parseProxyUrl(url, 'PAC')];
+  } catch (error) {
+    if (error instanceof ProxyError) return undefined;
+    throw error;
   }
 }

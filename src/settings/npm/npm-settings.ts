@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { warnOnce } from '../../common/events';
-import { expandHome } from '../home';
+import { expandHome } from '../text';
 import { type Found, STANDARD_VARIABLES, type Scheme, firstVariable } from '../variables';
 import { NpmConfig } from './config';
 

@@ -1,7 +1,6 @@
 import { type Login, makeLogin } from '../login';
-import { type ProxyServer, proxyServer } from '../proxy-url';
-import { SYSTEM_SETTING, type SystemProxy, proxyOfFields } from './system-proxy';
-import { runTool } from './tool';
+import { type ProxyServer, proxyServer } from '../proxy-setting';
+import { SYSTEM_SETTING, type SystemProxy, proxyOfFields, runTool } from './system-proxy';
 
 export async function readGnome(): Promise<SystemProxy> {
   return parseGnome(

@@ -3,7 +3,7 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { codeOf, configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { type ProxyServer, parseProxyUrl } from '../proxy-url';
+import { type ProxyServer, parseProxyUrl } from '../proxy-setting';
 import { decodeFile } from '../text';
 import { rawVariable, variable } from '../variables';
 import { SYSTEM_SETTING, type SystemProxy, hasManualProxy, proxyOfFields } from './system-proxy';

@@ -1,7 +1,6 @@
 import { configError } from '../../common/errors';
-import type { ProxyServer } from '../proxy-url';
-import { SYSTEM_SETTING, type SystemProxy, proxyOfFields } from './system-proxy';
-import { runTool } from './tool';
+import type { ProxyServer } from '../proxy-setting';
+import { SYSTEM_SETTING, type SystemProxy, proxyOfFields, runTool } from './system-proxy';
 
 export async function readMacos(): Promise<SystemProxy> {
   return parseMacos(await runTool('scutil', ['--proxy'], /^\}\s*$/m));

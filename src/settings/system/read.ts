@@ -2,8 +2,7 @@ import { rawVariable } from '../variables';
 import { readGnome } from './gnome';
 import { readKde } from './kde';
 import { readMacos } from './macos';
-import { type SystemProxy, namesProxy } from './system-proxy';
-import { unlessAbsent } from './tool';
+import { type SystemProxy, namesProxy, unlessAbsent } from './system-proxy';
 import { readWindows } from './windows';
 
 export function readSystemProxy(): Promise<SystemProxy> {

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { warnOnce } from '../../common/events';
 import { decodeFile } from '../text';
 import { rawVariable } from '../variables';
-import { runTool, unlessAbsent } from './tool';
+import { runTool, unlessAbsent } from './system-proxy';
 
 export type RegistryValue = string | number | Buffer;
 

@@ -1,5 +1,8 @@
+import { execFile } from 'node:child_process';
+import { Deadline } from '../../common/deadline';
+import { codeOf, configError } from '../../common/errors';
 import { bracketed, splitHostPort } from '../host';
-import { type ProxyServer, parseProxyUrl } from '../proxy-url';
+import { type ProxyServer, parseProxyUrl } from '../proxy-setting';
 import { clean } from '../text';
 
 export type SystemName = 'Windows' | 'macOS' | 'GNOME' | 'KDE';
@@ -47,4 +50,46 @@ export function proxyOfFields(
   const chosen = /^socks4/i.test(written) ? written : /^socks/i.test(written) ? 'socks5h' : scheme;
   const name = host.startsWith('[') ? host : bracketed(host);
   return parseProxyUrl(`${chosen}://${login}${name}${port ? `:${port}` : ''}`, SYSTEM_SETTING);
+}
+
+const TIME_LIMIT_MS = 10_000;
+
+/** The errors which say that a tool, or the setting that it was asked for, does not exist on this machine. */
+const absences = new WeakSet<object>();
+
+/** Resolves to undefined in place of such an error. */
+export function unlessAbsent<Result>(reading: Promise<Result>): Promise<Result | undefined> {
+  return reading.catch((error: Error) => (absences.has(error) ? undefined : Promise.reject(error)));
+}
+
+/**
+ * Runs one of the system's tools, with a time limit and no shell, and resolves to its output. Output that does not
+ * fit `whole` is a failure, since it would otherwise read as "no proxy".
+ */
+export function runTool(command: string, args: string[], whole: RegExp): Promise<string> {
+  const failure = (what: string): Error =>
+    configError(SYSTEM_SETTING, `${command} ${what}; name the proxy in PROXYWIDE_PROXY instead`);
+  return new Promise((resolve, reject) => {
+    // The error is no `cause`: it quotes output that can hold a password.
+    const fail = (error: { code?: unknown; signal?: string | null }): void => {
+      const ours = failure(`failed (${codeOf(error) ?? error.signal ?? `exit code ${String(error.code)}`})`);
+      if (error.code === 1 || error.code === 'ENOENT') absences.add(ours);
+      reject(ours);
+    };
+    try {
+      const child = execFile(command, args, { windowsHide: true }, (error, stdout) => {
+        deadline.clear();
+        if (error) fail(error);
+        else if (whole.test(stdout)) resolve(stdout);
+        else reject(failure('printed no settings, or only a part of them'));
+      });
+      const deadline = new Deadline(TIME_LIMIT_MS, () => {
+        reject(failure(`gave no answer in ${TIME_LIMIT_MS} ms`));
+        child.kill('SIGKILL');
+      });
+    } catch (error) {
+      // The permission model refuses at once.
+      fail(error as NodeJS.ErrnoException);
+    }
+  });
 }

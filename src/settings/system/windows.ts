@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { parseProxyUrl } from '../proxy-url';
+import { parseProxyUrl } from '../proxy-setting';
 import { type RegistryKey, type RegistryValue, readKey, readValue } from './registry';
 import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
 

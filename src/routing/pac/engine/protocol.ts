@@ -29,3 +29,11 @@ export interface Limits {
   /** Ends the message for a script that runs out of time or stack. */
   readonly note: string;
 }
+
+/** Gives a name's addresses, at once or later. Undefined stops the run. */
+export type Answerer = (name: string) => string | Promise<string | undefined>;
+
+/** Somewhere that the engine runs. It takes one job at a time. */
+export interface Runner {
+  run(job: Job, answer: Answerer): Promise<Outcome>;
+}

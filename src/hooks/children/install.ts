@@ -1,0 +1,142 @@
+import type { WorkerOptions } from 'node:worker_threads';
+import { messageOf } from '../../common/errors';
+import { warnOnce } from '../../common/events';
+import { lazy } from '../../common/lazy';
+import { type Undo, undoAll } from '../../common/patch';
+import { whenLoaded } from '../../internals/builtin-load';
+import { type SpawnFilter, filterSpawn, filterSpawnSync } from '../../internals/child-process';
+import { INHERITED_VARIABLE, serializeOptions } from '../../settings/inherited';
+import { preloadPath, withPreload } from '../../settings/preload';
+import { rawVariable } from '../../settings/variables';
+import type { Context } from '../context';
+import type { Parent } from './prepare';
+
+const loadModule = lazy(() => require('node:module') as typeof import('node:module'));
+const loadStart = lazy(() => require('./start') as typeof import('./start'));
+
+export interface Launch {
+  /** What holds when the `children` setting says nothing. */
+  readonly children: boolean;
+  /** Node loaded us by `--require`, which it repeats in workers by itself. */
+  readonly preloaded: boolean;
+}
+
+/** Hands the preload, and the options that can be written down, to Node children and workers. */
+export function hookChildren({ router: { settings }, afterConfigure }: Context, launch: () => Launch): Undo {
+  const written: Parent['written'] = new Set();
+  let parent: Parent | undefined;
+  let undoVariables: Undo | undefined;
+  let undoPatches: Undo | undefined;
+
+  const update = (): void => {
+    undoVariables?.();
+    const preload = wantedPreload(() => settings.children(), launch());
+    parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
+    if (!parent) return;
+    undoVariables = setVariables(parent);
+    undoPatches ??= undoAll([
+      whenLoaded('child_process', (fresh) => hookSpawn(() => parent, fresh)),
+      whenLoaded('worker_threads', (fresh) => hookWorkers(() => parent, fresh)),
+    ]);
+  };
+  update();
+  afterConfigure.push(update);
+  return () => {
+    parent = undefined;
+    undoPatches?.();
+    undoVariables?.();
+  };
+}
+
+/** The path of the preload, if children are to get it. */
+function wantedPreload(setting: () => boolean | undefined, launch: Launch): string | undefined {
+  let wanted: boolean | undefined;
+  try {
+    wanted = setting();
+  } catch (error) {
+    warnOnce(messageOf(error));
+  }
+  if (!(wanted ?? launch.children)) return undefined;
+  const path = preloadPath();
+  if (!path && wanted)
+    warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
+  return path;
+}
+
+/** For every child that inherits our environment, also one that an addon starts. */
+function setVariables({ preload, settings, written }: Parent): Undo {
+  const undos = [setVariable('NODE_OPTIONS', withPreload(rawVariable('NODE_OPTIONS'), preload))];
+  const options = serializeOptions(settings.options());
+  if (options !== undefined) {
+    written.add(options);
+    undos.push(setVariable(INHERITED_VARIABLE, options));
+  }
+  return undoAll(undos);
+}
+
+function setVariable(name: string, value: string): Undo {
+  const before = rawVariable(name);
+  process.env[name] = value;
+  return () => {
+    if (process.env[name] !== value) return;
+    if (before === undefined) delete process.env[name];
+    else process.env[name] = before;
+  };
+}
+
+/** Runs a step that loads more of the package, whose files the program may have hidden or removed by now. */
+function attempt<Result>(step: () => Result): Result | undefined {
+  try {
+    return step();
+  } catch (error) {
+    warnOnce(`A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`);
+    return undefined;
+  }
+}
+
+function hookSpawn(current: () => Parent | undefined, fresh: boolean): Undo {
+  const filter: SpawnFilter = (request) => {
+    const parent = current();
+    return parent && attempt(() => loadStart().prepareSpawn(parent, request));
+  };
+  const wrapPublic = (kind: 'async' | 'sync'): Undo => {
+    const undo = attempt(() => loadStart().filterPublicFunctions(kind, filter));
+    return withImports(() => undo?.(), fresh);
+  };
+  return undoAll([filterSpawn(filter) ?? wrapPublic('async'), filterSpawnSync(filter) ?? wrapPublic('sync')]);
+}
+
+function hookWorkers(current: () => Parent | undefined, fresh: boolean): Undo {
+  const threads = require('node:worker_threads') as { Worker: typeof import('node:worker_threads').Worker };
+  const Original = threads.Worker;
+  const Wrapped = new Proxy(Original, {
+    __proto__: null,
+    construct(target, args: [unknown, WorkerOptions?], newTarget): object {
+      const parent = current();
+      const create = (options = args[1]): object =>
+        Reflect.construct(target, [args[0], options], newTarget) as object;
+      const start = parent && attempt(loadStart);
+      return parent && start ? start.startWorker(parent, args[1], create) : create();
+    },
+  } as ProxyHandler<typeof Original>);
+  const expose = (Worker: typeof Original): void => {
+    Reflect.set(threads, 'Worker', Worker);
+    Reflect.set(Original.prototype, 'constructor', Worker);
+  };
+  expose(Wrapped);
+  const unwatch =
+    fresh || current()?.preloaded ? undefined : attempt(() => loadStart().watchWorkers(current));
+  return withImports(() => {
+    unwatch?.();
+    if (threads.Worker === Wrapped) expose(Original);
+  }, fresh);
+}
+
+/** Shows a change to a built-in module's exports, and later its undo, to those that have imported them by name. */
+function withImports(undo: Undo, fresh: boolean): Undo {
+  if (!fresh) loadModule().syncBuiltinESMExports();
+  return () => {
+    undo();
+    loadModule().syncBuiltinESMExports();
+  };
+}

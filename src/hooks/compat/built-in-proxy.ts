@@ -1,0 +1,54 @@
+import type { Agent } from 'node:http';
+import type { Undo } from '../../common/patch';
+import { clearImmediate, setImmediate } from '../../common/timers';
+import { isCalledFrom } from '../../internals/callers';
+import { optionsOf, removeBuiltInProxy } from '../../internals/http';
+
+const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
+
+/**
+ * Under `NODE_USE_ENV_PROXY=1` Node sets up its own support just after the preloads, and ends the process
+ * over a value that it cannot read, such as a SOCKS or PAC URL. For that moment it is shown no variables.
+ * Returns the way to give Node its support back.
+ */
+export function holdBackBuiltInProxy(): (() => void) | undefined {
+  const { env } = process;
+  const flags = `${env.NODE_OPTIONS} ${process.execArgv.join(' ')}`;
+  if (env.NODE_USE_ENV_PROXY !== '1' && !flags.includes('--use-env-proxy')) return undefined;
+  if (!process.allowedNodeEnvironmentFlags.has('--use-env-proxy')) return undefined;
+
+  // The global agents keep the object that they are given when their modules load.
+  const forAgents = (process.env = { ...env, ...Object.fromEntries(READ_BY_NODE.map((name) => [name, ''])) });
+  const agents = [require('node:http'), require('node:https')] as { setGlobalProxyFromEnv?(): void }[];
+  for (const name of Object.keys(forAgents)) Reflect.deleteProperty(forAgents, name);
+
+  const restore = (value = env): void => {
+    clearImmediate(timer);
+    Object.defineProperty(process, 'env', { value, writable: true, enumerable: true, configurable: true });
+  };
+  const timer = setImmediate(restore);
+  // Node asks for this name last.
+  const nothing = Object.defineProperty({}, 'https_proxy', { get: () => restore() });
+  Object.defineProperty(process, 'env', {
+    get: () => (isCalledFrom('startUp', 2) ? nothing : env),
+    set: restore,
+  });
+  return () => {
+    try {
+      agents[0]?.setGlobalProxyFromEnv?.();
+    } catch {
+      // Node cannot read the value, and so has no support to give back.
+    }
+  };
+}
+
+/**
+ * Has an agent that follows the variables by Node's rules follow ours, and returns the way back. One that was given
+ * other values has a proxy of its own, and keeps it.
+ */
+export function replaceBuiltInProxy(agent: Agent): Undo | undefined {
+  const theirs = optionsOf(agent)?.proxyEnv as NodeJS.ProcessEnv;
+  return READ_BY_NODE.every((name) => theirs[name] === process.env[name])
+    ? removeBuiltInProxy(agent)
+    : undefined;
+}

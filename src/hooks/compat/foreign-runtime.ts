@@ -1,0 +1,155 @@
+import { ProxyError, configError } from '../../common/errors';
+import { type Undo, patch, undoAll } from '../../common/patch';
+import { type Decision, announce, isDirect } from '../../routing/decision';
+import type { Router } from '../../routing/router';
+import { targetOfUrl } from '../../routing/target';
+import { authority } from '../../settings/host';
+import { type ProxyServer, describeRoute, speaksHttp } from '../../settings/proxy-setting';
+import type { Context } from '../context';
+
+/** Covers the clients that Bun and Deno have in native code. Their `http` and `net` are patched as Node's are. */
+export function hookNativeClients({ router, seesAgentRequests }: Context, runtime: string): Undo {
+  if (!seesAgentRequests) {
+    const remedy = 'update it, or start the program with "proxywide run" and leave bootstrap() out';
+    throw configError(
+      'that names a proxy',
+      `on this release of ${runtime}, http requests cannot be routed; ${remedy}`,
+    );
+  }
+  const wrap = (original: typeof fetch): typeof fetch => routedFetch(original, router, runtime);
+  const native = fetch;
+  const { undo } = patch(globalThis, 'fetch', wrap);
+  // Bun's has methods of its own.
+  if (fetch !== native) Object.setPrototypeOf(fetch, native);
+  return undoAll([
+    undo,
+    ...['WebSocket', 'WebSocketStream', 'EventSource'].map((name) => refuse(router, runtime, name)),
+  ]);
+}
+
+/** Makes a client's constructor throw for a URL that needs a proxy. */
+function refuse(router: Router, runtime: string, name: string): Undo {
+  const Original = Reflect.get(globalThis, name) as (new (...args: unknown[]) => object) | undefined;
+  if (!Original) return () => {};
+  const Guarded = new Proxy(Original, {
+    construct(target, args: unknown[], newTarget): object {
+      const url = String(args[0]);
+      if (URL.canParse(url) && !isDirect(router.routingFor(targetOfUrl(new URL(url)))))
+        throw unsupported(runtime, name, url);
+      return Reflect.construct(target, args, newTarget) as object;
+    },
+  });
+  Reflect.set(globalThis, name, Guarded);
+  return () => void (Reflect.get(globalThis, name) === Guarded && Reflect.set(globalThis, name, Original));
+}
+
+// Bun's and Deno's fetch make their connections in native code. Each takes one HTTP proxy as an option.
+
+interface Deno {
+  createHttpClient(options: {
+    proxy: { url: string; basicAuth?: { username: string; password: string } };
+  }): object;
+}
+
+const MAX_REDIRECTS = 20;
+const REDIRECTS = [301, 302, 303, 307, 308];
+
+/** A fetch that asks the router for each URL, also for one that a redirect leads to. */
+function routedFetch(original: typeof fetch, router: Router, runtime: string): typeof fetch {
+  const clients = new WeakMap<ProxyServer, object>();
+  const optionsFor = (proxy: ProxyServer): object =>
+    clients.get(proxy) ?? (clients.set(proxy, proxyOption(proxy)).get(proxy) as object);
+
+  const send = async (request: Request, init: RequestInit | undefined): Promise<Response> => {
+    const target = targetOfUrl(new URL(request.url));
+    const decision = await router.decide(target);
+    const [proxy, ...onward] = decision.routes[0] ?? [];
+    announce(target, decision);
+    const needsOurs = router.settings.auth() !== undefined || router.settings.headerLines() !== '';
+    if (proxy && (!speaksHttp(proxy) || onward.length > 0 || needsOurs))
+      throw unsupported(runtime, 'fetch', request.url, decision);
+    // What only this runtime knows, such as `tls`, is in `init` and not in the request.
+    const { body, headers, method } = request;
+    const own = {
+      ...init,
+      method,
+      headers,
+      body: body && (isStream(init?.body) ? body : await request.arrayBuffer()),
+    };
+    return original(request.url, {
+      ...own,
+      signal: request.signal,
+      redirect: 'manual',
+      ...(proxy && optionsFor(proxy)),
+    });
+  };
+
+  return async (input, init) => {
+    const url = input instanceof Request ? input.url : String(input);
+    const hasOwnWay = ['proxy', 'client', 'unix'].some((name) => Reflect.get(init ?? {}, name));
+    if (!/^https?:/i.test(url) || hasOwnWay) return original(input, init);
+
+    let request = new Request(input, init);
+    const { redirect } = request;
+    for (let count = 0; count <= MAX_REDIRECTS; count++) {
+      const spare =
+        request.body && redirect === 'follow' && !isStream(init?.body) ? request.clone() : undefined;
+      const response = await send(request, init);
+      const location = REDIRECTS.includes(response.status) ? response.headers.get('location') : null;
+      if (location === null || redirect === 'manual')
+        return count > 0 ? Object.defineProperty(response, 'redirected', { value: true }) : response;
+      await response.body?.cancel();
+      if (redirect === 'error')
+        throw new TypeError('The response is a redirect, and the redirect mode is "error"');
+      request = redirected(spare ?? request, response.status, new URL(location, request.url));
+    }
+    throw new TypeError(`More than ${MAX_REDIRECTS} redirects`);
+  };
+}
+
+/** The error for a request that needs a proxy which the runtime's own client cannot be given. */
+function unsupported(runtime: string, client: string, url: string, decision?: Decision): ProxyError {
+  const target = authority(targetOfUrl(new URL(url)));
+  const proxy = decision && describeRoute(decision.routes[0] ?? []);
+  const message =
+    `Cannot reach ${target}: under ${runtime}, ${client} cannot be sent through ${proxy ?? 'a proxy'} with these settings. ` +
+    'Start the program with "proxywide run", or run it on Node.';
+  return new ProxyError('ERR_PROXY_CONFIG', message, { target, proxy });
+}
+
+function proxyOption({ scheme, login, ...address }: ProxyServer): object {
+  const deno = (globalThis as { Deno?: Deno }).Deno;
+  const basicAuth = login && { username: login.username, password: login.password() };
+  if (deno)
+    return {
+      client: deno.createHttpClient({ proxy: { url: `${scheme}://${authority(address)}`, basicAuth } }),
+    };
+  const user = basicAuth
+    ? `${encodeURIComponent(basicAuth.username)}:${encodeURIComponent(basicAuth.password)}@`
+    : '';
+  return { proxy: `${scheme}://${user}${authority(address)}` };
+}
+
+/** The request that follows a redirect, as the Fetch standard has it. */
+function redirected(request: Request, status: number, url: URL): Request {
+  if (!/^https?:$/.test(url.protocol))
+    throw new TypeError('A redirect leads to a URL that is not http or https');
+  const { method, signal } = request;
+  const becomesGet = status === 303 ? method !== 'HEAD' : status < 303 && method === 'POST';
+  const headers = new Headers(request.headers);
+  const dropped = [
+    ...(becomesGet
+      ? ['content-type', 'content-length', 'content-encoding', 'content-language', 'content-location']
+      : []),
+    ...(url.origin === new URL(request.url).origin
+      ? []
+      : ['authorization', 'proxy-authorization', 'cookie', 'host']),
+  ];
+  for (const name of dropped) headers.delete(name);
+  const sent = becomesGet ? { method: 'GET' } : { method, body: request.body, duplex: 'half' as const };
+  return new Request(url, { headers, signal, ...sent });
+}
+
+function isStream(body: unknown): boolean {
+  return typeof body === 'object' && body !== null && Symbol.asyncIterator in body;
+}

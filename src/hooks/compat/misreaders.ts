@@ -1,0 +1,50 @@
+import https from 'node:https';
+import { type Undo, patch, undoAll } from '../../common/patch';
+import { isCalledFrom } from '../../internals/callers';
+import { afterLoading } from '../../internals/module-loader';
+import type { Router } from '../../routing/router';
+import { defaultVariable, markAsProxying } from './variables';
+
+/** Hides the standard variables from the clients that would misread them. That is slow to set up, so it is not the rule. */
+export function hideVariables(router: Router): Undo {
+  return undoAll([
+    markAsProxying(https.globalAgent, router),
+    hideVariablesFromAxios(),
+    hideVariablesFromRequest(),
+  ]);
+}
+
+/**
+ * Has axios leave the variables to us on a Node without proxy support of its own. As CommonJS it gets `proxy: false`
+ * for a default, and as an ES module it reads `no_proxy=*`.
+ */
+function hideVariablesFromAxios(): Undo {
+  if (process.allowedNodeEnvironmentFlags.has('--use-env-proxy')) return () => {};
+  const changed: { proxy?: unknown }[] = [];
+  const onLoad = ({ exports }: NodeJS.Module): void => {
+    const { defaults } = exports as { defaults?: { proxy?: unknown } };
+    if (defaults && defaults.proxy === undefined) changed.push(Object.assign(defaults, { proxy: false }));
+  };
+  return undoAll([
+    afterLoading(/[\\/]axios[\\/](dist[\\/]node[\\/]axios\.cjs|index\.js)$/, onLoad),
+    defaultVariable('no_proxy', () => (isCalledFrom('axios', 2) ? '*' : undefined)),
+    (): void => changed.forEach((defaults) => defaults.proxy === false && delete defaults.proxy),
+  ]);
+}
+
+type Init = (this: object, options?: object) => unknown;
+
+/** Has the `request` package leave the standard variables to us: it reads them only for a request without `proxy`. */
+function hideVariablesFromRequest(): Undo {
+  const wrap = (init: Init): Init =>
+    function (options) {
+      if (!Object.hasOwn(this, 'proxy')) Object.assign(this, { proxy: null });
+      return init.call(this, options);
+    };
+  const undos: Undo[] = [];
+  const onLoad = ({ exports }: NodeJS.Module): void => {
+    const { prototype } = exports as { prototype?: object };
+    if (prototype) undos.push(patch(prototype, 'init', wrap).undo);
+  };
+  return undoAll([afterLoading(/[\\/](postman-)?request[\\/]request\.js$/, onLoad), undoAll(undos)]);
+}

@@ -1,0 +1,56 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import type { Socket } from 'node:net';
+import { BoundedMap } from '../../common/bounded-map';
+import { lazy } from '../../common/lazy';
+import { isInterceptorsSocket, isRequestInterceptorActive } from '../../internals/mocks';
+import { type Address, authority } from '../../settings/host';
+import type { DialContext } from '../../sockets/dial-context';
+
+const loadHandle = lazy(() => require('../../internals/handle') as typeof import('../../internals/handle'));
+
+// nock 15 and msw 3 patch `connect()` as we do. They turn the client's socket into a façade that never
+// dials, and for a request that no mock takes they open a second socket, the passthrough. We route that one.
+
+export function isMockFacade(socket: Socket): boolean {
+  return Object.hasOwn(socket, 'connect') && isInterceptorsSocket(socket);
+}
+
+export class Passthroughs {
+  readonly #contexts = new BoundedMap<string, DialContext>(200);
+  #isWatching = false;
+  /** The socket that is inside Node's `connect()` now. */
+  #dialling: Socket | undefined;
+  readonly #onDial = (message: unknown): void => {
+    this.#dialling = (message as { socket: Socket }).socket;
+    void Promise.resolve().then(() => (this.#dialling = undefined));
+  };
+
+  /** True for a façade, whose context is then kept for its passthrough, which comes later and without one. */
+  defer(socket: Socket, address: Address, dial: DialContext): boolean {
+    if (!isMockFacade(socket)) return false;
+    this.#contexts.set(authority(address), dial);
+    if (!this.#isWatching) subscribe('net.client.socket', this.#onDial);
+    return (this.#isWatching = true);
+  }
+
+  recall(address: Address): DialContext | undefined {
+    return this.#isWatching ? this.#contexts.get(authority(address)) : undefined;
+  }
+
+  /**
+   * Holds a socket by `connect`, and calls `finish` for the one that is really held. That is the passthrough if
+   * a mock that was loaded before us makes a façade of the socket, beneath our patch.
+   */
+  hold(socket: Socket, connect: (onLookup: () => void) => unknown, finish: (held: Socket) => void): void {
+    let isFacade = false;
+    connect(() => isFacade && this.#dialling && finish(this.#dialling));
+    isFacade = isMockFacade(socket);
+    if (!isFacade) finish(socket);
+    // nock 14 and msw 2 patch `http.request()` instead, and want a handle on the socket that they dial.
+    if (isRequestInterceptorActive()) loadHandle().lendHandleToMock(socket);
+  }
+
+  stop(): void {
+    unsubscribe('net.client.socket', this.#onDial);
+  }
+}

@@ -1,0 +1,62 @@
+import type { Agent } from 'node:http';
+import { type Undo, define } from '../../common/patch';
+import { optionsOf } from '../../internals/http';
+import type { Router } from '../../routing/router';
+import { targetOfUrl } from '../../routing/target';
+import type { Address } from '../../settings/host';
+import { PROXY_VARIABLES, STANDARD_VARIABLES, firstVariable } from '../../settings/variables';
+
+/**
+ * Gives a variable a default, on the prototype of `process.env`. It is in no listing and no child's environment,
+ * and a real variable hides it.
+ */
+export function defaultVariable(name: string, get: () => string | undefined): Undo {
+  const defaults = Object.getPrototypeOf(process.env) as object | null;
+  // The program has replaced `process.env` with a plain object.
+  if (defaults === null || Object.getPrototypeOf(defaults) === null) return () => {};
+  // Where `process.env` is an ordinary object, as under Jest, an assignment comes here.
+  function set(this: object, value: unknown): void {
+    Object.defineProperty(this, name, { value, writable: true, enumerable: true, configurable: true });
+  }
+  return define(defaults, name, { get, set });
+}
+
+const PLAIN_URL = /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/;
+
+/**
+ * Whether a standard variable holds what a client that reads it by itself cannot use, such as SOCKS, a list or a
+ * PAC URL. Such a client throws before it dials, so that there is nothing to take over.
+ */
+export function hasUnusualVariable(router: Router): boolean {
+  return PROXY_VARIABLES.some((name) => {
+    const text = firstVariable([name]) && process.env[name];
+    if (!text || PLAIN_URL.test(text)) return false;
+    return !(/^https?:/i.test(text) && URL.canParse(text) && router.proxyAt(targetOfUrl(new URL(text))));
+  });
+}
+
+const READ_BY_AXIOS = [...new Set([...STANDARD_VARIABLES.http, ...STANDARD_VARIABLES.https])];
+
+/**
+ * Has axios leave the variables to us. On a Node with proxy support of its own, it does so for an agent that has
+ * `options.proxyEnv`. An empty one, set after the agent was made, means nothing to Node.
+ */
+export function markAsProxying(agent: Agent, { settings }: Router): Undo {
+  const options = optionsOf(agent);
+  if (!options) return () => {};
+  const enumerable = Object.hasOwn(options, 'proxyEnv');
+  if (settings.proxyFor('http') ?? settings.proxyFor('https'))
+    return define(options, 'proxyEnv', { value: {}, writable: true, enumerable });
+
+  // dotenv may yet set one.
+  const get = (): object | undefined => firstVariable(READ_BY_AXIOS) && {};
+  function set(this: object, value: unknown): void {
+    Object.defineProperty(this, 'proxyEnv', { value, writable: true, enumerable: true, configurable: true });
+  }
+  return define(options, 'proxyEnv', { get, set, enumerable });
+}
+
+/** Whether the host is the scheme of a SOCKS URL: needle reads `socks5h://proxy` as the host `socks5h`. */
+export function isSchemeTakenForHost({ host }: Address): boolean {
+  return /^socks(4a?|5h?)?$/.test(host);
+}

@@ -1,0 +1,90 @@
+import { lazy } from '../../common/lazy';
+import type { Login } from '../../settings/login';
+import type { ProxyServer } from '../../settings/proxy-setting';
+import { type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
+import type { Reply } from '../tunnel/reply';
+import type { RouteAttempt } from '../tunnel/route-attempt';
+import type { Offer, RequestLine } from './challenges';
+import { GuardedRequest } from './lockout';
+import type { Negotiation } from './negotiation';
+
+export type { Offer };
+
+const loadNegotiation = lazy(() => require('./negotiation') as typeof import('./negotiation'));
+
+/**
+ * Logs one request in to an HTTP proxy. Basic that needs no challenge is dealt with here, and synchronously in
+ * steady traffic; all that has to do with challenges loads only when a proxy sends one.
+ */
+export class Authenticator {
+  readonly #attempt: RouteAttempt;
+  readonly #proxy: ProxyServer;
+  readonly #request: RequestLine;
+  readonly #memory: ProxyMemory;
+  readonly #guarded: GuardedRequest;
+  #negotiation: Negotiation | undefined;
+  /** The login that went out as Basic before any challenge. */
+  #sentBasic: Login | undefined;
+
+  /** `disconnect` gives up the request's connection while it waits for another's login. The caller then dials anew. */
+  constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, disconnect: () => void) {
+    this.#attempt = attempt;
+    this.#proxy = proxy;
+    this.#request = request;
+    this.#memory = memoryOf(attempt.params.settings, proxy);
+    this.#guarded = new GuardedRequest(attempt, request, disconnect);
+  }
+
+  /** What to send before any challenge: the scheme that worked last time, or the URL's login. */
+  opening(): Offer | undefined | Promise<Offer | undefined> {
+    const chosen = this.#memory.auth?.chosen;
+    if (!chosen) return this.#offerBasic(this.#proxy.login);
+    const auth = this.#attempt.params.settings.auth();
+    if (chosen.mechanism === 'basic' && typeof auth !== 'function' && !auth?.header)
+      return this.#offerBasic(auth ? auth.login : this.#proxy.login);
+    return this.#negotiate().resume(chosen);
+  }
+
+  /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
+  answer(reply: Reply): Promise<Offer> {
+    this.#memory.lastRequest = 'answered';
+    const sentBasic = this.#sentBasic;
+    this.#sentBasic = undefined;
+    return this.#negotiate().answer(reply, sentBasic);
+  }
+
+  /** The proxy answered with anything but 407. */
+  passed(): void {
+    this.#memory.lastRequest = 'answered';
+    this.#memory.demotion = undefined;
+    if (this.#negotiation) return this.#negotiation.passed();
+    this.#guarded.passed(undefined);
+    const basic = this.#sentBasic === this.#proxy.login ? 'Basic, from the proxy URL' : 'Basic';
+    this.#attempt.params.onStep?.('authentication', this.#sentBasic ? basic : 'none asked for');
+  }
+
+  /** Must be called however the request ends. */
+  finish(): void {
+    this.#negotiation?.finish();
+    this.#guarded.finish();
+  }
+
+  #offerBasic(login: Login | undefined): Offer | undefined | Promise<Offer | undefined> {
+    const { accounts } = this.#memory;
+    if (!login || accounts.hasTakenStrongScheme) return undefined;
+    const offer = { header: login.basic() };
+    const leave = this.#guarded.ask(
+      guardFor(this.#attempt.params.settings, this.#proxy, offer.header),
+      false,
+    );
+    // The request that we waited for may have found another scheme.
+    if (leave instanceof Promise) return leave.then(() => this.opening());
+    this.#sentBasic = leave ? login : undefined;
+    return leave ? offer : undefined;
+  }
+
+  #negotiate(): Negotiation {
+    const { Negotiation } = loadNegotiation();
+    return (this.#negotiation ??= new Negotiation(this.#attempt, this.#proxy, this.#request, this.#guarded));
+  }
+}

@@ -1,0 +1,353 @@
+import type { Socket } from 'node:net';
+import { Duplex } from 'node:stream';
+import type { ConnectionOptions } from 'node:tls';
+import { lazy } from '../../common/lazy';
+import { whenQuiescent } from '../../common/quiescence';
+import { type Decision, OWN_PROXY, type Routing, announce, isDecided, newKey } from '../../routing/decision';
+import type { Router } from '../../routing/router';
+import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
+import { type Address, parseAuthority } from '../../settings/host';
+import { type Login, parseBasic, percentDecode } from '../../settings/login';
+import { type ProxyServer, proxyServer } from '../../settings/proxy-setting';
+import { fieldValue, keepFields } from '../http1/fields';
+import type { RequestHead } from '../http1/head';
+import type { SocksHandshake } from '../socks/server';
+import { Challenged, httpConnect } from '../tunnel/http-connect';
+import { readAll, readBody } from '../tunnel/reply';
+import { reachProxy, tunnelAlong } from '../tunnel/route';
+import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
+import { ConnectionSetup } from '../tunnel/setup';
+import type { Destination, Downstream, Upstream } from './ends';
+import { Forwarder, forwarderToOrigin } from './forwarder';
+
+const loadSocksAccept = lazy(() => require('../socks/server') as typeof import('../socks/server'));
+
+const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
+const SOCKS_VERSION = 5;
+/** The fields of a client's CONNECT that we write ourselves, or that have no place on one. */
+const REPLACED = /^(?:host|connection|proxy-connection|content-length|transfer-encoding)$/;
+
+/** The request for which a client asks its proxy for a tunnel, where the hooks have seen it. */
+export interface KnownRequest {
+  readonly target: Target;
+  /** It is an upgrade or HTTP/2, and so needs a tunnel even in cleartext. */
+  readonly needsTunnel: boolean;
+  /** Call just before the client is joined to the tunnel. */
+  beforeJoin(): void;
+}
+
+interface TakeoverOptions {
+  readonly router: Router;
+  /** The address that the client dialled. */
+  readonly address: Address;
+  /** The client's own trust in an https:// proxy. */
+  readonly trust: ConnectionOptions | undefined;
+  readonly findRequest: (address: Address) => KnownRequest | undefined;
+  /** What the client's dial brings to every set-up, such as its own checks. */
+  readonly clientParams?: Partial<ConnectParams>;
+}
+
+/**
+ * Answers, in place of the configured proxy, a client that has read the variables for itself. Its request
+ * then goes by our rules and with our logins, in one hop. Nothing is dialled until it has named its target.
+ */
+export class Takeover implements Upstream {
+  readonly #client: Downstream;
+  readonly #options: TakeoverOptions;
+  /** The configured proxy at the address that the client dialled. */
+  readonly #proxy: ProxyServer | undefined;
+  /** Reads the client's HTTP, up to a CONNECT. */
+  #forwarder: Forwarder | undefined;
+  #socks: SocksHandshake | undefined;
+  #tunnel: AimedTunnel | undefined;
+  #ended = false;
+  /** The login that the client last gave, and a key that stands for it. */
+  #login: { basic: string; key: string } | undefined;
+
+  constructor(client: Downstream, options: TakeoverOptions) {
+    this.#client = client;
+    this.#options = options;
+    this.#proxy = options.router.proxyAt(options.address);
+  }
+
+  write(chunks: Buffer[], done: () => void): void {
+    if (this.#forwarder) return this.#forwarder.write(chunks, done);
+    const first = chunks.find((chunk) => chunk.length > 0)?.[0];
+    if (first === undefined || this.#ended) return done();
+    if (this.#socks || first === SOCKS_VERSION) return void this.#readSocks(chunks, done);
+    this.#forwarder = new Forwarder(this.#client, (head) => this.#destinationOf(head), {
+      connect: (head, early, written): void => this.#readConnect(head, early, written),
+      server: undefined,
+    });
+    this.#forwarder.write(chunks, done);
+  }
+
+  end(): void {
+    if (this.#forwarder) return this.#forwarder.end();
+    this.#ended = true;
+    this.close();
+    this.#client.push(null);
+  }
+
+  resume(): void {
+    this.#forwarder?.resume();
+  }
+
+  close(): void {
+    this.#forwarder?.close();
+    this.#tunnel?.close();
+  }
+
+  async #readSocks(chunks: Buffer[], done: () => void): Promise<void> {
+    const { SocksHandshake, SOCKS_GRANTED } = loadSocksAccept();
+    // In a turn of its own, as from a socket: the client may listen only after it has written.
+    const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
+    const ask = await (this.#socks ??= new SocksHandshake({
+      admits: undefined,
+      wantsLogin: true,
+      send,
+    })).receive(chunks);
+    if (typeof ask !== 'string')
+      return process.nextTick(() => this.#connect(ask, '', ask.login, SOCKS_GRANTED, ask.early, done));
+    if (ask === 'refused') process.nextTick(() => this.end());
+    process.nextTick(done);
+  }
+
+  #readConnect(head: RequestHead, early: Buffer, done: () => void): void {
+    this.#forwarder = undefined;
+    const address = parseAuthority(head.path);
+    const lines = keepFields(head.lines, (name) => !REPLACED.test(name));
+    if (address) return this.#connect(address, lines, loginIn(head), ESTABLISHED, early, done);
+    const bytes = Buffer.concat([Buffer.from(head.text, 'latin1'), early]);
+    this.#open(this.#toProxyItself(), bytes, done, (tunnel) => this.#client.join(tunnel, bytes, done));
+  }
+
+  #connect(
+    address: Address,
+    lines: string,
+    login: Login | undefined,
+    greeting: Buffer,
+    early: Buffer,
+    done: () => void,
+  ): void {
+    const { router, findRequest } = this.#options;
+    const known = findRequest(address);
+    const { params, routing } = this.#destination(
+      known?.target ?? router.targetOfTunnel(address),
+      lines,
+      login,
+    );
+    const hasOwnScheme = !login && fieldValue(lines, 'proxy-authorization') !== undefined;
+    // From here on the client reads the origin's responses, or SOCKS, and has no use for a 407.
+    const unasked = { params: { ...params, clientLogsInTo: undefined }, routing };
+    if (known?.target.scheme === 'http' && !known.needsTunnel && !(hasOwnScheme && params.clientLogsInTo)) {
+      // Plain HTTP is forwarded, however the client asked, because proxies refuse CONNECT to port 80.
+      const forwarder = forwarderToOrigin(this.#client, router, unasked);
+      this.close();
+      this.#client.use(forwarder);
+      forwarder.write([early], done);
+      return void this.#client.push(greeting);
+    }
+    this.#open(this.#socks ? unasked : { params, routing }, early, done, (tunnel) => {
+      known?.beforeJoin();
+      this.#client.join(tunnel, early, done, greeting);
+    });
+  }
+
+  #open(destination: Destination, early: Buffer, done: () => void, join: (tunnel: Socket) => void): void {
+    (this.#tunnel ??= new AimedTunnel(this.#client)).open(destination, join, (goesOn) => {
+      // Bytes that were meant for the tunnel must not be read as the next request.
+      if (!goesOn || early.length > 0) this.end();
+      done();
+    });
+  }
+
+  #destinationOf(head: RequestHead | undefined): Destination {
+    this.#tunnel?.close();
+    const target = head && targetOfAbsoluteForm(head.path);
+    if (!target) return this.#toProxyItself();
+    const scheme = target.scheme === 'http' ? schemeOf(false, head.upgrade) : target.scheme;
+    const lines = head.hasProxyAuthorization
+      ? keepFields(head.lines, (name) => name === 'proxy-authorization')
+      : '';
+    return this.#destination({ ...target, scheme }, lines, loginIn(head));
+  }
+
+  /** For what we do not route, such as SOCKS4, an ftp URL or a page of the proxy's own. */
+  #toProxyItself(): Destination {
+    const { router, address, clientParams } = this.#options;
+    const target: Target = { ...address, scheme: 'tcp' };
+    return {
+      params: { ...clientParams, settings: router.settings, target },
+      routing: OWN_PROXY,
+      verbatim: true,
+    };
+  }
+
+  /** `lines` are what the client wrote for its proxy, and `login` is the Basic or SOCKS one among that. */
+  #destination(target: Target, lines: string, login: Login | undefined): Destination {
+    const { router, trust, clientParams } = this.#options;
+    const routing = this.#routingFor(target, login);
+    announce(target, routing);
+    // What the client wrote for its proxy goes to no other.
+    const staysThere =
+      isDecided(routing) &&
+      routing.routes.every((route) => route.length === 0 || this.#isAimed(route.at(-1)));
+    const clientLogsInTo = (hop: ProxyServer): boolean =>
+      this.#isAimed(hop) && router.settings.auth() === undefined;
+    const params: ConnectParams = {
+      ...clientParams,
+      settings: router.settings,
+      target,
+      headerLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
+      proxyTls: trust,
+      clientLogsInTo: staysThere && !this.#proxy?.login ? clientLogsInTo : undefined,
+    };
+    return { params, routing };
+  }
+
+  #routingFor(target: Target, login: Login | undefined): Routing {
+    const { router } = this.#options;
+    const aimed = this.#proxy;
+    const routing = router.routingFor(target);
+    if (!isDecided(routing)) return routing;
+    // The client asked for the proxy, so only a rule sends it direct; the lack of a variable does not.
+    const decision =
+      aimed && routing.unconfigured
+        ? (router.bypass(target) ?? {
+            routes: [[aimed]],
+            reason: 'the client chose the proxy',
+            key: aimed.label,
+          })
+        : routing;
+    return login && !isSameUser(login, aimed?.login) ? this.#withLogin(decision, login) : decision;
+  }
+
+  #withLogin(decision: Decision, login: Login): Decision {
+    if (this.#login?.basic !== login.basic()) this.#login = { basic: login.basic(), key: newKey() };
+    const withLogin = (hop: ProxyServer): ProxyServer =>
+      this.#isAimed(hop) ? proxyServer(hop.scheme, hop, login) : hop;
+    const routes = decision.routes.map((route) => route.map(withLogin));
+    return { ...decision, routes, key: `${decision.key} ${this.#login.key}` };
+  }
+
+  #isAimed(hop: ProxyServer | undefined): boolean {
+    return hop !== undefined && sameAddress(hop, this.#options.address);
+  }
+}
+
+function loginIn(head: RequestHead): Login | undefined {
+  return head.hasProxyAuthorization ? parseBasic(fieldValue(head.lines, 'proxy-authorization')) : undefined;
+}
+
+/** Some clients forget to decode the login in a URL. For the same user, ours is the one that is right. */
+function isSameUser(theirs: Login, ours: Login | undefined): boolean {
+  return ours !== undefined && [theirs.username, percentDecode(theirs.username)].includes(ours.username);
+}
+
+/** How much of a 407's body the client gets. */
+const MAX_CHALLENGE_BODY = 1024 * 1024;
+
+/** A 407 as it came. `open` is the proxy's connection, if that can carry the client's answer. */
+interface Challenge {
+  readonly bytes: Buffer;
+  readonly open: Challenged | undefined;
+}
+
+/**
+ * Opens the tunnel that a client asks its proxy for. A 407 that is the client's to answer goes to it, and its next
+ * CONNECT goes on the same connection to the proxy, as NTLM and Negotiate need.
+ */
+class AimedTunnel {
+  readonly #client: Downstream;
+  #setup: ConnectionSetup | undefined;
+  #challenged: Challenged | undefined;
+
+  constructor(client: Downstream) {
+    this.#client = client;
+  }
+
+  /** Calls `join`, or fails the client, or passes a 407 on and tells `onChallenge` whether the connection goes on. */
+  open(
+    { params, routing }: Destination,
+    join: (tunnel: Socket) => void,
+    onChallenge: (goesOn: boolean) => void,
+  ): void {
+    const passOn = ({ bytes, open }: Challenge): void => {
+      if (this.#setup !== setup) return open?.attempt.close();
+      if (open) this.#keep(open);
+      this.#client.push(bytes);
+      onChallenge(open !== undefined);
+    };
+    const setup = (this.#setup = new ConnectionSetup(params));
+    setup
+      .run(routing, (attempt) => this.#tunnelAlong(attempt).catch(readChallenge))
+      .then(
+        // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
+        (result) => process.nextTick(() => (result instanceof Duplex ? join(result) : passOn(result))),
+        (error: unknown) => this.#client.fail(error),
+      );
+  }
+
+  close(): void {
+    this.#setup?.cancel();
+    this.#setup = undefined;
+    this.#takeChallenged()?.attempt.close();
+  }
+
+  async #tunnelAlong(attempt: RouteAttempt): Promise<Socket> {
+    const earlier = this.#takeChallenged();
+    const proxy = attempt.route.at(-1);
+    if (
+      !earlier ||
+      !proxy ||
+      !earlier.socket.writable ||
+      !sameAddress(proxy, earlier.attempt.proxy as ProxyServer)
+    ) {
+      earlier?.attempt.close();
+      return tunnelAlong(attempt);
+    }
+    attempt.proxy = proxy;
+    attempt.progress = 'answered';
+    const reconnect = (): Promise<Socket> => reachProxy(attempt);
+    const socket = await httpConnect(
+      attempt,
+      attempt.own(earlier.socket),
+      proxy,
+      attempt.params.target,
+      reconnect,
+    );
+    await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
+    return socket;
+  }
+
+  #keep(challenged: Challenged): void {
+    this.#challenged = challenged;
+    this.#client.runsOn(challenged.socket);
+    challenged.socket.once('close', this.#onClose);
+  }
+
+  readonly #onClose = (): void => void this.#client.push(null);
+
+  #takeChallenged(): Challenged | undefined {
+    const challenged = this.#challenged;
+    this.#challenged = undefined;
+    challenged?.socket.off('close', this.#onClose);
+    return challenged;
+  }
+}
+
+async function readChallenge(error: unknown): Promise<Challenge> {
+  if (!(error instanceof Challenged)) throw error;
+  const { attempt, socket, reply } = error;
+  const parts: Buffer[] = [Buffer.from(reply.head.text, 'latin1')];
+  let size = 0;
+  const isWhole = await readBody(attempt, socket, reply, (bytes) => {
+    parts.push(bytes);
+    if ((size += bytes.length) > MAX_CHALLENGE_BODY) socket.destroy();
+  });
+  if (isWhole && reply.persistent) return { bytes: Buffer.concat(parts), open: error };
+  const rest = isWhole ? null : readAll(socket);
+  attempt.close();
+  return { bytes: Buffer.concat(rest ? [...parts, rest] : parts), open: undefined };
+}

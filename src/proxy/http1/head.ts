@@ -1,0 +1,248 @@
+import type { BodyLength } from './body';
+import { areRegular, listOf, lists, mendLines, valueAt } from './fields';
+
+/** What the head of a request and that of a response have in common. Text is Latin-1. */
+export class Head {
+  /** The whole head as it came. */
+  readonly text: string;
+  readonly version: string;
+  /** The field lines, mended if they were irregular. */
+  readonly lines: string;
+  /** A line had to be mended, for more than a missing CR. */
+  readonly isMalformed: boolean = false;
+  /** `Connection`, `Proxy-Connection` and `Transfer-Encoding`: each in lower case, and empty if it is absent. */
+  connection = '';
+  proxyConnection = '';
+  transferEncoding = '';
+  /** As it was written, with repeated fields joined by commas. */
+  contentLength: string | undefined;
+  upgrade: string | undefined;
+  hasProxyAuthorization = false;
+
+  /** The fields start at offset `from`. */
+  constructor(text: string, from: number, version: string) {
+    this.text = text;
+    this.version = version;
+    this.lines = text.slice(from, text.endsWith('\r\n') ? -2 : -1);
+    if (!areRegular(this.lines)) {
+      this.isMalformed = !areRegular(this.lines.replace(/\r?\n/g, '\r\n'));
+      this.lines = mendLines(this.lines);
+    }
+    this.#noteFields();
+  }
+
+  /** The sender means to use the connection again (RFC 9112 9.3). */
+  get persistent(): boolean {
+    return this.#persists(this.connection);
+  }
+
+  /** The same between a client and a proxy, who may say it in `Proxy-Connection`. */
+  get persistentWithProxy(): boolean {
+    return this.#persists(
+      this.proxyConnection ? `${this.connection},${this.proxyConnection}` : this.connection,
+    );
+  }
+
+  protected get isChunked(): boolean {
+    const codings = this.transferEncoding;
+    return codings === 'chunked' || (codings !== '' && listOf(codings).at(-1) === 'chunked');
+  }
+
+  /** `NaN` if `Content-Length` is no number, or names two. */
+  protected get declaredLength(): number | undefined {
+    const written = this.contentLength;
+    if (written === undefined) return undefined;
+    const only = written.includes(',') ? [...new Set(listOf(written))].join() : written;
+    const length = /^\d+$/.test(only) ? Number(only) : NaN;
+    return Number.isSafeInteger(length) ? length : NaN;
+  }
+
+  #persists(options: string): boolean {
+    return !lists(options, 'close') && (this.version !== 'HTTP/1.0' || lists(options, 'keep-alive'));
+  }
+
+  /** Picks out the fields that decide how the message travels. Others are passed over by their first letter. */
+  #noteFields(): void {
+    const { lines } = this;
+    for (let at = 0, end = lines.indexOf('\n'); end !== -1; at = end + 1, end = lines.indexOf('\n', at)) {
+      const initial = lines.charCodeAt(at) | 0x20;
+      if (initial !== 0x63 && initial !== 0x70 && initial !== 0x74 && initial !== 0x75) continue;
+      const colon = lines.indexOf(':', at);
+      this.#note(lines.slice(at, colon).toLowerCase(), valueAt(lines, colon + 1, end - 1));
+    }
+  }
+
+  #note(name: string, value: string): void {
+    switch (name) {
+      case 'connection':
+        this.connection = joined(this.connection, value.toLowerCase());
+        break;
+      case 'proxy-connection':
+        this.proxyConnection = joined(this.proxyConnection, value.toLowerCase());
+        break;
+      case 'transfer-encoding':
+        // An empty field names no coding, but must not pass for an absent one.
+        this.transferEncoding = joined(this.transferEncoding, value.toLowerCase() || ',');
+        break;
+      case 'content-length':
+        this.contentLength = this.contentLength === undefined ? value : `${this.contentLength},${value}`;
+        break;
+      case 'upgrade':
+        this.upgrade = joined(this.upgrade ?? '', value);
+        break;
+      case 'proxy-authorization':
+        this.hasProxyAuthorization = true;
+    }
+  }
+}
+
+export class RequestHead extends Head {
+  readonly method: string;
+  /** The request target, in whichever form it was written. */
+  readonly path: string;
+  /** `NaN` if the head does not tell. */
+  readonly bodyLength: BodyLength;
+
+  constructor(text: string, [line, method = '', path = '', version = '']: RegExpExecArray) {
+    super(text, line.length, version);
+    this.method = method;
+    this.path = path;
+    this.bodyLength = this.isChunked ? 'chunked' : (this.declaredLength ?? (this.transferEncoding ? NaN : 0));
+  }
+}
+
+export class ResponseHead extends Head {
+  readonly status: number;
+  /** The reason phrase, with the blank before it. */
+  readonly reason: string;
+
+  constructor(text: string, [line, version = '', status, reason = '']: RegExpExecArray) {
+    super(text, line.length, version);
+    this.status = Number(status);
+    this.reason = reason;
+  }
+
+  /** The length of the body after a request with this method (RFC 9112 6.3). `NaN` if it cannot be read. */
+  bodyLength(method: string): BodyLength {
+    if (method === 'HEAD' || this.status === 204 || this.status === 304) return 0;
+    if (this.transferEncoding) return this.isChunked ? 'chunked' : Infinity;
+    return this.declaredLength ?? Infinity;
+  }
+}
+
+function joined(list: string, more: string): string {
+  return list === '' ? more : `${list},${more}`;
+}
+
+// This folder is the one place that parses HTTP. Node's parser is not used: it is a private part, it refuses
+// replies that curl and lenient clients take, and it hands out decoded parts where a proxy must pass bytes on.
+
+/** One kind of head. Both patterns let empty lines come first (RFC 9112 2.2). */
+interface Grammar<Kind extends Head> {
+  /** Fits the first bytes of such a head, however few. */
+  readonly opening: RegExp;
+  readonly startLine: RegExp;
+  readonly Head: new (text: string, startLine: RegExpExecArray) => Kind;
+}
+
+export const REQUEST: Grammar<RequestHead> = {
+  opening: /^[\r\n]*(?:[\w!#$%&'*+.^`|~-]+(?: |$)|$)/,
+  startLine: /^[\r\n]*([\w!#$%&'*+.^`|~-]+) ([^ \r\n]+) (HTTP\/1\.[01])\r?\n/,
+  Head: RequestHead,
+};
+
+/** For a connection that may carry another protocol, whose first word must not be left waiting for more. */
+export const LIKELY_REQUEST: Grammar<RequestHead> = { ...REQUEST, opening: /^[\r\n]*(?:[A-Z-]+(?: |$)|$)/ };
+
+export const RESPONSE: Grammar<ResponseHead> = {
+  opening: /^[\r\n]*(?:HTTP\/|(?:H|HT|HTT|HTTP)?$)/,
+  startLine: /^[\r\n]*(HTTP\/\d(?:\.\d)?) +([1-9]\d\d)([ \t][^\n]*?)?\r?\n/,
+  Head: ResponseHead,
+};
+
+/** Why a reader has no head to give. */
+type NoHead = 'incomplete' | 'not-http' | 'too-long';
+
+const [LF, CR] = [10, 13];
+/** How many of the first bytes are held against a grammar's `opening`. */
+const OPENING = 32;
+
+/** Reads one head after another from a stream of bytes. The outcome is the same however they are cut up. */
+export class HeadReader<Kind extends Head> {
+  /** After a head: the offset that follows it in the bytes last read. */
+  end = 0;
+  readonly #grammar: Grammar<Kind>;
+  readonly #limit: number;
+  #text = '';
+  /** The lines that have ended, empty ones at the start aside. */
+  #lineCount = 0;
+  /** What the present line holds so far. */
+  #line: 'nothing' | 'CR' | 'text' = 'nothing';
+
+  /** `limit` is the size in bytes of the largest head. */
+  constructor(grammar: Grammar<Kind>, limit: number) {
+    this.#grammar = grammar;
+    this.#limit = limit;
+  }
+
+  /** Short of a head, all of the bytes are taken, and {@link giveUp} returns them. */
+  read(bytes: Buffer, from = 0): Kind | NoHead {
+    const [known, hadStartLine] = [this.#text.length, this.#lineCount > 0];
+    const end = this.#findEnd(bytes, from);
+    if (end !== -1 && known + end - from <= this.#limit) {
+      const text = this.#text + bytes.toString('latin1', from, end);
+      const startLine = this.#grammar.startLine.exec(text);
+      if (startLine) {
+        this.end = end;
+        this.#reset();
+        return new this.#grammar.Head(text, startLine);
+      }
+    }
+    const text = (this.#text += bytes.toString('latin1', from));
+    const { opening, startLine } = this.#grammar;
+    // Each test runs only while it can change, so that a head sent byte by byte is not read over and over.
+    if (
+      this.#lineCount > 0
+        ? !hadStartLine && !startLine.test(text)
+        : known < OPENING && !opening.test(text.slice(0, OPENING))
+    )
+      return 'not-http';
+    return text.length > this.#limit ? 'too-long' : 'incomplete';
+  }
+
+  /** Forgets the unfinished head, and returns its bytes. */
+  giveUp(): Buffer {
+    const bytes = Buffer.from(this.#text, 'latin1');
+    this.#reset();
+    return bytes;
+  }
+
+  #reset(): void {
+    this.#text = '';
+    this.#lineCount = 0;
+    this.#line = 'nothing';
+  }
+
+  /** The offset after the empty line that ends the head, or -1. LF alone ends a line too. */
+  #findEnd(bytes: Buffer, from: number): number {
+    let line = this.#line;
+    for (let at = from; at < bytes.length; at++) {
+      const byte = bytes[at];
+      if (byte !== LF) {
+        line =
+          byte === CR && (line === 'nothing' || (line === 'CR' && this.#lineCount === 0)) ? 'CR' : 'text';
+        continue;
+      }
+      if (line === 'text') this.#lineCount++;
+      else if (this.#lineCount > 0) return at + 1;
+      line = 'nothing';
+    }
+    this.#line = line;
+    return -1;
+  }
+}
+
+/** A limit as the docs and the errors write it. */
+export function describeSize(bytes: number): string {
+  return bytes >= 2 ** 20 ? `${bytes / 2 ** 20} MiB` : `${bytes / 2 ** 10} KiB`;
+}

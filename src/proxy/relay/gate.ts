@@ -1,0 +1,158 @@
+import dns from 'node:dns/promises';
+import type { AddressInfo, Socket } from 'node:net';
+import { networkInterfaces } from 'node:os';
+import { ProxyError } from '../../common/errors';
+import { implicitBypass } from '../../routing/bypass';
+import { compile } from '../../routing/compile';
+import { type Decision, type Routing, announce } from '../../routing/decision';
+import type { Router } from '../../routing/router';
+import type { Target } from '../../routing/target';
+import { type Address, authority, canonicalHost } from '../../settings/host';
+import type { Login } from '../../settings/login';
+import { describeRoute } from '../../settings/proxy-setting';
+import { firstVariable } from '../../settings/variables';
+import { tunnelAlong } from '../tunnel/route';
+import { ConnectionSetup } from '../tunnel/setup';
+import type { ClientEnd } from './client-end';
+import { LOOP_STATUS } from './messages';
+import type { RelayClient, RelayOptions, RelayRequest } from './options';
+
+export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
+  /** What a tunnel will carry, where more is known of it than its port. */
+  schemeOf?: (request: RelayRequest) => Target['scheme'] | undefined;
+  /** The routing for a request, where it is not the router's. */
+  routingOf?: (request: RelayRequest, target: Target) => Routing | undefined;
+}
+
+interface Reporter {
+  connected(request: RelayRequest, route: string, status?: number): void;
+  failed(error: unknown, request?: RelayRequest): void;
+  closed(request: RelayRequest): void;
+}
+
+/** What the HTTP side and the SOCKS side share: who may pass, where to, and the way there. */
+export class Gate {
+  readonly router: Router;
+  readonly report: Reporter;
+  readonly #options: GateOptions;
+  readonly #own: () => AddressInfo | null;
+  #ftp: { value: string; routing: Routing } | undefined;
+
+  constructor(router: Router, options: GateOptions, own: () => AddressInfo | null, report: Reporter) {
+    this.router = router;
+    this.report = report;
+    this.#options = options;
+    this.#own = own;
+  }
+
+  get needsLogin(): boolean {
+    return this.#options.authenticate !== undefined;
+  }
+
+  async admits(login: Login | undefined, client: RelayClient): Promise<boolean> {
+    const { authenticate } = this.#options;
+    if (!authenticate || !login) return !authenticate;
+    // Not enumerable, so that a callback that logs its argument shows no password.
+    const given = Object.defineProperty({ username: login.username, client }, 'password', {
+      value: login.password(),
+    });
+    try {
+      return (await authenticate(given as typeof given & { password: string })) === true;
+    } catch (error) {
+      this.report.failed(error);
+      return false;
+    }
+  }
+
+  /** Rejects if the filter forbids the request, or if every route leads back here. */
+  async decide(request: RelayRequest, target: Target, isFtp = false): Promise<Decision> {
+    const where = authority(target);
+    if (this.#options.filter && (await this.#options.filter(request)) !== true) {
+      const message = `The proxy relay's filter does not allow ${where}. Ask whoever runs the relay.`;
+      throw new ProxyError('ERR_PROXY_DENIED', message, { target: where });
+    }
+    const routing =
+      this.#options.routingOf?.(request, target) ??
+      (isFtp ? this.#ftpRouting(target) : this.router.routingFor(target));
+    announce(target, routing);
+    const decision = await new ConnectionSetup({ settings: this.router.settings, target }).decide(routing);
+    const loops = await Promise.all(decision.routes.map((route) => this.#isSelf(route[0] ?? target)));
+    if (!loops.includes(true)) return decision;
+    const routes = decision.routes.filter((_, index) => !loops[index]);
+    if (routes.length > 0) return { ...decision, routes };
+    const message = `The route to ${where} leads back to the proxy relay itself. Give the relay another proxy, or none (${decision.reason}).`;
+    throw new ProxyError('ERR_PROXY_CONFIG', message, { target: where, statusCode: LOOP_STATUS });
+  }
+
+  /** The target of a tunnel, given the one that its port or its request suggests. */
+  targetOf(request: RelayRequest, guessed: Target): Target {
+    return { ...guessed, scheme: this.#options.schemeOf?.(request) ?? guessed.scheme };
+  }
+
+  /**
+   * Opens the way to the target and joins the client to it. The client gets `granted` first, and the target
+   * `early`. `headerLines` are for an HTTP proxy on the way.
+   */
+  async tunnel(
+    end: ClientEnd,
+    request: RelayRequest,
+    guessed: Target,
+    granted: Buffer,
+    early: Buffer,
+    headerLines: string,
+  ): Promise<void> {
+    const target = this.targetOf(request, guessed);
+    const setup = new ConnectionSetup({ settings: this.router.settings, target, headerLines });
+    end.socket.once('close', () => setup.cancel());
+    const decision = await this.decide(request, target);
+    if (end.socket.destroyed) return;
+    const [upstream, route] = await setup.run(
+      decision,
+      async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,
+    );
+    if (end.socket.destroyed) return void upstream.destroy();
+    end.socket.once('close', () => this.report.closed(request));
+    end.join(upstream, early, undefined, granted);
+    this.report.connected(request, describeRoute(route));
+  }
+
+  /** An ftp URL follows our own general setting, else `ftp_proxy` and `all_proxy` as in curl, else plain HTTP's. */
+  #ftpRouting(target: Target): Routing {
+    const { router } = this;
+    const general = router.settings.proxyFor('tcp');
+    const found =
+      !general || /^all_proxy$/i.test(general.name) ? firstVariable(['ftp_proxy', 'FTP_PROXY']) : undefined;
+    if (!found) return router.routingFor(general ? { ...target, scheme: 'tcp' } : target);
+    if (this.#ftp?.value !== found.value)
+      this.#ftp = { value: found.value, routing: compile(found.value, found.name, router.settings) };
+    return router.bypass(target) ?? this.#ftp.routing;
+  }
+
+  async #isSelf({ host, port }: Address): Promise<boolean> {
+    const own = this.#own();
+    if (port !== own?.port) return false;
+    const found = await dns.lookup(host, { all: true }).catch(() => []);
+    const listensEverywhere = own.address === '0.0.0.0' || own.address === '::';
+    const local = Object.values(networkInterfaces()).flatMap((addresses) =>
+      addresses?.map(({ address }) => address),
+    );
+    return found.some(({ address: written }) => {
+      const address = written
+        .replace(/^::ffff:(?=\d+\.)/, '')
+        .replace(/^0\.0\.0\.0$/, '127.0.0.1')
+        .replace(/^::$/, '::1');
+      return (
+        address === own.address || (listensEverywhere && (local.includes(address) || isLoopback(address)))
+      );
+    });
+  }
+}
+
+export function isLoopback(host: string): boolean {
+  const isUnspecified = /^(0\.0\.0\.0\.?|::|::ffff:0:0)$/.test(canonicalHost(host) ?? '::');
+  return !isUnspecified && implicitBypass({ host, port: 0 }) === 'loopback';
+}
+
+export function clientOf(socket: Socket, protocol: RelayClient['protocol']): RelayClient {
+  return { protocol, address: socket.remoteAddress ?? '', port: socket.remotePort ?? 0 };
+}

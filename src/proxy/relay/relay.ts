@@ -1,0 +1,205 @@
+import dns from 'node:dns/promises';
+import { EventEmitter, once } from 'node:events';
+import net, { type AddressInfo, type Socket } from 'node:net';
+import { Deadline } from '../../common/deadline';
+import { configError } from '../../common/errors';
+import { reportError } from '../../common/events';
+import { Router } from '../../routing/router';
+import { type Address, authority } from '../../settings/host';
+import { Settings } from '../../settings/settings';
+import { splitOptions, unknownOption } from '../../settings/validate';
+import { parseTimeout } from '../../settings/values';
+import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
+import { ignore } from '../tunnel/route-attempt';
+import { ClientEnd } from './client-end';
+import { Gate, type GateOptions, isLoopback } from './gate';
+import { Refusal, renderRefusal } from './messages';
+import type { RelayAddress, RelayEvents, RelayOptions, RelayRequest } from './options';
+import { HttpSide, SocksSide } from './sides';
+
+const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
+/** Connections that may wait to be accepted. The system lowers it to its own maximum. */
+const BACKLOG = 65_535;
+
+/** A local proxy server that speaks HTTP and SOCKS5 on one port, and sends each connection on by our rules. */
+export class Relay extends EventEmitter<RelayEvents> {
+  readonly #server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) =>
+    this.#accept(socket),
+  );
+  readonly #gate: Gate;
+  readonly #limits: Record<'handshake' | 'idle' | 'connections', number>;
+  readonly #clients = new Set<Socket>();
+
+  /** @internal */
+  constructor(
+    options: RelayOptions = {},
+    schemeOf?: GateOptions['schemeOf'],
+    routingOf?: GateOptions['routingOf'],
+  ) {
+    super();
+    const [routing, own] = splitOptions(options);
+    const {
+      authenticate,
+      filter,
+      handshakeTimeout = 10_000,
+      idleTimeout = 600_000,
+      maxConnections = 1024,
+      ...unknown
+    } = own;
+    const [misspelled] = Object.keys(unknown);
+    if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
+    const router = new Router(new Settings(routing));
+    for (const [name, callback] of Object.entries({ authenticate, filter })) {
+      if (callback !== undefined && typeof callback !== 'function')
+        throw configError(`option "${name}"`, 'it must be a function');
+    }
+    if (!(Number.isInteger(maxConnections) || maxConnections === Infinity) || maxConnections < 1) {
+      throw configError('option "maxConnections"', 'it must be a positive whole number, or Infinity');
+    }
+    this.#limits = {
+      handshake: parseLimit(handshakeTimeout, 'handshakeTimeout'),
+      idle: parseLimit(idleTimeout, 'idleTimeout'),
+      connections: maxConnections,
+    };
+    this.#gate = new Gate(
+      router,
+      { authenticate, filter, schemeOf, routingOf },
+      () => this.#server.address() as AddressInfo | null,
+      {
+        connected: (request, route, status) =>
+          this.#tell(request, () =>
+            this.emit(
+              'connect',
+              status === undefined ? { ...request, route } : { ...request, route, status },
+            ),
+          ),
+        closed: (request) => this.#tell(request, () => this.emit('close', request)),
+        failed: (error, request) => this.#failed(error, request),
+      },
+    );
+    // Those over the limit are told so. Past twice as many, they are only closed.
+    this.#server.maxConnections = maxConnections * 2;
+  }
+
+  /** @internal The clients that are connected now. */
+  get connections(): number {
+    return this.#clients.size;
+  }
+
+  /** @internal */
+  get router(): Router {
+    return this.#gate.router;
+  }
+
+  /** Port 0 takes a free one. An address other than loopback needs the `authenticate` option. */
+  listen(port?: number, host?: string): Promise<RelayAddress>;
+  listen(options: { port?: number; host?: string }): Promise<RelayAddress>;
+  async listen(where?: unknown, host?: unknown): Promise<RelayAddress> {
+    const address = await listenAddress(where, host, this.#gate.needsLogin);
+    await once(this.#server.listen({ ...address, backlog: BACKLOG }), 'listening');
+    this.#server.on('error', (error) => this.#gate.report.failed(error));
+    return this.address() as RelayAddress;
+  }
+
+  address(): RelayAddress | undefined {
+    const bound = this.#server.address() as AddressInfo | null;
+    if (!bound) return undefined;
+    return {
+      address: bound.address,
+      port: bound.port,
+      url: `http://${authority({ host: bound.address, port: bound.port })}`,
+    };
+  }
+
+  /** Stops listening and closes every connection. */
+  async close(): Promise<void> {
+    const closed = new Promise((resolve) => this.#server.close(resolve));
+    for (const socket of this.#clients) socket.destroy();
+    await closed;
+  }
+
+  #accept(socket: Socket): void {
+    const { handshake, idle, connections } = this.#limits;
+    const isOverLimit = this.#clients.size >= connections;
+    const close = (): unknown => socket.destroy();
+    const deadline = handshake === Infinity ? undefined : new Deadline(handshake, close);
+    if (idle !== Infinity) closeWhenIdle(socket, idle);
+    this.#clients.add(socket);
+    socket.on('error', ignore).once('end', close);
+    socket.once('close', () => {
+      deadline?.clear();
+      this.#clients.delete(socket);
+    });
+    socket.once('data', (first: Buffer) => {
+      socket.off('end', close).pause().unshift(first);
+      const end = new ClientEnd(socket);
+      const isSocks = first[0] === SOCKS_VERSION;
+      const onRequest = (): void => deadline?.clear();
+      if (isOverLimit) turnAway(end, isSocks);
+      else if (isSocks) end.use(new SocksSide(this.#gate, end, onRequest));
+      else end.use(new HttpSide(this.#gate, end, onRequest).forwarder);
+      socket.resume();
+    });
+  }
+
+  /** Emits an event. A listener that throws must not leave a connection half served. */
+  #tell(request: RelayRequest, emit: () => void): void {
+    try {
+      emit();
+    } catch (error) {
+      this.#failed(error, request);
+    }
+  }
+
+  #failed(error: unknown, request: RelayRequest | undefined): void {
+    reportError(error);
+    if (this.listenerCount('error') > 0) this.emit('error', error as Error, request);
+  }
+}
+
+function parseLimit(ms: unknown, option: string): number {
+  return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`);
+}
+
+/** Closes a socket that has passed no byte for `ms`. Node's timer takes a freeze for silence, so it only starts the watch. */
+function closeWhenIdle(socket: Socket, ms: number): void {
+  let deadline: Deadline | undefined;
+  const traffic = (): number => socket.bytesRead + socket.bytesWritten;
+  socket.setTimeout(ms / 2).on('timeout', () => {
+    const before = traffic();
+    deadline?.clear();
+    deadline = new Deadline(ms / 2, () => traffic() === before && socket.destroy());
+  });
+  socket.once('close', () => deadline?.clear());
+}
+
+function turnAway(end: ClientEnd, isSocks: boolean): void {
+  end.push(
+    isSocks
+      ? SOCKS_NO_METHOD
+      : renderRefusal(new Refusal(503, 'The proxy relay is at its connection limit.')),
+  );
+  end.push(null);
+}
+
+/**
+ * The address that a relay binds for the arguments of `listen()`. Nothing else reaches `net.Server`, which
+ * reads an object, a path or an empty host as leave to bind every interface.
+ */
+async function listenAddress(where: unknown, named: unknown, hasLogin: boolean): Promise<Address> {
+  const given = typeof where === 'object' && where !== null ? where : { port: where };
+  const { port = 0, host = named ?? '127.0.0.1', ...others } = given as { port?: unknown; host?: unknown };
+  const isPort = /^\d{1,5}$/.test(String(port ?? 0)) && Number(port) <= 65535;
+  if (!isPort || typeof host !== 'string' || Object.keys(others).length > 0) {
+    throw configError('of listen()', 'it takes a port from 0 to 65535 and a host, or { port, host }');
+  }
+  if (hasLogin) return { host, port: Number(port) };
+
+  // A name such as relay.localhost may resolve to any address, so the address is checked and bound.
+  const address = isLoopback(host) ? (await dns.lookup(host)).address : host;
+  if (isLoopback(address)) return { host: address, port: Number(port) };
+  throw configError(
+    `address ${host}`,
+    'a relay without a login would be open to all; bind loopback, or set a login',
+  );
+}

@@ -1,0 +1,188 @@
+import { ProxyError } from '../../common/errors';
+import type { Decision } from '../../routing/decision';
+import { type Target, isSecure, schemeOf } from '../../routing/target';
+import { authority, parseAuthority } from '../../settings/host';
+import { parseBasic } from '../../settings/login';
+import { type Route, describeRoute, speaksHttp } from '../../settings/proxy-setting';
+import type { Destination, ServerRole, Upstream } from '../forward/ends';
+import { Forwarder } from '../forward/forwarder';
+import { fieldValue } from '../http1/fields';
+import { type RequestHead, describeSize } from '../http1/head';
+import { SOCKS_GRANTED, type SocksAsk, SocksHandshake, socksRefusal } from '../socks/server';
+import type { ClientEnd } from './client-end';
+import { type Gate, clientOf } from './gate';
+import {
+  Refusal,
+  checkRequest,
+  onwardLines,
+  refusalFor,
+  renderRefusal,
+  renderResponse,
+  resourceOf,
+  userAgentLine,
+} from './messages';
+import type { RelayClient, RelayRequest } from './options';
+
+const MAX_REQUEST_HEAD = 64 * 1024;
+const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
+const NO_TARGET = 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.';
+
+/** Serves one client that speaks HTTP: its forwarded requests by the engine, and its CONNECT by the gate. */
+export class HttpSide implements ServerRole {
+  readonly maxHead = MAX_REQUEST_HEAD;
+  readonly renderResponse = renderResponse;
+  readonly forwarder: Forwarder;
+  readonly #gate: Gate;
+  readonly #end: ClientEnd;
+  readonly #onRequest: () => void;
+  /** The request under way, once it has been admitted. */
+  #request: RelayRequest | undefined;
+  #isAnswered = false;
+
+  /** `onRequest` tells that the client has finished its handshake. */
+  constructor(gate: Gate, end: ClientEnd, onRequest: () => void) {
+    this.#gate = gate;
+    this.#end = end;
+    this.#onRequest = onRequest;
+    this.forwarder = new Forwarder(end, (head) => this.#destinationOf(head as RequestHead), {
+      connect: (head, early): void =>
+        void this.#connect(head, early).catch((error: unknown) => this.refuse(error)),
+      server: this,
+    });
+    end.socket.once('close', () => this.finished());
+  }
+
+  answered(route: Route, status: number): void {
+    this.#isAnswered = true;
+    this.#gate.report.connected(this.#request as RelayRequest, describeRoute(route), status);
+  }
+
+  finished(): void {
+    if (this.#isAnswered) this.#gate.report.closed(this.#request as RelayRequest);
+    this.#isAnswered = false;
+    this.#request = undefined;
+  }
+
+  reject(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
+    if (fault === 'too-long')
+      this.refuse(new Refusal(431, `The request's head has more than ${describeSize(MAX_REQUEST_HEAD)}.`));
+    else
+      this.refuse(
+        new Refusal(400, fault === 'not-http' ? NO_TARGET : 'The chunks of the body cannot be read.'),
+      );
+  }
+
+  refuse(error: unknown): void {
+    const request = this.#request;
+    if (this.#end.socket.destroyed) return;
+    this.#end.push(renderRefusal(refusalFor(error), request?.method));
+    this.#end.push(null);
+    if (!(error instanceof Refusal)) this.#gate.report.failed(error, request);
+  }
+
+  async #connect(head: RequestHead, early: Buffer): Promise<void> {
+    const address = parseAuthority(head.path);
+    const target = address && this.#gate.router.targetOfTunnel(address);
+    const request = await this.#admit(head, target);
+    await this.#gate.tunnel(this.#end, request, target as Target, ESTABLISHED, early, userAgentLine(head));
+  }
+
+  async #destinationOf(head: RequestHead): Promise<Destination> {
+    const resource = resourceOf(head);
+    const request = await this.#admit(head, resource?.target);
+    if (!resource) throw new Refusal(400, NO_TARGET);
+    const lines = onwardLines(head, resource);
+    let { target } = resource;
+    if (head.upgrade !== undefined)
+      target = this.#gate.targetOf(request, {
+        ...target,
+        scheme: schemeOf(isSecure(target.scheme), head.upgrade),
+      });
+    const decision = await this.#gate.decide(request, target, resource.ftp !== undefined);
+    const params = { settings: this.#gate.router.settings, target, headerLines: userAgentLine(head) };
+    return {
+      params,
+      routing: resource.ftp ? byHttpProxy(decision, target) : decision,
+      lines,
+      url: resource.ftp,
+    };
+  }
+
+  async #admit(head: RequestHead, target: Target | undefined): Promise<RelayRequest> {
+    checkRequest(head);
+    const client = clientOf(this.#end.socket, 'http');
+    const login = parseBasic(fieldValue(head.lines, 'proxy-authorization'));
+    if (!(await this.#gate.admits(login, client))) throw new Refusal(407, 'The proxy relay needs its login.');
+    if (!target) throw new Refusal(400, NO_TARGET);
+    this.#onRequest();
+    const { host, port } = target;
+    return (this.#request = { host, port, method: head.method, username: login?.username, client });
+  }
+}
+
+/** The routes that can fetch an ftp URL, since the relay itself does not speak FTP. */
+function byHttpProxy(decision: Decision, target: Target): Decision {
+  const routes = decision.routes.filter((route) => speaksHttp(route.at(-1)));
+  if (routes.length > 0) return { ...decision, routes, key: `${decision.key} ftp` };
+  const where = authority(target);
+  const message = `Only an HTTP proxy can fetch an ftp URL for the proxy relay, and the route to ${where} has none (${decision.reason}). Have the client speak SOCKS5 to the relay, or go direct.`;
+  throw new ProxyError('ERR_PROXY_CONFIG', message, { target: where });
+}
+
+/** Serves one client that speaks SOCKS5, until it is joined to its tunnel. */
+export class SocksSide implements Upstream {
+  readonly #gate: Gate;
+  readonly #end: ClientEnd;
+  readonly #onRequest: () => void;
+  readonly #client: RelayClient;
+  readonly #handshake: SocksHandshake;
+  #isWaitingForBytes = true;
+  #hasEnded = false;
+
+  /** `onRequest` tells that the client has finished its handshake. */
+  constructor(gate: Gate, end: ClientEnd, onRequest: () => void) {
+    this.#gate = gate;
+    this.#end = end;
+    this.#onRequest = onRequest;
+    this.#client = clientOf(end.socket, 'socks5');
+    this.#handshake = new SocksHandshake({
+      admits: gate.needsLogin ? (login): Promise<boolean> => gate.admits(login, this.#client) : undefined,
+      wantsLogin: false,
+      send: (bytes): void => void end.push(bytes),
+    });
+  }
+
+  write(chunks: Buffer[], done: () => void): void {
+    this.#isWaitingForBytes = false;
+    void this.#handshake.receive(chunks).then((ask) => {
+      if (typeof ask !== 'string') return this.#connect(ask);
+      if (ask === 'refused' || this.#hasEnded) return void this.#end.push(null);
+      this.#isWaitingForBytes = true;
+      return done();
+    });
+  }
+
+  end(): void {
+    this.#hasEnded = true;
+    if (this.#isWaitingForBytes) this.#end.push(null);
+  }
+
+  resume(): void {}
+
+  close(): void {}
+
+  async #connect(ask: SocksAsk): Promise<void> {
+    const gate = this.#gate;
+    const { host, port, login, early } = ask;
+    const request = { host, port, method: 'CONNECT', username: login?.username, client: this.#client };
+    this.#onRequest();
+    try {
+      await gate.tunnel(this.#end, request, gate.router.targetOfTunnel(ask), SOCKS_GRANTED, early, '');
+    } catch (error) {
+      if (this.#end.socket.destroyed) return;
+      this.#end.push(socksRefusal(error));
+      this.#end.push(null);
+      gate.report.failed(error, request);
+    }
+  }
+}

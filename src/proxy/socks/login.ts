@@ -1,0 +1,179 @@
+import type { Socket } from 'node:net';
+import { type ProxyError, codeOf } from '../../common/errors';
+import { lazy } from '../../common/lazy';
+import type { Login } from '../../settings/login';
+import type { SocksCustomAuth } from '../../settings/options';
+import type { ProxyServer } from '../../settings/proxy-setting';
+import { type LoginRequest, RESTING } from '../auth/lockout';
+import { askForSecret } from '../auth/secret';
+import { failure } from '../tunnel/failures';
+import { guardFor, memoryOf } from '../tunnel/memory';
+import type { RouteAttempt } from '../tunnel/route-attempt';
+import { SocksWire } from './wire';
+
+const loadKerberos = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
+const loadGssapi = lazy(() => require('./gssapi') as typeof import('./gssapi'));
+
+const METHOD = { none: 0, gssapi: 1, password: 2, firstPrivate: 0x80, lastPrivate: 0xfe, refused: 0xff };
+const MAX_FIELD = 255;
+/** A SOCKS5 proxy judges the password before it hears of the target. */
+const ANY_TARGET: LoginRequest = { site: '', url: '', challenged: true };
+
+interface SocksCredentials {
+  readonly login: Login | undefined;
+  readonly custom: SocksCustomAuth | undefined;
+}
+
+export async function socksCredentials(attempt: RouteAttempt, proxy: ProxyServer): Promise<SocksCredentials> {
+  // SOCKS5 sends a password only if the proxy picks that method, which makes it an answer to a challenge.
+  const secret = proxy.scheme.startsWith('socks5')
+    ? await askForSecret(attempt, proxy, ['SOCKS5'])
+    : undefined;
+  const login = proxy.login ?? secret?.login;
+  if (login && Math.max(Buffer.byteLength(login.username), Buffer.byteLength(login.password())) > MAX_FIELD) {
+    const what = 'cannot take a user name or password of over 255 bytes';
+    throw failure(attempt, 'ERR_PROXY_CONFIG', what, 'Use a shorter one');
+  }
+  const custom = secret?.socks?.custom_auth_method === undefined ? undefined : secret.socks;
+  if (custom && !isComplete(custom)) {
+    const remedy =
+      'Give a custom_auth_method from 0x80 to 0xfe, a custom_auth_response_size and both handlers';
+    throw failure(attempt, 'ERR_PROXY_CONFIG', 'cannot be offered the method in option "auth"', remedy);
+  }
+  return { login, custom };
+}
+
+/** Agrees on a method with a SOCKS5 proxy and goes through it. Resolves to the connection that is logged in. */
+export async function logInToSocks5(
+  first: SocksWire,
+  proxy: ProxyServer,
+  credentials: SocksCredentials,
+  reconnect: (() => Promise<Socket>) | undefined,
+): Promise<SocksWire> {
+  const { login, custom } = credentials;
+  const memory = memoryOf(first.attempt.params.settings, proxy);
+  const methods = [METHOD.none];
+  if (login?.username || login?.password()) methods.push(METHOD.password);
+  if (custom) methods.push(custom.custom_auth_method);
+
+  // A proxy that is offered GSSAPI tends to choose it, also where the password would do and there is no ticket.
+  let gssapi = memory.gssapi;
+  for (let wire = first; ; wire = await replace(wire, reconnect as () => Promise<Socket>)) {
+    const method = await greet(wire, gssapi ? [...methods, METHOD.gssapi] : methods);
+    if (method === METHOD.refused && !gssapi && reconnect && loadKerberos().hasKerberos()) {
+      gssapi = 'wrapped';
+    } else if (method !== METHOD.gssapi) {
+      await logInBy(method, wire, proxy, credentials);
+      return wire;
+    } else if (await loadGssapi().logInByGssapi(wire, proxy.host, (gssapi ??= 'wrapped'))) {
+      memory.gssapi = gssapi;
+      return wire;
+    } else if (gssapi === 'wrapped' && reconnect) {
+      gssapi = 'bare';
+    } else {
+      memory.gssapi = undefined;
+      throw loadGssapi().levelRefused(wire);
+    }
+  }
+}
+
+async function logInBy(
+  method: number,
+  wire: SocksWire,
+  proxy: ProxyServer,
+  { login, custom }: SocksCredentials,
+): Promise<void> {
+  if (method === METHOD.password) await logInByPassword(wire, proxy, login);
+  else if (method === custom?.custom_auth_method) await logInByCustomMethod(wire, custom);
+  else if (method !== METHOD.none) throw noMethod(wire.attempt);
+}
+
+/** Offers methods, and resolves to the proxy's choice. */
+async function greet(wire: SocksWire, methods: number[]): Promise<number> {
+  wire.write(Buffer.of(5, methods.length, ...methods));
+  await wire.expectVersion(5);
+  return (await wire.read(2)).readUInt8(1);
+}
+
+async function replace({ attempt, socket }: SocksWire, reconnect: () => Promise<Socket>): Promise<SocksWire> {
+  socket.destroy();
+  const wire = new SocksWire(attempt, await reconnect());
+  attempt.waitingFor = 'did not finish the SOCKS handshake';
+  return wire;
+}
+
+async function logInByPassword(wire: SocksWire, proxy: ProxyServer, login: Login | undefined): Promise<void> {
+  const { attempt } = wire;
+  if (!login) {
+    // Some proxies choose this method whatever is offered, and then take an empty login.
+    if (await sendPassword(wire, '', '')) return;
+    throw noMethod(attempt);
+  }
+  const guard = guardFor(attempt.params.settings, proxy, login.basic());
+  let permit = guard?.admit(ANY_TARGET);
+  for (; permit instanceof Promise; permit = guard?.admit(ANY_TARGET)) {
+    await permit;
+    attempt.assertOpen();
+  }
+  if (guard && !permit) throw rejected(attempt, `; ${RESTING}`);
+  try {
+    if (await sendPassword(wire, login.username, login.password()))
+      return permit && guard?.passed(permit, true);
+    if (permit) guard?.refused(permit);
+    throw rejected(attempt);
+  } catch (error) {
+    attempt.assertOpen();
+    if (permit && codeOf(error) === 'ECONNRESET') guard?.hungUp(permit);
+    throw error;
+  } finally {
+    if (permit) guard?.release(permit);
+  }
+}
+
+/** RFC 1929. Resolves to whether the proxy took it. */
+async function sendPassword(wire: SocksWire, username: string, password: string): Promise<boolean> {
+  const counted = (text: string): Buffer[] => [Buffer.of(Buffer.byteLength(text)), Buffer.from(text)];
+  wire.write(Buffer.of(1), ...counted(username), ...counted(password));
+  return (await wire.read(2))[1] === 0;
+}
+
+async function logInByCustomMethod(wire: SocksWire, custom: SocksCustomAuth): Promise<void> {
+  const call = async <Result>(handler: () => Promise<Result>): Promise<Result> => {
+    try {
+      return await handler();
+    } catch (cause) {
+      const what = 'wants a login, and a handler in option "auth" failed';
+      throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, 'Mend the error given as the cause', { cause });
+    }
+  };
+  wire.write(await call(async () => Buffer.from(await custom.custom_auth_request_handler())));
+  const reply = await wire.read(custom.custom_auth_response_size);
+  if (await call(() => custom.custom_auth_response_handler(reply))) return;
+  throw failure(wire.attempt, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the method in option "auth"');
+}
+
+function isComplete(custom: SocksCustomAuth): boolean {
+  const { custom_auth_method: method, custom_auth_response_size: size } = custom;
+  return (
+    method >= METHOD.firstPrivate &&
+    method <= METHOD.lastPrivate &&
+    size >= 0 &&
+    typeof custom.custom_auth_request_handler === 'function' &&
+    typeof custom.custom_auth_response_handler === 'function'
+  );
+}
+
+function rejected(attempt: RouteAttempt, note = ''): ProxyError {
+  return failure(attempt, 'ERR_PROXY_AUTH', `rejected the login${note}`, 'Check the user and password');
+}
+
+function noMethod(attempt: RouteAttempt): ProxyError {
+  const kerberos = loadKerberos().hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
+  const what = 'accepts none of the authentication methods that we can offer';
+  return failure(
+    attempt,
+    'ERR_PROXY_AUTH',
+    what,
+    `Put user:password in the proxy URL, or in PROXYWIDE_AUTH${kerberos}`,
+  );
+}

@@ -1,0 +1,136 @@
+import type { Socket } from 'node:net';
+import { codeOf } from '../../common/errors';
+import { lazy } from '../../common/lazy';
+import { type Address, authority, canonicalHost } from '../../settings/host';
+import type { ProxyServer, Route } from '../../settings/proxy-setting';
+import { Authenticator, type Offer } from '../auth/authenticator';
+import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
+import { type Reply, receiveReply, skipBody } from './reply';
+import type { ConnectParams, RouteAttempt } from './route-attempt';
+
+const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
+
+/**
+ * Opens a CONNECT tunnel. `reconnect` gives a new connection to the proxy, for when a 407 ends this one.
+ * Rejects with {@link Challenged} if a 407 is for the client to answer.
+ */
+export async function httpConnect(
+  attempt: RouteAttempt,
+  connected: Socket,
+  proxy: ProxyServer,
+  destination: Address,
+  reconnect: () => Promise<Socket>,
+): Promise<Socket> {
+  const where = authority({ host: canonicalHost(destination.host) ?? '', port: destination.port });
+  let socket = connected;
+  let reused = false;
+  const auth = new Authenticator(attempt, proxy, { method: 'CONNECT', uri: where }, () => socket.destroy());
+  try {
+    let offer = await auth.opening();
+    for (;;) {
+      if (socket.destroyed) {
+        socket = await reconnect();
+        reused = false;
+      }
+      attempt.waitingFor = 'did not answer CONNECT';
+      const lines = connectLines(attempt, proxy, offer?.header);
+      socket.write(`CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${lines}\r\n`, 'latin1');
+      const reply = await receiveReply(attempt, socket).catch((error: unknown) => {
+        // Some proxies close after a 407 without saying so.
+        if (reused && !offer?.continues && codeOf(error) === 'ECONNRESET') return undefined;
+        throw error;
+      });
+      if (reply && reply.status !== 407) {
+        auth.passed();
+        if (reply.status < 200 || reply.status > 299) throw loadRefusal().refusal(attempt, reply, lines);
+        if (mayBringPage(socket, reply))
+          await loadRefusal().rejectBlockPage(attempt, socket, proxy, reply, lines);
+        return socket;
+      }
+      if (reply) {
+        offer = await answerOrLeave(attempt.params, proxy, auth, reply);
+        if (!offer) throw new Challenged(attempt, socket, reply);
+      }
+      reused = reply !== undefined && (await skipBody(attempt, socket, reply));
+      if (!reused) socket.destroy();
+    }
+  } finally {
+    auth.finish();
+  }
+}
+
+function mayBringPage(socket: Socket, { headers }: Reply): boolean {
+  return socket.readableLength > 0 || headers.has('content-type') || headers.has('content-length');
+}
+
+const USER_AGENT = `proxywide node/${process.versions.node}`;
+
+/** The lines that an HTTP proxy gets from us: a login, `proxyHeaders`, and the client's own if it is the last hop. */
+export function proxyLines(
+  params: ConnectParams,
+  route: Route,
+  proxy: ProxyServer,
+  authorization: string | undefined,
+): string {
+  const { settings, headerLines = '' } = params;
+  const login = authorization === undefined ? '' : `Proxy-Authorization: ${authorization}\r\n`;
+  return merged(merged(login, settings.headerLines()), proxy === route.at(-1) ? headerLines : '');
+}
+
+/**
+ * The lines of a CONNECT. Like curl's it has `User-Agent`, without which some filters refuse it, and
+ * `Proxy-Connection`, without which some proxies close in the middle of a login.
+ */
+function connectLines(attempt: RouteAttempt, proxy: ProxyServer, authorization: string | undefined): string {
+  const agent = fieldValue(attempt.params.headerLines ?? '', 'user-agent') ?? USER_AGENT;
+  return merged(
+    proxyLines(attempt.params, attempt.route, proxy, authorization),
+    `User-Agent: ${agent}\r\nProxy-Connection: keep-alive\r\n`,
+  );
+}
+
+/** `first`, and those of the `others` whose name it does not have. */
+function merged(first: string, others: string): string {
+  if (first === '' || others === '') return first + others;
+  const taken = fieldsOf(first).map(({ name }) => name);
+  return first + keepFields(others, (name) => !taken.includes(name));
+}
+
+/** Ends a CONNECT whose 407 goes to the client. The body is still in the socket. */
+export class Challenged extends Error {
+  readonly attempt: RouteAttempt;
+  readonly socket: Socket;
+  readonly reply: Reply;
+
+  constructor(attempt: RouteAttempt, socket: Socket, reply: Reply) {
+    super('The proxy asks the client for a login');
+    this.attempt = attempt;
+    this.socket = socket;
+    this.reply = reply;
+  }
+}
+
+/** Whether the client is logging in by itself, which an offer or a request of ours would break. */
+export function isInOwnHandshake(
+  { clientLogsInTo, headerLines = '' }: ConnectParams,
+  proxy: ProxyServer,
+): boolean {
+  return clientLogsInTo?.(proxy) === true && fieldValue(headerLines, 'proxy-authorization') !== undefined;
+}
+
+/** Our answer to a 407, or undefined if the client is to see it and answer for itself. */
+export async function answerOrLeave(
+  params: ConnectParams,
+  proxy: ProxyServer,
+  auth: Authenticator,
+  reply: Reply,
+): Promise<Offer | undefined> {
+  if (!params.clientLogsInTo?.(proxy)) return auth.answer(reply);
+  if (isInOwnHandshake(params, proxy)) return undefined;
+  try {
+    return await auth.answer(reply);
+  } catch (error) {
+    if (codeOf(error) === 'ERR_PROXY_AUTH') return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,92 @@
+import { BoundedMap } from '../../common/bounded-map';
+import { authority } from '../../settings/host';
+import type { ProxyServer } from '../../settings/proxy-setting';
+import type { Settings } from '../../settings/settings';
+import type { Challenge } from '../auth/challenges';
+import { LockoutGuard } from '../auth/lockout';
+
+/** How a proxy last let us in. */
+export interface LastLogin {
+  readonly mechanism: string;
+  readonly challenge: Challenge;
+  /** The names of all the schemes that it offered. */
+  readonly offered: string[];
+  /** How many requests the handshake took. */
+  readonly legs: number;
+}
+
+/** What the process knows of its logins at one proxy. All settings share it, as they share the account. */
+interface Accounts {
+  /** The proxy has taken NTLM, Digest or Negotiate, so it has no need of a password in the clear. */
+  hasTakenStrongScheme: boolean;
+  /** By login, so that a changed password is tried at once. */
+  readonly guards: BoundedMap<string, LockoutGuard>;
+}
+
+/** What earlier connections taught us about a proxy. */
+export interface ProxyMemory {
+  /** Set once a later route has worked in its place. `isDown` says that it did not even accept the connection. */
+  demotion: { until: number; isDown: boolean } | undefined;
+  /** When it last accepted a connection, on the monotonic clock. */
+  acceptedAt: number;
+  /** What it did with its last request. Undefined if that is not known. */
+  lastRequest: 'answered' | 'dropped' | undefined;
+  /** The first sites to which it has forwarded a request. */
+  readonly passedSites: Set<string>;
+  /** Present once it has challenged us. */
+  auth: { chosen: LastLogin | undefined } | undefined;
+  readonly accounts: Accounts;
+  /**
+   * Set if it is a SOCKS5 proxy that refused our other methods and chose GSSAPI. It takes the protection level
+   * wrapped, as RFC 1961 says, or bare, as NEC's servers do.
+   */
+  gssapi: 'wrapped' | 'bare' | undefined;
+  /** To resume TLS with it, under the same options. */
+  tls: { session: Buffer; options: object; trust: object | undefined } | undefined;
+}
+
+const MOST_SITES = 8;
+
+const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
+const accountsByProxy = new BoundedMap<string, Accounts>(500);
+
+export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
+  let byProxy = memories.get(settings);
+  if (!byProxy) memories.set(settings, (byProxy = new BoundedMap(500)));
+  return (
+    byProxy.get(proxy.label) ??
+    byProxy.set(proxy.label, {
+      demotion: undefined,
+      acceptedAt: 0,
+      lastRequest: undefined,
+      passedSites: new Set(),
+      auth: undefined,
+      accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
+      gssapi: undefined,
+      tls: undefined,
+    })
+  );
+}
+
+function accountsAt(proxyUrl: string): Accounts {
+  return (
+    accountsByProxy.get(proxyUrl) ??
+    accountsByProxy.set(proxyUrl, { hasTakenStrongScheme: false, guards: new BoundedMap(50) })
+  );
+}
+
+/** The lockout guard of a login at a proxy. Undefined if the guard is turned off. */
+export function guardFor(settings: Settings, proxy: ProxyServer, account: string): LockoutGuard | undefined {
+  if (!settings.lockoutGuard()) return undefined;
+  const { guards } = memoryOf(settings, proxy).accounts;
+  return guards.get(account) ?? guards.set(account, new LockoutGuard());
+}
+
+export function notePassed({ passedSites }: ProxyMemory, site: string): void {
+  if (passedSites.size < MOST_SITES) passedSites.add(site);
+}
+
+/** Whether a request to this site is likely to pass as earlier ones have: one has, or very many elsewhere. */
+export function isLikelyToPass({ passedSites }: ProxyMemory, site: string): boolean {
+  return passedSites.size >= MOST_SITES || passedSites.has(site);
+}

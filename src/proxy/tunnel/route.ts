@@ -1,0 +1,196 @@
+import type { LookupFunction, Socket, TcpNetConnectOpts } from 'node:net';
+import { codeOf, messageOf } from '../../common/errors';
+import { lazy } from '../../common/lazy';
+import { sharedLookup } from '../../common/lookup';
+import { dialUnrouted } from '../../common/own-dial';
+import { whenQuiescent } from '../../common/quiescence';
+import { monotonicNow } from '../../common/timers';
+import type { Routing } from '../../routing/decision';
+import { type Address, authority } from '../../settings/host';
+import { type ProxyServer, speaksHttp } from '../../settings/proxy-setting';
+import { failure, hungUp, networkFailure, protocolFailure, saysUnreachable, unreachable } from './failures';
+import { httpConnect } from './http-connect';
+import { memoryOf } from './memory';
+import type { RouteAttempt } from './route-attempt';
+import type { ConnectionSetup } from './setup';
+
+const loadSocks = lazy(() => require('../socks/client') as typeof import('../socks/client'));
+const loadSecure = lazy(
+  () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
+);
+
+/** A quiescent socket that reaches the attempt's target. Bytes that the target has sent already wait in its buffer. */
+export function openTunnel(setup: ConnectionSetup, routing: Routing): Promise<Socket> {
+  return setup.run(routing, tunnelAlong);
+}
+
+export function tunnelAlong(attempt: RouteAttempt): Promise<Socket> {
+  return attempt.route.length === 0
+    ? dialDirect(attempt)
+    : through(attempt, attempt.route.length - 1, attempt.params.target);
+}
+
+/** Connects to the route's proxy at `index`, by way of those before it. */
+export async function reachProxy(attempt: RouteAttempt, index = attempt.route.length - 1): Promise<Socket> {
+  const proxy = attempt.route[index] as ProxyServer;
+  if (index === 0) attempt.proxy = proxy;
+  const socket = index === 0 ? await dialProxy(attempt, proxy) : await reachOnward(attempt, index);
+  // A second connection to the same proxy, as for a login, does not undo its answer on the first.
+  if (attempt.proxy !== proxy || attempt.progress === 'dialling') attempt.progress = 'accepted';
+  attempt.proxy = proxy;
+  return proxy.scheme === 'https' ? secureProxy(attempt, socket, proxy) : socket;
+}
+
+/** If the proxy before it finds this one down, that is this one's failure, and a ground for the next route. */
+async function reachOnward(attempt: RouteAttempt, index: number): Promise<Socket> {
+  const [before, proxy] = attempt.route.slice(index - 1) as [ProxyServer, ProxyServer];
+  try {
+    return await through(attempt, index - 1, proxy);
+  } catch (cause) {
+    if (attempt.proxy !== before || !saysUnreachable(cause)) throw cause;
+    attempt.proxy = proxy;
+    attempt.progress = 'dialling';
+    throw unreachable(attempt, 'EHOSTUNREACH', `cannot be reached by way of ${before.label}`, cause);
+  }
+}
+
+async function through(attempt: RouteAttempt, index: number, destination: Address): Promise<Socket> {
+  const proxy = attempt.route[index] as ProxyServer;
+  const reach = (): Promise<Socket> => reachProxy(attempt, index);
+  let socket: Socket;
+  if (speaksHttp(proxy)) {
+    socket = await httpConnect(attempt, await reach(), proxy, destination, reach);
+  } else {
+    const { socksRequest } = loadSocks();
+    ({ socket } = await socksRequest(attempt, await reach(), proxy, 'connect', destination, reach));
+    attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
+  }
+  await quiescence(attempt, socket);
+  attempt.params.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
+  return socket;
+}
+
+async function quiescence(attempt: RouteAttempt, socket: Socket): Promise<void> {
+  // A target that hangs up at once has still been reached.
+  socket.allowHalfOpen = true;
+  await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
+  socket.allowHalfOpen = false;
+  if (socket.destroyed) throw socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt);
+}
+
+const DIRECT_OPTIONS = [
+  'lookup',
+  'family',
+  'hints',
+  'localAddress',
+  'localPort',
+  'autoSelectFamily',
+  'autoSelectFamilyAttemptTimeout',
+  'blockList',
+] as const;
+
+const NO_OPTIONS = {};
+
+/** Connects to the target itself. Its errors are Node's own, since no proxy had a part in them. */
+function dialDirect(attempt: RouteAttempt): Promise<Socket> {
+  const given = attempt.params.socketOptions ?? {};
+  const options = Object.fromEntries(DIRECT_OPTIONS.map((name) => [name, given[name]]));
+  return dial(attempt, attempt.params.target, options, 'DNS');
+}
+
+/** Connects to a route's first proxy. */
+async function dialProxy(attempt: RouteAttempt, proxy: ProxyServer): Promise<Socket> {
+  const { settings, socketOptions } = attempt.params;
+  const lookup: LookupFunction = (host, question, callback) => {
+    attempt.isWaitingLocally = true;
+    attempt.waitingFor = "has a name that this machine's DNS did not resolve";
+    sharedLookup(host, question, (...answer) => {
+      attempt.isWaitingLocally = false;
+      attempt.waitingFor = 'did not accept a connection';
+      callback(...answer);
+    });
+  };
+  const options = { localAddress: socketOptions?.localAddress, lookup };
+  try {
+    const socket = await dial(attempt, proxy, options, 'proxy DNS').catch((error: unknown) => {
+      const host = abandonedAddress(error);
+      if (host === undefined) throw error;
+      return dial(attempt, { host, port: proxy.port }, options, 'proxy DNS');
+    });
+    memoryOf(settings, proxy).acceptedAt = monotonicNow();
+    return socket;
+  } catch (error) {
+    throw networkFailure(attempt, error);
+  }
+}
+
+/** The address that Node left for the name's next one after 250 ms, which a busy program takes by itself. */
+function abandonedAddress(error: unknown): string | undefined {
+  const { errors } = error as { errors?: { code?: string; address?: string }[] };
+  return errors?.find(({ code }) => code === 'ETIMEDOUT')?.address;
+}
+
+async function dial(
+  attempt: RouteAttempt,
+  address: Address,
+  options: Partial<TcpNetConnectOpts>,
+  lookupStep: 'DNS' | 'proxy DNS',
+): Promise<Socket> {
+  attempt.assertOpen();
+  const { host, port } = address;
+  const socket = attempt.own(dialUnrouted({ ...options, host, port, noDelay: true }));
+  const { onStep, guard } = attempt.params;
+  if (lookupStep === 'DNS') guard?.watch(socket);
+  if (onStep) socket.once('lookup', (error, ip) => error || onStep(lookupStep, `${host} is ${ip}`));
+  await ready(socket, 'connect');
+  onStep?.('TCP', `connected to ${authority(address)}`);
+  return socket;
+}
+
+/** TLS to an `https://` proxy, with the proxy's own name and options and none of the target's. */
+async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxyServer): Promise<Socket> {
+  const { secure, isUnknownIssuer, trustRemedy } = loadSecure();
+  const { settings } = attempt.params;
+  const options = settings.options().proxyTls ?? attempt.params.proxyTls ?? NO_OPTIONS;
+  const trust = settings.certificates();
+  const memory = memoryOf(settings, proxy);
+  const session =
+    memory.tls?.options === options && memory.tls.trust === trust ? memory.tls.session : undefined;
+  attempt.waitingFor = 'did not finish the TLS handshake';
+  try {
+    const secured = attempt.own(secure(socket, proxy.host, options, trust, session));
+    secured.on('session', (ticket: Buffer) => (memory.tls = { session: ticket, options, trust }));
+    await ready(secured, 'secureConnect');
+    attempt.params.onStep?.('proxy TLS', secured.getProtocol() ?? '');
+    return secured;
+  } catch (cause) {
+    memory.tls = undefined;
+    const code = codeOf(cause) ?? 'ERR_PROXY_CONFIG';
+    if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(attempt, cause);
+    attempt.progress = 'answered';
+    if (/^EPROTO|WRONG_VERSION|PACKET_LENGTH|RECORD_LAYER|UNKNOWN_PROTOCOL/.test(code)) {
+      throw protocolFailure(
+        attempt,
+        'does not speak TLS; most proxies are http://, also for https targets',
+        cause,
+      );
+    }
+    const remedy = isUnknownIssuer(cause)
+      ? `To trust it, ${trustRemedy(settings, options)}`
+      : 'Check its host name and option "proxyTls"';
+    throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, { cause });
+  }
+}
+
+/** Waits for `event`, or for the socket to fail or be closed. */
+export function ready(socket: Socket, event: 'connect' | 'secureConnect'): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const finish = (error?: unknown): void => {
+      socket.off(event, finish).off('error', finish).off('close', closed);
+      if (error) reject(error as Error);
+      else resolve();
+    };
+    const closed = (): void => finish(Object.assign(new Error('socket hang up'), { code: 'ECONNRESET' }));
+    socket.on(event, finish).on('error', finish).on('close', closed);
+  });
+}

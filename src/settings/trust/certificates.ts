@@ -1,0 +1,125 @@
+import { accessSync, constants, existsSync, readFileSync, readdirSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import tls from 'node:tls';
+import { fileURLToPath } from 'node:url';
+import { codeOf, configError } from '../../common/errors';
+import { expandHome } from '../text';
+import { type Contents, certificatesIn, strictPemBlocks } from './formats';
+
+/** The files of a folder that are read. One that was renamed to `.bak` or `.disabled` is not among them. */
+const CERTIFICATE_FILE = /^[^.].*\.(pem|crt|cer|cert|der|p7b|p7c|ca-bundle)$|^[\da-f]{8}\.\d+$|^[^.~]+$/i;
+
+const EXPORT = 'export the CA certificate as PEM, DER or .p7b';
+const FAULTS: Record<Exclude<Contents, string[]>, string> = {
+  none: `holds no certificate; ${EXPORT}`,
+  damaged: `holds a damaged certificate; ${EXPORT}`,
+  disabled: 'holds no certificate that is in force; each is commented out, or marked as not for servers',
+  'private key': `is a private key or a .pfx file; ${EXPORT}`,
+};
+
+const nodeStore = (tls as Partial<Pick<typeof tls, 'getCACertificates'>>).getCACertificates;
+let fromSystemStore: ReadonlySet<string> | undefined;
+
+/** Resolves a `ca` setting (files, folders, `system`, or the certificates themselves) to PEM certificates. */
+export function loadCertificates(value: unknown, setting: string): string[] {
+  return [...new Set([value].flat().flatMap((source) => loadSource(source, setting)))];
+}
+
+function loadSource(source: unknown, setting: string): string[] {
+  if (Buffer.isBuffer(source)) return required(certificatesIn(source), 'the buffer', setting);
+  if (typeof source !== 'string')
+    throw configError(setting, 'it must be the path of a certificate file or folder, or system');
+  if (source === '') return [];
+  if (source.includes('-----BEGIN'))
+    return required(certificatesIn(Buffer.from(source)), 'the text', setting);
+  return /^system$/i.test(source) ? systemCertificates(setting) : readPath(source, setting);
+}
+
+/** What `NODE_EXTRA_CA_CERTS` adds, read as strictly as Node reads it. Node has warned if it is unreadable. */
+export function nodeExtraCertificates(): string[] {
+  try {
+    const path = process.env.NODE_EXTRA_CA_CERTS;
+    return path ? strictPemBlocks(readFileSync(path, 'utf8')).map((pem) => `${pem}\n`) : [];
+  } catch {
+    return [];
+  }
+}
+
+/** What Node trusts when no `ca` is given. */
+export function defaultCertificates(): string[] {
+  return nodeStore?.('default') ?? [...tls.rootCertificates, ...nodeExtraCertificates()];
+}
+
+/** Whether a certificate came from the OS's store, which also holds intermediates that nobody chose to trust. */
+export function isFromSystemStore(pem: string): boolean {
+  return fromSystemStore?.has(pem) ?? false;
+}
+
+function systemCertificates(setting: string): string[] {
+  const fromNode = nodeStore?.('system') ?? [];
+  fromSystemStore = new Set(fromNode);
+  if (fromNode.length > 0) return fromNode;
+  const bundle = [process.env.SSL_CERT_FILE, ...SYSTEM_BUNDLES].find((path) => path && existsSync(path));
+  if (bundle && process.platform !== 'darwin') return readPath(bundle, setting);
+  throw configError(
+    setting,
+    'this Node cannot read the system store; use Node 22.15 or later, or name a file',
+  );
+}
+
+function readPath(written: string, setting: string): string[] {
+  const path = reading(written, setting, () =>
+    /^file:/i.test(written) ? fileURLToPath(written) : expandHome(written),
+  );
+  if (reading(path, setting, () => statSync(path).isDirectory())) return readFolder(path, setting);
+  return required(readFile(path, setting), path, setting);
+}
+
+/** Keys and notes may lie among the certificates. Subfolders are left out: one may be a blocklist. */
+function readFolder(folder: string, setting: string): string[] {
+  const certificates = reading(folder, setting, () => readdirSync(folder))
+    .filter((name) => CERTIFICATE_FILE.test(name))
+    .map((name) => join(folder, name))
+    .filter(isReadableFile)
+    .flatMap((path) => {
+      const contents = readFile(path, setting);
+      return typeof contents === 'string' && contents !== 'damaged' ? [] : required(contents, path, setting);
+    });
+  return required(certificates.length > 0 ? certificates : 'none', `the folder ${folder}`, setting);
+}
+
+/** False also for a dangling link, and for a key that only its owner may read. */
+function isReadableFile(path: string): boolean {
+  try {
+    accessSync(path, constants.R_OK);
+    return statSync(path).isFile();
+  } catch {
+    return false;
+  }
+}
+
+function readFile(path: string, setting: string): Contents {
+  return certificatesIn(reading(path, setting, () => readFileSync(path)));
+}
+
+function reading<Result>(path: string, setting: string, read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    const remedy = 'give the full path of a certificate file or folder';
+    throw configError(setting, `${path} cannot be read (${codeOf(error)}); ${remedy}`);
+  }
+}
+
+function required(contents: Contents, source: string, setting: string): string[] {
+  if (typeof contents === 'string') throw configError(setting, `${source} ${FAULTS[contents]}`);
+  return contents;
+}
+
+/** Where Debian, Red Hat, SUSE, and Alpine and the BSDs keep the file of all trusted certificates. */
+export const SYSTEM_BUNDLES: readonly string[] = [
+  '/etc/ssl/certs/ca-certificates.crt',
+  '/etc/pki/tls/certs/ca-bundle.crt',
+  '/etc/ssl/ca-bundle.pem',
+  '/etc/ssl/cert.pem',
+];

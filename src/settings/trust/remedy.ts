@@ -1,0 +1,63 @@
+import { type EventEmitter, errorMonitor } from 'node:events';
+import type { ConnectionOptions } from 'node:tls';
+import { codeOf, messageOf } from '../../common/errors';
+import type { Settings } from '../settings';
+
+/**
+ * Adds the remedy to a TLS error of the kind that an inspecting proxy causes, once. The error keeps Node's
+ * code, and any other value is left as it is. `options` are the client's TLS options, where they are known.
+ */
+export function addTrustRemedy(error: unknown, settings: Settings, options?: ConnectionOptions): void {
+  if (!(error instanceof Error) || /organisation's|RFC 5746/.test(error.message)) return;
+  if (isUnknownIssuer(error)) append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
+  else if (needsLegacyRenegotiation(error)) append(error, RENEGOTIATION_REMEDY);
+}
+
+/** Calls {@link addTrustRemedy} for each error of `emitter`, before its listeners get it. */
+export function nameTrustRemedyOn(
+  emitter: EventEmitter,
+  settings: Settings,
+  options?: ConnectionOptions,
+): void {
+  emitter.on(errorMonitor, (error) => addTrustRemedy(error, settings, options));
+}
+
+function append(error: Error, remedy: string): void {
+  const message = `${error.message.trimEnd()}. ${remedy}`;
+  Reflect.set(
+    error,
+    'stack',
+    error.stack?.replace(error.message, () => message),
+  );
+  Reflect.set(error, 'message', message);
+}
+
+const TRUST_REMEDY = "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";
+
+export const RENEGOTIATION_REMEDY =
+  'The server, or a proxy that inspects TLS, lacks secure renegotiation (RFC 5746). Ask its administrator to ' +
+  'update it, or to exempt this host from inspection. Until then a client can accept the risk with the TLS ' +
+  'option secureOptions: crypto.constants.SSL_OP_LEGACY_SERVER_CONNECT, or a whole process with ' +
+  '"Options = UnsafeLegacyServerConnect" in the file that OPENSSL_CONF names (see "Legacy renegotiation" in the manual)';
+
+export function isUnknownIssuer(error: unknown): boolean {
+  return /^(UNABLE_TO_(GET_ISSUER_CERT|VERIFY_LEAF)|SELF_SIGNED_CERT|DEPTH_ZERO_SELF|CERT_UNTRUSTED)/.test(
+    codeOf(error) ?? '',
+  );
+}
+
+/** By the message, since the code is only `EPROTO` when a write meets the failure. */
+export function needsLegacyRenegotiation(error: unknown): boolean {
+  return /unsafe legacy renegotiation disabled/i.test(messageOf(error));
+}
+
+/** What to do about an unknown issuer, as the end of a sentence. `options` are the client's TLS options. */
+export function trustRemedy(settings: Settings, options: ConnectionOptions = {}): string {
+  const root = "your organisation's root certificate";
+  if (options.ca) return `add ${root} to the client's own "ca" list, which PROXYWIDE_CA does not extend`;
+  const name = settings.certificateSources()[0]?.name;
+  if (name === undefined) return TRUST_REMEDY;
+  if (options.secureContext)
+    return `check that ${root} is in ${name}, or in the "ca" of the client's own secureContext`;
+  return `add ${root} to ${name}, which is set but lacks the root or an intermediate of this chain`;
+}

@@ -1,0 +1,63 @@
+'use strict';
+const { inChild } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
+
+const PAC = 'pac+data:,function FindProxyForURL() { return "PROXY proxy.test:1" }';
+
+test('it routes http, https and fetch through HTTP and SOCKS proxies, and shares its handle', async () => {
+  const [origin, first, second] = [
+    await startOrigin(),
+    await startProxy({ login: 'ada:x' }),
+    await startSocks(),
+  ];
+  const result = await inChild(
+    async (tools, { urls, proxies, pac }) => {
+      const lite = require('./dist/lite');
+      const send = async () => {
+        for (const url of [urls.http, urls.https]) await tools.http(url).then(() => tools.fetch(url));
+      };
+      const handle = lite.bootstrap({ proxy: proxies[0] });
+      await send()
+        .then(() => handle.configure({ proxy: proxies[1] }))
+        .then(send);
+      const same = [tools.proxywide.bootstrap() === handle, lite.bootstrap() === handle];
+      await send();
+      handle.configure({ proxy: pac });
+      const { routes } = await lite.explain(urls.https);
+      handle.stop();
+      return [Object.keys(lite).sort(), same, routes, (await tools.proxywide.explain(urls.https)).routes];
+    },
+    { preload: false, input: { urls: origin.urls, proxies: [first.url, second.url], pac: PAC } },
+  );
+  expect(result).toEqual([
+    ['ProxyError', 'bootstrap', 'explain'],
+    [true, true],
+    ['http://proxy.test:1'],
+    ['direct'],
+  ]);
+  expect(origin.seen.map((entry, at) => (at < 4 ? first : second).carried(entry))).toEqual(
+    Array(12).fill(true),
+  );
+});
+
+test('a setting that it cannot serve fails each request with the remedy', async () => {
+  const origin = await startOrigin({ name: 'localhost' });
+  const errors = await inChild(
+    async ({ http, fetch, failure }, { url, values }) => {
+      require('./dist/lite').bootstrap({ noProxy: '<-loopback>' });
+      const errors = [];
+      for (const value of values) {
+        process.env.PROXYWIDE_PROXY = value;
+        errors.push(await failure(http(url)), await failure(fetch(url)));
+      }
+      return errors;
+    },
+    { preload: false, input: { url: origin.https, values: [PAC, 'wpad', 'system', 'npm'] } },
+  );
+  const refusal = {
+    code: 'ERR_PROXY_CONFIG',
+    message: expect.stringMatching(/proxywide\/lite.*import from 'proxywide'/),
+  };
+  expect([errors, origin.seen]).toMatchObject([Array(8).fill(refusal), []]);
+});

@@ -1,0 +1,92 @@
+'use strict';
+const { connect, createAgent } = require('../../..');
+const { bind } = require('../../../dist/socks');
+const { basic } = require('../../support/proxy');
+const { rawServer } = require('../../support/resources');
+const { recording, scripted } = require('../../support/wire');
+
+const PAGE = '<!DOCTYPE html><title>Site  blocked</title>';
+const HTML = 'Content-Type: text/html\r\n';
+const granted = (lines, body = '') => `HTTP/1.1 200 OK\r\n${lines}\r\n${body}`;
+
+async function httpsError(answer) {
+  const proxy = await scripted(answer);
+  const agent = createAgent({ proxy: `http://ada:hunter2@${proxy.address}` });
+  const error = await new Promise((resolve) =>
+    require('node:https').get('https://origin.test', { agent }).on('error', resolve),
+  );
+  expect(error).toMatchObject({ code: 'ERR_PROXY_REFUSED', message: expect.stringContaining(proxy.address) });
+  return error;
+}
+
+test.each([
+  [undefined, [expect.stringMatching(/^User-Agent: proxywide node\/\d/), 'Proxy-Connection: keep-alive']],
+  [{ 'user-agent': 'mine', 'PROXY-CONNECTION': 'close' }, ['user-agent: mine', 'PROXY-CONNECTION: close']],
+])(
+  'with proxyHeaders %j, CONNECT has one User-Agent and one Proxy-Connection',
+  async (proxyHeaders, lines) => {
+    const proxy = await scripted(granted(''));
+    (await connect({ host: 'origin.test', port: 22, proxy: proxy.url, proxyHeaders })).destroy();
+    expect(proxy.seen[0].trim().split('\r\n').slice(2)).toEqual(lines);
+  },
+);
+
+test.each([
+  ['with a length', granted(`${HTML}Content-Length: ${PAGE.length}\r\n`, PAGE)],
+  ['in chunks', granted(`${HTML}Transfer-Encoding: chunked\r\n`, `2b\r\n${PAGE}\r\n0\r\n\r\n`)],
+  ['with no field', granted('', PAGE)],
+  ['in plain text', granted('Content-Length: 12\r\n', 'Site blocked')],
+  ['that comes after its head', (_, socket) => (setTimeout(() => socket.end(PAGE), 20), granted(HTML))],
+])('a page %s under a 200 is an error that names it', async (_, answer) => {
+  expect(await httpsError(answer)).toMatchObject({
+    statusCode: 200,
+    message: expect.stringContaining('"Site blocked"'),
+  });
+});
+
+test('a page that echoes the login does not get it into the error', async () => {
+  const { message } = await httpsError(granted(HTML, `<title>${basic('ada:hunter2')} hunter2\x1b</title>`));
+  expect(message).toContain('"Basic *** ***?"');
+});
+
+test('a redirect names its page, without the query', async () => {
+  const { message } = await httpsError(
+    'HTTP/1.1 302 Found\r\nLocation: http://u:p@portal.test/in?token=1\r\n\r\n',
+  );
+  expect(message).toMatch(/302 Found, and points to http:\/\/portal\.test\/in\. .*sign in/);
+});
+
+test.each([`${HTML}Content-Length: 0\r\n`, 'Transfer-Encoding: chunked\r\n', 'Content-Length: 5\r\n', HTML])(
+  'a real tunnel works under a 200 with %j',
+  async (lines) => {
+    const proxy = await scripted(granted(lines, 'SSH-2.0-x\r\n'));
+    const socket = recording(await connect({ host: 'origin.test', port: 22, proxy: proxy.url }));
+    expect(await socket.resume().until(/\n/)).toBe('SSH-2.0-x\r\n');
+  },
+);
+
+test('a silent tunnel under a 200 that announces a page works too', async () => {
+  const proxy = await scripted((head) =>
+    head.startsWith('CONNECT') ? granted(`${HTML}Content-Length: 9\r\n`) : 'pong',
+  );
+  for (let round = 0; round < 2; round++) {
+    const socket = recording(await connect({ host: 'origin.test', port: 80, proxy: proxy.url }));
+    expect(await socket.resume().send('ping\r\n\r\n').until(4)).toBe('pong');
+  }
+});
+
+test.each([
+  ['0.0.0.0', [1, 0, 0, 0, 0]],
+  ['::', [4, ...Array(16).fill(0)]],
+  ['::ffff:0.0.0.0', [4, ...Array(10).fill(0), 255, 255, 0, 0, 0, 0]],
+])('bind() does not report the %s that a SOCKS proxy names', async (_, address) => {
+  const reply = Buffer.of(5, 0, 0, ...address, 16, 0);
+  const proxy = await rawServer((socket) =>
+    socket.once('data', () =>
+      socket.once('data', () => socket.write(Buffer.concat([reply, reply]))).write(Buffer.of(5, 0)),
+    ),
+  );
+  const binding = await bind({ host: 'origin.test', proxy: `socks5h://${proxy.address}` });
+  expect([binding.host, (await binding.accept()).host]).toEqual(['127.0.0.1', 'origin.test']);
+  binding.close();
+});
