@@ -90,8 +90,8 @@ test.each(['PROXYWIDE_PROXY', 'HTTPS_PROXY'])(
 );
 
 test('deny leaves HTTP clients working', async () => {
-  const { cellsFor } = require('../clients/catalog');
-  const { all, runMatrix } = require('../clients/matrix');
+  const { cellsFor } = require('../hooks/clients/catalog');
+  const { all, runMatrix } = require('../hooks/clients/matrix');
   const [origin, proxy, cells] = [await startOrigin(), await startProxy(), cellsFor(process.version)];
   const env = { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'deny' };
   expect(await runMatrix(cells, origin, proxy.carried, { env })).toEqual(all(cells, 'proxied'));

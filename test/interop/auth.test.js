@@ -1,7 +1,7 @@
 'use strict';
 const { nodePath, packagesPath } = require('../../scripts/interop/install');
-const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix } = require('../clients/matrix');
+const { cellsFor } = require('../hooks/clients/catalog');
+const { all, runMatrix } = require('../hooks/clients/matrix');
 const { cli, inChild } = require('../support/child');
 const { startKdc } = require('../support/kdc');
 const { startOrigin } = require('../support/origin');

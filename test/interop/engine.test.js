@@ -1,8 +1,8 @@
 'use strict';
 // The engine with real proxies, and its long runs: bodies of 1 GiB, and every Node client through the relay.
 const { createRelay } = require('../..');
-const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix } = require('../clients/matrix');
+const { cellsFor } = require('../hooks/clients/catalog');
+const { all, runMatrix } = require('../hooks/clients/matrix');
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');

@@ -3,8 +3,8 @@ const path = require('node:path');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { temporaryDirectory, certificatePath } = require('../support/resources');
-const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix } = require('../clients/matrix');
+const { cellsFor } = require('../hooks/clients/catalog');
+const { all, runMatrix } = require('../hooks/clients/matrix');
 
 jest.setTimeout(90_000);
 const cells = cellsFor(process.version);

@@ -1,8 +1,8 @@
 'use strict';
 const { execFileSync } = require('node:child_process');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
-const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix } = require('../clients/matrix');
+const { cellsFor } = require('../hooks/clients/catalog');
+const { all, runMatrix } = require('../hooks/clients/matrix');
 const { startOrigin } = require('../support/origin');
 const { startDante, startMicrosocks, startSquid, startTinyproxy } = require('../support/real-proxies');
 const { keepOpen } = require('../support/resources');

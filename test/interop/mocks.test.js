@@ -1,6 +1,6 @@
 'use strict';
 const { NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
-const { expectMockWorks } = require('../clients/mocks');
+const { expectMockWorks } = require('../hooks/clients/mocks');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 

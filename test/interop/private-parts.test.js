@@ -1,9 +1,9 @@
 'use strict';
 const { execFileSync } = require('node:child_process');
 const { NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
-const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix } = require('../clients/matrix');
-const { expectRoutedWithout } = require('../harm/private-parts');
+const { cellsFor } = require('../hooks/clients/catalog');
+const { all, runMatrix } = require('../hooks/clients/matrix');
+const { expectRoutedWithout } = require('../internals/private-parts');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { PROXY_KINDS, expectSurvival } = require('../support/stress');

@@ -2,8 +2,8 @@
 const { execFileSync } = require('node:child_process');
 const net = require('node:net');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
-const { cellsFor } = require('../clients/catalog');
-const { all, runMatrix } = require('../clients/matrix');
+const { cellsFor } = require('../hooks/clients/catalog');
+const { all, runMatrix } = require('../hooks/clients/matrix');
 const { REGISTER, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');

@@ -3,7 +3,7 @@ const fs = require('node:fs');
 const http = require('node:http');
 const path = require('node:path');
 const { WINDOWS_RELEASES, windowsNodePath } = require('../../scripts/interop/wine');
-const { cellsFor } = require('../clients/catalog');
+const { cellsFor } = require('../hooks/clients/catalog');
 const { ROOT } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
@@ -31,7 +31,7 @@ describe.each(WINDOWS_RELEASES)('on Node %s', (release) => {
       release,
       cwd: ROOT,
       env: { Proxywide_Proxy: proxy.url },
-      input: { catalog: windowsPath(require.resolve('../clients/catalog')), cells, urls: origin.urls },
+      input: { catalog: windowsPath(require.resolve('../hooks/clients/catalog')), cells, urls: origin.urls },
     });
     expect(errors).toEqual({});
     const paths = carried(origin, proxy);
