@@ -23,9 +23,9 @@ const LAYERS = [
 /** The names that Node documents for whoever implements a stream. Any other with an underscore is private. */
 const STREAM_METHODS = /^(_read|_write|_writev|_final|_destroy|_construct|_transform|_flush|__proto__)$/;
 const PRIVATE_NAMES =
-  /^(_[a-z]\w*|addRequest|createSocket|moduleLoadList|envPairs|addCACert|getOwnPropertySymbols|prepareStackTrace)$/;
+  /^(_[a-z]\w*|__MSW\w*|agentRemove|secureConnecting|addRequest|createSocket|moduleLoadList|envPairs|addCACert|getOwnPropertySymbols|prepareStackTrace)$/;
 const PRIVATE_TEXT =
-  /^(undici[:./]|node:internal|_[a-z]+[A-Z]\w*$|_handle$|k[A-Z]\w+$|addRequest$|moduleLoadList$)/;
+  /^(undici[:./]|node:internal|_[a-z]+[A-Z]\w*$|_handle$|k[A-Z]\w+$|__MSW|agentRemove$|secureConnecting$|addRequest$|moduleLoadList$)/;
 
 const layerOf = (file) => path.relative(SOURCE, file).split(path.sep)[0];
 const shown = (file) => path.relative(SOURCE, file);

@@ -15,6 +15,7 @@ import type { ConnectParams } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import type { Decision } from '../routing/decision';
 import { describePacUrl } from '../routing/pac/error';
+import { decisionFor } from '../routing/explain';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, targetOfUrl } from '../routing/target';
 import { describeRoute, parseProxySetting, speaksHttp } from '../settings/proxy-setting';
@@ -95,7 +96,7 @@ class Checkup {
   async run(): Promise<boolean> {
     try {
       this.#pass('settings', this.#describeSettings(), 'route');
-      const decision = await this.#router.decide(this.#target);
+      const decision = await decisionFor(this.#router, this.#target);
       const [proxy] = decision.routes[0] ?? [];
       this.#routes = decision.routes.map(describeRoute).join(', ');
       const lookupStep = proxy ? 'proxy DNS' : 'DNS';

@@ -1,10 +1,15 @@
+import { getProxyForUrl } from 'proxy-from-env';
 import { messageOf } from '../common/errors';
+import { implicitBypass } from '../routing/bypass';
+import { isDecided } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { type Target, isSecure } from '../routing/target';
+import { type Target, isSecure, originOf, sameAddress } from '../routing/target';
+import { authority } from '../settings/host';
 import { describeUnknownVariables } from '../settings/known-variables';
 import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
+import { type ProxyServer, parseProxyUrl } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
-import { NO_PROXY_VARIABLES, PROXY_VARIABLES, variable } from '../settings/variables';
+import { NO_PROXY_VARIABLES, PROXY_VARIABLES, firstVariable, variable } from '../settings/variables';
 
 /** Settings that are valid but probably not what was meant. No value is quoted: it may hold a password. */
 export function findTraps(router: Router, target: Target): string[] {
@@ -35,7 +40,39 @@ export function findTraps(router: Router, target: Target): string[] {
       `${rules?.name} entry "${entry}" cannot be read and is skipped. Write a host, an address or a range.`,
     );
   }
-  return traps;
+  return [...traps, ...otherToolsNotes(router, target)];
+}
+
+/** Says where the many tools that decide by `proxy-from-env` would take another route than ours. */
+function otherToolsNotes(router: Router, target: Target): string[] {
+  // Without a standard variable those tools see no proxy at all, and they always differ from us on loopback.
+  if (!firstVariable(PROXY_VARIABLES) || target.scheme === 'tcp' || implicitBypass(target) === 'loopback')
+    return [];
+  const routing = router.routingFor(target);
+  if (!isDecided(routing)) return [];
+  const ours = routing.routes[0]?.[0];
+  const value = getProxyForUrl(originOf(target));
+  const theirs = value === '' ? undefined : readAsOneUrl(value);
+  const start = `Tools built on proxy-from-env, such as proxy-agent, would send ${originOf(target)}`;
+  const underRun = 'start them with "proxywide run"';
+  if (value === '')
+    return ours
+      ? [`${start} direct. Check ${target.scheme.toUpperCase()}_PROXY and NO_PROXY, or ${underRun}.`]
+      : [];
+  if (!ours) return [`${start} to a proxy. Add ${target.host} itself to NO_PROXY, or ${underRun}.`];
+  if (!theirs) return [`${start} nowhere, since they take a single proxy URL. Set one, or ${underRun}.`];
+  if (sameAddress(ours, theirs) && (ours.scheme === 'https') === (theirs.scheme === 'https')) return [];
+  return [
+    `${start} to ${theirs.scheme}://${authority(theirs)}. Write our proxy's whole URL in their variable, or ${underRun}.`,
+  ];
+}
+
+function readAsOneUrl(value: string): ProxyServer | undefined {
+  try {
+    return URL.canParse(value) ? parseProxyUrl(value, 'of another tool') : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** What `run` says when it has no proxy to offer. */

@@ -3,18 +3,15 @@ import { lazy, loadNet } from '../common/lazy';
 import { type Undo, patch, undoAll } from '../common/patch';
 import { CONNECT_TEXT } from '../internals/http';
 import { isOrdinaryNode } from '../internals/release';
-import { failing, isDirect } from '../routing/decision';
 import type { Address } from '../settings/host';
-import { trustFailure } from '../settings/trust/contexts';
-import type { DialContext, DialOptions } from '../sockets/dial-context';
+import type { DialOptions } from '../sockets/dial-context';
+import { finisherFor } from '../sockets/finisher';
 import { holding, isTls } from '../sockets/hold';
 import { Passthroughs } from './compat/mocks';
 import type { Context } from './context';
 import { addressOf, identify, isConfiguredProxy, readArguments } from './identify';
 
 const loadFallback = lazy(() => require('./connect-fallback') as typeof import('./connect-fallback'));
-const loadRoute = lazy(() => require('../sockets/route') as typeof import('../sockets/route'));
-const loadTakeover = lazy(() => require('../sockets/takeover') as typeof import('../sockets/takeover'));
 
 type Connect = (this: Socket, ...args: unknown[]) => Socket;
 
@@ -56,10 +53,18 @@ class Interceptor {
   }
 
   intercept(socket: Socket, address: Address, options: DialOptions, proceed: Proceed): Socket {
-    const dial = identify(this.#context, { address, options, secure: isTls(socket) }, this.#passthroughs);
+    const { router, pendingRequests } = this.#context;
+    const secure = isTls(socket);
+    const dial = identify(this.#context, { address, options, secure }, this.#passthroughs);
     if (!dial || this.#passthroughs.defer(socket, address, dial)) return proceed();
 
-    const finish = this.#finisherFor(socket, dial, options);
+    const finish = finisherFor(router, {
+      context: dial,
+      options,
+      secure,
+      takesOver: dial.toProxy === true && isConfiguredProxy(router, dial.target),
+      findRequest: (asked) => pendingRequests.find(asked),
+    });
     if (finish) this.#passthroughs.hold(socket, (onLookup) => proceed(holding(options, onLookup)), finish);
     else proceed();
     dial.onSocket?.(socket, finish !== undefined);
@@ -68,23 +73,5 @@ class Interceptor {
 
   stop(): void {
     this.#passthroughs.stop();
-  }
-
-  /** What finishes the connection once the socket is held. Undefined if it goes direct. */
-  #finisherFor(
-    socket: Socket,
-    dial: DialContext,
-    options: DialOptions,
-  ): ((held: Socket) => void) | undefined {
-    const { router, pendingRequests } = this.#context;
-    if (dial.toProxy && isConfiguredProxy(router, dial.target))
-      return (held) =>
-        loadTakeover().takeOver(held, options, router, dial.target, (asked) => pendingRequests.find(asked));
-
-    const failure = isTls(socket) ? trustFailure(router.settings, options) : undefined;
-    const routing = failure ? failing(failure) : dial.routing;
-    return isDirect(routing)
-      ? undefined
-      : (held): void => loadRoute().routeSocket(held, options, router, { ...dial, routing });
   }
 }

@@ -37,11 +37,11 @@ interface PendingRequest {
   contextFor(address: Address): DialContext | undefined;
 }
 
-const SWEEP_EVERY = 500;
+const SWEEP_INTERVAL_MS = 500;
 
 export class PendingRequests {
   readonly #byHost = new Map<string, Set<PendingRequest>>();
-  readonly #sweeper = new Sweeper(SWEEP_EVERY, () => this.#sweep());
+  readonly #sweeper = new Sweeper(SWEEP_INTERVAL_MS, () => this.#sweep());
 
   /** Whether any request waits. */
   any(): boolean {

@@ -6,7 +6,7 @@ import { isOrdinaryNode } from './release';
  * `process.moduleLoadList` (lib/internal/bootstrap/realm.js), to which Node appends each built-in module once
  * it has run, before the caller gets its exports. Without it, a module that we patch is loaded at start-up.
  */
-function moduleLoadList(): string[] | undefined {
+export function moduleLoadList(): string[] | undefined {
   const list = (process as { moduleLoadList?: unknown }).moduleLoadList;
   // A test runner's `process` is a copy, to whose list nothing is added.
   const isKept =

@@ -1,10 +1,15 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { Agent, ClientRequest } from 'node:http';
 import { Socket } from 'node:net';
+import { createSecureContext } from 'node:tls';
+import { moduleLoadList } from './builtin-load';
 import { canSeeCallers } from './callers';
+import { filterSpawn, filterSpawnSync } from './child-process';
 import { canMoveHandles } from './handle-check';
 import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL } from './http';
-import { foreignRuntime, isTestedRelease } from './release';
+import { canWatchLoader } from './module-loader';
+import { TESTED_RELEASES, foreignRuntime, isTestedRelease } from './release';
+import { addToStore } from './secure-context';
 import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, isPlainAgent } from './undici';
 
 /** A sentence for each private part that this Node lacks, with what is done without it. */
@@ -14,7 +19,7 @@ export async function describeMissingParts(): Promise<string[]> {
   const silent = foreignRuntime ? [] : await silentChannels([CHANNELS.request, CHANNELS.dial]);
   return [
     !isTestedRelease &&
-      `${foreignRuntime ?? `Node ${process.versions.node}`} is not among the releases of Node that proxywide was tested on. Look for an update.`,
+      `${foreignRuntime ?? `Node ${process.versions.node}`} is not among the releases of Node that proxywide was tested on (${TESTED_RELEASES}). Use one of those, or look for an update.`,
     !canMoveHandles() &&
       lacks('a working kReinitializeHandle', 'routed connections pass a port on loopback, which is slower'),
     !isWritable(Socket.prototype, 'connect') &&
@@ -32,6 +37,20 @@ export async function describeMissingParts(): Promise<string[]> {
       ),
     !canSeeCallers() &&
       lacks('stack traces', 'http2.connect is patched, and createAgent() needs the port in an https URL'),
+    !moduleLoadList() &&
+      lacks('process.moduleLoadList', 'the networking modules load at start-up, which is slower'),
+    !(canFilter(filterSpawn) && canFilter(filterSpawnSync)) &&
+      lacks(
+        "ChildProcess.prototype.spawn or process.binding('spawn_sync')",
+        'a child is missed if it is started by a function that was imported before proxywide',
+      ),
+    !canWatchLoader() &&
+      lacks(
+        'Module._cache or Module.prototype.load',
+        'a client that misreads a proxy variable is not corrected',
+      ),
+    !addToStore(createSecureContext(), []) &&
+      lacks('addCACert', "PROXYWIDE_CA is added to Node's own roots, and not to those of --use-openssl-ca"),
     ...silent.map((name) =>
       lacks(
         `the channel ${name}`,
@@ -39,6 +58,12 @@ export async function describeMissingParts(): Promise<string[]> {
       ),
     ),
   ].filter((line) => line !== false);
+}
+
+function canFilter(install: typeof filterSpawn): boolean {
+  const undo = install(() => undefined);
+  undo?.();
+  return undo !== undefined;
 }
 
 function isWritable(object: object, name: string): boolean {

@@ -11,6 +11,12 @@ interface Loader {
 
 type Load = (this: NodeJS.Module, filename: string, ...more: unknown[]) => unknown;
 
+/** Whether both parts that {@link afterLoading} uses are there. */
+export function canWatchLoader(): boolean {
+  const { _cache, prototype } = Module as Loader;
+  return _cache !== undefined && typeof Reflect.get(prototype, 'load') === 'function';
+}
+
 /** Calls `onLoad` for each module whose path fits, if it has been loaded or once it is. */
 export function afterLoading(path: RegExp, onLoad: (module: NodeJS.Module) => void): Undo {
   const { _cache = {}, prototype } = Module as Loader;

@@ -1,5 +1,11 @@
-/** The newest major release of Node that the tests run on. */
-const NEWEST_TESTED = 26;
+import { lazy } from '../common/lazy';
+
+const loadSatisfies = lazy(
+  () => require('semver/functions/satisfies') as typeof import('semver/functions/satisfies'),
+);
+
+/** The releases of Node that the tests run on. */
+export const TESTED_RELEASES = '^20.18.1 || ^22.0.0 || ^24.0.0 || ^26.0.0';
 
 /** The name of the runtime, if it is another that only imitates Node. None of its private parts is used. */
 export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun
@@ -8,9 +14,16 @@ export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun
     ? 'Deno'
     : undefined;
 
+/** Whether a version of Node is in the tested range. `semver` loads only if the answer is not a plain yes. */
+export function isTested(version: string): boolean {
+  const [, major, minor] = /^(\d+)\.(\d+)\.\d+$/.exec(version) ?? [];
+  const floor = TESTED_RELEASES.split(`^${major}.`)[1];
+  const isPlainYes = floor !== undefined && (floor.startsWith('0.0') || Number(minor) > parseInt(floor, 10));
+  return isPlainYes || loadSatisfies()(version, TESTED_RELEASES);
+}
+
 /** Whether a private part that is present may be trusted without a trial. */
-export const isTestedRelease: boolean =
-  !foreignRuntime && parseInt(process.versions.node, 10) <= NEWEST_TESTED;
+export const isTestedRelease: boolean = !foreignRuntime && isTested(process.versions.node);
 
 /** Whether it is also in its usual state as we load, with stack traces that can be asked for. */
 export const isOrdinaryNode: boolean = isTestedRelease && Object.isExtensible(Error);

@@ -1,11 +1,26 @@
+// Single files of the undici package, whose index takes three times as long to load and installs a global
+// dispatcher. Where one of them has moved, the index serves.
+import nodeModule from 'node:module';
 import type * as undici from 'undici';
 
-// Single files of the undici package, whose index takes three times as long to load and installs a global
-// dispatcher. The dependency is held to one major version, and a bundler has to be able to follow each `require`.
+type Parts = Pick<typeof undici, 'Agent' | 'Pool' | 'Client' | 'buildConnector'> & {
+  /** `request()`, `stream()` and the rest, which the index adds to every dispatcher. */
+  dispatcherMethods?: object;
+};
 
-export const Agent = require('undici/lib/dispatcher/agent') as typeof undici.Agent;
-export const Pool = require('undici/lib/dispatcher/pool') as typeof undici.Pool;
-export const Client = require('undici/lib/dispatcher/client') as typeof undici.Client;
-export const buildConnector = require('undici/lib/core/connect') as typeof undici.buildConnector;
-/** `request()`, `stream()` and the rest, which the index adds to every dispatcher. */
-export const dispatcherMethods = require('undici/lib/api') as object;
+function load(): Parts {
+  try {
+    return {
+      Agent: require('undici/lib/dispatcher/agent'),
+      Pool: require('undici/lib/dispatcher/pool'),
+      Client: require('undici/lib/dispatcher/client'),
+      buildConnector: require('undici/lib/core/connect'),
+      dispatcherMethods: require('undici/lib/api'),
+    };
+  } catch {
+    // Not by `require`, which would put all of undici into a program's bundle.
+    return nodeModule.createRequire(__filename)('undici') as Parts;
+  }
+}
+
+export const { Agent, Pool, Client, buildConnector, dispatcherMethods } = load();

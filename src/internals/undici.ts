@@ -1,3 +1,4 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { hidden, symbolOf } from './symbols';
 
 // Parts of undici 6, 7 and 8, as a package and inside Node.
@@ -42,6 +43,20 @@ interface RequestInside extends UndiciRequest {
 const startedEarly = new WeakSet<UndiciRequest>();
 const realAborts = new WeakMap<UndiciRequest, Abort>();
 
+/** Runs `dispatch`, and tells `onRequest` of the request that undici makes for it, before undici dials. */
+export function noticingRequests(
+  onRequest: (request: UndiciRequest) => void,
+  dispatch: () => boolean,
+): boolean {
+  const listener = (message: unknown): void => onRequest((message as { request: UndiciRequest }).request);
+  subscribe(CHANNELS.request, listener);
+  try {
+    return dispatch();
+  } finally {
+    unsubscribe(CHANNELS.request, listener);
+  }
+}
+
 /** Whether the request has yet to be given a connection. */
 export function awaitsConnection(request: UndiciRequest): boolean {
   if (request.aborted || request.completed) return false;
@@ -65,7 +80,7 @@ export function startEarly(request: UndiciRequest, onAbort: Abort): void {
   const inside = request as RequestInside;
   const name = inside.onRequestStart ? 'onRequestStart' : 'onConnect';
   const start = inside[name];
-  if (!start || !(inside.onResponseError ?? inside.onError)) return;
+  if (!start || startedEarly.has(request) || !(inside.onResponseError ?? inside.onError)) return;
   startedEarly.add(request);
   inside[name] = (real: Abort): void => {
     startedEarly.delete(request);

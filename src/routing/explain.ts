@@ -1,6 +1,10 @@
-import { type Explanation, toExplanation } from './decision';
+import { Deadline } from '../common/deadline';
+import { ProxyError, forTarget } from '../common/errors';
+import { isLookupPending } from '../common/lookup';
+import { authority } from '../settings/host';
+import { type Decision, type Explanation, isDecided, toExplanation, undecided } from './decision';
 import type { Router } from './router';
-import { targetOfUrl } from './target';
+import { type Target, targetOfUrl } from './target';
 
 function parseTargetUrl(url: string | URL): URL {
   // Node's own error would carry the text, which may hold a password.
@@ -12,5 +16,23 @@ function parseTargetUrl(url: string | URL): URL {
 }
 
 export async function explainWith(router: Router, url: string | URL): Promise<Explanation> {
-  return toExplanation(await router.decide(targetOfUrl(parseTargetUrl(url))));
+  return toExplanation(await decisionFor(router, targetOfUrl(parseTargetUrl(url))));
+}
+
+/** The decision for a target. Reports nothing and connects to no target. */
+export async function decisionFor(router: Router, target: Target): Promise<Decision> {
+  const routing = router.routingFor(target);
+  if (isDecided(routing)) return routing;
+  const ms = router.settings.timeout();
+  let deadline: Deadline | undefined;
+  const late = new Promise<never>((_, reject) => {
+    deadline = new Deadline(ms, () => reject(undecided(routing, ms)), isLookupPending);
+  });
+  try {
+    return await Promise.race([routing.resolve(target), late]);
+  } catch (error) {
+    throw error instanceof ProxyError ? forTarget(error, authority(target)) : error;
+  } finally {
+    deadline?.clear();
+  }
 }

@@ -1,14 +1,11 @@
-import { Deadline } from '../common/deadline';
-import { ProxyError, forTarget } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { isLookupPending } from '../common/lookup';
-import { type Address, authority } from '../settings/host';
+import type { Address } from '../settings/host';
 import type { Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-setting';
 import { type InternalOptions, type ProxySource, type RankedSetting, Settings } from '../settings/settings';
 import { BypassList, implicitBypass } from './bypass';
 import { compile } from './compile';
-import { type Decision, type Routing, direct, isDecided, undecided } from './decision';
+import { type Decision, type Routing, direct, isDecided } from './decision';
 import { type Target, sameAddress } from './target';
 
 const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
@@ -40,24 +37,6 @@ export class Router {
     const source = this.settings.proxyFor(target.scheme);
     if (!source) return UNCONFIGURED[target.scheme] as Decision;
     return this.bypass(target, source.globalAgent) ?? this.#compiled(source);
-  }
-
-  /** The decision for a target. Reports nothing and connects to no target. */
-  async decide(target: Target): Promise<Decision> {
-    const routing = this.routingFor(target);
-    if (isDecided(routing)) return routing;
-    const ms = this.settings.timeout();
-    let deadline: Deadline | undefined;
-    const late = new Promise<never>((_, reject) => {
-      deadline = new Deadline(ms, () => reject(undecided(routing, ms)), isLookupPending);
-    });
-    try {
-      return await Promise.race([routing.resolve(target), late]);
-    } catch (error) {
-      throw error instanceof ProxyError ? forTarget(error, authority(target)) : error;
-    } finally {
-      deadline?.clear();
-    }
   }
 
   /** The direct decision for an address that the bypass rules cover. */

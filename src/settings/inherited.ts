@@ -1,8 +1,7 @@
 import { warnOnce } from '../common/events';
-import { lazy } from '../common/lazy';
 import type { Options } from './options';
-
-const loadPath = lazy(() => require('node:path') as typeof import('node:path'));
+import { SETTING_ROWS, valueForChild } from './table';
+import { ownFields } from './values';
 
 /** Carries a parent's options to its children as JSON, so that none of the user's variables is rewritten. */
 export const INHERITED_VARIABLE = 'PROXYWIDE_INHERITED';
@@ -38,20 +37,10 @@ export function inheritedVariables(): [name: string, value: string][] {
   return Object.entries(inherited().variables ?? {}).filter(([, value]) => typeof value === 'string');
 }
 
-/** The options that can be written as a variable, or undefined if there are none. */
+/** The value of `PROXYWIDE_INHERITED` for these options, or undefined if a child gets none of them. */
 export function serializeOptions(options: Options, variables?: Record<string, string>): string | undefined {
-  const given = Object.assign(Object.create(null), options) as Options;
-  const { proxy, httpProxy, httpsProxy, noProxy, auth, ca, timeout, sockets, proxyHeaders, lockoutGuard } =
-    given;
-  const text = JSON.stringify({
-    ...{ proxy, httpProxy, httpsProxy, noProxy, timeout, sockets, proxyHeaders, lockoutGuard, variables },
-    auth: typeof auth === 'object' && !('username' in auth) ? undefined : auth,
-    ca: typeof ca === 'string' ? portableCa(ca) : undefined,
-  });
+  const given = ownFields(options);
+  const forChild = SETTING_ROWS.map(([option, setting]) => [option, valueForChild(setting, given[option])]);
+  const text = JSON.stringify({ ...Object.fromEntries(forChild), variables });
   return text === '{}' ? undefined : text;
-}
-
-/** A `ca` setting that means the same to a child that starts in another directory. */
-export function portableCa(ca: string): string {
-  return /^(system)?$|^~|-----BEGIN/i.test(ca) ? ca : loadPath().resolve(ca);
 }

@@ -1,23 +1,14 @@
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
+import { variablesWhere } from './table';
 import { canonicalName, rawVariable } from './variables';
 
 const loadMisspelt = lazy(() => require('./misspelt') as typeof import('./misspelt'));
 
 const PREFIX = 'PROXYWIDE_';
 
-/** What may follow the prefix in a variable that a user sets. */
-const PUBLIC_NAMES = [
-  'PROXY',
-  'AUTH',
-  'LOCKOUT_GUARD',
-  'CA',
-  'HEADERS',
-  'TIMEOUT',
-  'SOCKETS',
-  'CHILDREN',
-  'RELAY_LOGIN',
-];
+/** What may follow the prefix in a variable that a user sets. The relay's login is a setting of the command alone. */
+const PUBLIC_NAMES = [...variablesWhere(() => true).map((name) => name.slice(PREFIX.length)), 'RELAY_LOGIN'];
 
 /** Those by which our processes talk to each other. */
 const PRIVATE_NAMES = ['INHERITED', 'RUN', 'REPORTED'];

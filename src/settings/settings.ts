@@ -4,17 +4,9 @@ import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
 import { proxiesBehindRelay } from './run-context';
+import { SETTINGS, type Setting } from './table';
 import { clean } from './text';
-import {
-  type Secret,
-  ownFields,
-  parseCredentials,
-  parseHeaderLines,
-  parseSocketPolicy,
-  parseSwitch,
-  parseTimeout,
-  renderHeaders,
-} from './values';
+import { type Secret, ownFields, parseCredentials, parseHeaderLines, renderHeaders } from './values';
 import {
   type Found,
   NO_PROXY_VARIABLES,
@@ -27,9 +19,6 @@ import {
 } from './variables';
 
 const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
-const loadCertificatesModule = lazy(
-  () => require('./trust/certificates') as typeof import('./trust/certificates'),
-);
 const loadNpm = lazy(() => require('./npm/npm-settings') as typeof import('./npm/npm-settings'));
 
 export interface InternalOptions extends Options {
@@ -43,7 +32,9 @@ export interface RankedSetting<Value = string> extends Found<Value> {
 
 export type ProxySource = RankedSetting<string | ProxyFunction>;
 
-const DEFAULT_TIMEOUT = 30_000;
+type Parsed<Option extends keyof Options> = ReturnType<(typeof SETTINGS)[Option]['parse']>;
+
+const DEFAULT_TIMEOUT_MS = 30_000;
 
 /**
  * Options and variables, ranked. Variables are live, so each getter reads only those that it needs,
@@ -90,6 +81,12 @@ export class Settings {
     return this.#options;
   }
 
+  /** The option, or else its variable, as its row in the table of settings parses it. */
+  get<Option extends keyof Options>(option: Option): Parsed<Option> | undefined {
+    const found = this.#find(option);
+    return found && (SETTINGS[option].parse(found.value, found.name) as Parsed<Option>);
+  }
+
   proxyFor(scheme: Scheme): ProxySource | undefined {
     const options = this.#proxyOptions;
     const secure = scheme === 'https' || scheme === 'wss';
@@ -120,7 +117,7 @@ export class Settings {
       ...expand(proxy),
       httpProxy,
       httpsProxy,
-      ...expand(variable('PROXYWIDE_PROXY')),
+      ...expand(variable(SETTINGS.proxy.variable)),
       ...PROXY_VARIABLES.map(variable),
       this.#globalAgent('HTTP_PROXY'),
       this.#globalAgent('HTTPS_PROXY'),
@@ -138,13 +135,15 @@ export class Settings {
 
   auth(): Secret | AuthFunction | undefined {
     const { auth } = this.#options;
-    return typeof auth === 'function' ? auth : this.#read('auth', 'PROXYWIDE_AUTH', parseCredentials);
+    if (typeof auth === 'function') return auth;
+    const found = this.#find('auth');
+    return found && parseCredentials(found.value, found.name);
   }
 
   /** The settings that add to the default trust, not yet read. */
   certificateSources(): Found<unknown>[] {
     return [
-      this.#read('ca', 'PROXYWIDE_CA', (value, name) => ({ name, value })),
+      this.#find('ca'),
       this.followsNpm() ? this.#npm().certificateSource() : undefined,
       Object.hasOwn(this.#globalAgent, 'certificates') ? this.#globalAgent.certificates?.() : undefined,
     ].filter((found) => found !== undefined);
@@ -164,25 +163,17 @@ export class Settings {
       sources.every(({ value }, at) => value === known.sources[at]?.value)
     )
       return known.pem;
-    const pem = sources.flatMap(({ name, value }) => loadCertificatesModule().loadCertificates(value, name));
+    const pem = sources.flatMap(({ name, value }) => SETTINGS.ca.parse(value, name));
     this.#certificates = { sources, pem };
     return pem;
   }
 
   timeout(): number {
-    return this.#read('timeout', 'PROXYWIDE_TIMEOUT', parseTimeout) ?? DEFAULT_TIMEOUT;
+    return this.get('timeout') ?? DEFAULT_TIMEOUT_MS;
   }
 
   sockets(): SocketPolicy {
-    return this.#read('sockets', 'PROXYWIDE_SOCKETS', parseSocketPolicy) ?? 'direct';
-  }
-
-  children(): boolean | undefined {
-    return this.#read('children', 'PROXYWIDE_CHILDREN', parseSwitch);
-  }
-
-  lockoutGuard(): boolean {
-    return this.#read('lockoutGuard', 'PROXYWIDE_LOCKOUT_GUARD', parseSwitch) ?? true;
+    return this.get('sockets') ?? 'direct';
   }
 
   followsNpm(): boolean {
@@ -196,7 +187,7 @@ export class Settings {
   /** `proxyHeaders` or `PROXYWIDE_HEADERS`, ready for a request head. */
   headerLines(): string {
     if (this.#headersOption !== undefined) return this.#headersOption;
-    const found = variable('PROXYWIDE_HEADERS');
+    const found = variable(SETTINGS.proxyHeaders.variable);
     if (!found) return '';
     if (this.#headersVariable?.text !== found.value)
       this.#headersVariable = { text: found.value, lines: parseHeaderLines(found.value, found.name) };
@@ -205,18 +196,15 @@ export class Settings {
 
   /** The setting for all traffic. */
   #general(): ProxySource | undefined {
-    return this.#proxyOptions.proxy ?? variable('PROXYWIDE_PROXY');
+    return this.#proxyOptions.proxy ?? variable(SETTINGS.proxy.variable);
   }
 
-  #read<T>(
-    option: keyof Options,
-    name: string,
-    parse: (value: unknown, setting: string) => T,
-  ): T | undefined {
-    const given = this.#options[option];
-    if (given !== undefined && given !== '') return parse(given, `option "${option}"`);
-    const found = variable(name);
-    return found && parse(found.value, name);
+  /** The option, or else its variable, not yet parsed. */
+  #find(option: keyof Options): Found<unknown> | undefined {
+    const value = this.#options[option];
+    if (value !== undefined && value !== '') return { name: `option "${option}"`, value };
+    const setting: Setting = SETTINGS[option];
+    return setting.variable && variable(setting.variable);
   }
 }
 

@@ -1,6 +1,6 @@
 import { configError } from '../common/errors';
 import { type Login, makeLogin, parseLogin } from './login';
-import type { Options, SocketPolicy, SocksCustomAuth } from './options';
+import type { SocketPolicy, SocksCustomAuth } from './options';
 
 /** Credentials after validation. `header` is a getter function so that `inspect` cannot show the token. */
 export interface Secret {
@@ -9,7 +9,7 @@ export interface Secret {
   socks?: SocksCustomAuth;
 }
 
-const MAX_TIMER = 2 ** 31 - 1;
+const MAX_TIMER_MS = 2 ** 31 - 1;
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 
 /** A copy of an object's own fields with no prototype, so that a polluted `Object.prototype` adds no option to it. */
@@ -19,7 +19,7 @@ export function ownFields<Fields extends object>(fields: Fields): Fields {
 
 export function parseTimeout(value: unknown, setting: string): number {
   const ms = typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
-  if (typeof ms === 'number' && ms > 0) return Math.min(ms, MAX_TIMER);
+  if (typeof ms === 'number' && ms > 0) return Math.min(ms, MAX_TIMER_MS);
   throw configError(setting, 'it must be a positive number of milliseconds, such as 30000');
 }
 
@@ -50,8 +50,8 @@ export function parseCredentials(value: unknown, setting: string): Secret {
 }
 
 /** Renders headers as lines for a request head. Those that frame the request are ours to write. */
-export function renderHeaders(headers: Options['proxyHeaders'], setting: string): string {
-  if (typeof headers !== 'object' || Array.isArray(headers)) {
+export function renderHeaders(headers: unknown, setting: string): string {
+  if (typeof headers !== 'object' || headers === null || Array.isArray(headers)) {
     throw configError(setting, 'it must be an object of header names and values');
   }
   let lines = '';

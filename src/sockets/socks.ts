@@ -2,8 +2,8 @@ import dgram from 'node:dgram';
 import { EventEmitter, once } from 'node:events';
 import { type Socket, isIP } from 'node:net';
 import { configError } from '../common/errors';
-import { decodeAddress, encodeAddress } from '../proxy/socks/address';
 import { type SocksGrant, socksRequest } from '../proxy/socks/client';
+import { decodeFrame, encodeFrame } from '../proxy/socks/frame';
 import { reachProxy } from '../proxy/tunnel/route';
 import { ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
@@ -53,9 +53,6 @@ export async function bind({ host, port = 0, ...options }: BindOptions): Promise
   return { ...address, accept: () => accepted, close };
 }
 
-/** What comes before the address in a datagram: two reserved bytes, and the number of its fragment. */
-const WHOLE_DATAGRAM = Buffer.of(0, 0, 0);
-
 export interface AssociationEvents {
   message: [data: Buffer, from: { host: string; port: number }];
   error: [error: Error];
@@ -80,11 +77,7 @@ export class Association extends EventEmitter<AssociationEvents> {
 
   /** Resolves once the datagram has left for the proxy. */
   async send(data: Uint8Array | string, port: number, host: string): Promise<void> {
-    const frame = Buffer.concat([
-      WHOLE_DATAGRAM,
-      encodeAddress(tcpTarget({ host, port })),
-      Buffer.from(data),
-    ]);
+    const frame = encodeFrame(tcpTarget({ host, port }), Buffer.from(data));
     await new Promise<void>((resolve, reject) =>
       this.#udp.send(frame, (error) => (error ? reject(error) : resolve())),
     );
@@ -95,10 +88,10 @@ export class Association extends EventEmitter<AssociationEvents> {
   }
 
   #receive(bytes: Buffer): void {
-    const from = decodeAddress(bytes, WHOLE_DATAGRAM.length);
+    const frame = decodeFrame(bytes);
     // RFC 1928 has a client that does not join fragments drop them.
-    if (typeof from !== 'string' && bytes[2] === 0)
-      this.emit('message', bytes.subarray(from.end), from.address);
+    const isWhole = bytes[2] === 0;
+    if (typeof frame !== 'string' && isWhole) this.emit('message', frame.data, frame.address);
   }
 }
 

@@ -17,6 +17,10 @@ test('doctor names each missing part, and none on a Node that has them all', asy
     'undici:request:create',
     'Socket.prototype.connect',
     'addRequest',
+    'moduleLoadList',
+    'spawn_sync',
+    'Module._cache',
+    'addCACert',
     'Node 99',
   ])
     expect(notes).toContain(part);
@@ -90,4 +94,35 @@ test("the user's own global agent and dispatcher are kept, and start-up loads ne
     [[], true, 1, true, 1],
     [true, true],
   ]);
+});
+
+test('createAgent() refuses clearly on a Node whose agents have no addRequest', async () => {
+  const error = await inChild(
+    async ({ proxywide, failure }) => {
+      delete require('node:http').Agent.prototype.addRequest;
+      return failure(Promise.resolve().then(() => proxywide.createAgent()));
+    },
+    { preload: false },
+  );
+  expect(error).toMatchObject({ code: 'ERR_PROXY_CONFIG', message: expect.stringContaining('addRequest') });
+});
+
+test('createDispatcher() works on an undici whose single files have moved', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const [status, refused] = await inChild(
+    async ({ proxywide }, { url, proxy }) => {
+      const { prototype } = require('node:module');
+      const [original, refused] = [prototype.require, []];
+      prototype.require = function (name) {
+        if (name.startsWith('undici/')) throw new Error(`moved: ${refused.push(name)}`);
+        return original.call(this, name);
+      };
+      const dispatcher = proxywide.createDispatcher({ proxy });
+      const { statusCode, body } = await dispatcher.request({ origin: url, path: '/', method: 'GET' });
+      await body.dump();
+      return [statusCode, refused.length];
+    },
+    { preload: false, input: { url: origin.http, proxy: proxy.url } },
+  );
+  expect([status, refused, origin.seen.map(proxy.carried)]).toEqual([200, 1, [true]]);
 });

@@ -44,6 +44,20 @@ const PARTS = {
     Object.freeze(Error);
   },
   'process.binding': () => delete process.binding,
+  "loader's cache"() {
+    // Node's own loader goes on reading it.
+    const Module = require('node:module');
+    const cache = Module._cache;
+    const isOurs = () => /[\\/]dist[\\/]/.test(String(new Error().stack).split('\n')[3]);
+    Object.defineProperty(Module, '_cache', { get: () => (isOurs() ? undefined : cache) });
+  },
+  addCACert() {
+    // Node's own `ca` option goes on calling it.
+    const native = Object.getPrototypeOf(require('node:tls').createSecureContext().context);
+    const { addCACert } = native;
+    const isOurs = () => /[\\/]dist[\\/]/.test(String(new Error().stack).split('\n')[3]);
+    Object.defineProperty(native, 'addCACert', { get: () => (isOurs() ? undefined : addCACert) });
+  },
   'module list': () => Object.defineProperty(process, 'moduleLoadList', { value: undefined }),
 };
 

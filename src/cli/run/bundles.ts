@@ -3,7 +3,7 @@ import { chmodSync, readFileSync, readdirSync, statSync, writeFileSync } from 'n
 import { delimiter, join } from 'node:path';
 import tls from 'node:tls';
 import { lazy } from '../../common/lazy';
-import { portableCa } from '../../settings/inherited';
+import { portableCa } from '../../settings/table';
 import { NpmSettings } from '../../settings/npm/npm-settings';
 import type { Settings } from '../../settings/settings';
 import { decodeFile, expandHome } from '../../settings/text';

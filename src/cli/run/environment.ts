@@ -3,6 +3,7 @@ import { authority } from '../../settings/host';
 import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
 import { type ProxyServer, parseProxySetting, speaksHttp } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
+import { SETTING_ROWS, variablesWhere } from '../../settings/table';
 import {
   type Environment,
   NO_PROXY_VARIABLES,
@@ -17,7 +18,8 @@ import { type RelayAccess, USERS } from './messages';
 
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
 const WITHHELD = [
-  ...['PROXYWIDE_PROXY', 'PROXYWIDE_AUTH', 'PROXYWIDE_HEADERS', INHERITED_VARIABLE, RUN_VARIABLE],
+  ...variablesWhere(({ secret }) => secret),
+  ...[INHERITED_VARIABLE, RUN_VARIABLE],
   ...['GLOBAL_AGENT_HTTP_PROXY', 'GLOBAL_AGENT_HTTPS_PROXY', 'GLOBAL_AGENT_NO_PROXY'],
   ...PROXY_VARIABLES,
   ...NO_PROXY_VARIABLES,
@@ -46,7 +48,8 @@ export function relayedEnvironment(
       ? [[name, relayUrl(relay, schemeServedBy(router, proxy), !speaksHttp(proxy))] as const]
       : [];
   });
-  // `trace` sees only what comes to the relay, but a tool with another proxy needs the exceptions.
+  // `trace` clears `no_proxy` and applies it in the relay, so that direct hosts are listed too. It cannot if a tool
+  // has another proxy, which would then get those hosts.
   const sendsAllToRelay = files.trace !== undefined && redirected.length === otherTools.length;
   return withVariables(Object.fromEntries(kept), {
     ...inBothCases({
@@ -140,7 +143,10 @@ function exceptions(router: Router, sendsAllToRelay: boolean): string {
 /** A Node program reads the rules as we do, and needs them for the `sockets` setting. */
 function optionsForNode(router: Router): string | undefined {
   const noProxy = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''];
-  const { timeout, sockets, ca } = router.settings.options();
-  const hasProxy = router.settings.proxySources().length > 0;
-  return serializeOptions({ noProxy, timeout, ca, sockets: hasProxy ? sockets : 'direct' });
+  const options = router.settings.options();
+  const notSecret = SETTING_ROWS.flatMap(([option, { secret }]) =>
+    secret ? [] : [[option, options[option]]],
+  );
+  const sockets = router.settings.proxySources().length > 0 ? options.sockets : 'direct';
+  return serializeOptions({ ...Object.fromEntries(notSecret), noProxy, sockets });
 }

@@ -30,7 +30,7 @@ export function hookChildren({ router: { settings }, afterConfigure }: Context, 
 
   const update = (): void => {
     undoVariables?.();
-    const preload = wantedPreload(() => settings.children(), launch());
+    const preload = wantedPreload(() => settings.get('children'), launch());
     parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
     if (!parent) return;
     undoVariables = setVariables(parent);

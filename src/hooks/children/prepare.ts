@@ -1,8 +1,10 @@
 import { warnOnce } from '../../common/events';
-import { INHERITED_VARIABLE, RUN_VARIABLE, portableCa, serializeOptions } from '../../settings/inherited';
+import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
 import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, parseProxySetting, proxyServer } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
+import { SETTING_ROWS, valueForChild, variablesWhere } from '../../settings/table';
+import { ownFields } from '../../settings/values';
 import {
   type Environment,
   NO_PROXY_VARIABLES,
@@ -72,7 +74,7 @@ function inheritedFor(
 /** Whether a variable of ours that holds a password is missing. The options may hold the same one. */
 function leavesOutPassword(env: Environment): boolean {
   const withLogin = PROXY_SOURCES.filter((name) => rawVariable(name)?.includes('@'));
-  return ['PROXYWIDE_AUTH', 'PROXYWIDE_HEADERS', ...withLogin].some(
+  return [...variablesWhere(({ secret }) => secret === 'whole'), ...withLogin].some(
     (name) => rawVariable(name) && !readVariable(env, name),
   );
 }
@@ -83,16 +85,20 @@ function leftOutVariables(settings: Settings, env: Environment): Record<string, 
   if (hasAny(PROXY_SOURCES)) return undefined;
   const followsNpm = variable('PROXYWIDE_PROXY')?.value.toLowerCase() === 'npm';
   const valueOf = followsNpm ? resolvedVariables(settings) : (name: string) => variable(name)?.value;
-  const read = (names: string[], convert: (value: string) => string = String): [string, string][] =>
+  const read = (names: string[], convert: (value: string) => unknown): [string, string][] =>
     names.flatMap((name) => {
       const value = valueOf(name);
-      return value ? [[name, convert(value)]] : [];
+      const converted = value && convert(value);
+      return converted ? [[name, String(converted)]] : [];
     });
   const entries = [
     ...read(PROXY_SOURCES, withoutLogins),
     ...(hasAny(EXCEPTIONS) ? [] : read(EXCEPTIONS, (list) => list.replace(/[^\s,;|]*@/g, ''))),
-    ...read(['PROXYWIDE_CA'], portableCa),
-    ...read(['PROXYWIDE_TIMEOUT', 'PROXYWIDE_SOCKETS', 'PROXYWIDE_LOCKOUT_GUARD']),
+    ...SETTING_ROWS.flatMap(([, setting]) =>
+      setting.variable && !setting.secret
+        ? read([setting.variable], (value) => valueForChild(setting, value))
+        : [],
+    ),
   ];
   return entries.length === 0 ? undefined : Object.fromEntries(entries);
 }
@@ -112,12 +118,14 @@ function resolvedVariables(settings: Settings): (name: string) => string | undef
 }
 
 function withoutPasswords(options: Options): Options {
-  const given = Object.assign(Object.create(null), options) as Options;
-  const { noProxy, ca, timeout, sockets, lockoutGuard } = given;
-  const [proxy, httpProxy, httpsProxy] = [given.proxy, given.httpProxy, given.httpsProxy].map((value) =>
-    !value || typeof value === 'function' ? undefined : withoutLogins(String(value)),
-  );
-  return { proxy, httpProxy, httpsProxy, noProxy, ca, timeout, sockets, lockoutGuard };
+  const given = ownFields(options);
+  const kept = SETTING_ROWS.map(([option, { secret }]) => {
+    const value = given[option];
+    if (!secret) return [option, value];
+    const hasUrls = secret === 'logins' && value && typeof value !== 'function';
+    return [option, hasUrls ? withoutLogins(String(value)) : undefined];
+  });
+  return Object.fromEntries(kept) as Options;
 }
 
 /** A proxy setting that leads the same way and holds no password. */

@@ -1,6 +1,7 @@
 import { ProxyError, configError } from '../../common/errors';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { type Decision, announce, isDirect } from '../../routing/decision';
+import { decisionFor } from '../../routing/explain';
 import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
 import { authority } from '../../settings/host';
@@ -62,7 +63,7 @@ function routedFetch(original: typeof fetch, router: Router, runtime: string): t
 
   const send = async (request: Request, init: RequestInit | undefined): Promise<Response> => {
     const target = targetOfUrl(new URL(request.url));
-    const decision = await router.decide(target);
+    const decision = await decisionFor(router, target);
     const [proxy, ...onward] = decision.routes[0] ?? [];
     announce(target, decision);
     const needsOurs = router.settings.auth() !== undefined || router.settings.headerLines() !== '';

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { lazy } from '../../common/lazy';
 import { Sweeper, setImmediate } from '../../common/timers';
 import { type UndiciRequest, withDialOptions } from '../../internals/undici';
 import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
@@ -10,10 +11,12 @@ import {
   dispatchByRouting,
   targetOfDispatch,
 } from '../../sockets/agents/dispatch';
+import { QueuedRequests } from '../../sockets/agents/queued-requests';
 import { RoutedPools, UndiciSockets, retire } from '../../sockets/agents/routed-pools';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
 import { type Context, runAll } from '../context';
-import { QueuedRequests } from './queued-requests';
+
+const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./connect-timeout'));
 
 /** What undici publishes before a dial, and when it has ended. */
 export interface DialMessage {
@@ -179,11 +182,13 @@ export class UndiciRouter {
   #track(origin: Origin, socket: Socket, isRouted: boolean): void {
     if (!isRouted) return;
     this.#pooled.add(this.#sockets.add(socket));
-    if (socket.connecting) origin.queued.dialled(socket);
+    if (!socket.connecting) return;
+    loadTimeout().outwaitDefaultTimeout(socket);
+    origin.queued.dialled(socket);
   }
 }
 
-const SWEEP_EVERY = 1000;
+const SWEEP_INTERVAL_MS = 1000;
 
 /** What we know of undici's traffic to one origin, over all its dispatchers. */
 class Origin {
@@ -225,7 +230,7 @@ class Origin {
 /** The origins in use. One with no request and no connection is forgotten within a second. */
 export class Origins {
   readonly #byUrl = new Map<string, Origin>();
-  readonly #sweeper = new Sweeper(SWEEP_EVERY, () => this.#sweep());
+  readonly #sweeper = new Sweeper(SWEEP_INTERVAL_MS, () => this.#sweep());
 
   /** Undefined for text that is no URL. A client takes any as the origin of a request, since it has its own. */
   get(written: string | URL | undefined): Origin | undefined {

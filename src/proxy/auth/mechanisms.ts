@@ -3,8 +3,7 @@ import { type Login, parseBasic } from '../../settings/login';
 import type { Secret } from '../../settings/values';
 import type { Challenge, Handshake, RequestLine } from './challenges';
 
-const loadKerberos = lazy(() => require('./system-login') as typeof import('./system-login'));
-const loadSignOn = lazy(() => require('./system-login') as typeof import('./system-login'));
+const loadSystem = lazy(() => require('./system-login') as typeof import('./system-login'));
 const loadNtlm = lazy(() => require('./ntlm') as typeof import('./ntlm'));
 const loadSpnego = lazy(() => require('./spnego') as typeof import('./spnego'));
 const loadDigest = lazy(() => require('./digest') as typeof import('./digest'));
@@ -42,10 +41,10 @@ export function mechanismsFor(challenges: Challenge[], secret: Secret, proxyHost
   };
 
   const ticketAccount = process.platform === 'win32' ? LOGGED_ON_USER : undefined;
-  add('kerberos', negotiate, ticketAccount, () => loadKerberos().kerberosHandshake(proxyHost));
+  add('kerberos', negotiate, ticketAccount, () => loadSystem().kerberosHandshake(proxyHost));
   if (!login) {
-    if (!(negotiate ?? ntlm) || !loadSignOn().couldSignOn()) return found;
-    const { signOnHandshake } = loadSignOn();
+    if (!(negotiate ?? ntlm) || !loadSystem().couldSignOn()) return found;
+    const { signOnHandshake } = loadSystem();
     add('sign-on by Negotiate', negotiate, LOGGED_ON_USER, () => signOnHandshake('Negotiate', proxyHost));
     add('sign-on by NTLM', ntlm, LOGGED_ON_USER, () => signOnHandshake('NTLM', proxyHost));
     return found;

@@ -2,7 +2,7 @@ import { type ProxyError, messageOf } from '../../common/errors';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-setting';
 import type { Secret } from '../../settings/values';
-import { failure } from '../tunnel/failures';
+import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
 import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
@@ -258,8 +258,7 @@ class LoginReport {
 
   #remedy(): string {
     const mechanisms = [...this.#mechanisms];
-    if (mechanisms.join() === 'kerberos')
-      return 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
+    if (mechanisms.join() === 'kerberos') return CHECK_TICKET;
     if (mechanisms.some((name) => name.startsWith('sign-on')))
       return 'It did not take the logged-on Windows user; log on anew, or put DOMAIN\\user:password in PROXYWIDE_AUTH';
     if (this.#schemes.size > 0)

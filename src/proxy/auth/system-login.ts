@@ -1,8 +1,13 @@
 import nodeModule from 'node:module';
 import { join } from 'node:path';
+import satisfies from 'semver/functions/satisfies';
 import { codeOf, messageOf } from '../../common/errors';
+import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import type { Handshake, Offer } from './challenges';
+
+/** The versions of the optional packages that we work with, as `peerDependencies` has them. */
+export const PEER_RANGES = { kerberos: '>=2', 'win-sso': '>=1.3' };
 
 const loadKerberos = lazy(() => loadPeer<Kerberos>('kerberos'));
 const loadWinSso = lazy(() => loadPeer<WinSso>('win-sso'));
@@ -144,7 +149,7 @@ function systemOffer(scheme: string, token: string, continues: boolean): Offer {
 type Peer<Exports> = Exports | 'missing' | 'broken';
 
 /** Loads an optional package from beside this one, or else the program. Not by `require`, which a bundler would follow. */
-function loadPeer<Exports extends object>(name: string): Peer<Exports> {
+function loadPeer<Exports extends object>(name: keyof typeof PEER_RANGES): Peer<Exports> {
   const bases = [
     typeof __filename === 'string' && __filename,
     process.argv[1],
@@ -152,13 +157,29 @@ function loadPeer<Exports extends object>(name: string): Peer<Exports> {
   ];
   for (const base of bases.filter((path) => typeof path === 'string')) {
     try {
-      return nodeModule.createRequire(base)(name) as Exports;
+      const load = nodeModule.createRequire(base);
+      const peer = load(name) as Exports;
+      warnIfOutOfRange(name, load);
+      return peer;
     } catch (error) {
       const isMissing = messageOf(error).includes(`Cannot find module '${name}'`);
       if (!isMissing && codeOf(error) !== 'ERR_INVALID_ARG_VALUE') return 'broken';
     }
   }
   return 'missing';
+}
+
+/** A package manager checks a peer beside us, but not one that we find beside the program. It may still work. */
+function warnIfOutOfRange(name: keyof typeof PEER_RANGES, load: NodeJS.Require): void {
+  let version: string;
+  try {
+    ({ version } = load(`${name}/package.json`) as { version: string });
+  } catch {
+    return;
+  }
+  const range = PEER_RANGES[name];
+  if (!satisfies(version, range, { includePrerelease: true }))
+    warnOnce(`${name} ${version} is outside the supported range ${range}. Run "npm install ${name}@latest".`);
 }
 
 /** Says what to do about a package that cannot be had. */

@@ -5,16 +5,9 @@ import { type Address, canonicalHost } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-setting';
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import { encodeAddress, ipv4Bytes } from './address';
+import { type CommandName, SocksCommand } from './command';
 import { logInToSocks5, socksCredentials } from './login';
-import { SocksWire, brokenSocks, socksRefusal } from './wire';
-
-const COMMANDS = { connect: 1, bind: 2, associate: 3 };
-const GRANTED = { socks4: 90, socks5: 0 };
-/** In SOCKS4a, this address says that a name follows. */
-const NAME_FOLLOWS = [0, 0, 0, 1];
-
-type SocksCommand = keyof typeof COMMANDS;
+import { SocksWire } from './wire';
 
 export interface SocksGrant {
   /** The connection that the proxy granted the request on: the one given, unless it had to be replaced. */
@@ -33,7 +26,7 @@ export async function socksRequest(
   attempt: RouteAttempt,
   socket: Socket,
   proxy: ProxyServer,
-  command: SocksCommand,
+  name: CommandName,
   destination: Address,
   reconnect?: () => Promise<Socket>,
 ): Promise<SocksGrant> {
@@ -42,47 +35,21 @@ export async function socksRequest(
   const address = { host, port: destination.port };
   attempt.waitingFor = 'did not finish the SOCKS handshake';
   let wire = new SocksWire(attempt, socket);
+  let command: SocksCommand;
   if (proxy.scheme.startsWith('socks4')) {
-    wire.write(socks4Request(command, address, credentials.login?.username ?? ''));
+    command = new SocksCommand(wire, 4, name, address, credentials.login?.username);
     await wire.expectVersion(4);
-    return grant(wire, readSocks4Reply, command === 'bind');
+  } else {
+    wire = await logInToSocks5(wire, proxy, credentials, reconnect);
+    command = new SocksCommand(wire, 5, name, address);
   }
-  wire = await logInToSocks5(wire, proxy, credentials, reconnect);
-  wire.write(Buffer.of(5, COMMANDS[command], 0), encodeAddress(address));
-  return grant(wire, readSocks5Reply, command === 'bind');
+  return grant(wire, command, name === 'bind');
 }
 
-async function grant(
-  wire: SocksWire,
-  readReply: (wire: SocksWire) => Promise<Address>,
-  hasSecondReply: boolean,
-): Promise<SocksGrant> {
-  const address = await readReply(wire);
+async function grant(wire: SocksWire, command: SocksCommand, hasSecondReply: boolean): Promise<SocksGrant> {
+  const address = await command.reply();
   if (!hasSecondReply) wire.putBack();
-  return { socket: wire.socket, address, next: () => grant(wire, readReply, false) };
-}
-
-function socks4Request(command: SocksCommand, { host, port }: Address, user: string): Buffer {
-  const isAddress = isIP(host) === 4;
-  return Buffer.concat([
-    Buffer.of(4, COMMANDS[command], port >> 8, port & 0xff, ...(isAddress ? ipv4Bytes(host) : NAME_FOLLOWS)),
-    Buffer.from(isAddress ? `${user}\0` : `${user}\0${host}\0`),
-  ]);
-}
-
-async function readSocks4Reply(wire: SocksWire): Promise<Address> {
-  const reply = (await wire.read(2)).readUInt8(1);
-  if (reply !== GRANTED.socks4) throw socksRefusal(wire.attempt, 4, reply);
-  const rest = await wire.read(6);
-  return { host: rest.subarray(2).join('.'), port: rest.readUInt16BE(0) };
-}
-
-async function readSocks5Reply(wire: SocksWire): Promise<Address> {
-  const head = await wire.read(2);
-  if (head[1] !== GRANTED.socks5) throw socksRefusal(wire.attempt, 5, head.readUInt8(1));
-  if (head[0] !== 5) throw brokenSocks(wire.attempt, 'its reply is not of version 5');
-  await wire.read(1);
-  return wire.readAddress();
+  return { socket: wire.socket, address, next: () => grant(wire, command, false) };
 }
 
 /** `socks4` and `socks5` resolve names here. `socks4a` and `socks5h` leave that to the proxy. */

@@ -1,6 +1,6 @@
 import { type ProxyError, codeOf, messageOf } from '../../common/errors';
 import { type KerberosClient, startContext } from '../auth/system-login';
-import { failure } from '../tunnel/failures';
+import { CHECK_TICKET, failure } from '../tunnel/failures';
 import type { ProxyMemory } from '../tunnel/memory';
 import { type SocksWire, brokenSocks } from './wire';
 
@@ -14,7 +14,6 @@ const MAX_TOKEN = 0xffff;
 const MAX_ROUNDS = 10;
 const ASK_FOR_OTHER_WAY =
   "Ask its administrator to allow GSSAPI with no protection in NEC's form, or a password";
-const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
 
 /** False if the proxy took the ticket, and then ended the connection at our protection level. */
 export async function logInByGssapi(

@@ -2,7 +2,7 @@ import { ProxyError, codeOf } from '../../common/errors';
 import { type Address, canonicalHost } from '../../settings/host';
 import { Login } from '../../settings/login';
 import { socksReplyOf } from '../tunnel/failures';
-import { decodeAddress } from './address';
+import { decodeFrame } from './frame';
 
 /** A client's CONNECT request. */
 export interface SocksAsk extends Address {
@@ -91,7 +91,7 @@ export class SocksHandshake {
 
   #readRequest(): SocksOutcome {
     const [version, command] = this.#bytes;
-    const decoded = decodeAddress(this.#bytes, 3);
+    const decoded = decodeFrame(this.#bytes);
     if (decoded === 'incomplete') return decoded;
     if (version !== SOCKS_VERSION) return this.#refuse(reply(GENERAL_FAILURE));
     if (decoded === 'invalid') return this.#refuse(reply(BAD_ADDRESS_TYPE));
@@ -99,7 +99,7 @@ export class SocksHandshake {
     const host = canonicalHost(decoded.address.host);
     const { port } = decoded.address;
     if (host === undefined || port === 0) return this.#refuse(reply(HOST_UNREACHABLE));
-    return { host, port, login: this.#login, early: this.#bytes.subarray(decoded.end) };
+    return { host, port, login: this.#login, early: decoded.data };
   }
 
   /** The offset after a field that starts with its own length. Infinity until that has come. */

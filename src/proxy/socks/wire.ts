@@ -1,10 +1,8 @@
 import type { Socket } from 'node:net';
 import type { ProxyError } from '../../common/errors';
-import type { Address } from '../../settings/host';
 import { failure, notAProxy, protocolFailure } from '../tunnel/failures';
 import { receive } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import { decodeAddress } from './address';
 
 /** A connection to a SOCKS proxy during the handshake. It reads no byte too many, however they are cut up. */
 export class SocksWire {
@@ -34,18 +32,6 @@ export class SocksWire {
     const bytes = this.#unread.subarray(0, size);
     this.#unread = this.#unread.subarray(size);
     return bytes;
-  }
-
-  async readAddress(): Promise<Address> {
-    for (;;) {
-      const decoded = decodeAddress(this.#unread, 0);
-      if (decoded === 'invalid') throw brokenSocks(this.attempt, 'its reply has an unknown address type');
-      if (decoded !== 'incomplete') {
-        this.#unread = this.#unread.subarray(decoded.end);
-        return decoded.address;
-      }
-      await this.#more();
-    }
   }
 
   /** Leaves what came after the handshake in the socket, for whoever reads it next. */

@@ -4,6 +4,9 @@ import { authority } from '../../settings/host';
 import { describeRoute } from '../../settings/proxy-setting';
 import type { RouteAttempt } from './route-attempt';
 
+/** The remedy for a Kerberos login that failed, over HTTP or SOCKS. */
+export const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
+
 interface Extra {
   statusCode?: number;
   cause?: unknown;

@@ -77,7 +77,7 @@ function accountsAt(proxyUrl: string): Accounts {
 
 /** The lockout guard of a login at a proxy. Undefined if the guard is turned off. */
 export function guardFor(settings: Settings, proxy: ProxyServer, account: string): LockoutGuard | undefined {
-  if (!settings.lockoutGuard()) return undefined;
+  if (settings.get('lockoutGuard') === false) return undefined;
   const { guards } = memoryOf(settings, proxy).accounts;
   return guards.get(account) ?? guards.set(account, new LockoutGuard());
 }

@@ -4,7 +4,7 @@ import { lazy } from '../../common/lazy';
 import { sharedLookup } from '../../common/lookup';
 import { dialUnrouted } from '../../common/own-dial';
 import { whenQuiescent } from '../../common/quiescence';
-import { monotonicNow } from '../../common/timers';
+import { monotonicNow, setImmediate } from '../../common/timers';
 import type { Routing } from '../../routing/decision';
 import { type Address, authority } from '../../settings/host';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-setting';
@@ -61,8 +61,9 @@ async function through(attempt: RouteAttempt, index: number, destination: Addres
   if (speaksHttp(proxy)) {
     socket = await httpConnect(attempt, await reach(), proxy, destination, reach);
   } else {
-    const { socksRequest } = loadSocks();
-    ({ socket } = await socksRequest(attempt, await reach(), proxy, 'connect', destination, reach));
+    // The `socks` package loads while the TCP handshake is under way.
+    const [first, { socksRequest }] = await Promise.all([reach(), new Promise(setImmediate).then(loadSocks)]);
+    ({ socket } = await socksRequest(attempt, first, proxy, 'connect', destination, reach));
     attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
   await quiescence(attempt, socket);

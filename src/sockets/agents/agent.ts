@@ -1,6 +1,7 @@
 import type { ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
+import { configError } from '../../common/errors';
 import { OWN_DIAL } from '../../common/own-dial';
 import { isCalledFrom } from '../../internals/callers';
 import { ADD_REQUEST, type AddRequest, addRequestOf } from '../../internals/http';
@@ -86,6 +87,11 @@ class RoutingAgent extends https.Agent {
 
 /** @internal */
 export function createAgent(all: AgentOptions = {}): https.Agent {
+  if (!addRequestOf(https.Agent.prototype))
+    throw configError(
+      'createAgent()',
+      "this runtime's agents lack addRequest; use createDispatcher() or bootstrap()",
+    );
   const [ours, theirs] = splitOptions(all);
   // Certificates given whole replace the trust in targets, as on any Agent. A path can only be ours.
   const isWhole = [all.ca ?? ''].flat().every((ca) => typeof ca !== 'string' || ca.includes('-----BEGIN'));

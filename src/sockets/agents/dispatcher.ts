@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type * as undici from 'undici';
+import { noticingRequests } from '../../internals/undici';
 import { Agent, Client, Pool, buildConnector, dispatcherMethods } from '../../internals/undici-files';
 import { Router } from '../../routing/router';
 import { isSecure } from '../../routing/target';
@@ -10,6 +11,7 @@ import type { DialContext, DialOptions } from '../dial-context';
 import { Dialer } from '../dialer';
 import { isHeld } from '../hold';
 import { type DispatchOptions, KeyedOrigin, dispatchByRouting, targetOfDispatch } from './dispatch';
+import { QueuedRequests } from './queued-requests';
 import { RoutedPools, UndiciSockets } from './routed-pools';
 
 /** The options of `bootstrap()` and of undici's `Agent`. `connect` holds the TLS options for targets. */
@@ -88,7 +90,7 @@ function routedPool(
   let connector: ((params: object, callback: undici.buildConnector.Callback) => Socket) | undefined;
 
   const factory = (): undici.Client => {
-    let waiting: EarlyStart | undefined;
+    const queued = new QueuedRequests();
     const connect: undici.buildConnector.connector = (params, callback) => {
       const socket = dialer.dial(dial, isSecure(dial.target.scheme), given, (held) => {
         connector ??= buildConnector({
@@ -97,15 +99,14 @@ function routedPool(
         } as undici.buildConnector.BuildOptions) as unknown as NonNullable<typeof connector>;
         return connector({ ...params, hostname: held.host }, callback);
       });
-      if (isHeld(socket))
-        waiting?.start((error) => socket.connecting && client.stats.size <= 1 && socket.destroy(error));
-      waiting = undefined;
+      if (isHeld(socket)) queued.dialled(socket);
     };
     const client = new Client(origin, { ...options, allowH2, connect });
     const dispatch = client.dispatch.bind(client);
     client.dispatch = (request, handler): boolean => {
-      waiting = client.stats.connected ? undefined : EarlyStart.for(request, handler);
-      return dispatch({ ...request, origin }, waiting?.handler ?? handler);
+      const send = (): boolean => dispatch({ ...request, origin }, handler);
+      queued.sweep();
+      return client.stats.connected ? send() : noticingRequests((made) => queued.add(made), send);
     };
     return client;
   };
@@ -116,59 +117,4 @@ function routedPool(
 export function createDispatcher(all: DispatcherOptions = {}): Dispatcher {
   const [ours, theirs] = splitOptions(all);
   return new RoutingDispatcher(new Router(new Settings(ours)), theirs) as unknown as Dispatcher;
-}
-
-type Abort = (reason?: Error) => void;
-
-/**
- * Lets fetch, or a request with a signal, be aborted while its tunnel is made. undici offers a handler its abort
- * function only once there is a connection, which would leave the set-up running. The handler still starts once.
- */
-class EarlyStart {
-  /** What undici gets in place of the request's own handler. */
-  readonly handler: Handler;
-  readonly #own: Handler;
-  #abort: Abort | undefined;
-  #hasFailed = false;
-
-  static for(request: undici.Dispatcher.DispatchOptions, handler: Handler): EarlyStart | undefined {
-    const { signal, headers } = request as { signal?: unknown; headers?: object };
-    const canAbort = Boolean(signal) || Object.hasOwn(headers ?? {}, 'sec-fetch-mode');
-    return canAbort && handler.onConnect ? new EarlyStart(handler) : undefined;
-  }
-
-  private constructor(own: Handler) {
-    this.#own = own;
-    const ours: Handler = {
-      onConnect: (abort) => this.#connected(abort),
-      onError: (error) => this.#fail(error),
-    };
-    this.handler = new Proxy(own, {
-      get(_, name): unknown {
-        const value: unknown = Reflect.get(Object.hasOwn(ours, name) ? ours : own, name);
-        return typeof value === 'function' ? value.bind(own) : value;
-      },
-    });
-  }
-
-  /** `giveUp` is called if the request is aborted before it has a connection. */
-  start(giveUp: (error: Error) => unknown): void {
-    this.#abort = (reason): void => {
-      const error = new Error('Request aborted', { cause: reason });
-      process.nextTick(() => (this.#fail(reason ?? error), giveUp(error)));
-    };
-    this.#own.onConnect?.((reason) => this.#abort?.(reason));
-  }
-
-  #connected(abort: Abort): void {
-    if (this.#hasFailed) abort();
-    else if (this.#abort) this.#abort = abort;
-    else this.#own.onConnect?.(abort);
-  }
-
-  #fail(error: Error): void {
-    if (this.#hasFailed) return;
-    this.#hasFailed = true;
-    this.#own.onError?.(error);
-  }
 }

@@ -6,7 +6,7 @@ const { parseProxyUrl } = require('../../../src/settings/proxy-setting');
 const { Settings } = require('../../../src/settings/settings');
 const { RouteAttempt } = require('../../../src/proxy/tunnel/route-attempt');
 const { socksRequest } = require('../../../src/proxy/socks/client');
-const { decodeAddress, encodeAddress } = require('../../../src/proxy/socks/address');
+const { decodeFrame, encodeFrame } = require('../../../src/proxy/socks/frame');
 const { inChild } = require('../../support/child');
 const { startOrigin } = require('../../support/origin');
 const { startSocks } = require('../../support/proxy');
@@ -43,6 +43,7 @@ const shortIpv6 = fc.ipV6().map((host) => new URL(`http://[${host}]`).hostname.s
 const anyAddress = address(fc.oneof(fc.ipV4(), shortIpv6, fc.domain()));
 const cuts = fc.array(fc.nat(60), { maxLength: 12 });
 
+const encodeAddress = (named) => encodeFrame(named, Buffer.alloc(0)).subarray(3);
 const reply4 = ({ host, port }) => Buffer.of(0, 90, port >> 8, port & 255, ...host.split('.').map(Number));
 const reply5 = (named) => Buffer.concat([Buffer.of(5, 0, 0), encodeAddress(named)]);
 const exchange = (prefix, opening, reply, addresses) =>
@@ -52,7 +53,8 @@ const exchange = (prefix, opening, reply, addresses) =>
       ...(command === 'bind' ? [reply(other)] : []),
       reply(named),
     ]);
-    return { prefix, command, named, bytes };
+    const saysNothing = reply === reply4 && command === 'connect';
+    return { prefix, command, named: saysNothing ? { host: '0.0.0.0', port: 0 } : named, bytes };
   });
 const exchanges = fc.oneof(
   exchange('socks4a://ada@', [], reply4, address(fc.ipV4())),
@@ -72,9 +74,11 @@ test.each([
 test('an address is read back as it was written, and not before it is whole', () => {
   fc.assert(
     fc.property(anyAddress, (named) => {
-      const bytes = encodeAddress(named);
-      expect(decodeAddress(bytes, 0)).toEqual({ address: named, end: bytes.length });
-      expect(decodeAddress(bytes.subarray(0, -1), 0)).toBe('incomplete');
+      const data = Buffer.of(7);
+      const bytes = encodeFrame(named, data);
+      expect(decodeFrame(bytes)).toEqual({ address: named, data });
+      for (let size = 0; size < bytes.length - 1; size++)
+        expect(decodeFrame(bytes.subarray(0, size))).toBe('incomplete');
     }),
   );
 });

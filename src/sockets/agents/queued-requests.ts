@@ -1,8 +1,5 @@
 import type { Socket } from 'node:net';
-import { Deadline } from '../../common/deadline';
-import { codeOf } from '../../common/errors';
-import type { Undo } from '../../common/patch';
-import { monotonicNow, setImmediate } from '../../common/timers';
+import { setImmediate } from '../../common/timers';
 import {
   type UndiciRequest,
   awaitsConnection,
@@ -10,7 +7,6 @@ import {
   hasUndicisHandler,
   startEarly,
 } from '../../internals/undici';
-import { isTls } from '../../sockets/hold';
 
 /**
  * The requests to one origin that undici has no connection for yet, and the routed dials that they wait for.
@@ -42,11 +38,7 @@ export class QueuedRequests {
   }
 
   dialled(socket: Socket): void {
-    const undo = outwaitDefaultTimeout(socket);
-    const done = (): void => {
-      undo();
-      this.#dials.delete(socket.off('connect', done).off('close', done));
-    };
+    const done = (): void => void this.#dials.delete(socket.off('connect', done).off('close', done));
     this.#dials.add(socket.on('connect', done).on('close', done));
 
     const fresh = this.#fresh.splice(0).filter(awaitsConnection);
@@ -79,34 +71,4 @@ export class QueuedRequests {
     for (const socket of waiting === 0 ? this.#dials : spare)
       socket.destroy(new Error('Request aborted', { cause }));
   }
-}
-
-const DEFAULT_LIMIT = 10_000;
-
-/**
- * Makes undici's default limit for a connection wait for the tunnel, which has a limit of its own. It would cut
- * failover short and hide our error. Any other limit is the caller's, and holds. Undo it when the socket connects.
- */
-function outwaitDefaultTimeout(socket: Socket): Undo {
-  const started = monotonicNow();
-  const { destroy } = socket;
-  const value = (error?: Error): Socket => {
-    if (!socket.connecting || !isDefaultTimeout(error, monotonicNow() - started))
-      return destroy.call(socket, error);
-    if (!isTls(socket)) return socket;
-    return socket.once('connect', () => {
-      const deadline = new Deadline(DEFAULT_LIMIT, () => socket.destroy(error)).unref();
-      socket.once('secureConnect', () => deadline.clear());
-    });
-  };
-  Object.defineProperty(socket, 'destroy', { value, writable: true, configurable: true });
-  // Not `delete`, after which V8 would keep the socket's fields in a dictionary and slow each request on it.
-  return () => void (socket.destroy === value && (socket.destroy = destroy));
-}
-
-function isDefaultTimeout(error: Error | undefined, elapsed: number): boolean {
-  if (codeOf(error) !== 'UND_ERR_CONNECT_TIMEOUT') return false;
-  // Early releases of version 6 do not name the limit, and their timer is coarse.
-  const named = /timeout: (\d+)ms/.exec(error?.message ?? '')?.[1];
-  return Math.abs(Number(named ?? elapsed) - DEFAULT_LIMIT) <= (named ? 0 : 1000);
 }

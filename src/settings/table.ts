@@ -1,0 +1,87 @@
+// The table of settings. Validation, the known variables, what children inherit and what `run` withholds all come
+// from it. A new setting needs a field in `Options`, a row here, and `settings.get()` where it is used.
+import { configError } from '../common/errors';
+import { lazy } from '../common/lazy';
+import type { Options } from './options';
+import { parseProxySetting } from './proxy-setting';
+import { clean } from './text';
+import { parseCredentials, parseSocketPolicy, parseSwitch, parseTimeout, renderHeaders } from './values';
+
+const loadPath = lazy(() => require('node:path') as typeof import('node:path'));
+const loadTrust = lazy(() => require('./trust/certificates') as typeof import('./trust/certificates'));
+
+export interface Setting {
+  /** The variable that serves when the option is not given. */
+  readonly variable?: `PROXYWIDE_${string}`;
+  /** Reads a value, or throws `ERR_PROXY_CONFIG`. `name` is the option's or the variable's, for that error. */
+  readonly parse: (value: unknown, name: string) => unknown;
+  /** What a process that is not trusted with passwords must not get: the whole value, or the logins in its URLs. */
+  readonly secret?: 'whole' | 'logins';
+  /** Whether children and workers get it. A function gives the value for them, or undefined for none. */
+  readonly inherited: boolean | ((value: unknown) => unknown);
+}
+
+export const SETTINGS = {
+  proxy: { variable: 'PROXYWIDE_PROXY', parse: checkProxyOrFunction, secret: 'logins', inherited: true },
+  httpProxy: { parse: checkProxy, secret: 'logins', inherited: true },
+  httpsProxy: { parse: checkProxy, secret: 'logins', inherited: true },
+  noProxy: { parse: checkList, inherited: true },
+  auth: { variable: 'PROXYWIDE_AUTH', parse: checkAuth, secret: 'whole', inherited: portableAuth },
+  lockoutGuard: { variable: 'PROXYWIDE_LOCKOUT_GUARD', parse: parseSwitch, inherited: true },
+  ca: { variable: 'PROXYWIDE_CA', parse: parseCertificates, inherited: portableCa },
+  timeout: { variable: 'PROXYWIDE_TIMEOUT', parse: parseTimeout, inherited: true },
+  sockets: { variable: 'PROXYWIDE_SOCKETS', parse: parseSocketPolicy, inherited: true },
+  children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: false },
+  proxyHeaders: { variable: 'PROXYWIDE_HEADERS', parse: renderHeaders, secret: 'whole', inherited: true },
+  proxyTls: { parse: checkTlsOptions, secret: 'whole', inherited: false },
+} as const satisfies Record<keyof Options, Setting>;
+
+export const SETTING_ROWS = Object.entries(SETTINGS) as [keyof Options, Setting][];
+
+/** The variables of the settings that pass `test`. */
+export function variablesWhere(test: (setting: Setting) => unknown): string[] {
+  return SETTING_ROWS.flatMap(([, setting]) => (setting.variable && test(setting) ? [setting.variable] : []));
+}
+
+/** The value that a child gets for a setting. Undefined if it gets none. */
+export function valueForChild({ inherited }: Setting, value: unknown): unknown {
+  if (value === undefined || !inherited) return undefined;
+  return inherited === true ? value : inherited(value);
+}
+
+function checkProxy(value: unknown, name: string): void {
+  if (typeof value !== 'string' && !(value instanceof URL)) throw configError(name, 'it must be a proxy URL');
+  if (clean(String(value)) !== '') parseProxySetting(String(value), name);
+}
+
+function checkProxyOrFunction(value: unknown, name: string): void {
+  if (typeof value !== 'function') checkProxy(value, name);
+}
+
+function checkList(value: unknown, name: string): void {
+  if ([value].flat().some((entry) => typeof entry !== 'string'))
+    throw configError(name, 'it must be a string or an array of strings');
+}
+
+function checkAuth(value: unknown, name: string): void {
+  if (typeof value !== 'function' && value !== '') parseCredentials(value, name);
+}
+
+function checkTlsOptions(value: unknown, name: string): void {
+  if (typeof value !== 'object') throw configError(name, 'it must be an object of TLS options');
+}
+
+function parseCertificates(value: unknown, name: string): string[] {
+  return loadTrust().loadCertificates(value, name);
+}
+
+/** A login as JSON can carry it. A SOCKS method of the program's own has functions in it. */
+function portableAuth(auth: unknown): unknown {
+  return typeof auth === 'object' && !('username' in Object(auth)) ? undefined : auth;
+}
+
+/** A `ca` setting that means the same to a child that starts in another directory. */
+export function portableCa(ca: unknown): string | undefined {
+  if (typeof ca !== 'string') return undefined;
+  return /^(system)?$|^~|-----BEGIN/i.test(ca) ? ca : loadPath().resolve(ca);
+}

@@ -1,0 +1,75 @@
+'use strict';
+const semver = require('semver');
+const fc = require('../support/fast-check');
+const { engines, peerDependencies } = require('../../package.json');
+const { TESTED_RELEASES, isTested } = require('../../src/internals/release');
+const { PEER_RANGES } = require('../../src/proxy/auth/system-login');
+const { inChild } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { rawServer, temporaryDirectory } = require('../support/resources');
+
+test.each([
+  ['20.18.0', false],
+  ['20.18.1', true],
+  ['21.7.3', false],
+  ['22.0.0', true],
+  ['23.11.0', false],
+  ['25.2.0', false],
+  ['26.1.0', true],
+  ['26.0.0-nightly20260101', false],
+  ['27.0.0', false],
+])('Node %s is tested: %s', (version, expected) => {
+  expect(isTested(version)).toBe(expected);
+});
+
+test('the quick answer is the one that semver gives', () => {
+  const parts = fc.tuple(fc.integer({ min: 0, max: 30 }), fc.nat(25), fc.nat(3));
+  fc.assert(
+    fc.property(parts, (numbers) => {
+      const version = numbers.join('.');
+      expect(isTested(version)).toBe(semver.satisfies(version, TESTED_RELEASES));
+    }),
+  );
+});
+
+test('the ranges in the code are those of package.json', () => {
+  expect(PEER_RANGES).toEqual(peerDependencies);
+  expect(semver.minVersion(TESTED_RELEASES).version).toBe(semver.minVersion(engines.node).version);
+});
+
+test.each([
+  ['24.1.0', []],
+  ['25.1.0', ['semver']],
+])('start-up on Node %s loads the packages %j', async (version, expected) => {
+  const preload = `Object.defineProperty(process.versions, 'node', { value: '${version}' });`;
+  const loaded = await inChild(
+    async () =>
+      ['semver', 'socks', 'proxy-from-env', 'undici'].filter((name) =>
+        Object.keys(require.cache).some((file) => file.includes(`/node_modules/${name}/`)),
+      ),
+    { flags: ['-r', `${temporaryDirectory({ 'a.js': preload })}/a.js`], env: { ALL_PROXY: 'socks5h://a:1' } },
+  );
+  expect(loaded).toEqual(expected);
+});
+
+test.each([
+  ['1.1.7', [expect.stringContaining('kerberos 1.1.7 is outside the supported range >=2')]],
+  ['2.2.0', []],
+])('kerberos %s gives the warnings %j', async (version, expected) => {
+  const origin = await startOrigin();
+  const proxy = await rawServer((socket) => socket.on('data', () => socket.end(Buffer.of(5, 0xff))));
+  const files = { 'kerberos/index.js': '', 'kerberos/package.json': JSON.stringify({ version }) };
+  const warnings = await inChild(
+    async ({ http, failure }, url) => {
+      const heard = [];
+      process.removeAllListeners('warning').on('warning', ({ message }) => heard.push(message));
+      await failure(http(url));
+      return heard;
+    },
+    {
+      env: { ALL_PROXY: `socks5h://${proxy.address}`, NODE_PATH: temporaryDirectory(files) },
+      input: origin.http,
+    },
+  );
+  expect(warnings).toEqual(expected);
+});
