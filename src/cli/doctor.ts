@@ -1,17 +1,19 @@
 import { subscribe } from 'node:diagnostics_channel';
 import http, { type IncomingMessage } from 'node:http';
 import { type Socket, isIP } from 'node:net';
-import type { Duplex } from 'node:stream';
+import { Duplex, PassThrough } from 'node:stream';
 import type { DetailedPeerCertificate } from 'node:tls';
 import { Deadline } from '../common/deadline';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { OWN_DIAL } from '../common/own-dial';
 import { excuseUnreadBytes } from '../internals/handle';
 import { describeMissingParts } from '../internals/missing-parts';
+import { DuplexEnd } from '../proxy/forward/duplex-end';
+import type { Destination } from '../proxy/forward/ends';
 import { Forwarder } from '../proxy/forward/forwarder';
 import { describeStatus } from '../proxy/tunnel/failures';
 import { openTunnel, ready } from '../proxy/tunnel/route';
-import type { ConnectParams } from '../proxy/tunnel/route-attempt';
+import { type ConnectParams, ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import type { Decision } from '../routing/decision';
 import { describePacUrl } from '../routing/pac/error';
@@ -27,7 +29,6 @@ import {
   trustRemedy,
 } from '../settings/trust/remedy';
 import { secure } from '../settings/trust/secure';
-import { DuplexClient } from './duplex-client';
 import { UsageError, paint, parseUrlArgument, print, printJson, printable, shownUrl } from './output';
 import { findTraps } from './traps';
 
@@ -152,11 +153,11 @@ class Checkup {
     };
     const params = { settings, target, onStep };
     if (isForwarded) {
-      const client = new DuplexClient();
-      client.use(new Forwarder(client, () => ({ params, routing })));
-      return this.#request((this.#socket = client.stream), true);
+      this.#socket = forwardedStream({ params, routing });
+      return this.#request(this.#socket, true);
     }
-    const tunnel = (this.#socket = await openTunnel(new ConnectionSetup(params), routing));
+    const tunnel = await openTunnel(new ConnectionSetup(params), routing);
+    this.#socket = tunnel;
     if (target.scheme === 'tcp') return;
     if (isSecure(target.scheme)) await this.#handshake(tunnel);
     await this.#request(this.#socket, false);
@@ -171,7 +172,8 @@ class Checkup {
       { rejectUnauthorized: false },
       this.#router.settings.certificates(),
     );
-    this.#limit((this.#socket = excuseUnreadBytes(socket)));
+    this.#socket = excuseUnreadBytes(socket);
+    this.#limit(socket);
     await ready(socket, 'secureConnect');
     const issuer = issuerOf(socket.getPeerCertificate(true));
     if (socket.authorized)
@@ -199,8 +201,8 @@ class Checkup {
     const status = describeStatus(statusCode);
     const fromProxy = headers['x-squid-error'] ?? headers['proxy-status'];
     const mayBeProxys = isForwarded && (statusCode === 403 || statusCode >= 500);
-    const doubt = mayBeProxys ? ', which may be from the proxy; an https URL would tell' : '';
-    if (!fromProxy || statusCode < 400) return this.#pass('response', status + doubt, '');
+    const caveat = mayBeProxys ? ', which may be from the proxy; an https URL would tell' : '';
+    if (!fromProxy || statusCode < 400) return this.#pass('response', status + caveat, '');
     const remedy = "Ask the proxy's administrator, or add the host to NO_PROXY.";
     throw new ProxyError(
       'ERR_PROXY_REFUSED',
@@ -208,7 +210,7 @@ class Checkup {
     );
   }
 
-  /** The set-up has its own limit, with better words, so this one comes a little later. */
+  /** Fails the socket after the time limit. The set-up's own limit has a better message, so it comes first. */
   #limit(socket: Duplex): void {
     const ms = this.#router.settings.timeout();
     const error = Object.assign(
@@ -244,6 +246,16 @@ class Checkup {
     this.#onResult({ ...result, ms: Math.round(now - this.#since) });
     this.#since = now;
   }
+}
+
+/** A stream on which a plain HTTP request reaches the destination by way of a forwarder. */
+function forwardedStream(destination: Destination): Duplex {
+  const requests = new PassThrough();
+  const responses = new PassThrough();
+  const end = new DuplexEnd();
+  end.attach(Duplex.from({ readable: requests, writable: responses }));
+  end.use(new Forwarder(end, () => destination));
+  return Duplex.from({ readable: responses, writable: requests }).on('error', ignore);
 }
 
 function describeSetting({ name, value }: ProxySource): string {

@@ -2,7 +2,9 @@ import { type AddressInfo, type Socket, createServer } from 'node:net';
 import { ProxyError, messageOf } from '../common/errors';
 import { reportError } from '../common/events';
 import { suspendBlockList, tcpOptionsOf } from '../internals/socket';
-import type { Downstream, Upstream } from '../proxy/forward/ends';
+import { DuplexEnd } from '../proxy/forward/duplex-end';
+import type { Upstream } from '../proxy/forward/ends';
+import { ignore } from '../proxy/tunnel/route-attempt';
 import { connectHeld } from './hold';
 import { applyTcpOptions, failSocket } from './outcome';
 
@@ -10,26 +12,22 @@ import { applyTcpOptions, failSocket } from './outcome';
  * Serves a held socket by public means alone: Node connects it to a port of ours on loopback, which is open for
  * that one connection, and we pass the bytes on. It is the way for a socket whose handle cannot be replaced.
  */
-export class LoopbackBridge implements Downstream {
+export class LoopbackBridge extends DuplexEnd {
   readonly #socket: Socket;
   readonly #onConnection: (connection: Socket) => void;
   /** Our end of the client's connection. */
   #peer: Socket | undefined;
   #connection: Socket | undefined;
-  #upstream: Upstream | undefined;
-  /** What came for the client before it had connected. */
-  readonly #unsent: (Buffer | null)[] = [];
+  /** What has to wait until there is a peer, in order. */
+  readonly #deferred: (() => void)[] = [];
   #hasConnected = false;
-  /** It is joined to its connection, whose bytes pass as they are. */
-  #isJoined = false;
-  #isWriting = false;
-  #hasEnded = false;
 
   constructor(socket: Socket, onConnection: (connection: Socket) => void) {
+    super();
     this.#socket = socket;
     this.#onConnection = onConnection;
     socket.once('close', () => {
-      if (!this.#hasConnected) return this.#upstream?.close();
+      if (!this.#hasConnected) return this.upstream?.close();
       // Our sockets keep the process alive only to pass on what the client wrote last.
       this.#peer?.ref();
       this.#connection?.ref();
@@ -40,12 +38,14 @@ export class LoopbackBridge implements Downstream {
   open(): void {
     const socket = this.#socket;
     if (socket.destroyed) return;
-    socket.prependOnceListener('connect', () => (this.#hasConnected = true));
+    socket.prependOnceListener('connect', () => {
+      this.#hasConnected = true;
+    });
     connectOverLoopback(socket, (peer) => this.#accept(peer));
   }
 
-  use(upstream: Upstream): void {
-    this.#upstream = upstream;
+  override use(upstream: Upstream): void {
+    super.use(upstream);
     if (this.#socket.destroyed && !this.#hasConnected) upstream.close();
   }
 
@@ -57,72 +57,45 @@ export class LoopbackBridge implements Downstream {
     this.#onConnection(connection);
   }
 
-  push(bytes: Buffer | null): boolean {
-    if (!this.#peer) this.#unsent.push(bytes);
-    else if (bytes) return this.#peer.write(bytes);
-    else this.#peer.end();
-    return !this.#peer;
+  override push(bytes: Buffer | null): boolean {
+    if (this.#peer) return super.push(bytes);
+    this.#deferred.push(() => this.push(bytes));
+    return true;
   }
 
-  fail(error?: unknown): void {
+  override fail(error?: unknown): void {
     if (!this.#peer) return failSocket(this.#socket, error);
     reportError(error);
     this.#socket.destroy(error as Error | undefined);
     this.#peer.destroy();
   }
 
-  /** Before {@link open}, the tunnel's bytes wait in it. */
-  join(tunnel: Socket, unsent?: Buffer, done = (): void => {}, greeting?: Buffer): void {
-    this.#isJoined = true;
-    this.use(passThrough(tunnel));
-    this.runsOn(tunnel.on('error', (error) => this.fail(error)));
-    tunnel.allowHalfOpen = true;
-    if (greeting) this.push(greeting);
-    if (this.#peer) this.#readFrom(tunnel);
-    if (unsent?.length) tunnel.write(unsent, () => done());
-    else done();
+  override join(tunnel: Socket, unsent?: Buffer, done?: () => void, greeting?: Buffer): void {
+    this.runsOn(tunnel);
+    super.join(tunnel, unsent, done, greeting);
   }
 
-  #accept(peer: Socket): void {
-    this.#peer = this.#socket.destroyed ? peer : peer.unref();
-    peer.on('data', (bytes: Buffer) => this.#write(peer, bytes)).on('drain', () => this.#upstream?.resume());
-    peer.on('end', () => ((this.#hasEnded = true), this.#passOnEnd(peer)));
-    peer.on('error', () => {}).on('close', () => this.#upstream?.close());
-    for (const bytes of this.#unsent.splice(0)) this.push(bytes);
-    if (this.#isJoined && this.#connection) this.#readFrom(this.#connection);
+  /** Until the client has connected, the tunnel's bytes wait in it. */
+  protected override readFrom(tunnel: Socket): void {
+    if (this.#peer) super.readFrom(tunnel);
+    else this.#deferred.push(() => this.readFrom(tunnel));
   }
 
-  #readFrom(tunnel: Socket): void {
-    if (tunnel.readableEnded) return void this.push(null);
-    tunnel.on('data', (bytes: Buffer) => this.push(bytes) || tunnel.pause());
-    tunnel.on('end', () => this.push(null)).resume();
-  }
-
-  #write(peer: Socket, bytes: Buffer): void {
-    this.#isWriting = true;
-    peer.pause();
-    this.#upstream?.write([bytes], () => {
-      this.#isWriting = false;
-      this.#passOnEnd(peer.resume());
+  protected override ended(): void {
+    this.afterWrite(() => {
+      super.ended();
+      // A client that has closed reads no answer, so none is waited for.
+      if (this.#socket.destroyed) this.#peer?.destroy();
+      else this.#socket.once('close', () => this.#peer?.destroy());
     });
   }
 
-  #passOnEnd(peer: Socket): void {
-    if (!this.#hasEnded || this.#isWriting) return;
-    this.#upstream?.end();
-    // A client that has closed reads no answer, so none is waited for.
-    if (this.#socket.destroyed) peer.destroy();
-    else this.#socket.once('close', () => peer.destroy());
+  #accept(peer: Socket): void {
+    this.#peer = peer;
+    if (!this.#socket.destroyed) peer.unref();
+    this.attach(peer);
+    for (const action of this.#deferred.splice(0)) action();
   }
-}
-
-function passThrough(tunnel: Socket): Upstream {
-  return {
-    write: ([bytes], done) => void tunnel.write(bytes as Buffer, () => done()),
-    end: () => void tunnel.end(),
-    resume: () => void tunnel.resume(),
-    close: () => tunnel.destroySoon(),
-  };
 }
 
 const HOST = '127.0.0.1';
@@ -136,7 +109,8 @@ function connectOverLoopback(socket: Socket, onPeer: (peer: Socket) => void): vo
     server.close();
     for (const stranger of peers) stranger.destroy();
   };
-  // Any process of the machine can reach the port, so the client is told by its own. Either end may be ready first.
+  // Any process of the machine can reach the port, so the client is recognised by its own address and port.
+  // Either end may be ready first.
   const match = (): void => {
     const peer = [...peers].find(
       ({ remoteAddress, remotePort }) => remoteAddress === HOST && remotePort === ownPort,
@@ -146,14 +120,18 @@ function connectOverLoopback(socket: Socket, onPeer: (peer: Socket) => void): vo
     close();
     onPeer(peer);
   };
-  server.on('connection', (peer) => (peers.add(peer.on('error', () => {})), match()));
+  server.on('connection', (peer) => {
+    peers.add(peer.on('error', ignore));
+    match();
+  });
   server.on('error', (cause) => failSocket(socket, noLoopback(cause)));
   socket.once('close', close);
   socket.prependOnceListener('connect', () => {
-    ownPort = socket.off('close', close).localPort;
-    if (ownPort === undefined)
-      return (close(), failSocket(socket, noLoopback('the socket shows no local port')));
-    match();
+    socket.off('close', close);
+    ownPort = socket.localPort;
+    if (ownPort !== undefined) return match();
+    close();
+    failSocket(socket, noLoopback('the socket shows no local port'));
   });
   server.listen({ host: HOST, port: 0, exclusive: true }, () => {
     if (socket.destroyed) return close();

@@ -9,7 +9,7 @@ export interface Downstream {
   /** Sends the client's bytes to `upstream` from now on. */
   use(upstream: Upstream): void;
   /** Names the real connection, each time there is a new one. It gets the client's socket options. */
-  runsOn(connection: Socket): void;
+  runsOn?(connection: Socket): void;
   /** False asks for a pause until {@link Upstream.resume}. Null is the end of the stream. */
   push(bytes: Buffer | null): boolean;
   /** Restarts the idle timeout of a client whose socket cannot see its bytes leave. */

@@ -290,7 +290,7 @@ export class Forwarder implements Upstream {
   // The way of a response
 
   #listenTo(link: Link): void {
-    if (link.listen(this.#listener)) this.#client.runsOn(link.socket);
+    if (link.listen(this.#listener)) this.#client.runsOn?.(link.socket);
   }
 
   #receive(bytes: Buffer): void {

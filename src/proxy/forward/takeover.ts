@@ -323,7 +323,7 @@ class AimedTunnel {
 
   #keep(challenged: Challenged): void {
     this.#challenged = challenged;
-    this.#client.runsOn(challenged.socket);
+    this.#client.runsOn?.(challenged.socket);
     challenged.socket.once('close', this.#onClose);
   }
 

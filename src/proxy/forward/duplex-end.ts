@@ -1,0 +1,90 @@
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { ignore } from '../tunnel/route-attempt';
+import type { Downstream, Upstream } from './ends';
+
+/** A client that is at the far end of a stream. Its bytes go to the upstream one write at a time. */
+export class DuplexEnd implements Downstream {
+  protected upstream: Upstream | undefined;
+  #stream: Duplex | undefined;
+  #isWriting = false;
+  #afterWrite: (() => void) | undefined;
+
+  /** Starts to serve the client on `stream`. */
+  attach(stream: Duplex): void {
+    this.#stream = stream;
+    stream.on('data', this.#onData).on('end', this.#onEnd).on('drain', this.#onDrain);
+    stream.on('error', ignore).once('close', () => this.upstream?.close());
+  }
+
+  use(upstream: Upstream): void {
+    this.upstream = upstream;
+  }
+
+  push(bytes: Buffer | null): boolean {
+    const stream = this.#stream as Duplex;
+    if (bytes) return stream.write(bytes);
+    stream.end();
+    return false;
+  }
+
+  fail(error?: unknown): void {
+    this.#stream?.destroy(error as Error | undefined);
+  }
+
+  join(tunnel: Socket, unsent?: Buffer, done: () => void = ignore, greeting?: Buffer): void {
+    this.use({
+      write: ([bytes], written) => void tunnel.write(bytes as Buffer, () => written()),
+      end: () => void tunnel.end(),
+      resume: () => void tunnel.resume(),
+      close: () => tunnel.destroySoon(),
+    });
+    tunnel.on('error', (error) => this.fail(error));
+    tunnel.allowHalfOpen = true;
+    if (greeting) this.push(greeting);
+    this.readFrom(tunnel);
+    if (unsent?.length) tunnel.write(unsent, () => done());
+    else done();
+  }
+
+  /** Passes the tunnel's bytes to the client. */
+  protected readFrom(tunnel: Socket): void {
+    if (tunnel.readableEnded) return void this.push(null);
+    tunnel.on('data', (bytes: Buffer) => this.push(bytes) || tunnel.pause());
+    tunnel.on('end', () => this.push(null)).resume();
+  }
+
+  /** Tells the upstream that the client has finished sending, also while a write is under way. */
+  protected ended(): void {
+    this.upstream?.end();
+  }
+
+  /** Runs `action` once the upstream has taken all that the client has written. */
+  protected afterWrite(action: () => void): void {
+    if (this.#isWriting) this.#afterWrite = action;
+    else action();
+  }
+
+  /** Stops serving the stream, and leaves it open. */
+  protected detach(): void {
+    this.#stream?.off('data', this.#onData).off('end', this.#onEnd).off('drain', this.#onDrain);
+    this.upstream = undefined;
+    this.#isWriting = false;
+  }
+
+  readonly #onData = (bytes: Buffer): void => {
+    this.#isWriting = true;
+    this.upstream?.write([bytes], this.#onWritten);
+    if (this.#isWriting) this.#stream?.pause();
+  };
+
+  readonly #onWritten = (): void => {
+    this.#isWriting = false;
+    this.#stream?.resume();
+    this.#afterWrite?.();
+  };
+
+  readonly #onEnd = (): void => this.ended();
+
+  readonly #onDrain = (): void => this.upstream?.resume();
+}
