@@ -32,8 +32,8 @@ export interface Upstream {
   close(): void;
 }
 
-// What tells the engine's three uses apart: behind a client's socket to an origin, in place of the proxy that a
-// client aims at, and in the relay.
+// The forwarder has three uses, which the types below tell apart: behind a client's socket to an origin, in place
+// of the proxy that a client aims at, and in the relay.
 
 /** Where a request goes. */
 export interface Destination {
@@ -50,7 +50,7 @@ export interface Destination {
 /** Asked once per request. It gets no head for bytes that are not HTTP/1, which then get a tunnel. */
 export type DestinationOf = (head?: RequestHead) => Destination | Promise<Destination>;
 
-/** For a client that takes us for a proxy. */
+/** What a forwarder needs to serve a client that takes us for a proxy. */
 export interface ProxyRole {
   /** Takes the client's connection over for a CONNECT. `early` came after the head, in a write that `done` acknowledges. */
   connect(head: RequestHead, early: Buffer, done: () => void): void;
@@ -58,10 +58,10 @@ export interface ProxyRole {
   readonly server: ServerRole | undefined;
 }
 
-/** For a client that is not trusted, and that learns of a failure by a response. */
+/** What a forwarder needs to serve a client that is not trusted, and that learns of a failure by a response. */
 export interface ServerRole {
-  /** The size in bytes of the largest request head. */
-  readonly maxHead: number;
+  /** The largest request head that it may send. */
+  readonly maxHeadBytes: number;
   /** The head for the client to get. `persistent` is undefined for a 1xx. */
   renderResponse(head: ResponseHead, persistent: boolean | undefined): string;
   /** The response has begun. */

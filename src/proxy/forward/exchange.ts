@@ -11,7 +11,7 @@ import { forNextHop, withProxyLines, withoutProxyLines } from './hop-by-hop';
 import type { Link } from './link';
 
 /** How much of a body is kept, to go out again if the proxy turns the request away with a 407. */
-const MAX_KEPT = 64 * 1024;
+const MAX_KEPT_BYTES = 64 * 1024;
 
 /** The methods that change nothing at the origin (RFC 9110 9.2.1). */
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
@@ -28,7 +28,7 @@ export class Exchange {
   /** The body so far. Undefined once the request can no longer be sent again. */
   kept: Buffer[] | undefined = [];
   /** How much of the body may be kept. */
-  keepLimit = MAX_KEPT;
+  keepLimit = MAX_KEPT_BYTES;
   /** Its body is too big to keep, and goes before the proxy has said what login it wants. */
   mayBeChallenged = false;
   auth: Authenticator | undefined;
@@ -70,7 +70,8 @@ export class Exchange {
   get url(): string {
     if (this.#url !== undefined) return this.#url;
     const { path } = this;
-    return (this.#url = httpOrigin(this.params.target) + (path === '*' ? '' : path));
+    this.#url = httpOrigin(this.params.target) + (path === '*' ? '' : path);
+    return this.#url;
   }
 
   /** The value of `Host` that goes with the URL. */
@@ -80,7 +81,7 @@ export class Exchange {
 
   /** The whole body is known to fit in what is kept. */
   get isSmall(): boolean {
-    return this.head.bodyLength !== 'chunked' && this.head.bodyLength <= MAX_KEPT;
+    return this.head.bodyLength !== 'chunked' && this.head.bodyLength <= MAX_KEPT_BYTES;
   }
 
   /** It does no harm if the origin gets it twice, and we still have all of it. */
@@ -107,6 +108,7 @@ export class Exchange {
     return this.kept !== undefined && this.#keptSize + size > this.keepLimit;
   }
 
+  /** Keeps a part of the body, in case the request has to be sent again. */
   keep(bytes: Buffer): void {
     if (this.overflows(bytes.length)) this.kept = undefined;
     this.#keptSize += bytes.length;
@@ -140,7 +142,7 @@ export class Exchange {
   }
 }
 
-/** Kept, since each request on a connection needs it. */
+/** Returns `http://host[:port]` for a target. Cached, since each request needs it. */
 function httpOrigin(target: Target): string {
   let origin = origins.get(target);
   if (origin === undefined) {

@@ -6,18 +6,15 @@ import type { Router } from '../../routing/router';
 import { schemeOf } from '../../routing/target';
 import { HeadReader, LIKELY_REQUEST, REQUEST, type RequestHead, type ResponseHead } from '../http1/head';
 import { hungUp, networkFailure, timedOut } from '../tunnel/failures';
-import { memoryOf } from '../tunnel/memory';
 import { replyOf } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
 import { ignore } from '../tunnel/route-attempt';
 import type { Destination, DestinationOf, Downstream, ProxyRole, ServerRole, Upstream } from './ends';
 import { Exchange } from './exchange';
 import type { Link, LinkListener } from './link';
-import { Linker, PROOF, noteClosing, noteResponse } from './linker';
-import { answerChallenge, holdBody, logIn } from './login';
-import { MAX_HEAD, ResponseReader, headTooLarge, keepsClient, originFailure } from './responses';
-
-export type { Destination };
+import { Linker, KEEP_ALIVE_CONFIRM_MS, noteClosing, noteResponse } from './linker';
+import { holdBody, loadRounds, logIn } from './login';
+import { MAX_HEAD_BYTES, ResponseReader, headTooLarge, keepsClient, originFailure } from './responses';
 
 const EMPTY = Buffer.alloc(0);
 /** A body goes out in slices of this size, since only the end of a write shows that a slow upload is moving. */
@@ -26,7 +23,7 @@ const SLICE_BYTES = 64 * 1024;
  * How long the end of a server's client is kept back if it came along with the request. Such a client mostly
  * waits for the response, which many servers would give up on seeing the end.
  */
-const END_DELAY = 2000;
+const END_DELAY_MS = 2000;
 
 /**
  * The HTTP/1 engine. It stands behind a client's connection, and takes its requests one at a time: it finds the
@@ -50,6 +47,7 @@ export class Forwarder implements Upstream {
   #hasServed = false;
   /** Input waits while a destination, a link or a login is on its way. */
   #busy = false;
+  /** The body waits for this: a possible 407, or room on the link. */
   #heldBody: Promise<void> | undefined;
   #corked: Socket | undefined;
   /** A server's client is behind with its reading, so its next request waits. */
@@ -58,7 +56,7 @@ export class Forwarder implements Upstream {
   /** The link to which the client's end has been passed on. */
   #endedLink: Link | undefined;
   #closed = false;
-  /** For the limit on a login, an idle client whose link has gone, or {@link END_DELAY}. */
+  /** Times a login, an idle client whose link has gone, or {@link END_DELAY_MS}. */
   #timer: Deadline | undefined;
 
   /** Without a `role`, the client takes its connection for one to the origin. */
@@ -66,10 +64,11 @@ export class Forwarder implements Upstream {
     this.#client = client;
     this.#destinationOf = destinationOf;
     this.#role = role;
-    const server = (this.#server = role?.server);
+    const server = role?.server;
+    this.#server = server;
     this.#requests = server
-      ? new HeadReader(REQUEST, server.maxHead)
-      : new HeadReader(LIKELY_REQUEST, MAX_HEAD);
+      ? new HeadReader(REQUEST, server.maxHeadBytes)
+      : new HeadReader(LIKELY_REQUEST, MAX_HEAD_BYTES);
     this.#responses = new ResponseReader(
       {
         pass: (bytes): void => this.#pass(bytes),
@@ -99,7 +98,7 @@ export class Forwarder implements Upstream {
 
   end(): void {
     this.#clientEnded = true;
-    if (!this.#busy && this.#inbox.isEmpty) this.#passEnd();
+    if (!this.#busy && this.#inbox.isEmpty) this.#endLink();
   }
 
   resume(): void {
@@ -116,8 +115,9 @@ export class Forwarder implements Upstream {
     this.#timer?.clear();
   }
 
-  // The way of a request
+  // Requests
 
+  /** Works through the client's input until it is used up or has to wait. */
   #pump(): void {
     while (!this.#inbox.isEmpty && !this.#busy && !this.#closed && !this.#heldBody) {
       const exchange = this.#exchange;
@@ -132,8 +132,9 @@ export class Forwarder implements Upstream {
     if (!this.#inbox.isEmpty || this.#busy || this.#closed) return;
     this.#acknowledge();
     if (!this.#clientEnded || this.#closed) return;
-    if (this.#server && this.#exchange?.body.done) this.#timer ??= new Deadline(END_DELAY, () => this.end());
-    else this.#passEnd();
+    if (this.#server && this.#exchange?.body.done)
+      this.#timer ??= new Deadline(END_DELAY_MS, () => this.end());
+    else this.#endLink();
   }
 
   /** Lets the client write again, once the link has taken what it wrote. */
@@ -161,7 +162,8 @@ export class Forwarder implements Upstream {
   #start(head: RequestHead, destination: Destination): void {
     // Each optional part gets a value of its own, so that none comes from a polluted Object.prototype.
     const whole = { lines: undefined, url: undefined, verbatim: false, ...destination };
-    const exchange = (this.#exchange = new Exchange(head, whole, this.#role !== undefined));
+    const exchange = new Exchange(head, whole, this.#role !== undefined);
+    this.#exchange = exchange;
     const link = this.#linker.ready(exchange);
     if (link) this.#logIn(link, exchange);
     else this.#findLink(exchange);
@@ -198,8 +200,8 @@ export class Forwarder implements Upstream {
   #sendBody(exchange: Exchange, link: Link): void {
     const { next } = this.#inbox;
     const chunk = next.length > SLICE_BYTES ? next.subarray(0, SLICE_BYTES) : next;
-    const held = (this.#heldBody = holdBody(link, exchange, chunk.length) ?? this.#waitForRoom(link));
-    if (held) return this.#resumeBodyAfter(held);
+    this.#heldBody = holdBody(link, exchange, chunk.length) ?? this.#waitForRoom(link);
+    if (this.#heldBody) return this.#resumeBodyAfter(this.#heldBody);
     const size = exchange.body.take(chunk);
     if (exchange.body.broken && this.#server) return this.#unreadable('bad-chunk');
     this.#inbox.consume(size);
@@ -229,17 +231,23 @@ export class Forwarder implements Upstream {
   #cork({ socket }: Link): void {
     if (this.#corked === socket) return;
     this.#corked?.uncork();
-    (this.#corked = socket).cork();
+    this.#corked = socket;
+    socket.cork();
   }
 
-  #passEnd(): void {
+  /** Passes the client's end on to the link, or ends the client if no response can follow. */
+  #endLink(): void {
     const { link } = this.#linker;
-    if (this.#server && !this.#exchange?.body.done) this.#endClient();
-    else if (link?.isOpen) (this.#endedLink = link).socket.end();
-    else if (!this.#exchange) this.#endClient();
+    if (this.#server && !this.#exchange?.body.done) return this.#endClient();
+    if (link?.isOpen) {
+      this.#endedLink = link;
+      link.socket.end();
+    } else if (!this.#exchange) {
+      this.#endClient();
+    }
   }
 
-  // What is no request to forward
+  // Input that cannot be forwarded
 
   #unreadable(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
     const bytes = this.#requests.giveUp();
@@ -287,7 +295,7 @@ export class Forwarder implements Upstream {
     this.#client.join(tunnel, unsent, done);
   }
 
-  // The way of a response
+  // Responses
 
   #listenTo(link: Link): void {
     if (link.listen(this.#listener)) this.#client.runsOn?.(link.socket);
@@ -306,7 +314,8 @@ export class Forwarder implements Upstream {
 
   #pass(bytes: Buffer): void {
     if (this.#closed) return;
-    const [link, exchange] = [this.#linker.link as Link, this.#exchange as Exchange];
+    const link = this.#linker.link as Link;
+    const exchange = this.#exchange as Exchange;
     const isOver = exchange.response?.done === true && (exchange.body.done || exchange.body.broken);
     this.#heldBody = undefined;
     // Before the client reads, since it may send its next request at once.
@@ -320,9 +329,11 @@ export class Forwarder implements Upstream {
   }
 
   #challenged(head: ResponseHead): void {
-    const [link, exchange] = [this.#linker.link as Link, this.#exchange as Exchange];
+    const link = this.#linker.link as Link;
+    const exchange = this.#exchange as Exchange;
     this.#heldBody = undefined;
-    this.#hold(this.#limited(link, answerChallenge(link, exchange, replyOf(head))), (isAnswered) => {
+    const answer = loadRounds().answerChallenge(link, exchange, replyOf(head));
+    this.#hold(this.#limited(link, answer), (isAnswered) => {
       if (isAnswered) return this.#send(link, exchange);
       this.#listenTo(link);
       this.#responses.begin(link, exchange, head, EMPTY, 0);
@@ -341,7 +352,7 @@ export class Forwarder implements Upstream {
     const isSound = response?.done === true && body.done;
     const isKept = link.proxy ? responseHead?.persistentWithProxy : responseHead?.persistent;
     if (!isSound) link.disconnect();
-    else if (!isKept || !exchange.isPersistent) link.spend();
+    else if (!isKept || !exchange.isPersistent) link.isSpent = true;
     else if (link.proxy) noteResponse(link, responseHead as ResponseHead);
     link.used = true;
     // A link that we have closed brings no end for the client to get.
@@ -355,10 +366,11 @@ export class Forwarder implements Upstream {
   #linkEnded(error: Error | undefined): void {
     // Nothing has been sent on it yet, and whoever is preparing the request will find it closed.
     if (this.#busy) return;
-    const [link, exchange] = [this.#linker.link as Link, this.#exchange];
+    const link = this.#linker.link as Link;
+    const exchange = this.#exchange;
     if (!exchange) this.#idleLinkEnded(link, error);
     // The peer need not wait for the rest of a request that it has answered.
-    else if (exchange.response) this.#passOnEnd(exchange.response.done ? undefined : error);
+    else if (exchange.response) this.#endOrFail(exchange.response.done ? undefined : error);
     // The peer has only followed the client in leaving.
     else if (this.#endedLink === link) this.#endClient();
     else this.#unanswered(link, exchange, error);
@@ -372,10 +384,11 @@ export class Forwarder implements Upstream {
     // yet would hang a fetch whose parser is still loading.
     if (this.#server || !link.used) return;
     // The client may have picked the connection for its next request already.
-    if (isAbrupt) this.#timer = new Deadline(PROOF, () => this.#fail()).unref();
-    else this.#passOnEnd(error);
+    if (isAbrupt) this.#timer = new Deadline(KEEP_ALIVE_CONFIRM_MS, () => this.#fail()).unref();
+    else this.#endOrFail(error);
   }
 
+  /** Handles a link that ended before its response began. A stale one is replaced if the request can be repeated. */
   #unanswered(link: Link, exchange: Exchange, error: Error | undefined): void {
     const isStale = link.used && !exchange.heard && (link.proxy ?? this.#server) !== undefined;
     if (isStale && exchange.isRepeatable) {
@@ -388,18 +401,18 @@ export class Forwarder implements Upstream {
       // Whether to send it again is the client's choice, as on a stale connection of its own (RFC 9112 9.3.1).
       this.#endClient();
     } else if (link.proxy) {
-      if (!link.answered) memoryOf(link.attempt.params.settings, link.proxy).lastRequest = 'dropped';
+      if (!link.answered) link.memory.lastRequest = 'dropped';
       this.#fail(error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
     } else if (this.#server) {
       this.#fail(
         originFailure(exchange.params.target, 'ECONNRESET', 'closed the connection before it answered'),
       );
     } else {
-      this.#passOnEnd(error);
+      this.#endOrFail(error);
     }
   }
 
-  #passOnEnd(error: Error | undefined): void {
+  #endOrFail(error: Error | undefined): void {
     if (error) this.#fail(error);
     else this.#endClient();
   }
@@ -465,8 +478,6 @@ export function forwarderToOrigin(client: Downstream, router: Router, first: Des
   });
 }
 
-const NOTHING_TO_ACKNOWLEDGE = (): void => {};
-
 /** The bytes of a client's write that have not been dealt with. The client writes again once it is acknowledged. */
 export class Inbox {
   /** In reverse order, since an array is slow to take from at its start. */
@@ -506,6 +517,6 @@ export class Inbox {
 
   /** Hands over all that is left. */
   takeAll(): [bytes: Buffer, done: () => void] {
-    return [Buffer.concat(this.#chunks.splice(0).reverse()), this.takeDone() ?? NOTHING_TO_ACKNOWLEDGE];
+    return [Buffer.concat(this.#chunks.splice(0).reverse()), this.takeDone() ?? ignore];
   }
 }

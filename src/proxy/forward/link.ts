@@ -4,7 +4,7 @@ import { setImmediate } from '../../common/timers';
 import { type Target, isSecure, sameAddress } from '../../routing/target';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-setting';
 import { Authenticator } from '../auth/authenticator';
-import { memoryOf } from '../tunnel/memory';
+import { type ProxyMemory, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';
 import { reachProxy, ready, tunnelAlong } from '../tunnel/route';
 import type { RouteAttempt } from '../tunnel/route-attempt';
@@ -32,13 +32,14 @@ export class Link {
   used = false;
   /** A scheme such as NTLM has logged the connection itself in. */
   loggedIn = false;
+  /** No further request may go on it, and the closing is left to the peer. */
+  isSpent = false;
   readonly #key: string;
-  /** No further request may go on it. */
-  #spent = false;
   #mute: (() => void) | undefined;
 
   /**
-   * `hasSpareProxy` has a proxy tried first, since a request that was sent cannot move on to the next.
+   * Opens a link along the attempt's route. With `hasSpareProxy` the proxy is pinged first, since a request that
+   * has been sent cannot fail over.
    * `tunnelled` asks for a connection to the origin even where the proxy could forward.
    */
   static async open(
@@ -80,29 +81,26 @@ export class Link {
     return this.socket.destroyed;
   }
 
-  get isSpent(): boolean {
-    return this.#spent;
+  /** What is known of its proxy. Only for a link that has one. */
+  get memory(): ProxyMemory {
+    return memoryOf(this.attempt.params.settings, this.proxy as ProxyServer);
   }
 
+  /** Whether a request to `target`, whose decision has this `key`, can go on it. */
   serves(target: Target, key: string, tunnelled: boolean): boolean {
-    if (key !== this.#key || this.#spent || !this.isOpen || (tunnelled && this.proxy)) return false;
+    if (key !== this.#key || this.isSpent || !this.isOpen || (tunnelled && this.proxy)) return false;
     const own = this.attempt.params.target;
     return own.scheme === target.scheme && sameAddress(own, target);
   }
 
-  /** What logs one request in to the link's proxy. */
+  /** Creates the authenticator for one request to the link's proxy. */
   authenticatorFor(method: string, uri: string): Authenticator {
     return new Authenticator(this.attempt, this.proxy as ProxyServer, { method, uri }, () =>
       this.disconnect(),
     );
   }
 
-  /** Takes it out of use, and leaves the closing to the peer. */
-  spend(): void {
-    this.#spent = true;
-  }
-
-  /** False if it was being listened to already. */
+  /** Sends its bytes and its end to `listener`. False if it was being listened to already. */
   listen(listener: LinkListener): boolean {
     if (this.#mute) return false;
     const { socket } = this;
@@ -135,7 +133,7 @@ export class Link {
     if (bytes.length > 0) this.socket.unshift(bytes);
   }
 
-  /** Closes the present connection, but not the way to {@link renew} it. */
+  /** Closes the present connection. Unlike `close`, it leaves {@link renew} possible. */
   disconnect(): void {
     this.mute();
     this.socket.destroy();
@@ -144,7 +142,8 @@ export class Link {
   /** Replaces the connection to the proxy with a new one. */
   async renew(): Promise<void> {
     this.disconnect();
-    this.loggedIn = this.used = false;
+    this.loggedIn = false;
+    this.used = false;
     this.socket = await reachProxy(this.attempt);
   }
 

@@ -6,16 +6,18 @@ import type { ProxyServer } from '../../settings/proxy-setting';
 import type { Authenticator, Offer } from '../auth/authenticator';
 import { failure } from '../tunnel/failures';
 import { answerOrLeave, isInOwnHandshake, proxyLines } from '../tunnel/http-connect';
-import { type ProxyMemory, isLikelyToPass, memoryOf, notePassed } from '../tunnel/memory';
+import { type ProxyMemory, isLikelyToPass, notePassed } from '../tunnel/memory';
 import { type Reply, receiveReply, skipBody } from '../tunnel/reply';
 import type { Exchange } from './exchange';
 import { withProxyLines } from './hop-by-hop';
 import type { Link } from './link';
 
-const loadKerberos = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
-const loadSignOn = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
+const loadSystemLogin = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
 
-/** See `answerChallenge` in login.ts. */
+/**
+ * Sets the offer that answers a 407 to the request itself. The link is muted, with the 407's body unread.
+ * False, with the link as it was, if the 407 is for the client to answer.
+ */
 export async function answerChallenge(link: Link, exchange: Exchange, reply: Reply): Promise<boolean> {
   const offer = await answer(link, exchange, reply);
   if (!offer) return false;
@@ -41,8 +43,8 @@ export async function prepare(
   let offer = await first;
   if (!link.isOpen) await link.renew();
   if (!offer && !exchange.isSmall && probeNeeded(link, exchange) !== 'none')
-    offer = await ask(link, exchange);
-  let lastLeg = memoryFor(link).auth?.chosen?.legs ?? Infinity;
+    offer = await probeWithoutLogin(link, exchange);
+  let lastLeg = link.memory.auth?.chosen?.legs ?? Infinity;
   for (let leg = 1; offer && isTooEarly(exchange, offer, leg >= lastLeg);) {
     const reply = await probe(link, exchange, offer);
     if (reply.status === 407) {
@@ -67,9 +69,9 @@ function isTooEarly(exchange: Exchange, offer: Offer, isLastLeg: boolean): boole
 }
 
 /** Probes with no login. Resolves to the answer to the proxy's challenge, if it sends one. */
-async function ask(link: Link, exchange: Exchange): Promise<Offer | undefined> {
+async function probeWithoutLogin(link: Link, exchange: Exchange): Promise<Offer | undefined> {
   const reply = await probe(link, exchange, undefined);
-  if (reply.status !== 407) notePassed(memoryFor(link), exchange.host);
+  if (reply.status !== 407) notePassed(link.memory, exchange.host);
   const offer = reply.status === 407 ? await answer(link, exchange, reply) : undefined;
   await link.renew();
   return offer;
@@ -86,7 +88,7 @@ async function startOver(link: Link, exchange: Exchange): Promise<Offer | undefi
   return exchange.auth.opening();
 }
 
-/** `only-if-cached` lets the proxy check the login, and forbids it to ask the origin (RFC 9111). */
+/** Tries an offer on a HEAD request. `only-if-cached` forbids the proxy to ask the origin (RFC 9111). */
 async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): Promise<Reply> {
   const { attempt, socket } = link;
   const ours = proxyLines(exchange.params, attempt.route, link.proxy as ProxyServer, offer?.header);
@@ -104,24 +106,24 @@ async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): 
   }
 }
 
-function memoryFor({ attempt, proxy }: Link): ProxyMemory {
-  return memoryOf(attempt.params.settings, proxy as ProxyServer);
-}
-
 // A body that is too big to keep can be sent only once, so its login has to be settled before it goes.
 
 /** How long a body waits for a first 407. */
-const GRACE = 500;
-/** For a 407 that comes later still, so much is kept of the first few bodies that go to a proxy. */
-const MORE_KEPT = { size: 8 * 1024 * 1024, bodies: 4 };
+const CHALLENGE_WAIT_MS = 500;
+/** In case a 407 comes later still, this much is kept of the first few large bodies that go to a proxy. */
+const LARGE_KEPT_BYTES = 8 * 1024 * 1024;
+const LARGE_KEPT_BODIES = 4;
 
 const bodiesKept = new WeakMap<ProxyMemory, number>();
 
-/** Whether a request without a body should go first: one with no login, or one only if there is none to offer. */
+/**
+ * Whether a probe must go ahead of a large body. `bare` asks for one without a login, and `unless offered` does
+ * so only if we have no login ready.
+ */
 export function probeNeeded(link: Link, { params, host }: Exchange): 'none' | 'bare' | 'unless offered' {
   const proxy = link.proxy as ProxyServer;
   if (isInOwnHandshake(params, proxy)) return 'none';
-  const memory = memoryOf(params.settings, proxy);
+  const { memory } = link;
   // A Digest nonce may have aged, which would show only after the body has gone.
   if (memory.auth?.chosen?.challenge.scheme === 'digest') return 'bare';
   if (memory.auth) return params.clientLogsInTo?.(proxy) && !hasLogin(link) ? 'none' : 'unless offered';
@@ -129,19 +131,19 @@ export function probeNeeded(link: Link, { params, host }: Exchange): 'none' | 'b
 }
 
 /**
- * For a body that is about to outgrow what is kept, at a proxy that has taken no login from us. Most such proxies
- * want none, and some pass a probe on to the origin, so the body only waits a moment for a 407.
+ * Has a body wait a moment for a 407 before it outgrows what is kept, at a proxy that has taken no login from us.
+ * No probe is sent, since most such proxies want no login, and some pass a probe on to the origin.
  */
 export function awaitChallenge(link: Link, exchange: Exchange): Promise<void> | undefined {
   if (!exchange.mayBeChallenged) return undefined;
   exchange.mayBeChallenged = false;
   if (!hasLogin(link)) return undefined;
-  const memory = memoryOf(exchange.params.settings, link.proxy as ProxyServer);
+  const { memory } = link;
   const count = bodiesKept.get(memory) ?? 0;
   bodiesKept.set(memory, count + 1);
-  if (count < MORE_KEPT.bodies) exchange.keepLimit = MORE_KEPT.size;
+  if (count < LARGE_KEPT_BODIES) exchange.keepLimit = LARGE_KEPT_BYTES;
   if (isLikelyToPass(memory, exchange.host)) return undefined;
-  return new Promise((resolve) => new Deadline(GRACE, resolve).unref());
+  return new Promise((resolve) => new Deadline(CHALLENGE_WAIT_MS, resolve).unref());
 }
 
 /** Whether we might be able to meet a 407. */
@@ -151,5 +153,5 @@ function hasLogin({ attempt, proxy }: Link): boolean {
   } catch {
     // A setting that has turned bad is reported when a login is asked for.
   }
-  return loadKerberos().hasKerberos() || loadSignOn().canSignOn();
+  return loadSystemLogin().hasKerberos() || loadSystemLogin().canSignOn();
 }

@@ -8,6 +8,9 @@ import type { Exchange } from './exchange';
 import type { Link } from './link';
 import { concludeLogin } from './login';
 
+/** The largest head of a forwarded request or response. */
+export const MAX_HEAD_BYTES = 1024 * 1024;
+
 /** What becomes of the bytes that a link receives. After any call but `pass`, the rest of them is left unread. */
 interface ResponseListener {
   /** Bytes for the client. They may be the last of the response. */
@@ -21,7 +24,7 @@ interface ResponseListener {
 
 /** Reads the responses on a forwarder's links. A client in this process gets them byte for byte. */
 export class ResponseReader {
-  readonly #heads = new HeadReader(RESPONSE, MAX_HEAD);
+  readonly #heads = new HeadReader(RESPONSE, MAX_HEAD_BYTES);
   readonly #listener: ResponseListener;
   readonly #server: ServerRole | undefined;
 
@@ -93,12 +96,12 @@ export class ResponseReader {
 
   #unreadable(link: Link, exchange: Exchange, fault: 'not-http' | 'too-long'): void {
     const bytes = this.#heads.giveUp();
-    if (link.proxy) return this.#listener.failed(unreadableHead(link.attempt, fault, bytes, MAX_HEAD));
+    if (link.proxy) return this.#listener.failed(unreadableHead(link.attempt, fault, bytes, MAX_HEAD_BYTES));
     if (!this.#server) return this.#passUnread(exchange, bytes);
     const what =
       fault === 'not-http'
         ? 'does not speak HTTP/1'
-        : `sent a response head of more than ${describeSize(MAX_HEAD)}`;
+        : `sent a response head of more than ${describeSize(MAX_HEAD_BYTES)}`;
     this.#listener.failed(badResponse(link, what));
   }
 
@@ -124,11 +127,8 @@ export function keepsClient({ head, body, responseHead, isPersistent }: Exchange
   return isPersistent && length !== Infinity && !isFaulty && !cutsRequestOff;
 }
 
-/** The size in bytes of the largest head of a forwarded request or response. */
-export const MAX_HEAD = 1024 * 1024;
-
 export function headTooLarge(): ProxyError {
-  const message = `A request with a head of more than ${describeSize(MAX_HEAD)} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
+  const message = `A request with a head of more than ${describeSize(MAX_HEAD_BYTES)} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
   return new ProxyError('ERR_PROXY_PROTOCOL', message);
 }
 
@@ -142,11 +142,6 @@ function badResponse({ attempt, proxy }: Link, what: string): Error {
 /** The error for an origin's fault, where there is no parser of the client's to meet it. */
 export function originFailure(address: Address, code: string, what: string): ProxyError {
   const target = authority(address);
-  return new ProxyError(
-    code,
-    `The server ${target} ${what}. Check the scheme and port of the URL, and try again.`,
-    {
-      target,
-    },
-  );
+  const message = `The server ${target} ${what}. Check the scheme and port of the URL, and try again.`;
+  return new ProxyError(code, message, { target });
 }

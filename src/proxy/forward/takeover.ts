@@ -102,11 +102,8 @@ export class Takeover implements Upstream {
     const { SocksHandshake, SOCKS_GRANTED } = loadSocksAccept();
     // In a turn of its own, as from a socket: the client may listen only after it has written.
     const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
-    const ask = await (this.#socks ??= new SocksHandshake({
-      admits: undefined,
-      wantsLogin: true,
-      send,
-    })).receive(chunks);
+    this.#socks ??= new SocksHandshake({ admits: undefined, wantsLogin: true, send });
+    const ask = await this.#socks.receive(chunks);
     if (typeof ask !== 'string')
       return process.nextTick(() => this.#connect(ask, '', ask.login, SOCKS_GRANTED, ask.early, done));
     if (ask === 'refused') process.nextTick(() => this.end());
@@ -132,30 +129,28 @@ export class Takeover implements Upstream {
   ): void {
     const { router, findRequest } = this.#options;
     const known = findRequest(address);
-    const { params, routing } = this.#destination(
-      known?.target ?? router.targetOfTunnel(address),
-      lines,
-      login,
-    );
+    const target = known?.target ?? router.targetOfTunnel(address);
+    const { params, routing } = this.#destination(target, lines, login);
     const hasOwnScheme = !login && fieldValue(lines, 'proxy-authorization') !== undefined;
     // From here on the client reads the origin's responses, or SOCKS, and has no use for a 407.
-    const unasked = { params: { ...params, clientLogsInTo: undefined }, routing };
+    const withoutChallenge = { params: { ...params, clientLogsInTo: undefined }, routing };
     if (known?.target.scheme === 'http' && !known.needsTunnel && !(hasOwnScheme && params.clientLogsInTo)) {
       // Plain HTTP is forwarded, however the client asked, because proxies refuse CONNECT to port 80.
-      const forwarder = forwarderToOrigin(this.#client, router, unasked);
+      const forwarder = forwarderToOrigin(this.#client, router, withoutChallenge);
       this.close();
       this.#client.use(forwarder);
       forwarder.write([early], done);
       return void this.#client.push(greeting);
     }
-    this.#open(this.#socks ? unasked : { params, routing }, early, done, (tunnel) => {
+    this.#open(this.#socks ? withoutChallenge : { params, routing }, early, done, (tunnel) => {
       known?.beforeJoin();
       this.#client.join(tunnel, early, done, greeting);
     });
   }
 
   #open(destination: Destination, early: Buffer, done: () => void, join: (tunnel: Socket) => void): void {
-    (this.#tunnel ??= new AimedTunnel(this.#client)).open(destination, join, (goesOn) => {
+    this.#tunnel ??= new AimedTunnel(this.#client);
+    this.#tunnel.open(destination, join, (goesOn) => {
       // Bytes that were meant for the tunnel must not be read as the next request.
       if (!goesOn || early.length > 0) this.end();
       done();
@@ -173,7 +168,7 @@ export class Takeover implements Upstream {
     return this.#destination({ ...target, scheme }, lines, loginIn(head));
   }
 
-  /** For what we do not route, such as SOCKS4, an ftp URL or a page of the proxy's own. */
+  /** The destination of what we do not route, such as SOCKS4, an ftp URL or a page of the proxy's own. */
   #toProxyItself(): Destination {
     const { router, address, clientParams } = this.#options;
     const target: Target = { ...address, scheme: 'tcp' };
@@ -184,7 +179,7 @@ export class Takeover implements Upstream {
     };
   }
 
-  /** `lines` are what the client wrote for its proxy, and `login` is the Basic or SOCKS one among that. */
+  /** Routes a target. `lines` are what the client wrote for its proxy, and `login` is its Basic or SOCKS login. */
   #destination(target: Target, lines: string, login: Login | undefined): Destination {
     const { router, trust, clientParams } = this.#options;
     const routing = this.#routingFor(target, login);
@@ -212,17 +207,15 @@ export class Takeover implements Upstream {
     const routing = router.routingFor(target);
     if (!isDecided(routing)) return routing;
     // The client asked for the proxy, so only a rule sends it direct; the lack of a variable does not.
-    const decision =
-      aimed && routing.unconfigured
-        ? (router.bypass(target) ?? {
-            routes: [[aimed]],
-            reason: 'the client chose the proxy',
-            key: aimed.label,
-          })
-        : routing;
+    let decision = routing;
+    if (aimed && routing.unconfigured) {
+      const reason = 'the client chose the proxy';
+      decision = router.bypass(target) ?? { routes: [[aimed]], reason, key: aimed.label };
+    }
     return login && !isSameUser(login, aimed?.login) ? this.#withLogin(decision, login) : decision;
   }
 
+  /** Puts the client's login on the proxy that it dialled, wherever a route passes it. */
   #withLogin(decision: Decision, login: Login): Decision {
     if (this.#login?.basic !== login.basic()) this.#login = { basic: login.basic(), key: newKey() };
     const withLogin = (hop: ProxyServer): ProxyServer =>
@@ -240,13 +233,13 @@ function loginIn(head: RequestHead): Login | undefined {
   return head.hasProxyAuthorization ? parseBasic(fieldValue(head.lines, 'proxy-authorization')) : undefined;
 }
 
-/** Some clients forget to decode the login in a URL. For the same user, ours is the one that is right. */
+/** Whether two logins name one user. Ours is then preferred, since some clients forget to decode the one in a URL. */
 function isSameUser(theirs: Login, ours: Login | undefined): boolean {
   return ours !== undefined && [theirs.username, percentDecode(theirs.username)].includes(ours.username);
 }
 
 /** How much of a 407's body the client gets. */
-const MAX_CHALLENGE_BODY = 1024 * 1024;
+const MAX_CHALLENGE_BYTES = 1024 * 1024;
 
 /** A 407 as it came. `open` is the proxy's connection, if that can carry the client's answer. */
 interface Challenge {
@@ -273,13 +266,14 @@ class AimedTunnel {
     join: (tunnel: Socket) => void,
     onChallenge: (goesOn: boolean) => void,
   ): void {
+    const setup = new ConnectionSetup(params);
+    this.#setup = setup;
     const passOn = ({ bytes, open }: Challenge): void => {
       if (this.#setup !== setup) return open?.attempt.close();
       if (open) this.#keep(open);
       this.#client.push(bytes);
       onChallenge(open !== undefined);
     };
-    const setup = (this.#setup = new ConnectionSetup(params));
     setup
       .run(routing, (attempt) => this.#tunnelAlong(attempt).catch(readChallenge))
       .then(
@@ -298,25 +292,15 @@ class AimedTunnel {
   async #tunnelAlong(attempt: RouteAttempt): Promise<Socket> {
     const earlier = this.#takeChallenged();
     const proxy = attempt.route.at(-1);
-    if (
-      !earlier ||
-      !proxy ||
-      !earlier.socket.writable ||
-      !sameAddress(proxy, earlier.attempt.proxy as ProxyServer)
-    ) {
+    if (!proxy || !earlier?.socket.writable || !sameAddress(proxy, earlier.attempt.proxy as ProxyServer)) {
       earlier?.attempt.close();
       return tunnelAlong(attempt);
     }
     attempt.proxy = proxy;
     attempt.progress = 'answered';
     const reconnect = (): Promise<Socket> => reachProxy(attempt);
-    const socket = await httpConnect(
-      attempt,
-      attempt.own(earlier.socket),
-      proxy,
-      attempt.params.target,
-      reconnect,
-    );
+    const kept = attempt.own(earlier.socket);
+    const socket = await httpConnect(attempt, kept, proxy, attempt.params.target, reconnect);
     await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
     return socket;
   }
@@ -344,7 +328,8 @@ async function readChallenge(error: unknown): Promise<Challenge> {
   let size = 0;
   const isWhole = await readBody(attempt, socket, reply, (bytes) => {
     parts.push(bytes);
-    if ((size += bytes.length) > MAX_CHALLENGE_BODY) socket.destroy();
+    size += bytes.length;
+    if (size > MAX_CHALLENGE_BYTES) socket.destroy();
   });
   if (isWhole && reply.persistent) return { bytes: Buffer.concat(parts), open: error };
   const rest = isWhole ? null : readAll(socket);

@@ -151,7 +151,7 @@ export const REQUEST: Grammar<RequestHead> = {
   Head: RequestHead,
 };
 
-/** For a connection that may carry another protocol, whose first word must not be left waiting for more. */
+/** A request on a connection that may carry another protocol, whose first word must not be left waiting for more. */
 export const LIKELY_REQUEST: Grammar<RequestHead> = { ...REQUEST, opening: /^[\r\n]*(?:[A-Z-]+(?: |$)|$)/ };
 
 export const RESPONSE: Grammar<ResponseHead> = {
@@ -164,8 +164,8 @@ export const RESPONSE: Grammar<ResponseHead> = {
 type NoHead = 'incomplete' | 'not-http' | 'too-long';
 
 const [LF, CR] = [10, 13];
-/** How many of the first bytes are held against a grammar's `opening`. */
-const OPENING = 32;
+/** How many of the first bytes are tested against a grammar's `opening`. */
+const OPENING_BYTES = 32;
 
 /** Reads one head after another from a stream of bytes. The outcome is the same however they are cut up. */
 export class HeadReader<Kind extends Head> {
@@ -185,9 +185,10 @@ export class HeadReader<Kind extends Head> {
     this.#limit = limit;
   }
 
-  /** Short of a head, all of the bytes are taken, and {@link giveUp} returns them. */
+  /** Reads up to the end of a head. If there is none, it takes all the bytes, and {@link giveUp} returns them. */
   read(bytes: Buffer, from = 0): Kind | NoHead {
-    const [known, hadStartLine] = [this.#text.length, this.#lineCount > 0];
+    const known = this.#text.length;
+    const hadStartLine = this.#lineCount > 0;
     const end = this.#findEnd(bytes, from);
     if (end !== -1 && known + end - from <= this.#limit) {
       const text = this.#text + bytes.toString('latin1', from, end);
@@ -198,13 +199,14 @@ export class HeadReader<Kind extends Head> {
         return new this.#grammar.Head(text, startLine);
       }
     }
-    const text = (this.#text += bytes.toString('latin1', from));
+    this.#text += bytes.toString('latin1', from);
+    const text = this.#text;
     const { opening, startLine } = this.#grammar;
     // Each test runs only while it can change, so that a head sent byte by byte is not read over and over.
     if (
       this.#lineCount > 0
         ? !hadStartLine && !startLine.test(text)
-        : known < OPENING && !opening.test(text.slice(0, OPENING))
+        : known < OPENING_BYTES && !opening.test(text.slice(0, OPENING_BYTES))
     )
       return 'not-http';
     return text.length > this.#limit ? 'too-long' : 'incomplete';
@@ -242,7 +244,7 @@ export class HeadReader<Kind extends Head> {
   }
 }
 
-/** A limit as the docs and the errors write it. */
+/** Writes a size in KiB or MiB, as the docs and the errors do. */
 export function describeSize(bytes: number): string {
   return bytes >= 2 ** 20 ? `${bytes / 2 ** 20} MiB` : `${bytes / 2 ** 10} KiB`;
 }

@@ -20,6 +20,12 @@ export class ClientEnd extends DuplexEnd {
     return bytes === null || !this.socket.writable || this.socket.write(bytes);
   }
 
+  /** Sends a last answer, and closes the connection. */
+  finish(answer: Buffer): void {
+    this.push(answer);
+    this.push(null);
+  }
+
   /** Resets the connection, so that a body that ends with its connection does not pass for whole. */
   override fail(): void {
     if (!this.socket.writable) return;

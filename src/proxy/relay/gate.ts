@@ -1,5 +1,5 @@
 import dns from 'node:dns/promises';
-import type { AddressInfo, Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { ProxyError } from '../../common/errors';
 import { implicitBypass } from '../../routing/bypass';
@@ -15,7 +15,7 @@ import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';
 import type { ClientEnd } from './client-end';
 import { LOOP_STATUS } from './messages';
-import type { RelayClient, RelayOptions, RelayRequest } from './options';
+import type { RelayAddress, RelayClient, RelayOptions, RelayRequest } from './options';
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
   /** What a tunnel will carry, where more is known of it than its port. */
@@ -25,20 +25,20 @@ export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter
 }
 
 interface Reporter {
-  connected(request: RelayRequest, route: string, status?: number): void;
+  connected(request: RelayRequest, outcome: { route: string; status?: number }): void;
   failed(error: unknown, request?: RelayRequest): void;
   closed(request: RelayRequest): void;
 }
 
-/** What the HTTP side and the SOCKS side share: who may pass, where to, and the way there. */
+/** Checks a client's login and request, and opens its tunnel. The HTTP side and the SOCKS side share it. */
 export class Gate {
   readonly router: Router;
   readonly report: Reporter;
   readonly #options: GateOptions;
-  readonly #own: () => AddressInfo | null;
+  readonly #own: () => RelayAddress | undefined;
   #ftp: { value: string; routing: Routing } | undefined;
 
-  constructor(router: Router, options: GateOptions, own: () => AddressInfo | null, report: Reporter) {
+  constructor(router: Router, options: GateOptions, own: () => RelayAddress | undefined, report: Reporter) {
     this.router = router;
     this.report = report;
     this.#options = options;
@@ -64,7 +64,7 @@ export class Gate {
     }
   }
 
-  /** Rejects if the filter forbids the request, or if every route leads back here. */
+  /** Decides a request's routes. Rejects if the filter forbids the request, or if every route leads back here. */
   async decide(request: RelayRequest, target: Target, isFtp = false): Promise<Decision> {
     const where = authority(target);
     if (this.#options.filter && (await this.#options.filter(request)) !== true) {
@@ -113,7 +113,7 @@ export class Gate {
     if (end.socket.destroyed) return void upstream.destroy();
     end.socket.once('close', () => this.report.closed(request));
     end.join(upstream, early, undefined, granted);
-    this.report.connected(request, describeRoute(route));
+    this.report.connected(request, { route: describeRoute(route) });
   }
 
   /** An ftp URL follows our own general setting, else `ftp_proxy` and `all_proxy` as in curl, else plain HTTP's. */
@@ -128,6 +128,7 @@ export class Gate {
     return router.bypass(target) ?? this.#ftp.routing;
   }
 
+  /** Whether an address is one that the relay itself listens on. */
   async #isSelf({ host, port }: Address): Promise<boolean> {
     const own = this.#own();
     if (port !== own?.port) return false;

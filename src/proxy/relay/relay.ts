@@ -19,7 +19,8 @@ import { HttpSide, SocksSide } from './sides';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
 /** Connections that may wait to be accepted. The system lowers it to its own maximum. */
-const BACKLOG = 65_535;
+const BACKLOG_CONNECTIONS = 65_535;
+const AT_LIMIT = 'The proxy relay is at its connection limit.';
 
 /** A local proxy server that speaks HTTP and SOCKS5 on one port, and sends each connection on by our rules. */
 export class Relay extends EventEmitter<RelayEvents> {
@@ -61,22 +62,13 @@ export class Relay extends EventEmitter<RelayEvents> {
       idle: parseLimit(idleTimeout, 'idleTimeout'),
       connections: maxConnections,
     };
-    this.#gate = new Gate(
-      router,
-      { authenticate, filter, schemeOf, routingOf },
-      () => this.#server.address() as AddressInfo | null,
-      {
-        connected: (request, route, status) =>
-          this.#tell(request, () =>
-            this.emit(
-              'connect',
-              status === undefined ? { ...request, route } : { ...request, route, status },
-            ),
-          ),
-        closed: (request) => this.#tell(request, () => this.emit('close', request)),
-        failed: (error, request) => this.#failed(error, request),
-      },
-    );
+    const ownAddress = (): RelayAddress | undefined => this.address();
+    this.#gate = new Gate(router, { authenticate, filter, schemeOf, routingOf }, ownAddress, {
+      connected: (request, outcome) =>
+        this.#tell(request, () => this.emit('connect', { ...request, ...outcome })),
+      closed: (request) => this.#tell(request, () => this.emit('close', request)),
+      failed: (error, request) => this.#failed(error, request),
+    });
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
   }
@@ -96,19 +88,16 @@ export class Relay extends EventEmitter<RelayEvents> {
   listen(options: { port?: number; host?: string }): Promise<RelayAddress>;
   async listen(where?: unknown, host?: unknown): Promise<RelayAddress> {
     const address = await listenAddress(where, host, this.#gate.needsLogin);
-    await once(this.#server.listen({ ...address, backlog: BACKLOG }), 'listening');
-    this.#server.on('error', (error) => this.#gate.report.failed(error));
+    await once(this.#server.listen({ ...address, backlog: BACKLOG_CONNECTIONS }), 'listening');
+    this.#server.on('error', (error) => this.#failed(error));
     return this.address() as RelayAddress;
   }
 
   address(): RelayAddress | undefined {
     const bound = this.#server.address() as AddressInfo | null;
     if (!bound) return undefined;
-    return {
-      address: bound.address,
-      port: bound.port,
-      url: `http://${authority({ host: bound.address, port: bound.port })}`,
-    };
+    const { address, port } = bound;
+    return { address, port, url: `http://${authority({ host: address, port })}` };
   }
 
   /** Stops listening and closes every connection. */
@@ -135,7 +124,7 @@ export class Relay extends EventEmitter<RelayEvents> {
       const end = new ClientEnd(socket);
       const isSocks = first[0] === SOCKS_VERSION;
       const onRequest = (): void => deadline?.clear();
-      if (isOverLimit) turnAway(end, isSocks);
+      if (isOverLimit) end.finish(isSocks ? SOCKS_NO_METHOD : renderRefusal(new Refusal(503, AT_LIMIT)));
       else if (isSocks) end.use(new SocksSide(this.#gate, end, onRequest));
       else end.use(new HttpSide(this.#gate, end, onRequest).forwarder);
       socket.resume();
@@ -151,7 +140,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     }
   }
 
-  #failed(error: unknown, request: RelayRequest | undefined): void {
+  #failed(error: unknown, request?: RelayRequest): void {
     reportError(error);
     if (this.listenerCount('error') > 0) this.emit('error', error as Error, request);
   }
@@ -171,15 +160,6 @@ function closeWhenIdle(socket: Socket, ms: number): void {
     deadline = new Deadline(ms / 2, () => traffic() === before && socket.destroy());
   });
   socket.once('close', () => deadline?.clear());
-}
-
-function turnAway(end: ClientEnd, isSocks: boolean): void {
-  end.push(
-    isSocks
-      ? SOCKS_NO_METHOD
-      : renderRefusal(new Refusal(503, 'The proxy relay is at its connection limit.')),
-  );
-  end.push(null);
 }
 
 /**

@@ -23,13 +23,18 @@ import {
 } from './messages';
 import type { RelayClient, RelayRequest } from './options';
 
-const MAX_REQUEST_HEAD = 64 * 1024;
+const MAX_HEAD_BYTES = 64 * 1024;
 const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
 const NO_TARGET = 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.';
+const FAULTS = {
+  'not-http': NO_TARGET,
+  'too-long': `The request's head has more than ${describeSize(MAX_HEAD_BYTES)}.`,
+  'bad-chunk': 'The chunks of the body cannot be read.',
+};
 
 /** Serves one client that speaks HTTP: its forwarded requests by the engine, and its CONNECT by the gate. */
 export class HttpSide implements ServerRole {
-  readonly maxHead = MAX_REQUEST_HEAD;
+  readonly maxHeadBytes = MAX_HEAD_BYTES;
   readonly renderResponse = renderResponse;
   readonly forwarder: Forwarder;
   readonly #gate: Gate;
@@ -54,7 +59,7 @@ export class HttpSide implements ServerRole {
 
   answered(route: Route, status: number): void {
     this.#isAnswered = true;
-    this.#gate.report.connected(this.#request as RelayRequest, describeRoute(route), status);
+    this.#gate.report.connected(this.#request as RelayRequest, { route: describeRoute(route), status });
   }
 
   finished(): void {
@@ -63,20 +68,14 @@ export class HttpSide implements ServerRole {
     this.#request = undefined;
   }
 
-  reject(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
-    if (fault === 'too-long')
-      this.refuse(new Refusal(431, `The request's head has more than ${describeSize(MAX_REQUEST_HEAD)}.`));
-    else
-      this.refuse(
-        new Refusal(400, fault === 'not-http' ? NO_TARGET : 'The chunks of the body cannot be read.'),
-      );
+  reject(fault: keyof typeof FAULTS): void {
+    this.refuse(new Refusal(fault === 'too-long' ? 431 : 400, FAULTS[fault]));
   }
 
   refuse(error: unknown): void {
     const request = this.#request;
     if (this.#end.socket.destroyed) return;
-    this.#end.push(renderRefusal(refusalFor(error), request?.method));
-    this.#end.push(null);
+    this.#end.finish(renderRefusal(refusalFor(error), request?.method));
     if (!(error instanceof Refusal)) this.#gate.report.failed(error, request);
   }
 
@@ -93,21 +92,17 @@ export class HttpSide implements ServerRole {
     if (!resource) throw new Refusal(400, NO_TARGET);
     const lines = onwardLines(head, resource);
     let { target } = resource;
-    if (head.upgrade !== undefined)
-      target = this.#gate.targetOf(request, {
-        ...target,
-        scheme: schemeOf(isSecure(target.scheme), head.upgrade),
-      });
+    if (head.upgrade !== undefined) {
+      const scheme = schemeOf(isSecure(target.scheme), head.upgrade);
+      target = this.#gate.targetOf(request, { ...target, scheme });
+    }
     const decision = await this.#gate.decide(request, target, resource.ftp !== undefined);
     const params = { settings: this.#gate.router.settings, target, headerLines: userAgentLine(head) };
-    return {
-      params,
-      routing: resource.ftp ? byHttpProxy(decision, target) : decision,
-      lines,
-      url: resource.ftp,
-    };
+    const routing = resource.ftp ? byHttpProxy(decision, target) : decision;
+    return { params, routing, lines, url: resource.ftp };
   }
 
+  /** Checks a request and its login, and throws a refusal if either fails. */
   async #admit(head: RequestHead, target: Target | undefined): Promise<RelayRequest> {
     checkRequest(head);
     const client = clientOf(this.#end.socket, 'http');
@@ -116,7 +111,8 @@ export class HttpSide implements ServerRole {
     if (!target) throw new Refusal(400, NO_TARGET);
     this.#onRequest();
     const { host, port } = target;
-    return (this.#request = { host, port, method: head.method, username: login?.username, client });
+    this.#request = { host, port, method: head.method, username: login?.username, client };
+    return this.#request;
   }
 }
 
@@ -180,8 +176,7 @@ export class SocksSide implements Upstream {
       await gate.tunnel(this.#end, request, gate.router.targetOfTunnel(ask), SOCKS_GRANTED, early, '');
     } catch (error) {
       if (this.#end.socket.destroyed) return;
-      this.#end.push(socksRefusal(error));
-      this.#end.push(null);
+      this.#end.finish(socksRefusal(error));
       gate.report.failed(error, request);
     }
   }
