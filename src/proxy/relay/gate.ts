@@ -1,7 +1,9 @@
 import dns from 'node:dns/promises';
+import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { ProxyError } from '../../common/errors';
+import { reportError } from '../../common/events';
 import { implicitBypass } from '../../routing/bypass';
 import { compile } from '../../routing/compile';
 import { type Decision, type Routing, announce } from '../../routing/decision';
@@ -15,7 +17,7 @@ import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';
 import type { ClientEnd } from './client-end';
 import { LOOP_STATUS } from './messages';
-import type { RelayAddress, RelayClient, RelayOptions, RelayRequest } from './options';
+import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
   /** What a tunnel will carry, where more is known of it than its port. */
@@ -24,25 +26,19 @@ export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter
   routingOf?: (request: RelayRequest, target: Target) => Routing | undefined;
 }
 
-interface Reporter {
-  connected(request: RelayRequest, outcome: { route: string; status?: number }): void;
-  failed(error: unknown, request?: RelayRequest): void;
-  closed(request: RelayRequest): void;
-}
+type Owner = EventEmitter<RelayEvents> & { address(): RelayAddress | undefined };
 
-/** Checks a client's login and request, and opens its tunnel. The HTTP side and the SOCKS side share it. */
+/** Checks a client's login and request, opens its tunnel and emits the relay's events, for HTTP and SOCKS alike. */
 export class Gate {
   readonly router: Router;
-  readonly report: Reporter;
   readonly #options: GateOptions;
-  readonly #own: () => RelayAddress | undefined;
+  readonly #relay: Owner;
   #ftp: { value: string; routing: Routing } | undefined;
 
-  constructor(router: Router, options: GateOptions, own: () => RelayAddress | undefined, report: Reporter) {
+  constructor(router: Router, options: GateOptions, relay: Owner) {
     this.router = router;
-    this.report = report;
     this.#options = options;
-    this.#own = own;
+    this.#relay = relay;
   }
 
   get needsLogin(): boolean {
@@ -59,7 +55,7 @@ export class Gate {
     try {
       return (await authenticate(given as typeof given & { password: string })) === true;
     } catch (error) {
-      this.report.failed(error);
+      this.reportFailure(error);
       return false;
     }
   }
@@ -111,9 +107,31 @@ export class Gate {
       async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,
     );
     if (end.socket.destroyed) return void upstream.destroy();
-    end.socket.once('close', () => this.report.closed(request));
+    end.socket.once('close', () => this.reportClose(request));
     end.join(upstream, early, undefined, granted);
-    this.report.connected(request, { route: describeRoute(route) });
+    this.reportConnect(request, { route: describeRoute(route) });
+  }
+
+  reportConnect(request: RelayRequest, outcome: { route: string; status?: number }): void {
+    this.#emitSafely(request, () => this.#relay.emit('connect', { ...request, ...outcome }));
+  }
+
+  reportClose(request: RelayRequest): void {
+    this.#emitSafely(request, () => this.#relay.emit('close', request));
+  }
+
+  reportFailure(error: unknown, request?: RelayRequest): void {
+    reportError(error);
+    if (this.#relay.listenerCount('error') > 0) this.#relay.emit('error', error as Error, request);
+  }
+
+  /** Emits an event. A listener that throws must not leave a connection half served. */
+  #emitSafely(request: RelayRequest, emit: () => void): void {
+    try {
+      emit();
+    } catch (error) {
+      this.reportFailure(error, request);
+    }
   }
 
   /** An ftp URL follows our own general setting, else `ftp_proxy` and `all_proxy` as in curl, else plain HTTP's. */
@@ -130,7 +148,7 @@ export class Gate {
 
   /** Whether an address is one that the relay itself listens on. */
   async #isSelf({ host, port }: Address): Promise<boolean> {
-    const own = this.#own();
+    const own = this.#relay.address();
     if (port !== own?.port) return false;
     const found = await dns.lookup(host, { all: true }).catch(() => []);
     const listensEverywhere = own.address === '0.0.0.0' || own.address === '::';

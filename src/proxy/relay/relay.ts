@@ -3,7 +3,6 @@ import { EventEmitter, once } from 'node:events';
 import net, { type AddressInfo, type Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
 import { configError } from '../../common/errors';
-import { reportError } from '../../common/events';
 import { Router } from '../../routing/router';
 import { type Address, authority } from '../../settings/host';
 import { Settings } from '../../settings/settings';
@@ -14,7 +13,7 @@ import { ignore } from '../tunnel/route-attempt';
 import { ClientEnd } from './client-end';
 import { Gate, type GateOptions, isLoopback } from './gate';
 import { Refusal, renderRefusal } from './messages';
-import type { RelayAddress, RelayEvents, RelayOptions, RelayRequest } from './options';
+import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { HttpSide, SocksSide } from './sides';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
@@ -62,13 +61,7 @@ export class Relay extends EventEmitter<RelayEvents> {
       idle: parseLimit(idleTimeout, 'idleTimeout'),
       connections: maxConnections,
     };
-    const ownAddress = (): RelayAddress | undefined => this.address();
-    this.#gate = new Gate(router, { authenticate, filter, schemeOf, routingOf }, ownAddress, {
-      connected: (request, outcome) =>
-        this.#tell(request, () => this.emit('connect', { ...request, ...outcome })),
-      closed: (request) => this.#tell(request, () => this.emit('close', request)),
-      failed: (error, request) => this.#failed(error, request),
-    });
+    this.#gate = new Gate(router, { authenticate, filter, schemeOf, routingOf }, this);
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
   }
@@ -89,7 +82,7 @@ export class Relay extends EventEmitter<RelayEvents> {
   async listen(where?: unknown, host?: unknown): Promise<RelayAddress> {
     const address = await listenAddress(where, host, this.#gate.needsLogin);
     await once(this.#server.listen({ ...address, backlog: BACKLOG_CONNECTIONS }), 'listening');
-    this.#server.on('error', (error) => this.#failed(error));
+    this.#server.on('error', (error) => this.#gate.reportFailure(error));
     return this.address() as RelayAddress;
   }
 
@@ -129,20 +122,6 @@ export class Relay extends EventEmitter<RelayEvents> {
       else end.use(new HttpSide(this.#gate, end, onRequest).forwarder);
       socket.resume();
     });
-  }
-
-  /** Emits an event. A listener that throws must not leave a connection half served. */
-  #tell(request: RelayRequest, emit: () => void): void {
-    try {
-      emit();
-    } catch (error) {
-      this.#failed(error, request);
-    }
-  }
-
-  #failed(error: unknown, request?: RelayRequest): void {
-    reportError(error);
-    if (this.listenerCount('error') > 0) this.emit('error', error as Error, request);
   }
 }
 

@@ -59,11 +59,11 @@ export class HttpSide implements ServerRole {
 
   answered(route: Route, status: number): void {
     this.#isAnswered = true;
-    this.#gate.report.connected(this.#request as RelayRequest, { route: describeRoute(route), status });
+    this.#gate.reportConnect(this.#request as RelayRequest, { route: describeRoute(route), status });
   }
 
   finished(): void {
-    if (this.#isAnswered) this.#gate.report.closed(this.#request as RelayRequest);
+    if (this.#isAnswered) this.#gate.reportClose(this.#request as RelayRequest);
     this.#isAnswered = false;
     this.#request = undefined;
   }
@@ -76,7 +76,7 @@ export class HttpSide implements ServerRole {
     const request = this.#request;
     if (this.#end.socket.destroyed) return;
     this.#end.finish(renderRefusal(refusalFor(error), request?.method));
-    if (!(error instanceof Refusal)) this.#gate.report.failed(error, request);
+    if (!(error instanceof Refusal)) this.#gate.reportFailure(error, request);
   }
 
   async #connect(head: RequestHead, early: Buffer): Promise<void> {
@@ -177,7 +177,7 @@ export class SocksSide implements Upstream {
     } catch (error) {
       if (this.#end.socket.destroyed) return;
       this.#end.finish(socksRefusal(error));
-      gate.report.failed(error, request);
+      gate.reportFailure(error, request);
     }
   }
 }
