@@ -15,51 +15,37 @@ import {
 import type { Downstream, Upstream } from '../proxy/forward/ends';
 import type { DialOptions } from './dial-context';
 import { isTls } from './hold';
+import type { LoopbackBridge } from './loopback';
 import { adoptPlain, announceConnected, applyTcpOptions, failSocket } from './outcome';
 
 const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
-
-interface BridgedSocket {
-  readonly client: Downstream;
-  /** Lets the socket emit `connect`. */
-  open(): void;
-}
 
 /** Makes a held socket the client's end of a forwarder: in memory if it can be, else over loopback. */
 export function bridge(
   socket: Socket,
   options: DialOptions,
   onConnection: (connection: Socket) => void,
-): BridgedSocket {
-  if (!canMoveHandles() || (!isTls(socket) && needsHandle(socket, options))) {
-    const client = new (loadLoopback().LoopbackBridge)(socket, onConnection);
-    return { client, open: () => client.open() };
-  }
-  const client = new SocketBridge(socket, onConnection);
-  const open = (): void => {
-    // A mock's TLS passthrough takes the handle at `connect`, and there is none. Without the event it relays bytes.
-    if (isInterceptorsSocket(socket)) return client.open();
-    announceConnected(socket);
-    if (isTls(socket) && !socket.destroyed) announceSecure(socket);
-    client.open();
-  };
-  return { client, open };
+): SocketBridge | LoopbackBridge {
+  const staysInMemory = canMoveHandles() && (isTls(socket) || !needsHandle(socket, options));
+  const Bridge = staysInMemory ? SocketBridge : loadLoopback().LoopbackBridge;
+  return new Bridge(socket, onConnection);
 }
 
-/** `onread` is served from the handle, and a mock takes the handle of a connection that it lets pass. */
+/** Whether a socket needs a real handle: `onread` is served from it, and a mock takes that of one it lets pass. */
 function needsHandle(socket: Socket, options: DialOptions): boolean {
   return Boolean(options.onread) || readsIntoBuffer(socket) || isSocketInterceptorLoaded();
 }
 
 /** Runs a client's socket on an {@link Upstream} in place of a handle, in memory. A TLS socket does no TLS then. */
-export class SocketBridge implements Downstream, Backing {
+export class SocketBridge implements Downstream {
+  /** The real connection, while there is one. */
   connection: Socket | undefined;
   read = 0;
   written = 0;
   readonly #socket: Socket;
   readonly #onConnection: (connection: Socket) => void;
   #upstream: Upstream | undefined;
-  /** A write that came before the socket was open, or had an upstream. */
+  /** A write that came before the socket was open. */
   #early: [chunks: Buffer[], done: () => void] | undefined;
   #isOpen = false;
   #hasEnded = false;
@@ -75,15 +61,24 @@ export class SocketBridge implements Downstream, Backing {
 
   use(upstream: Upstream): void {
     this.#upstream = upstream;
-    if (this.#socket.destroyed) return upstream.close();
-    if (this.#early) this.#writeEarly();
+    if (this.#socket.destroyed) upstream.close();
     else if (this.#hasEnded) upstream.end();
   }
 
-  /** Lets the client's bytes go. As in Node they wait for `connect`, whose listeners may yet refuse the peer. */
+  /**
+   * Emits `connect`, and only then lets the client's bytes go: as in Node, a listener may yet refuse the peer.
+   * Call {@link use} first.
+   */
   open(): void {
+    const socket = this.#socket;
+    // A mock's TLS passthrough takes the handle at `connect`, and there is none. Without the event it relays bytes.
+    if (!isInterceptorsSocket(socket)) {
+      announceConnected(socket);
+      if (isTls(socket) && !socket.destroyed) announceSecure(socket);
+    }
     this.#isOpen = true;
-    if (!this.#socket.destroyed) this.#writeEarly();
+    if (this.#early && !socket.destroyed) this.#upstream?.write(...this.#early);
+    this.#early = undefined;
   }
 
   runsOn(connection: Socket): void {
@@ -114,7 +109,7 @@ export class SocketBridge implements Downstream, Backing {
     this.#socket.destroy(error as Error | undefined);
   }
 
-  /** The client gets `greeting` at a time when it can already put TLS on its socket. */
+  /** Moves the tunnel's handle to the socket. `greeting` comes last, when the client can put TLS on the socket. */
   join(tunnel: Socket, unsent?: Buffer, done = (): void => {}, greeting?: Buffer): void {
     const socket = this.#socket;
     if (socket.destroyed) return void tunnel.destroy();
@@ -141,7 +136,7 @@ export class SocketBridge implements Downstream, Backing {
   write(chunks: Buffer[], done: () => void): void {
     refreshTimeout(this.#socket);
     for (const chunk of chunks) this.written += chunk.length;
-    if (this.#upstream && this.#isOpen) this.#upstream.write(chunks, done);
+    if (this.#isOpen) this.#upstream?.write(chunks, done);
     else this.#early = [chunks, done];
   }
 
@@ -165,40 +160,19 @@ export class SocketBridge implements Downstream, Backing {
     if (isReferenced) this.connection?.ref();
     else this.connection?.unref();
   }
-
-  #writeEarly(): void {
-    const early = this.#early;
-    if (!early || !this.#upstream || !this.#isOpen) return;
-    this.#early = undefined;
-    this.#upstream.write(...early);
-  }
 }
 
-// The methods of a socket that has no handle. They sit on a prototype between the socket and its class, so the
-// socket keeps its own properties as they are, and loses them all in one step.
-
-/** What does the work of the handle. */
-interface Backing {
-  /** The real connection, while there is one. */
-  readonly connection: Socket | undefined;
-  readonly read: number;
-  readonly written: number;
-  write(chunks: Buffer[], done: () => void): void;
-  resume(): void;
-  end(): void;
-  /** Must remove the backing. */
-  close(): void;
-  reference(isReferenced: boolean): void;
-}
+// The methods of a socket that a bridge backs in place of a handle. They sit on a prototype between the socket and
+// its class, so the socket's own properties stay as they are, and the methods can all be removed in one step.
 
 const BACKING = Symbol('proxywide.backing');
 
-type Backed = Socket & { [BACKING]: Backing };
+type Backed = Socket & { [BACKING]: SocketBridge };
 type Chunk = { chunk: Buffer | string; encoding: BufferEncoding };
 
 const prototypes = new WeakMap<object, object>();
 
-function backBy(socket: Socket, backing: Backing): void {
+function backBy(socket: Socket, backing: SocketBridge): void {
   const base = Object.getPrototypeOf(socket) as Socket;
   if (!prototypes.has(base)) prototypes.set(base, prototypeOver(base));
   Object.setPrototypeOf(socket, prototypes.get(base) as object);

@@ -26,7 +26,7 @@ export function tcpTarget({ host, port }: Pick<ConnectOptions, 'host' | 'port'>)
   return { scheme: 'tcp', host: host.replace(/^\[(.*)\]$/, '$1'), port: number };
 }
 
-/** Runs an attempt that `signal` can cancel, and reports its failure. */
+/** Runs a set-up that `signal` can cancel, and reports its failure. */
 export async function runSetup<Result>(
   setup: ConnectionSetup,
   signal: AbortSignal | undefined,

@@ -11,9 +11,10 @@ import { showPeer } from './outcome';
 
 /** Puts a forwarder behind a held socket, for plain HTTP to one origin. The socket connects when the forwarder has. */
 export function forwardSocket(socket: Socket, router: Router, params: GuardedParams, routing: Routing): void {
-  const { client, open } = bridge(socket, params.guard.options, (connection) =>
+  const client = bridge(socket, params.guard.options, (connection) =>
     showPeer(socket, peerOf(params), connection),
   );
+  const open = (): void => client.open();
   const ahead = isDecided(routing) ? undefined : new AskedAhead(routing, params.target);
   const forwarder = forwarderToOrigin(client, router, { params, routing: ahead ?? routing });
   const start = (decision?: Decision): void => {
@@ -54,8 +55,12 @@ class AskedAhead implements Resolver {
     return this.#resolver.stalled?.bind(this.#resolver);
   }
 
+  /** A resolver that asks ahead, and keeps the answer for the first request. */
   first(): Resolver {
-    const resolve = (): Promise<Decision> => (this.#answer = this.#resolver.resolve(this.#target));
+    const resolve = (): Promise<Decision> => {
+      this.#answer = this.#resolver.resolve(this.#target);
+      return this.#answer;
+    };
     return { key: this.key, quiet: true, stalled: this.stalled, resolve };
   }
 

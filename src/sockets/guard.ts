@@ -17,7 +17,7 @@ const EVENTS = ['lookup', 'connectionAttempt', 'connectionAttemptFailed', 'conne
 const UNKNOWN_NAME =
   /^(ENOTFOUND|EAI_(AGAIN|FAIL|NODATA|NONAME)|ENODATA|ESERVFAIL|ETIMEOUT|E(CONN)?REFUSED)$/;
 
-/** What to connect to for a client's socket. */
+/** The parameters of a set-up for a client's socket, with that socket's checks. */
 export type GuardedParams = ConnectParams & { readonly guard: SocketGuard };
 
 /** The peer that the client is shown: the address that it has checked, else the host that it asked for. */
@@ -85,7 +85,7 @@ export class SocketGuard implements Guard {
     );
   }
 
-  /** Asks as Node would. No address means that the name is unknown here, where only the proxy may know it. */
+  /** Looks the host up as Node would. An unknown name gives no address, since the proxy may yet know it. */
   #lookUp(host: string): Promise<LookupAddress[]> {
     const { lookup, hints, localAddress, autoSelectFamily } = this.options;
     const family =
@@ -118,7 +118,7 @@ export class SocketGuard implements Guard {
       if (!readsArgument(raw.listener ?? raw, 1)) raw.call(socket, null, undefined, undefined, host);
   }
 
-  /** A listener refuses by destroying the socket. */
+  /** Emits on the socket, and throws if it is destroyed, which is how a listener refuses. */
   #emit(emit: () => unknown): void {
     if (!this.#socket.destroyed) emit();
     if (this.#socket.destroyed) throw new Error('The socket was closed before it was connected');

@@ -6,7 +6,7 @@ import { type DialOptions, withOptions } from './dial-context';
 
 // A held socket is one that the client has, `connecting`, while its route is opened on another.
 
-/** What each of our look-ups stands in place of. */
+/** The client's own `host` and `lookup`, by the look-up that {@link holding} put in their place. */
 const replaced = new WeakMap<object, DialOptions>();
 
 /** The sockets that wait for their route. */
@@ -47,7 +47,7 @@ export function isHeld(socket: Socket): boolean {
   return socket.connecting && held.has(socket);
 }
 
-/** The sockets whose connection is, or was, ours to finish, from now on. */
+/** Starts to record every socket that is held, and returns the record. */
 export function recordHolds(): Pick<WeakSet<Socket>, 'has'> {
   return (everHeld ??= new WeakSet());
 }

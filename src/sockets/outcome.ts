@@ -3,6 +3,7 @@ import { reportError } from '../common/events';
 import { setImmediate } from '../common/timers';
 import { type Counts, adoptAsIs, adoptUnderTls, isUnreferenced } from '../internals/handle';
 import { type TcpOptions, refreshTimeout, setConnecting, setPeer, tcpOptionsOf } from '../internals/socket';
+import { readAll } from '../proxy/tunnel/reply';
 import type { Address } from '../settings/host';
 import { endHold, isTls } from './hold';
 
@@ -46,9 +47,9 @@ export function applyTcpOptions(connection: Socket, { noDelay, keepAlive, typeOf
 
 // Moves a tunnel's connection to the client's socket. From then on no byte passes through our code.
 
-/** Takes all that the tunnel has read ahead. From Node 26 on, a bare `read()` gives only the first chunk. */
+/** Takes all that the tunnel has read ahead. */
 function readAhead(tunnel: Socket): Buffer | null {
-  const bytes = tunnel.read(tunnel.readableLength || undefined) as Buffer | null;
+  const bytes = readAll(tunnel);
   // This has it emit `end`, if that came too.
   tunnel.read(0);
   return bytes;
@@ -86,7 +87,7 @@ export function adoptPlain(
   return early;
 }
 
-/** An end that the tunnel has read already will not be read again. */
+/** Passes the tunnel's end on to the socket, since the handle does not report an end twice. */
 function passOnEnd(tunnel: Socket, socket: Socket): void {
   tunnel.allowHalfOpen = true;
   const end = (): void => {

@@ -53,7 +53,7 @@ function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext):
   );
 }
 
-/** No tunnel means that a script or function has chosen no proxy, and Node connects as it would have. */
+/** Gives the held socket its tunnel. With none, a script or function has chosen no proxy, and Node connects it. */
 function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParams, dial: DialContext): void {
   if (socket.destroyed) return void tunnel?.destroy();
   if (isTls(socket)) nameTrustRemedy(socket, params);
@@ -74,6 +74,7 @@ function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParam
   if (early && !socket.destroyed) deliver(socket, early);
 }
 
+/** Whether the tunnel's handle can move to the socket. */
 function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial: DialContext): boolean {
   if (!canMoveHandles() || isUnderTls(socket)) return false;
   if (isTls(socket) || tunnel.readableLength === 0) return true;
@@ -82,7 +83,7 @@ function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial
   return dial.needsTunnel !== 'h2' || http2SessionOn(socket) !== undefined;
 }
 
-/** Watches the handshake, in which an inspecting proxy shows as an unknown issuer. */
+/** Adds a remedy to an error of the handshake, in which an inspecting proxy shows as an unknown issuer. */
 function nameTrustRemedy(socket: Socket, { settings, guard }: GuardedParams): void {
   const onError = (error: unknown): void => addTrustRemedy(error, settings, guard.options);
   socket

@@ -31,7 +31,7 @@ export function takeOver(
     return process.nextTick(() => socket.destroyed || connectHeld(socket, options));
 
   const guard = new SocketGuard(socket, options);
-  const { client, open } = bridge(socket, options, (connection) => showPeer(socket, address, connection));
+  const client = bridge(socket, options, (connection) => showPeer(socket, address, connection));
   const findRequest = (asked: Address): KnownRequest | undefined => {
     const { dial, request } = find?.(asked) ?? {};
     if (request) nameTrustRemedyOn(request, router.settings);
@@ -47,7 +47,7 @@ export function takeOver(
   const clientParams = { socketOptions: guard.options, guard };
   const start = (): void => {
     client.use(new Takeover(client, { router, address, trust, findRequest, clientParams }));
-    open();
+    client.open();
   };
   // The client's checks hold for the proxy that it dialled, and later for each target.
   guard.screen(address).then(

@@ -128,7 +128,8 @@ export function keepsClient({ head, body, responseHead, isPersistent }: Exchange
 }
 
 export function headTooLarge(): ProxyError {
-  const message = `A request with a head of more than ${describeSize(MAX_HEAD_BYTES)} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
+  const limit = describeSize(MAX_HEAD_BYTES);
+  const message = `A request with a head of more than ${limit} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
   return new ProxyError('ERR_PROXY_PROTOCOL', message);
 }
 
