@@ -1,3 +1,5 @@
+import { attempt } from '../common/attempt';
+
 /**
  * The one spelling of a host: lower case, punycode, no brackets, IP addresses in their shortest form.
  * Undefined for text that is no host, so a canonical host is always safe to put in a request.
@@ -8,12 +10,8 @@ export function canonicalHost(text: string): string | undefined {
   if (/[\x00-\x20/\\?#@]/.test(text)) return undefined;
   const bare = /^\[(.*)\]$/.exec(text)?.[1] ?? text;
   const zone = /^(.*:.*)(%[\w.-]+)$/.exec(bare);
-  try {
-    const { hostname } = new URL(`http://${bare.includes(':') ? `[${zone?.[1] ?? bare}]` : bare}`);
-    return hostname.startsWith('[') ? hostname.slice(1, -1) + (zone?.[2] ?? '') : hostname;
-  } catch {
-    return undefined;
-  }
+  const url = attempt(() => new URL(`http://${bracketed(zone?.[1] ?? bare)}`));
+  return url?.hostname.startsWith('[') ? url.hostname.slice(1, -1) + (zone?.[2] ?? '') : url?.hostname;
 }
 
 export interface Address {
@@ -45,5 +43,5 @@ export function parseAuthority(text: string): Address | undefined {
   const parts = splitHostPort(text);
   const host = canonicalHost(parts.host);
   const port = parsePort(parts.port ?? '');
-  return host === undefined || port === undefined ? undefined : { host, port };
+  return host && port ? { host, port } : undefined;
 }

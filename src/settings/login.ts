@@ -1,3 +1,4 @@
+import { attempt } from '../common/attempt';
 import { configError } from '../common/errors';
 import { hasControlCharacter } from './text';
 
@@ -18,7 +19,8 @@ export class Login {
 
   /** The value of a `Proxy-Authorization` header. It also serves to tell logins apart. */
   basic(): string {
-    return (this.#basic ??= `Basic ${Buffer.from(`${this.username}:${this.#password}`).toString('base64')}`);
+    this.#basic ??= `Basic ${Buffer.from(`${this.username}:${this.#password}`).toString('base64')}`;
+    return this.#basic;
   }
 }
 
@@ -38,16 +40,12 @@ export function parseLogin(text: string, setting: string, decode = (part: string
 /** Reads a `Proxy-Authorization` value that a client sent. */
 export function parseBasic(header: string | undefined): Login | undefined {
   const encoded = /^basic +(\S+)$/i.exec(header ?? '')?.[1];
-  if (encoded === undefined) return undefined;
+  if (!encoded) return undefined;
   const [username = '', ...rest] = Buffer.from(encoded, 'base64').toString().split(':');
   return new Login(username, rest.join(':'));
 }
 
 /** Text that is not valid percent-encoding, such as `50%`, was meant as it stands. */
 export function percentDecode(text: string): string {
-  try {
-    return decodeURIComponent(text);
-  } catch {
-    return text;
-  }
+  return attempt(() => decodeURIComponent(text)) ?? text;
 }

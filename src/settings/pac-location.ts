@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
+import { attempt } from '../common/attempt';
 import { configError } from '../common/errors';
 import { expandHome } from './text';
 
@@ -39,9 +40,5 @@ export function pacUrlOfPath(path: string, setting: string): string {
 }
 
 function isFile(path: string): boolean {
-  try {
-    return statSync(path).isFile();
-  } catch {
-    return false;
-  }
+  return attempt(() => statSync(path).isFile()) ?? false;
 }

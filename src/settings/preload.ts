@@ -12,7 +12,7 @@ export function preloadPath(): string | undefined {
   return existsSync(path) ? path : undefined;
 }
 
-/** The words of `NODE_OPTIONS` as written. Spaces part them, and within double quotes a backslash escapes. */
+/** The words of `NODE_OPTIONS` as written. Spaces separate them, and within double quotes a backslash escapes. */
 const WORD = /(?:[^ "]|"(?:[^"\\]|\\.)*"?)+/gs;
 
 function unquoted(word: string): string {

@@ -7,7 +7,7 @@ import { clean, hasControlCharacter } from './text';
 
 const loadPacLocation = lazy(() => require('./pac-location') as typeof import('./pac-location'));
 
-/** Ends as `host:port` does, or is one word, and so is no place of a PAC script. Most values are such. */
+/** A value that cannot be a PAC script's location: it ends in a port, or is one word. Most values match. */
 const NO_LOCATION = /^(?!data:|file:)[^?]*:\d+\/?$|^\w+$/i;
 /** The start of an entry of Windows's `http=a:1;https=b:2`. */
 const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
@@ -28,7 +28,7 @@ type ProxySetting =
   | { readonly kind: 'system' };
 
 export function describeRoute(route: Route): string {
-  return route.length === 0 ? 'direct' : route.map((proxy) => proxy.label).join(' > ');
+  return route.map((proxy) => proxy.label).join(' > ') || 'direct';
 }
 
 /**
@@ -48,7 +48,7 @@ export function parseProxySetting(value: string, setting: string): ProxySetting 
   return { kind: 'routes', routes: parseList(text, setting) };
 }
 
-/** Takes a URL, or the path of a file. */
+/** The URL of a PAC script, given its URL or its path. */
 export function parsePacUrl(url: string, setting: string): string {
   if (/^data:[^,]*,/i.test(url) || (/^(https?|file):/i.test(url) && URL.canParse(url))) return url;
   return loadPacLocation().pacUrlOfPath(url, setting);
@@ -69,15 +69,18 @@ function parseList(text: string, setting: string): Route[] {
   return routes;
 }
 
-/** As on Windows, `https=` names an HTTP proxy for https URLs, and `socks=` is version 4. */
+/** The URL for an entry of `http=a;socks=b`. As on Windows, `https=` is an HTTP proxy and `socks=` version 4. */
+export function urlOfSchemeEntry(scheme: string, address: string): string {
+  return scheme === 'socks' && !address.includes('://') ? `socks4://${address}` : address;
+}
+
+/** Reads `http=a:1;https=b:2`. The last entry for a scheme holds. */
 function parseSchemes(text: string, setting: string): Map<string, Route> {
   const routes = new Map<string, Route>();
   const [, ...parts] = text.replace(/[;\s]+$/, '').split(SCHEME_KEY);
   for (let at = 0; at < parts.length; at += 2) {
     const [scheme, address] = [parts[at]?.toLowerCase() ?? '', parts[at + 1] ?? ''];
-    const isBareSocks = scheme === 'socks' && !address.includes('://');
-    if (address !== '')
-      routes.set(scheme, parseRoute(isBareSocks ? `socks4://${address}` : address, setting));
+    if (address !== '') routes.set(scheme, parseRoute(urlOfSchemeEntry(scheme, address), setting));
   }
   return routes;
 }
@@ -96,6 +99,7 @@ function parseRoute(entry: string, setting: string): Route {
 }
 
 /**
+ * Splits text at each separator that is not in a password.
  * A separator belongs to a password if an `@` follows with no space or scheme between, unless what precedes
  * it is a whole `user:password@host:port`. After `host:port:user:password` it does unless a proxy plainly follows.
  */
@@ -152,49 +156,42 @@ export function speaksHttp(proxy: ProxyServer | undefined): proxy is ProxyServer
  * is split off first, at the last `@`. No error quotes the value: any part of it may be a password.
  */
 export function parseProxyUrl(value: string, setting: string): ProxyServer {
+  const invalid = (cause: string): Error => configError(setting, cause);
   const text = withLoginFirst(clean(value));
-  if (hasControlCharacter(text))
-    throw configError(setting, 'it holds a line break or tab; put it on one line');
+  if (hasControlCharacter(text)) throw invalid('it holds a line break or tab; put it on one line');
 
-  if (/^\d{1,5}$/.test(text)) throw configError(setting, `it is a port with no host; ${SPELLING}`);
+  if (/^\d{1,5}$/.test(text)) throw invalid(`it is a port with no host; ${SPELLING}`);
 
   const prefix = /^([a-z][a-z0-9+.-]*):\/\//i.exec(text);
   const written = prefix?.[1]?.toLowerCase() ?? 'http';
   const scheme = written === 'socks' ? 'socks5h' : written;
   if (!Object.hasOwn(DEFAULT_PORTS, scheme)) {
-    throw configError(
-      setting,
+    throw invalid(
       'its scheme is unknown; use http, https, socks, socks4, socks4a, socks5 or socks5h, or pac+http for a PAC script',
     );
   }
 
   const rest = text.slice(prefix?.[0].length ?? 0);
-  if (hasLoginLast(rest)) throw configError(setting, `its login seems to follow the host; ${SPELLING}`);
+  if (hasLoginLast(rest)) throw invalid(`its login seems to follow the host; ${SPELLING}`);
   const at = rest.lastIndexOf('@');
   const [hostPort = '', ...path] = rest.slice(at + 1).split('/');
   if (/\.(pac|dat)(\?|$)/i.test(path.at(-1) ?? '')) {
-    throw configError(
-      setting,
-      'it names a PAC file, which must stand alone; write pac+http://host/proxy.pac',
-    );
+    throw invalid('it names a PAC file, which must stand alone; write pac+http://host/proxy.pac');
   }
   if (path.length > 0 && (/:$/.test(hostPort) || /^(https?|socks\w*)$/i.test(hostPort))) {
-    throw configError(setting, 'its scheme is mistyped or doubled; write it as http://host:port');
+    throw invalid('its scheme is mistyped or doubled; write it as http://host:port');
   }
 
   const parts = splitHostPort(hostPort);
   const host =
     parts.host.includes(':') && !parts.host.startsWith('[') ? undefined : canonicalHost(parts.host);
   if (!host || /[^\w.:%-]/.test(host)) {
-    throw configError(
-      setting,
+    throw invalid(
       `its host is missing or invalid; ${SPELLING}, with [::1] for IPv6 and commas between proxies`,
     );
   }
   const port = parts.port ? parsePort(parts.port) : DEFAULT_PORTS[scheme as ProxyScheme];
-  if (port === undefined) {
-    throw configError(setting, `its port is not a number from 1 to 65535; ${SPELLING}`);
-  }
+  if (!port) throw invalid(`its port is not a number from 1 to 65535; ${SPELLING}`);
   if (path.join('') !== '') {
     warnOnce(
       `The path of the proxy URL in ${setting} is ignored. If that is the URL of a PAC script, write pac+ in ` +

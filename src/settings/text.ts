@@ -27,8 +27,7 @@ export function decodeFile(bytes: Buffer): string {
   } else if ((first === 0xfe && second === 0xff) || (first === 0 && second !== 0)) {
     text = Buffer.from(even).swap16().toString('utf16le');
   } else {
-    const { isUtf8 } = loadBuffer();
-    text = bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
+    text = bytes.toString(loadBuffer().isUtf8(bytes) ? 'utf8' : 'latin1');
   }
   // DOS tools end a file with Ctrl-Z. A BOM in the middle comes from joining files.
   const trimmed = text.trimEnd();
@@ -38,4 +37,9 @@ export function decodeFile(bytes: Buffer): string {
 /** Replaces a leading `~` with the home folder. No shell does so in a `.env` file or a service unit. */
 export function expandHome(path: string): string {
   return /^~([\\/]|$)/.test(path) ? loadOs().homedir() + path.slice(1) : path;
+}
+
+/** Quotes text as one word for a POSIX shell. */
+export function shellQuoted(text: string): string {
+  return `'${text.replaceAll("'", "'\\''")}'`;
 }

@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import { parse } from 'ini';
+import { attempt } from '../../common/attempt';
 import { codeOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { decodeFile, expandHome } from '../text';
@@ -24,10 +25,11 @@ export class NpmConfig {
       const value = (this.get(key) ?? builtIn(key))?.value;
       return value ? resolve(expandHome(value)) : undefined;
     };
-    const cwd = workingFolder();
+    // The working folder may have been removed.
+    const cwd = attempt(() => process.cwd());
     if (cwd !== undefined) this.#layers.push(fileLayer(join(projectFolder(cwd), '.npmrc')));
     this.#layers.push(fileLayer(pathFor('userconfig') ?? join(homeFolder(), '.npmrc')));
-    const prefix = pathFor('prefix') ?? defaultPrefix();
+    const prefix = pathFor('prefix') ?? (rawVariable('PREFIX') || nodePrefix());
     this.#layers.push(fileLayer(pathFor('globalconfig') ?? join(prefix, 'etc', 'npmrc')), builtIn);
   }
 
@@ -41,7 +43,7 @@ export class NpmConfig {
   }
 }
 
-/** npm takes a variable's name in any case, and with `-` or `_`. Other spellings than the two usual are noted once. */
+/** Reads `npm_config_*`, in any case and with `-` or `_`. Only the two usual spellings are seen if set later. */
 function variableLayer(): Layer {
   const present = Object.keys(process.env);
   const spellings = new Map<string, string[]>();
@@ -87,7 +89,7 @@ function textOf(value: unknown): string {
   return value.trim().replace(/(?<!\\)(\\*)\$\{([^${}?]+)(\??)\}/g, fillIn);
 }
 
-/** An odd number of backslashes keeps the reference as text; each pair stands for one. */
+/** Expands one `${NAME}`. An odd number of backslashes keeps it as text; each pair stands for one. */
 function fillIn(whole: string, backslashes: string, name: string, optional: string): string {
   const reference = whole.slice(backslashes.length);
   const value = backslashes.length % 2 === 1 ? reference : (rawVariable(name) ?? (optional ? '' : reference));
@@ -99,31 +101,14 @@ function nodePrefix(): string {
   return process.platform === 'win32' ? folder : dirname(folder);
 }
 
-function defaultPrefix(): string {
-  return rawVariable('PREFIX') || nodePrefix();
-}
-
 /** The file of the npm that came with this Node. On Windows it moves the prefix to `%APPDATA%`. */
 function builtInPath(): string {
   return join(nodePrefix(), process.platform === 'win32' ? '' : 'lib', 'node_modules', 'npm', 'npmrc');
 }
 
-/** A user without an account, as in some containers, has none. */
+/** The user's home folder, or `/` for a user without an account, as in some containers. */
 function homeFolder(): string {
-  try {
-    return rawVariable('HOME') || homedir();
-  } catch {
-    return '/';
-  }
-}
-
-/** Undefined if the folder has been removed. */
-function workingFolder(): string | undefined {
-  try {
-    return process.cwd();
-  } catch {
-    return undefined;
-  }
+  return rawVariable('HOME') || (attempt(homedir) ?? '/');
 }
 
 /**
@@ -146,28 +131,25 @@ function ancestry(folder: string): string[] {
   return parent === folder ? [folder] : [folder, ...ancestry(parent)];
 }
 
-/** The last pattern that fits decides, and one that starts with `!` excludes. */
+/** Whether `root` lists `folder` as a workspace. The last pattern that fits decides, and `!` excludes. */
 function hasWorkspace(root: string, folder: string): boolean {
   const path = `${relative(root, folder).split(sep).join('/')}/`;
-  const last = workspacePatterns(root).findLast((pattern) =>
+  const last = attempt(() => workspacePatterns(root))?.findLast((pattern) =>
     globToRegExp(pattern.replace(/^!/, '')).test(path),
   );
   return last !== undefined && !last.startsWith('!');
 }
 
+/** Throws if the folder has no `package.json` that can be read. */
 function workspacePatterns(root: string): string[] {
-  try {
-    const { workspaces } = JSON.parse(decodeFile(readFileSync(join(root, 'package.json')))) as {
-      workspaces?: unknown[] | { packages?: unknown[] };
-    };
-    const patterns = Array.isArray(workspaces) ? workspaces : (workspaces?.packages ?? []);
-    return patterns.filter((pattern) => typeof pattern === 'string');
-  } catch {
-    return [];
-  }
+  const { workspaces } = JSON.parse(decodeFile(readFileSync(join(root, 'package.json')))) as {
+    workspaces?: unknown[] | { packages?: unknown[] };
+  };
+  const patterns = Array.isArray(workspaces) ? workspaces : (workspaces?.packages ?? []);
+  return patterns.filter((pattern) => typeof pattern === 'string');
 }
 
-/** Knows `*`, `?`, `**` and `{a,b}`. The path to test ends with a slash. */
+/** Compiles a glob with `*`, `?`, `**` and `{a,b}`. The path to test ends with a slash. */
 function globToRegExp(pattern: string): RegExp {
   const segments = pattern.split(/[\\/]/).filter((segment) => segment !== '' && segment !== '.');
   const sources = segments.map((segment) =>

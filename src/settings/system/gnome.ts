@@ -3,21 +3,15 @@ import { type ProxyServer, proxyServer } from '../proxy-setting';
 import { SYSTEM_SETTING, type SystemProxy, proxyOfFields, runTool } from './system-proxy';
 
 export async function readGnome(): Promise<SystemProxy> {
-  return parseGnome(
-    await runTool(
-      'gsettings',
-      ['list-recursively', 'org.gnome.system.proxy'],
-      /^org\.gnome\.system\.proxy mode '/m,
-    ),
-  );
+  const args = ['list-recursively', 'org.gnome.system.proxy'];
+  return parseGnome(await runTool('gsettings', args, /^org\.gnome\.system\.proxy mode '/m));
 }
 
 /** Reads the output of `gsettings`, which can hold a password. */
 export function parseGnome(output: string): SystemProxy {
   const values = new Map<string, string>();
-  for (const [, group, key, value = ''] of output.matchAll(
-    /^org\.gnome\.system\.proxy\.?(\S*) (\S+) (.*)$/gm,
-  )) {
+  const lines = output.matchAll(/^org\.gnome\.system\.proxy\.?(\S*) (\S+) (.*)$/gm);
+  for (const [, group, key, value = ''] of lines) {
     values.set(group ? `${group}.${key}` : `${key}`, value);
   }
   const text = (key: string): string => strings(values.get(key))[0] ?? '';

@@ -30,7 +30,7 @@ async function readText(path: string): Promise<string> {
   }
 }
 
-/** Takes the files weakest first. */
+/** Reads the texts of the `kioslaverc` files, given weakest first. */
 export function parseKde(files: readonly string[]): SystemProxy | undefined {
   const values = proxySection(files);
   const none: SystemProxy = { system: 'KDE', bypass: [] };
@@ -60,36 +60,36 @@ function unusable(cause: string): never {
   );
 }
 
-function manual(values: Map<string, string>): SystemProxy {
-  // A space comes before the port. A field that was left empty is saved with port 0.
-  const proxy = (key: string, scheme: 'http' | 'socks5h'): ProxyServer | undefined => {
-    const [, host, port] = /^(.*?)(?:(?:^|\s+)(\d+))?$/s.exec(values.get(key) ?? '') ?? [];
-    return proxyOfFields(scheme, host, port);
-  };
+type ProxyReader = (key: string, scheme: 'http' | 'socks5h') => ProxyServer | undefined;
+
+function settingsOf(proxy: ProxyReader, exceptions: string | undefined): SystemProxy {
   return {
     system: 'KDE',
     http: proxy('httpProxy', 'http'),
     https: proxy('httpsProxy', 'http'),
     socks: proxy('socksProxy', 'socks5h'),
-    bypass: [values.get('NoProxyFor') ?? ''].filter(Boolean),
-    reversed: /^(true|on|yes|1)$/i.test(values.get('ReversedException') ?? ''),
+    bypass: exceptions ? [exceptions] : [],
   };
+}
+
+function manual(values: Map<string, string>): SystemProxy {
+  // A space comes before the port. A field that was left empty is saved with port 0.
+  const proxy: ProxyReader = (key, scheme) => {
+    const [, host, port] = /^(.*?)(?:(?:^|\s+)(\d+))?$/s.exec(values.get(key) ?? '') ?? [];
+    return proxyOfFields(scheme, host, port);
+  };
+  const reversed = /^(true|on|yes|1)$/i.test(values.get('ReversedException') ?? '');
+  return { ...settingsOf(proxy, values.get('NoProxyFor')), reversed };
 }
 
 /** "Use system proxy configuration": each entry holds the name of a variable. */
 function fromVariables(values: Map<string, string>): SystemProxy {
   const read = (key: string): string | undefined => variable(values.get(key) ?? '')?.value;
-  const proxy = (key: string, scheme: string): ProxyServer | undefined => {
+  const proxy: ProxyReader = (key, scheme) => {
     const url = read(key);
     return url ? parseProxyUrl(url.includes('://') ? url : `${scheme}://${url}`, SYSTEM_SETTING) : undefined;
   };
-  const settings: SystemProxy = {
-    system: 'KDE',
-    http: proxy('httpProxy', 'http'),
-    https: proxy('httpsProxy', 'http'),
-    socks: proxy('socksProxy', 'socks5h'),
-    bypass: [read('NoProxyFor') ?? ''].filter(Boolean),
-  };
+  const settings = settingsOf(proxy, read('NoProxyFor'));
   if (!hasManualProxy(settings))
     warnOnce('KDE takes its proxy from variables that are not set here, so requests go direct. Export them.');
   return settings;

@@ -11,31 +11,30 @@ export type RegistryValue = string | number | Buffer;
 /** A key's values by their names in lower case. Those of a subkey are under `subkey\name`. */
 export type RegistryKey = Map<string, RegistryValue>;
 
-/** A full path, since Windows would otherwise look in the working directory first. */
+/** The full path of `reg.exe`, since Windows would otherwise look in the working directory first. */
 const reg = (): string => `${rawVariable('SystemRoot') ?? 'C:\\Windows'}\\System32\\reg.exe`;
 
 function query(...args: string[]): Promise<string> {
   return runTool(reg(), ['query', ...args], /\n/);
 }
 
-/** One value that is no text. Undefined if it or its key is missing. */
+/** Reads one number or binary value. Undefined if it or its key is missing. */
 export async function readValue(key: string, name: string): Promise<RegistryValue | undefined> {
   return parseQuery((await unlessAbsent(query(key, '/v', name))) ?? '').get(name.toLowerCase());
 }
 
-/** A key with one of its subkeys. Only `reg export` writes Unicode; `reg query` serves where no file can be made. */
+/** Reads a key and one subkey. Only `reg export` writes Unicode; `reg query` serves where no file can be made. */
 export async function readKey(key: string, subkey: string): Promise<RegistryKey> {
   const exported = await exportKey(key).catch(() => undefined);
   if (exported?.includes('[')) return parseExport(exported);
-  const outputs = await Promise.all([query(key), unlessAbsent(query(`${key}\\${subkey}`))]);
-  if (outputs[0].includes('\uFFFD'))
+  const [own, below = ''] = await Promise.all([query(key), unlessAbsent(query(`${key}\\${subkey}`))]);
+  if (own.includes('\uFFFD'))
     warnOnce(
       `Names outside ASCII in the Windows proxy settings are misread, since reg export failed. Let it write to ${tmpdir()}.`,
     );
-  const below = [...parseQuery(outputs[1] ?? '')].map(
-    ([name, value]) => [`${subkey.toLowerCase()}\\${name}`, value] as const,
-  );
-  return new Map([...parseQuery(outputs[0]), ...below]);
+  const values = parseQuery(own);
+  for (const [name, value] of parseQuery(below)) values.set(`${subkey.toLowerCase()}\\${name}`, value);
+  return values;
 }
 
 async function exportKey(key: string): Promise<string> {
@@ -59,12 +58,13 @@ export function parseExport(text: string): RegistryKey {
   let root: string | undefined;
   let prefix = '';
   for (const [, key, name = '', string, type, data = ''] of text.matchAll(entry)) {
-    if (key !== undefined) prefix = `${key}\\`.slice((root ??= key).length + 1);
-    else
-      values.set(
-        (prefix + unescaped(name)).toLowerCase(),
-        type ? typed(type, data) : unescaped(string ?? ''),
-      );
+    if (key !== undefined) {
+      root ??= key;
+      prefix = `${key}\\`.slice(root.length + 1);
+    } else {
+      const value = type ? typed(type, data) : unescaped(string ?? '');
+      values.set((prefix + unescaped(name)).toLowerCase(), value);
+    }
   }
   return values;
 }

@@ -57,7 +57,7 @@ const TIME_LIMIT_MS = 10_000;
 /** The errors which say that a tool, or the setting that it was asked for, does not exist on this machine. */
 const absences = new WeakSet<object>();
 
-/** Resolves to undefined in place of such an error. */
+/** Resolves to undefined if the tool or setting that is being read does not exist. */
 export function unlessAbsent<Result>(reading: Promise<Result>): Promise<Result | undefined> {
   return reading.catch((error: Error) => (absences.has(error) ? undefined : Promise.reject(error)));
 }

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { parseProxyUrl } from '../proxy-setting';
+import { type ProxyServer, parseProxyUrl, urlOfSchemeEntry } from '../proxy-setting';
 import { type RegistryKey, type RegistryValue, readKey, readValue } from './registry';
 import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
 
@@ -46,7 +46,7 @@ function textOf(key: RegistryKey, name: string): string {
   return typeof value === 'string' ? value.trim() : '';
 }
 
-/** The binary value is what Windows reads. Scripts write only the plain values, which hold where it names no proxy. */
+/** The LAN settings: the binary value that Windows reads, or if it names no proxy, the plain ones that scripts write. */
 function defaultConnection(key: RegistryKey): Connection {
   const isManual = isOn(key.get('proxyenable'));
   const plain: Connection = {
@@ -85,7 +85,7 @@ function parseConnection(bytes: RegistryValue, key: RegistryKey): Connection | u
   return { server, exceptions, pac, discover: Boolean(flags & FLAGS.discover) };
 }
 
-/** The bytes are UTF-8 or in a code page that we do not know. The plain value has the same text in Unicode. */
+/** Decodes UTF-8. For another code page it returns `plain`, if that is the same text in Unicode. */
 function decode(bytes: Buffer, plain: string): string {
   const text = bytes
     .toString(isUtf8(bytes) ? 'utf8' : 'latin1')
@@ -95,7 +95,7 @@ function decode(bytes: Buffer, plain: string): string {
   return !isUtf8(bytes) && ascii(text) === ascii(plain) ? plain : text;
 }
 
-/** Windows uses a dial-up or VPN connection's own settings while it is up, which we cannot tell. */
+/** Warns of a dial-up or VPN connection's own proxy. Windows uses it while that is up, which we cannot detect. */
 function warnOfOtherConnections(key: RegistryKey): void {
   for (const [path, value] of key) {
     const name = path.slice(CONNECTIONS.length);
@@ -114,12 +114,10 @@ function parseServers(list: string): Pick<SystemProxy, 'http' | 'https' | 'socks
     const [, scheme = '', address = entry] = /^(\w+)=(.*)$/.exec(entry) ?? [];
     if (address !== '' && !addresses.has(scheme.toLowerCase())) addresses.set(scheme.toLowerCase(), address);
   }
-  const socks = addresses.get('socks');
-  // `https=` names the plain HTTP proxy that serves https URLs, and `socks=` is version 4.
-  const [http, https, socksProxy] = [
-    addresses.get('http') ?? addresses.get(''),
-    addresses.get('https') ?? addresses.get(''),
-    socks === undefined || socks.includes('://') ? socks : `socks4://${socks}`,
-  ].map((address) => (address === undefined ? undefined : parseProxyUrl(address, SYSTEM_SETTING)));
-  return { http, https, socks: socksProxy };
+  const proxyFor = (scheme: string, fallback?: string): ProxyServer | undefined => {
+    const address = addresses.get(scheme) ?? fallback;
+    return address ? parseProxyUrl(urlOfSchemeEntry(scheme, address), SYSTEM_SETTING) : undefined;
+  };
+  const general = addresses.get('');
+  return { http: proxyFor('http', general), https: proxyFor('https', general), socks: proxyFor('socks') };
 }

@@ -2,6 +2,7 @@ import { accessSync, constants, existsSync, readFileSync, readdirSync, statSync 
 import { join } from 'node:path';
 import tls from 'node:tls';
 import { fileURLToPath } from 'node:url';
+import { attempt } from '../../common/attempt';
 import { codeOf, configError } from '../../common/errors';
 import { expandHome } from '../text';
 import { type Contents, certificatesIn, strictPemBlocks } from './formats';
@@ -9,12 +10,12 @@ import { type Contents, certificatesIn, strictPemBlocks } from './formats';
 /** The files of a folder that are read. One that was renamed to `.bak` or `.disabled` is not among them. */
 const CERTIFICATE_FILE = /^[^.].*\.(pem|crt|cer|cert|der|p7b|p7c|ca-bundle)$|^[\da-f]{8}\.\d+$|^[^.~]+$/i;
 
-const EXPORT = 'export the CA certificate as PEM, DER or .p7b';
+const EXPORT_REMEDY = 'export the CA certificate as PEM, DER or .p7b';
 const FAULTS: Record<Exclude<Contents, string[]>, string> = {
-  none: `holds no certificate; ${EXPORT}`,
-  damaged: `holds a damaged certificate; ${EXPORT}`,
+  none: `holds no certificate; ${EXPORT_REMEDY}`,
+  damaged: `holds a damaged certificate; ${EXPORT_REMEDY}`,
   disabled: 'holds no certificate that is in force; each is commented out, or marked as not for servers',
-  'private key': `is a private key or a .pfx file; ${EXPORT}`,
+  'private key': `is a private key or a .pfx file; ${EXPORT_REMEDY}`,
 };
 
 const nodeStore = (tls as Partial<Pick<typeof tls, 'getCACertificates'>>).getCACertificates;
@@ -26,23 +27,20 @@ export function loadCertificates(value: unknown, setting: string): string[] {
 }
 
 function loadSource(source: unknown, setting: string): string[] {
-  if (Buffer.isBuffer(source)) return required(certificatesIn(source), 'the buffer', setting);
+  if (Buffer.isBuffer(source)) return certificatesOrThrow(certificatesIn(source), 'the buffer', setting);
   if (typeof source !== 'string')
     throw configError(setting, 'it must be the path of a certificate file or folder, or system');
   if (source === '') return [];
   if (source.includes('-----BEGIN'))
-    return required(certificatesIn(Buffer.from(source)), 'the text', setting);
+    return certificatesOrThrow(certificatesIn(Buffer.from(source)), 'the text', setting);
   return /^system$/i.test(source) ? systemCertificates(setting) : readPath(source, setting);
 }
 
 /** What `NODE_EXTRA_CA_CERTS` adds, read as strictly as Node reads it. Node has warned if it is unreadable. */
 export function nodeExtraCertificates(): string[] {
-  try {
-    const path = process.env.NODE_EXTRA_CA_CERTS;
-    return path ? strictPemBlocks(readFileSync(path, 'utf8')).map((pem) => `${pem}\n`) : [];
-  } catch {
-    return [];
-  }
+  const path = process.env.NODE_EXTRA_CA_CERTS;
+  const text = path && attempt(() => readFileSync(path, 'utf8'));
+  return strictPemBlocks(text ?? '').map((pem) => `${pem}\n`);
 }
 
 /** What Node trusts when no `ca` is given. */
@@ -68,24 +66,30 @@ function systemCertificates(setting: string): string[] {
 }
 
 function readPath(written: string, setting: string): string[] {
-  const path = reading(written, setting, () =>
+  const path = readOrThrow(written, setting, () =>
     /^file:/i.test(written) ? fileURLToPath(written) : expandHome(written),
   );
-  if (reading(path, setting, () => statSync(path).isDirectory())) return readFolder(path, setting);
-  return required(readFile(path, setting), path, setting);
+  if (readOrThrow(path, setting, () => statSync(path).isDirectory())) return readFolder(path, setting);
+  return certificatesOrThrow(readFile(path, setting), path, setting);
 }
 
-/** Keys and notes may lie among the certificates. Subfolders are left out: one may be a blocklist. */
+/** Reads a folder's certificates, and skips keys and notes. Subfolders are left out: one may be a blocklist. */
 function readFolder(folder: string, setting: string): string[] {
-  const certificates = reading(folder, setting, () => readdirSync(folder))
+  const certificates = readOrThrow(folder, setting, () => readdirSync(folder))
     .filter((name) => CERTIFICATE_FILE.test(name))
     .map((name) => join(folder, name))
     .filter(isReadableFile)
     .flatMap((path) => {
       const contents = readFile(path, setting);
-      return typeof contents === 'string' && contents !== 'damaged' ? [] : required(contents, path, setting);
+      return typeof contents === 'string' && contents !== 'damaged'
+        ? []
+        : certificatesOrThrow(contents, path, setting);
     });
-  return required(certificates.length > 0 ? certificates : 'none', `the folder ${folder}`, setting);
+  return certificatesOrThrow(
+    certificates.length > 0 ? certificates : 'none',
+    `the folder ${folder}`,
+    setting,
+  );
 }
 
 /** False also for a dangling link, and for a key that only its owner may read. */
@@ -99,10 +103,10 @@ function isReadableFile(path: string): boolean {
 }
 
 function readFile(path: string, setting: string): Contents {
-  return certificatesIn(reading(path, setting, () => readFileSync(path)));
+  return certificatesIn(readOrThrow(path, setting, () => readFileSync(path)));
 }
 
-function reading<Result>(path: string, setting: string, read: () => Result): Result {
+function readOrThrow<Result>(path: string, setting: string, read: () => Result): Result {
   try {
     return read();
   } catch (error) {
@@ -111,7 +115,7 @@ function reading<Result>(path: string, setting: string, read: () => Result): Res
   }
 }
 
-function required(contents: Contents, source: string, setting: string): string[] {
+function certificatesOrThrow(contents: Contents, source: string, setting: string): string[] {
   if (typeof contents === 'string') throw configError(setting, `${source} ${FAULTS[contents]}`);
   return contents;
 }

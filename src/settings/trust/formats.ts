@@ -67,17 +67,11 @@ const BLOCK_COMMENT = /^[ \t]*(?:\/\*[^]*?\*\/|<!--[^]*?-->|<#[^]*?#>)/gm;
 /** What may stand before a block on its line: indentation, a key as in `.npmrc` or JSON, an opening quote. */
 const LEAD_IN = /^\s*(?:(?:export )?[{"\s]*[\w.[\]]+"?\s*[=:])?[\s,[]*(?:["'`][\s,]*["'`]|["'`])?$/;
 
-interface PemText {
-  /** The bytes of each block that is in force. */
-  readonly blocks: Buffer[];
-  readonly hasCommentedOut: boolean;
-}
-
 /**
- * Finds the blocks that hold certificates. Line ends, indentation and a `\n` typed as two characters do not
+ * Decodes the certificate blocks in force. Line ends, indentation and a `\n` typed as two characters do not
  * matter. Comment marks are too many to list, so a block counts only if we know what stands before it.
  */
-function readPem(text: string): PemText {
+function readPem(text: string): { blocks: Buffer[]; hasCommentedOut: boolean } {
   if (/^\s*MI[\sA-Za-z0-9+/=]+$/.test(text)) return { blocks: [decode(text)], hasCommentedOut: false };
   const live = text.replace(/\r/g, '\n').replace(BLOCK_COMMENT, '');
   const blocks = [...live.matchAll(BLOCK)]
@@ -91,13 +85,10 @@ function startsLine(text: string, index: number): boolean {
   const before = text.slice(text.lastIndexOf('\n', index) + 1, index);
   const first = before.indexOf('-----BEGIN');
   const sinceLast = before.replace(BLOCK_END, '');
-  const isLeadIn = (part: string): boolean =>
-    LEAD_IN.test(
-      part
-        .split(/\\[rn]/)
-        .at(-1)
-        ?.trimStart() ?? '',
-    );
+  const isLeadIn = (part: string): boolean => {
+    const lastLine = part.split(/\\[rn]/).at(-1) ?? '';
+    return LEAD_IN.test(lastLine.trimStart());
+  };
   return (
     !/^\s*(#|;|\/\/ )/.test(before) && isLeadIn(sinceLast) && (first < 0 || isLeadIn(before.slice(0, first)))
   );
