@@ -49,18 +49,15 @@ export function authenticate(
   const key = hmac(md4(utf16(login.password())), utf16(upperCase(user) + domain));
   const blob = clientBlob(challenge, client);
   const proof = hmac(key, challenge.nonce, blob);
-  const message = writeAuthenticate(challenge.flags & hello.readUInt32LE(12), {
-    lmResponse: challenge.time
-      ? Buffer.alloc(24)
-      : Buffer.concat([hmac(key, challenge.nonce, client.nonce), client.nonce]),
-    ntResponse: Buffer.concat([proof, blob]),
-    domain,
-    user,
-    workstation: client.workstation,
-  });
+  const lmResponse = challenge.time
+    ? Buffer.alloc(24)
+    : Buffer.concat([hmac(key, challenge.nonce, client.nonce), client.nonce]);
+  const ntResponse = Buffer.concat([proof, blob]);
+  const agreed = challenge.flags & hello.readUInt32LE(12);
+  const message = writeAuthenticate(agreed, [lmResponse, ntResponse], [domain, user, client.workstation]);
   if (!challenge.time) return { message, sign: undefined };
   const sessionKey = hmac(key, proof);
-  hmac(sessionKey, hello, challengeBytes, message).copy(message, MIC_AT);
+  hmac(sessionKey, hello, challengeBytes, message).copy(message, MIC_OFFSET);
   const canSign = challenge.flags & FLAGS.extendedSessionSecurity;
   return { message, sign: canSign ? (data) => firstSignature(sessionKey, data) : undefined };
 }
@@ -126,14 +123,14 @@ export const FLAGS = {
   key128: 0x20000000,
 };
 /** Where the third message holds its MIC. */
-const MIC_AT = 72;
+const MIC_OFFSET = 72;
 
 const SIGNATURE = Buffer.from('NTLMSSP\0', 'latin1');
 /** Windows 10.0 with no build number, and revision 15 of NTLM. Servers look for a MIC only behind a version. */
 const VERSION = Buffer.of(10, 0, 0, 0, 0, 0, 0, 15);
 const PAIR = { end: 0, flags: 6, timestamp: 7 };
 const MIC_PRESENT = 0x2;
-const MAX_FIELD = 0xffff;
+const MAX_FIELD_BYTES = 0xffff;
 
 interface ServerChallenge {
   readonly flags: number;
@@ -141,14 +138,6 @@ interface ServerChallenge {
   /** The server's AV pairs, as it sent them. */
   readonly targetInfo: Buffer;
   readonly time: Buffer | undefined;
-}
-
-interface AuthenticateFields {
-  readonly lmResponse: Buffer;
-  readonly ntResponse: Buffer;
-  readonly domain: string;
-  readonly user: string;
-  readonly workstation: string;
 }
 
 export function negotiateMessage(moreFlags = 0): Buffer {
@@ -184,15 +173,14 @@ function withMicAnnounced(targetInfo: Buffer): Buffer {
 }
 
 /** The third message, with zeros for its MIC. `agreed` are the flags that both sides have set. */
-function writeAuthenticate(agreed: number, given: AuthenticateFields): Buffer {
+function writeAuthenticate(agreed: number, responses: Buffer[], names: string[]): Buffer {
   const isUnicode = agreed & FLAGS.unicode;
-  const names = [given.domain, given.user, given.workstation].map((name) =>
-    Buffer.from(name, isUnicode ? 'utf16le' : 'latin1'),
-  );
-  const fields = [given.lmResponse, given.ntResponse, ...names, Buffer.alloc(0)];
-  if (fields.some(({ length }) => length > MAX_FIELD))
+  const encodedNames = names.map((name) => Buffer.from(name, isUnicode ? 'utf16le' : 'latin1'));
+  const noSessionKey = Buffer.alloc(0);
+  const fields = [...responses, ...encodedNames, noSessionKey];
+  if (fields.some(({ length }) => length > MAX_FIELD_BYTES))
     throw new Error('the answer would be too long for NTLM');
-  const head = startMessage(3, MIC_AT + 16);
+  const head = startMessage(3, MIC_OFFSET + 16);
   let offset = head.length;
   fields.forEach(({ length }, index) => {
     head.writeUInt16LE(length, 12 + index * 8);
@@ -212,7 +200,7 @@ function startMessage(type: number, size: number): Buffer {
   return message;
 }
 
-/** Some servers set the flag and send no block, or one that points outside the message. */
+/** The challenge's AV pairs. Empty if a server sets the flag and sends none, or points outside the message. */
 function readTargetInfo(bytes: Buffer, flags: number): Buffer {
   if (!(flags & FLAGS.targetInfo) || bytes.length < 48) return Buffer.alloc(0);
   const start = bytes.readUInt32LE(44);

@@ -1,6 +1,11 @@
+import { attempt } from '../../common/attempt';
+import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { Handshake } from './challenges';
 import { FLAGS, authenticate, negotiateMessage } from './ntlm';
+
+// A part of its own, so that reading certificates and logging in do not load each other.
+const loadDer = lazy(() => require('../../common/der') as typeof import('../../common/der'));
 
 // SPNEGO (RFC 4178) with NTLM as its one mechanism. Its messages are DER.
 
@@ -40,15 +45,13 @@ export function responseToken(bytes: Buffer): Buffer | undefined {
 
 /** The content of the first element with this tag, among those that follow one another in `bytes`. */
 function find(bytes: Buffer, tag: number): Buffer | undefined {
-  for (let at = 0; at + 2 <= bytes.length;) {
-    const first = bytes.readUInt8(at + 1);
-    const size = first < 0x80 ? 0 : first - 0x80;
-    const start = at + 2 + size;
-    if (first === 0x80 || size > 4 || start > bytes.length) return undefined;
-    const end = start + (size === 0 ? first : bytes.readUIntBE(at + 2, size));
-    if (end > bytes.length) return undefined;
-    if (bytes[at] === tag) return bytes.subarray(start, end);
-    at = end;
+  const { firstElement } = loadDer();
+  let rest = bytes;
+  // DER has no indefinite length (0x80), and no token needs more than four bytes for its length.
+  while (rest[1] !== 0x80 && (rest[1] ?? 0) <= 0x84) {
+    const element = attempt(() => firstElement(rest));
+    if (!element || element.tag === tag) return element?.content;
+    rest = rest.subarray(element.whole.length);
   }
   return undefined;
 }
