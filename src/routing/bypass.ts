@@ -1,4 +1,5 @@
 import { BoundedMap } from '../common/bounded-map';
+import { lazy } from '../common/lazy';
 import { type Address, canonicalHost, parsePort, splitHostPort } from '../settings/host';
 import { type IpRange, formatIpv4, isIpv4, parseIp, parseIpRange } from './ip';
 
@@ -14,15 +15,13 @@ export class BypassList {
   readonly #covering = new BoundedMap<string, BypassEntry[]>(500);
 
   constructor(text: string, exact = false) {
-    for (const word of text.replace(/["'`]/g, '').split(/[\s,;|]+/)) {
-      if (word === '') continue;
-      if (word.toLowerCase() === '<-loopback>') {
+    for (const written of splitBypassList(text)) {
+      if (written.toLowerCase() === '<-loopback>') {
         this.proxiesLoopback = true;
         continue;
       }
-      const shown = word.replace(/^(\w+:\/\/)?.*@/s, '$1***@');
-      const entry = parseBypassEntry(shown, exact);
-      if (entry === undefined) this.unreadable.push(shown);
+      const entry = parseBypassEntry(written, exact);
+      if (entry === undefined) this.unreadable.push(written);
       else if (entry.form === 'range') this.#ranges.push(entry);
       else if (entry.form !== 'name') this.#others.push(entry);
       else this.#byName.set(entry.name, [...(this.#byName.get(entry.name) ?? []), entry]);
@@ -67,6 +66,12 @@ export class BypassList {
   }
 }
 
+/** The entries of a list, each with `***` in place of any login. */
+export function splitBypassList(text: string): string[] {
+  const words = text.replace(/["'`]/g, '').match(/[^\s,;|]+/g) ?? [];
+  return words.map((word) => word.replace(/^(\w+:\/\/)?.*@/s, '$1***@'));
+}
+
 type Form =
   | { readonly form: 'local' }
   | { readonly form: 'name'; readonly name: string; readonly itself: boolean; readonly subdomains: boolean }
@@ -83,18 +88,19 @@ export function parseBypassEntry(text: string, exact: boolean): BypassEntry | un
   let rest = text.toLowerCase();
   if (rest === '<local>') return { text, form: 'local' };
   const url = /^(?:[a-z][a-z0-9+.-]*|\*):\/\/(?:[^/]*@)?([^/?#]*)/.exec(rest);
-  if (url)
-    rest = parseIpRange(rest.slice(rest.indexOf('//') + 2))
-      ? rest.slice(rest.indexOf('//') + 2)
-      : (url[1] ?? '');
+  if (url) {
+    const afterScheme = rest.slice(rest.indexOf('//') + 2);
+    rest = parseIpRange(afterScheme) ? afterScheme : (url[1] ?? '');
+  }
 
   const range = parseIpRange(rest);
   if (range) return { text, form: 'range', ...range };
 
-  const parts = splitHostPort(rest.replace(/(?<=[a-z])\/$/, ''));
-  const port = parts.port === undefined || parts.port === '*' ? undefined : (parsePort(parts.port) ?? null);
-  const form = port === null ? undefined : parseHost(parts.host.replace(/(?<=.)(?<!^\*)\.$/, ''), exact);
-  return form && { text, port: port ?? undefined, ...form };
+  const { host, port: writtenPort = '*' } = splitHostPort(rest.replace(/(?<=[a-z])\/$/, ''));
+  const port = parsePort(writtenPort);
+  if (!port && writtenPort !== '*') return undefined;
+  const form = parseHost(host.replace(/(?<=.)(?<!^\*)\.$/, ''), exact);
+  return form && { text, port, ...form };
 }
 
 function parseHost(host: string, exact: boolean): Form | undefined {
@@ -147,11 +153,10 @@ const KINDS: Readonly<Record<string, string>> = {
   '100.100.100.200': 'cloud metadata',
 };
 
-let list: BypassList | undefined;
+const implicitList = lazy(() => new BypassList(Object.keys(KINDS).join(',')));
 
 /** `loopback`, `link-local` or `cloud metadata` for an address that goes direct unless the user says otherwise. */
 export function implicitBypass(address: Address): string | undefined {
-  list ??= new BypassList(Object.keys(KINDS).join(','));
-  const entry = list.match(address);
-  return entry === undefined ? undefined : KINDS[entry];
+  const entry = implicitList().match(address);
+  return entry && KINDS[entry];
 }

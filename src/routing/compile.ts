@@ -20,10 +20,8 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
         return decide(setting.routes, name);
       case 'schemes':
         return schemeResolver(setting.routes, name);
-      case 'pac': {
-        const { PacResolver } = loadResolver();
-        return new PacResolver(setting.url, name, settings);
-      }
+      case 'pac':
+        return new (loadResolver().PacResolver)(setting.url, name, settings);
       case 'system':
         return new (loadSystem().SystemResolver)(name, settings, (url, reason) =>
           compile(`pac+${url}`, reason, settings),
@@ -43,7 +41,8 @@ function schemeResolver(routes: ReadonlyMap<string, Route>, name: string): Resol
     key: newKey(),
     async resolve({ scheme }) {
       const key = scheme === 'tcp' || isSecure(scheme) ? 'https' : 'http';
-      const [own, socks] = [decisions.get(key), decisions.get('socks')];
+      const own = decisions.get(key);
+      const socks = decisions.get('socks');
       const decision = scheme === 'tcp' ? (socks ?? own) : (own ?? socks);
       if (decision) return decision;
       const remedy = `add ${key}=host:port or ${key}=direct, or set HTTP_PROXY and HTTPS_PROXY to one URL each`;

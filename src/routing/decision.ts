@@ -20,7 +20,7 @@ export interface Resolver {
   readonly perRequest?: boolean;
   /** Its decision is announced elsewhere. */
   readonly quiet?: boolean;
-  /** May not keep the process alive by itself; whoever waits must. */
+  /** Decides for a target. It need not keep the process alive, so the caller has to. */
   resolve(target: Target): Promise<Decision>;
   /** The error for a caller that gave up waiting after `ms`. */
   stalled?(ms: number): Error;
@@ -51,10 +51,10 @@ export function direct(reason: string): Decision {
   return decide([[]], reason);
 }
 
-/** For a connection to a proxy that the client has chosen by itself. */
+/** The decision for a connection to a proxy that the client has chosen by itself. */
 export const OWN_PROXY: Decision = direct('the client has a proxy of its own');
 
-/** A setting that cannot be used fails each request that needs it. */
+/** The routing of a setting that cannot be used. It fails each request that needs it. */
 export function failing(error: unknown): Resolver {
   return { key: newKey(), resolve: () => Promise.reject(error as Error) };
 }

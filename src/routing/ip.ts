@@ -12,11 +12,11 @@ export function isIpv4(value: bigint): boolean {
   return value >> 32n === 0xffffn;
 }
 
-/** Takes dotted IPv4, or IPv6 with or without brackets and zone. */
+/** Reads an address: dotted IPv4, or IPv6 with or without brackets and zone. */
 export function parseIp(text: string): bigint | undefined {
   if (!text.includes(':')) return parseIpv4(text);
   const host = canonicalHost(text)?.replace(/%.*/, '');
-  if (host === undefined) return undefined;
+  if (!host) return undefined;
   const [left = [], right = []] = host.split('::').map((half) => (half === '' ? [] : half.split(':')));
   const groups = [...left, ...Array<string>(8 - left.length - right.length).fill('0'), ...right];
   return BigInt(`0x${groups.map((group) => group.padStart(4, '0')).join('')}`);
@@ -29,10 +29,10 @@ function parseIpv4(text: string): bigint | undefined {
   return MAPPED | BigInt(octets.reduce((value, octet) => value * 256 + octet));
 }
 
-/** Takes one address, CIDR (also short, as in `169.254/16`), or `first-last` (also `10.0.0.1-9`). */
+/** Reads a range: one address, CIDR (also short, as in `169.254/16`), or `first-last` (also `10.0.0.1-9`). */
 export function parseIpRange(text: string): IpRange | undefined {
   const [, network, length] = /^\[?([^/\]]+)\]?\/(\d{1,3})\]?$/.exec(text) ?? [];
-  if (network !== undefined) {
+  if (network) {
     const isV6 = network.includes(':');
     const base = parseIp(isV6 ? network : [...network.split('.'), '0', '0', '0'].slice(0, 4).join('.'));
     const free = BigInt((isV6 ? 128 : 32) - Number(length));

@@ -5,11 +5,11 @@ import { newKey } from './decision';
 
 export interface Loaded<Value> {
   readonly value: Value;
-  /** Milliseconds until the value is worth loading again. */
-  readonly lifetime: number;
+  /** The time until the value is worth loading again. */
+  readonly lifetimeMs: number;
 }
 
-const RETRY_AFTER = 10_000;
+const RETRY_AFTER_MS = 10_000;
 
 /** A value that is loaded on first need and then renewed in the background. The last good one stays. */
 export class Refreshed<Value> {
@@ -24,7 +24,7 @@ export class Refreshed<Value> {
     this.#load = load;
   }
 
-  /** Changes when the value does. Asking counts as use, so kept-alive traffic also keeps it fresh. */
+  /** A key that changes when the value does. Reading it renews the value too, for traffic on kept-alive sockets. */
   get key(): string {
     this.#renewIfDue();
     return this.#key;
@@ -32,24 +32,27 @@ export class Refreshed<Value> {
 
   async get(): Promise<Value> {
     this.#renewIfDue();
-    return this.#value ?? (this.#loading ??= this.#reload());
+    if (this.#value !== undefined) return this.#value;
+    this.#loading ??= this.#reload();
+    return this.#loading;
   }
 
   #renewIfDue(): void {
     if (this.#value === undefined || this.#loading || now() < this.#expires) return;
     this.#loading = this.#reload();
     this.#loading.catch((error: unknown) => {
-      this.#expires = now() + RETRY_AFTER;
+      this.#expires = now() + RETRY_AFTER_MS;
       warnOnce(`${messageOf(error)} The last good version stays in use.`);
     });
   }
 
   async #reload(): Promise<Value> {
     try {
-      const { value, lifetime } = await this.#load(this.#value);
+      const { value, lifetimeMs } = await this.#load(this.#value);
       if (this.#value !== undefined && this.#value !== value) this.#key = newKey();
-      this.#expires = now() + lifetime;
-      return (this.#value = value);
+      this.#expires = now() + lifetimeMs;
+      this.#value = value;
+      return value;
     } finally {
       this.#loading = undefined;
     }

@@ -1,6 +1,6 @@
 import { warnOnce } from '../common/events';
 import type { SystemName } from '../settings/system/system-proxy';
-import { BypassList, parseBypassEntry } from './bypass';
+import { BypassList, parseBypassEntry, splitBypassList } from './bypass';
 import type { Target } from './target';
 
 /** An exception in our own terms: `name` is that host alone, `*.name` its subdomains, and `.name` both. */
@@ -35,11 +35,7 @@ export class SystemExceptions {
 
   constructor(system: SystemName, entries: readonly string[]) {
     const byScheme = new Map<string | undefined, Map<string, string>>();
-    for (const word of entries
-      .join(',')
-      .replace(/["'`]/g, '')
-      .match(/[^\s,;|]+/g) ?? []) {
-      const text = word.replace(/^(\w+:\/\/)?.*@/s, '$1***@');
+    for (const text of splitBypassList(entries.join(','))) {
       const { patterns, scheme } = meaningOf(text, system);
       const written = byScheme.get(scheme) ?? new Map<string, string>();
       for (const pattern of patterns) written.set(pattern, text);

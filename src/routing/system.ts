@@ -14,7 +14,7 @@ import type { Target } from './target';
 
 const loadDownload = lazy(() => require('./pac/download') as typeof import('./pac/download'));
 
-const LIFETIME = 60_000;
+const LIFETIME_MS = 60_000;
 
 /** Makes the routing of the PAC script at a URL. */
 type ScriptRouting = (url: string, reason: string) => Routing;
@@ -34,7 +34,7 @@ export class SystemResolver implements Resolver {
   readonly #scriptAt: ScriptRouting;
   readonly #compiled = new Refreshed<Compiled>(async (previous) => ({
     value: await this.#load(previous),
-    lifetime: LIFETIME,
+    lifetimeMs: LIFETIME_MS,
   }));
 
   constructor(name: string, settings: Settings, scriptAt: ScriptRouting) {
@@ -53,7 +53,7 @@ export class SystemResolver implements Resolver {
     return isDecided(routing) ? routing : routing.resolve(target);
   }
 
-  /** A script that was found stays while the settings do. One that was not is looked for again. */
+  /** Reads the settings. A script that was found stays until they change; a missing one is looked for again. */
   async #load(previous: Compiled | undefined): Promise<Compiled> {
     const system = await readSystemProxy();
     const logins = [system.http, system.https, system.socks].map((proxy) => proxy?.login?.basic());
@@ -105,26 +105,28 @@ export class SystemResolver implements Resolver {
 }
 
 const WPAD_URL = 'http://wpad/wpad.dat';
-/** Milliseconds to wait for a script before the next setting is tried. Most networks have none to discover. */
-const PATIENCE = { discovered: 3000, named: 10_000 };
+/** How long to wait for a script before the next setting is tried. Most networks have none to discover. */
+const SCRIPT_WAIT_MS = { discovered: 3000, named: 10_000 };
 
 /**
  * The URL of the PAC script that holds, if one does. As in a browser, a discovered script comes first, then the
- * named one, then the manual proxies. With none of those to turn to, a named script that is away fails requests.
+ * named one, then the manual proxies. With none of those to turn to, a named script is used even if it is down.
  */
 async function chooseScript(system: SystemProxy, settings: Settings): Promise<string | undefined> {
-  if (system.discover && (await whyAway(WPAD_URL, PATIENCE.discovered, settings)) === undefined)
+  if (system.discover && (await whyUnavailable(WPAD_URL, SCRIPT_WAIT_MS.discovered, settings)) === undefined)
     return WPAD_URL;
   if (system.pac === undefined) return undefined;
   const url = parsePacUrl(system.pac, SYSTEM_SETTING);
-  const cause = hasManualProxy(system) ? await whyAway(url, PATIENCE.named, settings) : undefined;
+  const cause = hasManualProxy(system)
+    ? await whyUnavailable(url, SCRIPT_WAIT_MS.named, settings)
+    : undefined;
   if (cause === undefined) return url;
   warnOnce(`The manual proxy of ${system.system} is used in place of its PAC script. ${cause}`);
   return undefined;
 }
 
 /** Why no script can be had at a URL. Undefined if one can. */
-async function whyAway(url: string, limitMs: number, settings: Settings): Promise<string | undefined> {
+async function whyUnavailable(url: string, limitMs: number, settings: Settings): Promise<string | undefined> {
   try {
     const { value } = await loadDownload().download(url, settings, limitMs);
     return decodeFile(value).includes('FindProxyForURL') ? undefined : 'Its URL leads to no script.';

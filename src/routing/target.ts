@@ -34,8 +34,8 @@ export function targetOfUrl(url: URL): Target {
 
 /** The target of an absolute-form request line, with its path as it was written. */
 export function targetOfAbsoluteForm(path: string): Target | undefined {
-  const origin = path.startsWith('/') ? undefined : /^(?:https?|wss?):\/\/[^/?#]+/i.exec(path)?.[0];
-  if (origin === undefined || !URL.canParse(origin)) return undefined;
+  const origin = /^(?:https?|wss?):\/\/[^/?#]+/i.exec(path)?.[0];
+  if (!origin || !URL.canParse(origin)) return undefined;
   return { ...targetOfUrl(new URL(origin)), path: withSlash(path.slice(origin.length)) };
 }
 

@@ -22,9 +22,9 @@ const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
 
 const MAX_BYTES = 10 * 1024 * 1024;
 const TOO_LARGE = 'it is larger than 10 MiB';
-const TIME_LIMIT = 30_000;
+const TIME_LIMIT_MS = 30_000;
 const MAX_REDIRECTS = 5;
-const LIFETIME = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_000 };
+const LIFETIME_MS = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_000 };
 
 /**
  * Gets a script's bytes, always direct. `limitMs` does not count a wait for this machine's DNS. A download that
@@ -33,18 +33,16 @@ const LIFETIME = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_000
 export async function download(
   url: string,
   settings: Settings,
-  limitMs = TIME_LIMIT,
+  limitMs = TIME_LIMIT_MS,
 ): Promise<Loaded<Buffer>> {
   const controller = new AbortController();
   const { signal } = controller;
   const deadline = new Deadline(limitMs, () => controller.abort(), isLookupPending).unref();
   try {
-    if (/^data:/i.test(url)) return { value: await collect([decodeDataUrl(url)]), lifetime: Infinity };
+    if (/^data:/i.test(url)) return { value: await collect([decodeDataUrl(url)]), lifetimeMs: Infinity };
     if (/^file:/i.test(url)) {
-      return {
-        value: await collect(addAbortSignal(signal, createReadStream(new URL(url)))),
-        lifetime: LIFETIME.file,
-      };
+      const file = addAbortSignal(signal, createReadStream(new URL(url)));
+      return { value: await collect(file), lifetimeMs: LIFETIME_MS.file };
     }
     let location = new URL(url);
     for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
@@ -52,7 +50,7 @@ export async function download(
       const { statusCode = 0, headers } = response;
       const isTooLarge = Number(headers['content-length']) > MAX_BYTES;
       if (statusCode === 200 && !isTooLarge)
-        return { value: await collect(decompressed(response)), lifetime: lifetime(headers) };
+        return { value: await collect(decompressed(response)), lifetimeMs: lifetimeMsOf(headers) };
       response.destroy();
       if (statusCode === 200) throw new Error(TOO_LARGE);
       if (statusCode < 300 || statusCode > 399 || !headers.location)
@@ -98,13 +96,14 @@ async function collect(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of source) {
-    if ((size += chunk.length) > MAX_BYTES) throw new Error(TOO_LARGE);
+    size += chunk.length;
+    if (size > MAX_BYTES) throw new Error(TOO_LARGE);
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);
 }
 
-/** Not through `new URL()`, which would drop a script's line breaks and cut it at `#`. */
+/** The bytes of a `data:` URL. `new URL()` would drop a script's line breaks and cut it at `#`. */
 function decodeDataUrl(url: string): Buffer {
   const comma = url.indexOf(',');
   const escaped = Buffer.from(url.slice(comma + 1)).toString('latin1');
@@ -115,8 +114,8 @@ function decodeDataUrl(url: string): Buffer {
   return /;\s*base64$/i.test(url.slice(0, comma)) ? Buffer.from(bytes.toString(), 'base64') : bytes;
 }
 
-function lifetime(headers: http.IncomingHttpHeaders): number {
+function lifetimeMsOf(headers: http.IncomingHttpHeaders): number {
   const maxAge = /max-age=(\d+)/i.exec(headers['cache-control'] ?? '')?.[1];
-  if (maxAge === undefined) return LIFETIME.http;
-  return Math.min(Math.max(Number(maxAge) * 1000, LIFETIME.shortest), LIFETIME.longest);
+  if (maxAge === undefined) return LIFETIME_MS.http;
+  return Math.min(Math.max(Number(maxAge) * 1000, LIFETIME_MS.shortest), LIFETIME_MS.longest);
 }

@@ -1,55 +1,58 @@
 import dgram from 'node:dgram';
 import type { LookupAddress } from 'node:dns';
 import os from 'node:os';
+import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
 import { codeOf, isLocalShortage } from '../../common/errors';
 import { sharedLookup } from '../../common/lookup';
 import { now } from '../../common/timers';
 
-/** The machine's own addresses change when a VPN comes up, and cost little to find. */
-const LIFETIME = { name: 60_000, own: 5000 };
+/** How long answers are cached. The machine's own addresses change with a VPN, and cost little to find. */
+const LIFETIME_MS = { name: 60_000, own: 5000 };
 
 /** Addresses joined by `;`, as the `Ex` helpers give them, and empty if there is none. Rejects if this machine could not ask. */
 type Answer = string | Promise<string>;
 
-interface Kept {
+interface CacheEntry {
   expires: number;
   answer: Answer;
 }
 
-/** What a PAC script may learn about the network. Answers are kept for a while, failures too. */
+/** What a PAC script may learn about the network. Answers are cached for a while, failures too. */
 export class Network {
-  readonly #names = new BoundedMap<string, Kept>(500);
-  #own: Kept | undefined;
+  readonly #names = new BoundedMap<string, CacheEntry>(500);
+  #own: CacheEntry | undefined;
 
   resolve(name: string): Answer {
-    return (fresh(this.#names.get(name)) ?? this.#names.set(name, keep(lookUp(name), LIFETIME.name))).answer;
+    return (fresh(this.#names.get(name)) ?? this.#names.set(name, cacheEntry(lookUp(name), LIFETIME_MS.name)))
+      .answer;
   }
 
   ownAddresses(): Answer {
     const resolve = async (name: string): Promise<string[]> => (await this.resolve(name)).split(';');
-    this.#own = fresh(this.#own) ?? keep(findOwnAddresses(resolve), LIFETIME.own);
+    this.#own = fresh(this.#own) ?? cacheEntry(findOwnAddresses(resolve), LIFETIME_MS.own);
     return this.#own.answer;
   }
 }
 
-function fresh(kept: Kept | undefined): Kept | undefined {
-  return kept && kept.expires > now() ? kept : undefined;
+function fresh(entry: CacheEntry | undefined): CacheEntry | undefined {
+  return entry && entry.expires > now() ? entry : undefined;
 }
 
-function keep(addresses: Promise<string[]>, lifetime: number): Kept {
+function cacheEntry(addresses: Promise<string[]>, lifetimeMs: number): CacheEntry {
   const answer = addresses.then(
     (list) => {
-      kept.expires = now() + lifetime;
-      return (kept.answer = list.join(';'));
+      entry.expires = now() + lifetimeMs;
+      entry.answer = list.join(';');
+      return entry.answer;
     },
     (error: unknown) => {
-      kept.expires = 0;
+      entry.expires = 0;
       throw error;
     },
   );
-  const kept: Kept = { expires: Infinity, answer };
-  return kept;
+  const entry: CacheEntry = { expires: Infinity, answer };
+  return entry;
 }
 
 function lookUp(name: string): Promise<string[]> {
@@ -90,7 +93,7 @@ async function findOwnAddresses(resolve: (name: string) => Promise<string[]>): P
   return [...linkLocal];
 }
 
-/** Where the process may not open UDP sockets, the addresses of all interfaces stand in. */
+/** The source address for each destination. If UDP is barred, those of all interfaces, where they can be listed. */
 async function sourcesFor(destinations: string[]): Promise<string[]> {
   const results = await Promise.allSettled(destinations.map(sourceFor));
   for (const result of results) {
@@ -100,17 +103,11 @@ async function sourcesFor(destinations: string[]): Promise<string[]> {
   }
   const isBarred = (result: PromiseSettledResult<string>): boolean =>
     result.status === 'rejected' && /^(ERR_ACCESS_DENIED|EPERM|EACCES)$/.test(codeOf(result.reason) ?? '');
-  if (results.every(isBarred)) return interfaceAddresses();
-  return results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
-}
-
-/** Empty where the process may not list them either. */
-function interfaceAddresses(): string[] {
-  try {
-    return Object.values(os.networkInterfaces()).flatMap((list = []) => list.map(({ address }) => address));
-  } catch {
-    return [];
+  if (results.every(isBarred)) {
+    const interfaces = attempt(() => os.networkInterfaces()) ?? {};
+    return Object.values(interfaces).flatMap((list = []) => list.map(({ address }) => address));
   }
+  return results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
 }
 
 /** The address that packets to `destination` would come from. Connecting a UDP socket only picks the route. */

@@ -24,15 +24,15 @@ export class PacResolver implements Resolver {
     this.#url = url;
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
     this.#script = new Refreshed(async (previous) => {
-      const { value: bytes, lifetime } = await download(url, settings);
-      // Joining, decoding and handing over each copy the script, which may have 10 MiB.
+      const { value: bytes, lifetimeMs } = await download(url, settings);
+      // Each step copies the script, which may have 10 MiB, so the event loop runs between them.
       await nextTurn();
       const text = decodeFile(bytes);
-      if (previous?.text === text) return { value: previous, lifetime };
+      if (previous?.text === text) return { value: previous, lifetimeMs };
       const script = new PacScript(text);
       await nextTurn();
-      await this.#blamingScript(script.compile());
-      return { value: script, lifetime };
+      await this.#withPacErrors(script.compile());
+      return { value: script, lifetimeMs };
     });
   }
 
@@ -45,7 +45,7 @@ export class PacResolver implements Resolver {
     const host = canonicalHost(target.host) ?? target.host;
     // As in Chromium, the script sees no path or query that TLS would hide from the proxy.
     const path = target.scheme === 'http' || target.scheme === 'ws' ? target.path : '/';
-    const result = await this.#blamingScript(script.find(urlOf({ ...target, host, path }), host));
+    const result = await this.#withPacErrors(script.find(urlOf({ ...target, host, path }), host));
     return this.#decisions.get(result) ?? this.#decisions.set(result, this.#decide(result));
   }
 
@@ -53,9 +53,10 @@ export class PacResolver implements Resolver {
     return pacError(this.#url, `gave no answer in ${ms} ms`);
   }
 
+  /** Reads a result such as `PROXY a:3128; DIRECT`. */
   #decide(result: string): Decision {
-    const entries = parsePacResult(result);
-    const routes = entries.filter((route) => route !== undefined);
+    const entries = result.split(';').filter((entry) => entry.trim() !== '');
+    const routes = entries.map(parseEntry).filter((route) => route !== undefined);
     const shown = JSON.stringify(result.replace(/\S*:.*@/s, '***@').slice(0, 100));
     if (routes.length === 0)
       throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
@@ -66,7 +67,7 @@ export class PacResolver implements Resolver {
     return decide(routes, this.#reason);
   }
 
-  async #blamingScript<T>(work: Promise<T>): Promise<T> {
+  async #withPacErrors<T>(work: Promise<T>): Promise<T> {
     try {
       return await work;
     } catch (error) {
@@ -76,14 +77,7 @@ export class PacResolver implements Resolver {
   }
 }
 
-/** Reads a result such as `PROXY a:3128; DIRECT`, with undefined for each entry that cannot be read. */
-function parsePacResult(result: string): (Route | undefined)[] {
-  return result
-    .split(';')
-    .filter((entry) => entry.trim() !== '')
-    .map(parseEntry);
-}
-
+/** The route for one entry of a result. Undefined if it cannot be read. */
 function parseEntry(entry: string): Route | undefined {
   if (/^direct$/i.test(entry.trim())) return [];
   const url = urlOfPacEntry(entry.trim());

@@ -1,5 +1,6 @@
 import { compileFunction } from 'node:vm';
 import { Worker } from 'node:worker_threads';
+import { attempt } from '../../common/attempt';
 import { Deadline } from '../../common/deadline';
 import { messageOf } from '../../common/errors';
 import { monotonicNow, setImmediate } from '../../common/timers';
@@ -24,7 +25,7 @@ export class EngineQueue {
     return turn;
   }
 
-  /** For the user whose turn it is: resolves when another is waiting. */
+  /** Resolves when another user is waiting. Only the user whose turn it is may call this. */
   wanted(): Promise<undefined> {
     return new Promise((resolve) => {
       this.#onWanted = (): void => resolve(undefined);
@@ -34,24 +35,19 @@ export class EngineQueue {
 
   async #run(job: Job, answer: Answerer): Promise<Outcome> {
     if (this.#runner instanceof EngineThread && this.#runner.hasEnded) this.#runner = undefined;
-    const runner = (this.#runner ??= newRunner());
+    this.#runner ??= attempt(() => new EngineThread()) ?? new InPlaceEngine();
+    const runner = this.#runner;
     const outcome = await runner.run(job, answer);
     const neverRan = runner instanceof EngineThread && !runner.hasStarted;
-    return neverRan ? (this.#runner = new InPlaceEngine()).run(job, answer) : outcome;
+    if (!neverRan) return outcome;
+    this.#runner = new InPlaceEngine();
+    return this.#runner.run(job, answer);
   }
 }
 
-function newRunner(): Runner {
-  try {
-    return new EngineThread();
-  } catch {
-    return new InPlaceEngine();
-  }
-}
-
-/** Seconds of silence that end the thread. The engine's own limit misses compiling, and one long built-in. */
-const PATIENCE = { load: 25, call: 10, unload: 10 };
-/** Enough for QuickJS to reach its own limit first, which it reports with a line number. */
+/** How long a silent thread may run. The engine's own limit does not cover compiling, or one long built-in. */
+const WATCHDOG_SECONDS = { load: 25, call: 10, unload: 10 };
+/** The thread's stack: enough for QuickJS to reach its own limit first, which it reports with a line number. */
 const STACK_MB = 32;
 
 interface Pending {
@@ -94,15 +90,20 @@ class EngineThread implements Runner {
     return new Promise((resolve) => {
       const stop = (): void => {
         this.hasStarted = true;
-        this.#end(`did not finish in ${PATIENCE[job.kind]} s and was stopped`);
+        this.#end(`did not finish in ${WATCHDOG_SECONDS[job.kind]} s and was stopped`);
       };
-      const watchdog = new Deadline(PATIENCE[job.kind] * 1000, stop, () => pending.isLookingUp).unref();
+      const watchdog = new Deadline(
+        WATCHDOG_SECONDS[job.kind] * 1000,
+        stop,
+        () => pending.isLookingUp,
+      ).unref();
       const finish = (outcome: Outcome): void => {
         watchdog.clear();
         this.#pending = undefined;
         resolve(outcome);
       };
-      const pending: Pending = (this.#pending = { answer, finish, isLookingUp: false });
+      const pending: Pending = { answer, finish, isLookingUp: false };
+      this.#pending = pending;
       this.#worker.postMessage(job);
     });
   }
@@ -129,9 +130,9 @@ class EngineThread implements Runner {
   }
 }
 
-/** What QuickJS compiles in about 100 ms. Compiling cannot be interrupted. */
-const MAX_KIB = 512;
-const TIME_LIMIT = 100;
+/** The largest script without a thread. QuickJS compiles it in about 100 ms, and cannot be interrupted. */
+const MAX_SCRIPT_KIB = 512;
+const TIME_LIMIT_MS = 100;
 
 export const NO_THREAD_NOTE =
   '; that limit holds where worker threads are barred, and --allow-worker lifts it';
@@ -142,12 +143,12 @@ class InPlaceEngine implements Runner {
 
   constructor() {
     const load = compileFunction(engineSourceWith('return engine')) as () => typeof import('./engine/main');
-    this.#engine = new (load().Engine)({ time: TIME_LIMIT, note: NO_THREAD_NOTE }, monotonicNow);
+    this.#engine = new (load().Engine)({ timeMs: TIME_LIMIT_MS, note: NO_THREAD_NOTE }, monotonicNow);
   }
 
   async run(job: Job, answer: Answerer): Promise<Outcome> {
-    if (job.kind === 'load' && job.text.length > MAX_KIB * 1024)
-      return { kind: 'failed', problem: `is larger than ${MAX_KIB} KiB${NO_THREAD_NOTE}` };
+    if (job.kind === 'load' && job.text.length > MAX_SCRIPT_KIB * 1024)
+      return { kind: 'failed', problem: `is larger than ${MAX_SCRIPT_KIB} KiB${NO_THREAD_NOTE}` };
     await nextTurn();
     return this.#engine.run(job, (name) => {
       const addresses = answer(name);

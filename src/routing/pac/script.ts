@@ -47,7 +47,7 @@ export class PacScript {
   async #complete(
     attempt: (runner: Runner, lookups: Lookups) => Promise<Outcome>,
   ): Promise<string | undefined> {
-    const lookups = new Lookups(this.#network, () => queue.wanted());
+    const lookups = new Lookups(this.#network);
     // Ahead of the run, so that `if (!ready) { ready = true; ip = myIpAddress(); }` is never stopped halfway.
     if (this.#asksOwnAddress) await lookups.waiting(OWN_ADDRESSES);
     for (;;) {
@@ -68,20 +68,17 @@ const MAX_NAMES = 50;
  */
 class Lookups {
   readonly #network: Network;
-  readonly #wanted: () => Promise<undefined>;
   readonly #answers = new Map<string, string | Promise<string>>();
   #lastAsked = '';
   /** The name that the last run was stopped for, until this run has asked for it again. */
   #expected: string | undefined;
   #isRepeatable = true;
 
-  /** `wanted` resolves when another request waits for the engine. */
-  constructor(network: Network, wanted: () => Promise<undefined>) {
-    this.#wanted = wanted;
+  constructor(network: Network) {
     this.#network = network;
   }
 
-  /** Answers however long it takes. */
+  /** Answers a look-up, however long it takes. */
   readonly waiting = (name: string): string | Promise<string> => {
     this.#lastAsked = name;
     if (name === this.#expected) this.#expected = undefined;
@@ -90,12 +87,12 @@ class Lookups {
     return answer;
   };
 
-  /** Stops the run rather than hold up another request. */
+  /** Answers a look-up, or stops the run as soon as another request waits for the engine. */
   readonly yielding: Answerer = (name) => {
     const answer = this.waiting(name);
     return typeof answer === 'string' || !this.#isRepeatable
       ? answer
-      : Promise.race([answer, this.#wanted()]);
+      : Promise.race([answer, queue.wanted()]);
   };
 
   async beforeRestart(): Promise<void> {

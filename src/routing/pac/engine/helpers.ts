@@ -183,7 +183,11 @@ export const LEGACY_REGEXP = String.raw`
     value: function exec(text) {
       var match = nativeExec(this, text);
       // A copy, since the script may change the array that it gets.
-      if (match) (groups = match.slice()), (input = match.input), (index = match.index);
+      if (match) {
+        groups = match.slice();
+        input = match.input;
+        index = match.index;
+      }
       return match;
     },
   });

@@ -5,7 +5,7 @@ import { Sandbox } from './sandbox';
 
 type Threads = typeof import('node:worker_threads');
 
-const TIME_LIMIT = 2000;
+const TIME_LIMIT_MS = 2000;
 
 /** Holds the scripts that are in use, each in a sandbox of its own. Takes one job at a time. */
 export class Engine {
@@ -67,7 +67,7 @@ export function serve({ parentPort, receiveMessageOnPort, workerData }: Threads)
     while (Atomics.load(answered, 0) === 0) Atomics.wait(answered, 0, 0);
     return receiveMessageOnPort(port)?.message as string | undefined;
   };
-  const engine = new Engine({ time: TIME_LIMIT, note: '' }, () => performance.now());
+  const engine = new Engine({ timeMs: TIME_LIMIT_MS, note: '' }, () => performance.now());
   const fail = (error: unknown): void =>
     report({ kind: 'failed', problem: `cannot be run (${String(error)})` });
   port.on('message', (job: Job) => void engine.run(job, lookup).then(report, fail));

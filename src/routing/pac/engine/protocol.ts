@@ -23,8 +23,8 @@ export type Report = Outcome | { readonly kind: 'lookup'; readonly name: string 
 
 /** What differs between the worker thread and the program's own. */
 export interface Limits {
-  /** Milliseconds that one run may compute, on `clock`. */
-  readonly time: number;
+  /** How long one run may compute, on `clock`. */
+  readonly timeMs: number;
   readonly clock: () => number;
   /** Ends the message for a script that runs out of time or stack. */
   readonly note: string;

@@ -11,10 +11,10 @@ import { parseIp } from '../../ip';
 import { HELPERS, LEGACY_REGEXP, TIME_HELPERS, mayUseLegacyRegExp } from './helpers';
 import { type Limits, type Lookup, OWN_ADDRESSES, type Outcome } from './protocol';
 
-const MEMORY_LIMIT = 128 * 1024 * 1024;
-/** Of the 5 MiB that this build of QuickJS has. Each `else if` of a chain takes a frame of its parser. */
-const STACK_LIMIT = 4 * 1024 * 1024;
-const WASM_PAGE = 64 * 1024;
+const MEMORY_LIMIT_BYTES = 128 * 1024 * 1024;
+/** Most of the 5 MiB stack of this QuickJS build, since each `else if` of a chain takes a parser frame. */
+const STACK_LIMIT_BYTES = 4 * 1024 * 1024;
+const WASM_PAGE_BYTES = 64 * 1024;
 const SCRIPT_NAME = 'proxy.pac';
 /** Chromium calls only `FindProxyForURL`. Windows also knows scripts that have only the `Ex` form. */
 const ENTRY = "(typeof FindProxyForURL === 'function' ? FindProxyForURL : FindProxyForURLEx)";
@@ -43,7 +43,10 @@ export class Sandbox {
 
   static async create(limits: Limits): Promise<Sandbox> {
     // QuickJS cannot count its allocations in this build, so the limit is on the memory itself.
-    const wasmMemory = new WebAssembly.Memory({ initial: 256, maximum: MEMORY_LIMIT / WASM_PAGE });
+    const wasmMemory = new WebAssembly.Memory({
+      initial: 256,
+      maximum: MEMORY_LIMIT_BYTES / WASM_PAGE_BYTES,
+    });
     const variant = newVariant(build as unknown as QuickJSSyncVariant, { wasmMemory });
     return new Sandbox((await newQuickJSWASMModuleFromVariant(variant)).newContext(), limits);
   }
@@ -51,7 +54,7 @@ export class Sandbox {
   private constructor(context: QuickJSContext, limits: Limits) {
     this.#context = context;
     this.#limits = limits;
-    context.runtime.setMaxStackSize(STACK_LIMIT);
+    context.runtime.setMaxStackSize(STACK_LIMIT_BYTES);
     context.runtime.setInterruptHandler(() => this.#mustEnd());
     const bridge = context.newFunction('host', (...handles) => {
       const [question = '', first = '', second = ''] = handles.map((handle) => context.getString(handle));
@@ -84,11 +87,11 @@ export class Sandbox {
 
   #evaluate(code: string, name: string, lookup: Lookup): Outcome {
     const context = this.#context;
-    const run: Run = (this.#run = { lookup, answers: new Map(), deadline: undefined });
+    this.#run = { lookup, answers: new Map(), deadline: undefined };
     try {
       const result = context.evalCode(code, name, { type: 'global' });
       try {
-        if (run.interrupted === 'stopped') return { kind: 'stopped' };
+        if (this.#run.interrupted === 'stopped') return { kind: 'stopped' };
         if (result.error) return { kind: 'failed', problem: this.#describe(result.error) };
         const isString = context.typeof(result.value) === 'string';
         return { kind: 'done', result: isString ? context.getString(result.value) : undefined };
@@ -102,11 +105,12 @@ export class Sandbox {
     }
   }
 
-  /** QuickJS asks this every 10,000 steps, and ends the run with an error that no script can catch. */
+  /** Whether to end the run, with an error that no script can catch. QuickJS asks every 10,000 steps. */
   #mustEnd(): boolean {
     const run = this.#run;
     const time = this.#limits.clock();
-    if (time > (run.deadline ??= time + this.#limits.time)) run.interrupted ??= 'late';
+    run.deadline ??= time + this.#limits.timeMs;
+    if (time > run.deadline) run.interrupted ??= 'late';
     return run.interrupted !== undefined;
   }
 
@@ -131,7 +135,7 @@ export class Sandbox {
   }
 
   #describe(handle: QuickJSHandle): string {
-    const { time, clock, note } = this.#limits;
+    const { timeMs, clock, note } = this.#limits;
     const isLate = this.#run.interrupted === 'late';
     // Reading the error can run the script's getters, so it gets a short limit of its own.
     this.#run = { lookup: () => '', answers: new Map(), deadline: clock() + 20 };
@@ -139,12 +143,12 @@ export class Sandbox {
       { name?: string; message?: string; stack?: string } | null | undefined;
     const line = new RegExp(`${SCRIPT_NAME}:(\\d+)`).exec(String(thrown?.stack))?.[1];
     const where = line ? ` at line ${line}` : '';
-    const limit = time < 1000 ? `${time} ms` : `${time / 1000} s`;
+    const limit = timeMs < 1000 ? `${timeMs} ms` : `${timeMs / 1000} s`;
     if (isLate) return `did not finish in ${limit} and was stopped${where}${note}`;
     // With no memory left for an error, QuickJS throws null.
     if (thrown === null || /out of memory/.test(thrown?.message ?? '')) {
       this.isDamaged = true;
-      return `ran out of memory${where} (the limit is ${MEMORY_LIMIT >> 20} MiB)`;
+      return `ran out of memory${where} (the limit is ${MEMORY_LIMIT_BYTES >> 20} MiB)`;
     }
     const what =
       thrown?.message === undefined ? String(JSON.stringify(thrown)) : `${thrown.name}: ${thrown.message}`;
