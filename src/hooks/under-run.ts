@@ -4,12 +4,14 @@ import { errorMonitor } from 'node:events';
 import { closeSync, constants, fstatSync, openSync, writeFileSync, writeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { join } from 'node:path';
+import { attempt } from '../common/attempt';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { patch } from '../common/patch';
 import { routerFor } from '../routing/router';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
 import { addTrustRemedy } from '../settings/trust/remedy';
+import { addressOf, readArguments } from './identify';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =
@@ -36,13 +38,8 @@ export function reportTo({ members, trace }: RunContext): void {
 
 /** Leaves the ID of this process in the folder, and that of each child, which need not be Node. */
 function enrol(folder: string): void {
-  const add = (pid: number | undefined): void => {
-    try {
-      writeFileSync(join(folder, String(pid)), '');
-    } catch {
-      // The keeper has gone, and its folder with it.
-    }
-  };
+  // It fails once the keeper has gone, and its folder with it.
+  const add = (pid: number | undefined): void => attempt(() => writeFileSync(join(folder, String(pid)), ''));
   add(process.pid);
   subscribe('child_process', (message) => {
     const child = (message as { process: ChildProcess }).process;
@@ -58,8 +55,9 @@ export function openRecorder(path: string): Recorder {
     if (file === undefined) return;
     try {
       writeSync(file, `${JSON.stringify(record)}\n`);
+      written++;
       // A daemon must not fill the disk once `trace` has read and removed the file.
-      if (++written % RECORDS_BETWEEN_CHECKS !== 0 || fstatSync(file).nlink > 0) return;
+      if (written % RECORDS_BETWEEN_CHECKS !== 0 || fstatSync(file).nlink > 0) return;
       closeSync(file);
     } catch {
       // The disk is full.
@@ -75,7 +73,7 @@ export function recordRoutes(record: Recorder): void {
   });
 }
 
-/** The record of a connection that failed on no proxy's account. Node's own message is not used: it has no remedy. */
+/** The record of a direct connection that failed. Node's own message is not used: it has no remedy. */
 export function directFailure(target: string, error: unknown): TraceRecord {
   const remedy =
     'Check the name and port. If this network needs a proxy for it, see the reason for its route.';
@@ -102,14 +100,16 @@ function recordFailures(record: Recorder): void {
     'connect',
     (connect) =>
       function (...args) {
-        const target = dialledBy(args);
-        if (target !== undefined) watchDial(this, target, record);
+        // Host and port alone, since `addressOf` would skip our own dials, whose failures are recorded too.
+        const { host, port } = readArguments(args).options;
+        const address = addressOf({ host, port });
+        if (address) watchDial(this, authority(address), record);
         return connect.apply(this, args);
       },
   );
 }
 
-/** `errorMonitor` sees an error without handling it, so the program fails as it would have. */
+/** Records a failure to connect. `errorMonitor` does not handle the error, so the program fails as it would have. */
 function watchDial(socket: Socket, target: string, record: Recorder): void {
   const onError = (error: unknown): void => {
     const code = codeOf(error) ?? '';
@@ -124,20 +124,9 @@ function watchDial(socket: Socket, target: string, record: Recorder): void {
     .once('encrypted' in socket ? 'secureConnect' : 'connect', () => events.off(errorMonitor, onError));
 }
 
-/** Works on a copy: the program's own error gets its remedy from the hooks, which know the client's options. */
+/** A TLS error's message with its remedy. Made on a copy: the hooks add a remedy to the program's own error. */
 function withTrustRemedy(error: unknown): string {
   const copy = Object.assign(new Error(messageOf(error)), { code: codeOf(error) });
   addTrustRemedy(copy, routerFor({}).settings);
   return copy.message;
-}
-
-/** The `host:port` in the arguments of `connect()`, which `net.connect()` passes as one array. */
-function dialledBy(args: unknown[]): string | undefined {
-  const [first, second] = args.flat();
-  const isOptions = typeof first === 'object' && first !== null;
-  const { host, port } = isOptions ? (first as Record<string, unknown>) : { host: second, port: first };
-  const number = typeof port === 'number' || typeof port === 'string' ? Number(port) : 0;
-  return number > 0
-    ? authority({ host: typeof host === 'string' && host ? host : 'localhost', port: number })
-    : undefined;
 }

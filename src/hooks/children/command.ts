@@ -1,10 +1,12 @@
 import { readFileSync, statSync } from 'node:fs';
 import { dirname, join, resolve, sep } from 'node:path';
 import { parseEnv } from 'node:util';
+import { attempt } from '../../common/attempt';
 import { warnOnce } from '../../common/events';
 import { splitNodeOptions, withPreload, withoutPreload } from '../../settings/preload';
+import { shellQuoted } from '../../settings/text';
 import { type Environment, readVariable } from '../../settings/variables';
-import { type Word, readCommands, shellQuoted } from './shell-words';
+import { type Word, readCommands } from './shell-words';
 
 /** A program that is about to start. */
 export interface Command {
@@ -36,25 +38,16 @@ export function preloadCommand(
   const { nodeFlags } = survey;
   const fromFiles = own === undefined ? nodeFlags.map((flags) => nodeOptionsInEnvFiles(flags, cwd)) : [];
   const shared = [own, ...survey.assigned].flatMap(splitNodeOptions);
-  const starts = [
-    shared,
-    ...nodeFlags.map((flags, at) => [...shared, ...splitNodeOptions(fromFiles[at]), ...flags]),
-  ];
+  const flagsByNode = nodeFlags.map((flags, at) => [...shared, ...splitNodeOptions(fromFiles[at]), ...flags]);
+  const starts = nodeFlags.length > 0 ? flagsByNode : [shared];
 
-  if (
-    (nodeFlags.length > 0 ? starts.slice(1) : starts).some((flags) =>
-      barsReading(flags, dirname(preload), cwd),
-    )
-  ) {
+  if (starts.some((flags) => barsReading(flags, dirname(preload), cwd))) {
     if (isWanted) warnOfPermission(preload);
     return { args: command.args, nodeOptions: own };
   }
   if (isWanted && survey.losesPreload) warnOfLostPreload();
-  const nodeOptions = withPreload(
-    own === undefined && nodeFlags.length === 1 ? fromFiles[0] : given,
-    preload,
-  );
-  return { args: isWanted ? args : command.args, nodeOptions };
+  const base = own === undefined && nodeFlags.length === 1 ? fromFiles[0] : given;
+  return { args: isWanted ? args : command.args, nodeOptions: withPreload(base, preload) };
 }
 
 function warnOfPermission(preload: string): void {
@@ -120,16 +113,13 @@ function nodeOptionsInEnvFiles(flags: readonly string[], cwd: string): string | 
     .findLast((value) => value !== undefined);
 }
 
-const MAX_SIZE = 256 * 1024;
+const MAX_FILE_BYTES = 256 * 1024;
 
 /** The text of a regular file of modest size. Reading a pipe would take its content from the child. */
 function readSmallFile(path: string): string | undefined {
-  try {
-    const stats = statSync(path);
-    return stats.isFile() && stats.size <= MAX_SIZE ? readFileSync(path, 'utf8') : undefined;
-  } catch {
-    return undefined;
-  }
+  const stats = attempt(() => statSync(path));
+  if (!stats?.isFile() || stats.size > MAX_FILE_BYTES) return undefined;
+  return attempt(() => readFileSync(path, 'utf8'));
 }
 
 const POSIX_SHELL = /^(sh|bash|dash|ash|zsh|ksh|mksh)$/;
@@ -260,7 +250,7 @@ export class Survey {
     return word.isLiteral ? [{ word, text }] : [];
   }
 
-  /** A file is not ours to mend. */
+  /** Reads a script file. It is never changed, so one that drops the preload only leads to a warning. */
   #script(file: string, isShellScript: boolean): void {
     if (this.#scripts++ >= MAX_SCRIPTS) return;
     const text = readSmallFile(resolve(this.#cwd, file)) ?? '';
@@ -273,7 +263,7 @@ export class Survey {
     }
   }
 
-  /** cmd.exe takes the value of `set` as it stands, quotes too, up to the next `&`. */
+  /** Mends a line for cmd.exe, which takes the value of `set` as it stands, quotes too, up to the next `&`. */
   #cmd(argv: readonly string[], verbatim: boolean): string[] {
     const line = argv.slice(1).join(' ');
     this.#noteLoosely(line);

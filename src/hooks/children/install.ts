@@ -7,6 +7,7 @@ import { whenLoaded } from '../../internals/builtin-load';
 import { type SpawnFilter, filterSpawn, filterSpawnSync } from '../../internals/child-process';
 import { INHERITED_VARIABLE, serializeOptions } from '../../settings/inherited';
 import { preloadPath, withPreload } from '../../settings/preload';
+import type { Settings } from '../../settings/settings';
 import { rawVariable } from '../../settings/variables';
 import type { Context } from '../context';
 import type { Parent } from './prepare';
@@ -30,7 +31,7 @@ export function hookChildren({ router: { settings }, afterConfigure }: Context, 
 
   const update = (): void => {
     undoVariables?.();
-    const preload = wantedPreload(() => settings.get('children'), launch());
+    const preload = wantedPreload(settings, launch());
     parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
     if (!parent) return;
     undoVariables = setVariables(parent);
@@ -49,10 +50,10 @@ export function hookChildren({ router: { settings }, afterConfigure }: Context, 
 }
 
 /** The path of the preload, if children are to get it. */
-function wantedPreload(setting: () => boolean | undefined, launch: Launch): string | undefined {
+function wantedPreload(settings: Settings, launch: Launch): string | undefined {
   let wanted: boolean | undefined;
   try {
-    wanted = setting();
+    wanted = settings.get('children');
   } catch (error) {
     warnOnce(messageOf(error));
   }
@@ -63,7 +64,7 @@ function wantedPreload(setting: () => boolean | undefined, launch: Launch): stri
   return path;
 }
 
-/** For every child that inherits our environment, also one that an addon starts. */
+/** Sets our variables in `process.env`, for every child that inherits it, also one that an addon starts. */
 function setVariables({ preload, settings, written }: Parent): Undo {
   const undos = [setVariable('NODE_OPTIONS', withPreload(rawVariable('NODE_OPTIONS'), preload))];
   const options = serializeOptions(settings.options());
@@ -85,7 +86,7 @@ function setVariable(name: string, value: string): Undo {
 }
 
 /** Runs a step that loads more of the package, whose files the program may have hidden or removed by now. */
-function attempt<Result>(step: () => Result): Result | undefined {
+function orWarn<Result>(step: () => Result): Result | undefined {
   try {
     return step();
   } catch (error) {
@@ -97,10 +98,10 @@ function attempt<Result>(step: () => Result): Result | undefined {
 function hookSpawn(current: () => Parent | undefined, fresh: boolean): Undo {
   const filter: SpawnFilter = (request) => {
     const parent = current();
-    return parent && attempt(() => loadStart().prepareSpawn(parent, request));
+    return parent && orWarn(() => loadStart().prepareSpawn(parent, request));
   };
   const wrapPublic = (kind: 'async' | 'sync'): Undo => {
-    const undo = attempt(() => loadStart().filterPublicFunctions(kind, filter));
+    const undo = orWarn(() => loadStart().filterPublicFunctions(kind, filter));
     return withImports(() => undo?.(), fresh);
   };
   return undoAll([filterSpawn(filter) ?? wrapPublic('async'), filterSpawnSync(filter) ?? wrapPublic('sync')]);
@@ -115,7 +116,7 @@ function hookWorkers(current: () => Parent | undefined, fresh: boolean): Undo {
       const parent = current();
       const create = (options = args[1]): object =>
         Reflect.construct(target, [args[0], options], newTarget) as object;
-      const start = parent && attempt(loadStart);
+      const start = parent && orWarn(loadStart);
       return parent && start ? start.startWorker(parent, args[1], create) : create();
     },
   } as ProxyHandler<typeof Original>);
@@ -124,8 +125,7 @@ function hookWorkers(current: () => Parent | undefined, fresh: boolean): Undo {
     Reflect.set(Original.prototype, 'constructor', Worker);
   };
   expose(Wrapped);
-  const unwatch =
-    fresh || current()?.preloaded ? undefined : attempt(() => loadStart().watchWorkers(current));
+  const unwatch = fresh || current()?.preloaded ? undefined : orWarn(() => loadStart().watchWorkers(current));
   return withImports(() => {
     unwatch?.();
     if (threads.Worker === Wrapped) expose(Original);

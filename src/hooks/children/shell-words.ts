@@ -8,10 +8,6 @@ export interface Word {
   readonly end: number;
 }
 
-export function shellQuoted(text: string): string {
-  return `'${text.replaceAll("'", "'\\''")}'`;
-}
-
 /** The simple commands of a line, those in substitutions too. Undefined if it has syntax that we do not read. */
 export function readCommands(line: string): Word[][] | undefined {
   const reader = new Reader(line);
@@ -56,7 +52,7 @@ class Reader {
   }
 
   #peek(): string | undefined {
-    return this.#at < this.#line.length ? this.#line.charAt(this.#at) : undefined;
+    return this.#line.at(this.#at);
   }
 
   #take(pattern: RegExp): string | undefined {

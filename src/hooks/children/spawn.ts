@@ -6,7 +6,7 @@ import type { SpawnChanges, SpawnFilter, SpawnRequest } from '../../internals/ch
 import { type Environment, canonicalName } from '../../settings/variables';
 import { type Parent, prepareChild } from './prepare';
 
-/** Parts `NAME=value`. On Windows a name may start with `=`. */
+/** Splits `NAME=value`. On Windows a name may start with `=`. */
 function splitPair(pair: string): [name: string, value: string] {
   const at = pair.indexOf('=', 1);
   return at === -1 ? [pair, ''] : [pair.slice(0, at), pair.slice(at + 1)];
@@ -40,7 +40,7 @@ function warnOfUnread({ settings }: Parent): void {
 
 type Start = ((...args: unknown[]) => unknown) & { [promisify.custom]?: Start };
 
-/** `exec` is not listed, since it calls the exported `execFile`. */
+/** The functions that start a child. `exec` is not listed, since it calls the exported `execFile`. */
 const NAMES = { async: ['spawn', 'execFile', 'fork'], sync: ['spawnSync', 'execFileSync', 'execSync'] };
 
 /** Wraps the public functions of `child_process`, for a Node on which the private part below them is missing. */
@@ -49,8 +49,11 @@ export function filterPublicFunctions(kind: keyof typeof NAMES, filter: SpawnFil
   return undoAll(
     NAMES[kind].map((name) => {
       const original = exported[name] as Start;
-      const wrapped = (exported[name] = wrap(original, name, filter));
-      return () => void (exported[name] === wrapped && (exported[name] = original));
+      const wrapped = wrap(original, name, filter);
+      exported[name] = wrapped;
+      return () => {
+        if (exported[name] === wrapped) exported[name] = original;
+      };
     }),
   );
 }
@@ -81,10 +84,8 @@ function filteredCall(name: string, call: unknown[], filter: SpawnFilter): unkno
   const changes = filter({ file: args[0] as string, args, variables, cwd, verbatim: isLine });
   if (!changes) return call;
 
-  options.env = Object.setPrototypeOf(
-    Object.fromEntries(changes.variables.map(splitPair)),
-    null,
-  ) as typeof env;
+  const changedEnv = Object.fromEntries(changes.variables.map(splitPair));
+  options.env = Object.setPrototypeOf(changedEnv, null) as typeof env;
   const callback = rest.filter((arg) => typeof arg === 'function');
   if (isLine) return [changes.args.at(-1), options, ...callback];
   return [target, name === 'fork' ? list : changes.args.slice(1), options, ...callback];

@@ -32,38 +32,33 @@ export function startWorker(
   }
 }
 
-/** Node reads inherited options too, so the caller's are kept as the prototype. */
+/** The options with our changes. The caller's become the prototype, since Node reads inherited options too. */
 function withChanges(options: WorkerOptions | undefined, changes: WorkerOptions): WorkerOptions {
   return Object.setPrototypeOf({ ...changes }, options ?? null) as WorkerOptions;
 }
 
-/** A worker reads `NODE_OPTIONS` only if it has an `env` or `execArgv` of its own. Else it copies our options. */
+/** Ways to give a worker the preload, best first. It reads `NODE_OPTIONS` only with its own `env` or `execArgv`. */
 function changesToTry(parent: Parent, options: WorkerOptions | undefined): WorkerOptions[] {
   // Our own threads, such as the one for PAC scripts, make no requests.
   if (options === null || String(options?.name).startsWith('proxywide ')) return [];
   const { env: given, execArgv } = options ?? (Object.create(null) as WorkerOptions);
   const inheritsPreload = parent.preloaded || execArgv !== undefined;
-  if (typeof given === 'symbol')
-    return inheritsPreload ? [] : [{ execArgv: process.execArgv }, { execArgv: [] }];
+  const ownExecArgv = [{ execArgv: process.execArgv }, { execArgv: [] }];
+  if (typeof given === 'symbol') return inheritsPreload ? [] : ownExecArgv;
   if (given != null && typeof given !== 'object') return [];
 
   const source: Environment = given ?? process.env;
   const env = Object.fromEntries(Object.entries(source).map(([name, value]) => [name, `${value}`]));
   const args = Array.isArray(execArgv) ? execArgv.map(String) : [];
-  const { changes } = prepareChild(parent, {
-    file: process.execPath,
-    args,
-    env,
-    cwd: undefined,
-    verbatim: false,
-  });
+  const command = { file: process.execPath, args, env, cwd: undefined, verbatim: false };
+  const { changes } = prepareChild(parent, command);
   // On Windows too, a worker finds its options under this spelling alone.
   const respelt = Object.hasOwn(env, 'NODE_OPTIONS') ? undefined : readVariable(env, 'NODE_OPTIONS');
   if (respelt !== undefined && !Object.hasOwn(changes, 'NODE_OPTIONS')) changes.NODE_OPTIONS = respelt;
   const isOwn = source !== process.env;
   if (Object.keys(changes).length === 0 && (isOwn || inheritsPreload)) return [];
   const routed = { env: withVariables(env, changes) };
-  return isOwn || inheritsPreload ? [routed] : [routed, { execArgv: process.execArgv }, { execArgv: [] }];
+  return isOwn || inheritsPreload ? [routed] : [routed, ...ownExecArgv];
 }
 
 /** Warns of workers that are made with a `Worker` class that was taken before we wrapped it. */

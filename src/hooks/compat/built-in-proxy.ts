@@ -1,4 +1,5 @@
 import type { Agent } from 'node:http';
+import { attempt } from '../../common/attempt';
 import type { Undo } from '../../common/patch';
 import { clearImmediate, setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
@@ -18,9 +19,11 @@ export function holdBackBuiltInProxy(): (() => void) | undefined {
   if (!process.allowedNodeEnvironmentFlags.has('--use-env-proxy')) return undefined;
 
   // The global agents keep the object that they are given when their modules load.
-  const forAgents = (process.env = { ...env, ...Object.fromEntries(READ_BY_NODE.map((name) => [name, ''])) });
+  const forAgents = { ...env };
+  for (const name of READ_BY_NODE) forAgents[name] = '';
+  process.env = forAgents;
   const agents = [require('node:http'), require('node:https')] as { setGlobalProxyFromEnv?(): void }[];
-  for (const name of Object.keys(forAgents)) Reflect.deleteProperty(forAgents, name);
+  for (const name of Object.keys(forAgents)) delete forAgents[name];
 
   const restore = (value = env): void => {
     clearImmediate(timer);
@@ -33,13 +36,8 @@ export function holdBackBuiltInProxy(): (() => void) | undefined {
     get: () => (isCalledFrom('startUp', 2) ? nothing : env),
     set: restore,
   });
-  return () => {
-    try {
-      agents[0]?.setGlobalProxyFromEnv?.();
-    } catch {
-      // Node cannot read the value, and so has no support to give back.
-    }
-  };
+  // It throws if Node cannot read the value, and so has no support to give back.
+  return () => attempt(() => agents[0]?.setGlobalProxyFromEnv?.());
 }
 
 /**

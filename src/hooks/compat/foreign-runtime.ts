@@ -41,7 +41,9 @@ function refuse(router: Router, runtime: string, name: string): Undo {
     },
   });
   Reflect.set(globalThis, name, Guarded);
-  return () => void (Reflect.get(globalThis, name) === Guarded && Reflect.set(globalThis, name, Original));
+  return () => {
+    if (Reflect.get(globalThis, name) === Guarded) Reflect.set(globalThis, name, Original);
+  };
 }
 
 // Bun's and Deno's fetch make their connections in native code. Each takes one HTTP proxy as an option.
@@ -54,12 +56,16 @@ interface Deno {
 
 const MAX_REDIRECTS = 20;
 const REDIRECTS = [301, 302, 303, 307, 308];
+const BODY_HEADERS = ['type', 'length', 'encoding', 'language', 'location'].map((name) => `content-${name}`);
+const ORIGIN_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'];
 
 /** A fetch that asks the router for each URL, also for one that a redirect leads to. */
 function routedFetch(original: typeof fetch, router: Router, runtime: string): typeof fetch {
   const clients = new WeakMap<ProxyServer, object>();
-  const optionsFor = (proxy: ProxyServer): object =>
-    clients.get(proxy) ?? (clients.set(proxy, proxyOption(proxy)).get(proxy) as object);
+  const optionsFor = (proxy: ProxyServer): object | undefined => {
+    if (!clients.has(proxy)) clients.set(proxy, proxyOption(proxy));
+    return clients.get(proxy);
+  };
 
   const send = async (request: Request, init: RequestInit | undefined): Promise<Response> => {
     const target = targetOfUrl(new URL(request.url));
@@ -71,14 +77,11 @@ function routedFetch(original: typeof fetch, router: Router, runtime: string): t
       throw unsupported(runtime, 'fetch', request.url, decision);
     // What only this runtime knows, such as `tls`, is in `init` and not in the request.
     const { body, headers, method } = request;
-    const own = {
+    return original(request.url, {
       ...init,
       method,
       headers,
       body: body && (isStream(init?.body) ? body : await request.arrayBuffer()),
-    };
-    return original(request.url, {
-      ...own,
       signal: request.signal,
       redirect: 'manual',
       ...(proxy && optionsFor(proxy)),
@@ -121,10 +124,8 @@ function unsupported(runtime: string, client: string, url: string, decision?: De
 function proxyOption({ scheme, login, ...address }: ProxyServer): object {
   const deno = (globalThis as { Deno?: Deno }).Deno;
   const basicAuth = login && { username: login.username, password: login.password() };
-  if (deno)
-    return {
-      client: deno.createHttpClient({ proxy: { url: `${scheme}://${authority(address)}`, basicAuth } }),
-    };
+  const url = `${scheme}://${authority(address)}`;
+  if (deno) return { client: deno.createHttpClient({ proxy: { url, basicAuth } }) };
   const user = basicAuth
     ? `${encodeURIComponent(basicAuth.username)}:${encodeURIComponent(basicAuth.password)}@`
     : '';
@@ -138,15 +139,8 @@ function redirected(request: Request, status: number, url: URL): Request {
   const { method, signal } = request;
   const becomesGet = status === 303 ? method !== 'HEAD' : status < 303 && method === 'POST';
   const headers = new Headers(request.headers);
-  const dropped = [
-    ...(becomesGet
-      ? ['content-type', 'content-length', 'content-encoding', 'content-language', 'content-location']
-      : []),
-    ...(url.origin === new URL(request.url).origin
-      ? []
-      : ['authorization', 'proxy-authorization', 'cookie', 'host']),
-  ];
-  for (const name of dropped) headers.delete(name);
+  if (becomesGet) for (const name of BODY_HEADERS) headers.delete(name);
+  if (url.origin !== new URL(request.url).origin) for (const name of ORIGIN_HEADERS) headers.delete(name);
   const sent = becomesGet ? { method: 'GET' } : { method, body: request.body, duplex: 'half' as const };
   return new Request(url, { headers, signal, ...sent });
 }

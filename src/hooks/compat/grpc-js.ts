@@ -1,6 +1,6 @@
 import { type Undo, undoAll } from '../../common/patch';
 import type { Router } from '../../routing/router';
-import type { Address } from '../../settings/host';
+import { type Address, authority } from '../../settings/host';
 import { defaultVariable } from './variables';
 
 /** The proxy that grpc-js is told of. It is never dialled: the socket hook answers for it. */
@@ -24,14 +24,12 @@ export function helpGrpc(router: Router): Undo {
   const bypass = (): string => {
     const domains = router.bypassRules()?.list.domains() ?? [];
     const loopback = router.bypass({ host: '127.0.0.1', port: 0 }, settings.proxyFor('https')?.globalAgent);
-    return ['.invalid', ...domains.map((domain) => `.${domain}`), ...(loopback ? ['127.0.0.1/32'] : [])].join(
-      ',',
-    );
+    const rules = ['.invalid', ...domains.map((domain) => `.${domain}`)];
+    if (loopback) rules.push('127.0.0.1/32');
+    return rules.join(',');
   };
   return undoAll([
-    defaultVariable('grpc_proxy', () =>
-      applies() ? `http://${PLACEHOLDER.host}:${PLACEHOLDER.port}` : undefined,
-    ),
+    defaultVariable('grpc_proxy', () => (applies() ? `http://${authority(PLACEHOLDER)}` : undefined)),
     defaultVariable('no_grpc_proxy', () => (applies() ? bypass() : undefined)),
   ]);
 }

@@ -28,7 +28,9 @@ function hideVariablesFromAxios(): Undo {
   return undoAll([
     afterLoading(/[\\/]axios[\\/](dist[\\/]node[\\/]axios\.cjs|index\.js)$/, onLoad),
     defaultVariable('no_proxy', () => (isCalledFrom('axios', 2) ? '*' : undefined)),
-    (): void => changed.forEach((defaults) => defaults.proxy === false && delete defaults.proxy),
+    (): void => {
+      for (const defaults of changed) if (defaults.proxy === false) delete defaults.proxy;
+    },
   ]);
 }
 

@@ -30,7 +30,8 @@ export class Passthroughs {
     if (!isMockFacade(socket)) return false;
     this.#contexts.set(authority(address), dial);
     if (!this.#isWatching) subscribe('net.client.socket', this.#onDial);
-    return (this.#isWatching = true);
+    this.#isWatching = true;
+    return true;
   }
 
   recall(address: Address): DialContext | undefined {

@@ -14,11 +14,15 @@ export function defaultVariable(name: string, get: () => string | undefined): Un
   const defaults = Object.getPrototypeOf(process.env) as object | null;
   // The program has replaced `process.env` with a plain object.
   if (defaults === null || Object.getPrototypeOf(defaults) === null) return () => {};
-  // Where `process.env` is an ordinary object, as under Jest, an assignment comes here.
-  function set(this: object, value: unknown): void {
+  // Where `process.env` is an ordinary object, as under Jest, an assignment reaches the setter.
+  return define(defaults, name, { get, set: setterOf(name) });
+}
+
+/** A setter that turns the accessor into an ordinary property of the object that is assigned to. */
+function setterOf(name: string): (value: unknown) => void {
+  return function (this: object, value) {
     Object.defineProperty(this, name, { value, writable: true, enumerable: true, configurable: true });
-  }
-  return define(defaults, name, { get, set });
+  };
 }
 
 const PLAIN_URL = /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/;
@@ -48,12 +52,9 @@ export function markAsProxying(agent: Agent, { settings }: Router): Undo {
   if (settings.proxyFor('http') ?? settings.proxyFor('https'))
     return define(options, 'proxyEnv', { value: {}, writable: true, enumerable });
 
-  // dotenv may yet set one.
+  // No proxy is set yet, but dotenv may set one later.
   const get = (): object | undefined => firstVariable(READ_BY_AXIOS) && {};
-  function set(this: object, value: unknown): void {
-    Object.defineProperty(this, 'proxyEnv', { value, writable: true, enumerable: true, configurable: true });
-  }
-  return define(options, 'proxyEnv', { get, set, enumerable });
+  return define(options, 'proxyEnv', { get, set: setterOf('proxyEnv'), enumerable });
 }
 
 /** Whether the host is the scheme of a SOCKS URL: needle reads `socks5h://proxy` as the host `socks5h`. */
