@@ -1,11 +1,13 @@
 import { readFileSync } from 'node:fs';
+import { attempt } from '../common/attempt';
 import { preloadPath, withPreload } from '../settings/preload';
+import { shellQuoted } from '../settings/text';
 import { rawVariable } from '../settings/variables';
 import { UsageError, complain, print } from './output';
 
 type Shell = 'sh' | 'fish' | 'powershell' | 'cmd';
 
-const NAMES: readonly [RegExp, Shell][] = [
+const SHELL_NAMES: readonly [RegExp, Shell][] = [
   [/^((ba|da|a|z|m?k)?sh|posix)$/, 'sh'],
   [/^fish$/, 'fish'],
   [/^(powershell|pwsh)$/, 'powershell'],
@@ -13,13 +15,13 @@ const NAMES: readonly [RegExp, Shell][] = [
 ];
 
 /**
- * For each shell, one line that adds the preload at `path` to `NODE_OPTIONS`. But for cmd's, it looks at the
+ * For each shell, one line that adds the preload at `path` to `NODE_OPTIONS`. Except in cmd, it reads the
  * variable when it is evaluated, and does nothing once the file is gone, so it can be pasted into a profile.
  */
 const LINES: Record<Shell, (path: string, flag: string) => string> = {
   sh: (path, flag) =>
-    `if [ -f ${forSh(path)} ]; then case "\${NODE_OPTIONS-}" in *${forSh(flag)}*) ;; ` +
-    `*) NODE_OPTIONS="\${NODE_OPTIONS:+$NODE_OPTIONS }"${forSh(flag)} ;; esac; export NODE_OPTIONS; fi`,
+    `if [ -f ${shellQuoted(path)} ]; then case "\${NODE_OPTIONS-}" in *${shellQuoted(flag)}*) ;; ` +
+    `*) NODE_OPTIONS="\${NODE_OPTIONS:+$NODE_OPTIONS }"${shellQuoted(flag)} ;; esac; export NODE_OPTIONS; fi`,
   fish: (path, flag) =>
     `if test -f ${forFish(path)}; and not string replace -q -- ${forFish(flag)} '' "$NODE_OPTIONS"; ` +
     `set -gx NODE_OPTIONS (string join -- ' ' $NODE_OPTIONS ${forFish(flag)} | string collect); end`,
@@ -46,10 +48,10 @@ export function env(args: string[], shellFlag: string | undefined): number {
   return 0;
 }
 
-/** Takes a name or a path. A login shell's name starts with a dash. */
+/** The shell that a program's name or path stands for. A login shell's name starts with a dash. */
 function shellNamed(program: string): Shell | undefined {
   const name = program.toLowerCase().replace(/^.*[\\/]|^-|\.exe$/g, '');
-  return NAMES.find(([pattern]) => pattern.test(name))?.[1];
+  return SHELL_NAMES.find(([pattern]) => pattern.test(name))?.[1];
 }
 
 /** The shell that started us, else the user's. Of Windows' two, only cmd sets `PROMPT`. */
@@ -59,34 +61,25 @@ function guessShell(): Shell {
   return rawVariable('PROMPT') ? 'cmd' : 'powershell';
 }
 
-/** Empty where the system does not tell, and under npx, which starts us through a shell of its own. */
+/** The parent process's name. Empty without `/proc`, and under npx, which starts us through its own shell. */
 function parentName(): string {
-  try {
-    return rawVariable('npm_command') === 'exec'
-      ? ''
-      : readFileSync(`/proc/${process.ppid}/comm`, 'utf8').trim();
-  } catch {
-    return '';
-  }
-}
-
-function forSh(text: string): string {
-  return `'${text.replaceAll("'", `'\\''`)}'`;
+  if (rawVariable('npm_command') === 'exec') return '';
+  return attempt(() => readFileSync(`/proc/${process.ppid}/comm`, 'utf8').trim()) ?? '';
 }
 
 function forFish(text: string): string {
   return `'${text.replace(/['\\]/g, '\\$&')}'`;
 }
 
-/** All but ASCII is written by number: PowerShell decodes our output by the console's code page, and `’` is a quote. */
+/** Quotes for PowerShell. Non-ASCII goes by number: it decodes by the console's code page, and `’` is a quote. */
 function forPowerShell(text: string): string {
   const quoted = `'${text.replaceAll("'", "''")}'`;
   return `(${quoted.replace(/[^ -~]/g, (letter) => `' + [char]${letter.charCodeAt(0)} + '`)})`;
 }
 
 /**
- * cmd's operators are text between double quotes, and Node drops such quotes anywhere in an option. A caret would
- * not do, as `call` doubles it. The two disagree on `\"`, after which no quoting suits both.
+ * Quotes for cmd. Its operators are plain text in double quotes, which Node drops anywhere in an option. A caret
+ * would not do, as `call` doubles it. The two disagree on `\"`, after which no quoting suits both.
  */
 function forCmd(options: string): string {
   if (/[\r\n]/.test(options) || /\\".*[&|<>^]/.test(options))

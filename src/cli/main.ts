@@ -46,16 +46,6 @@ const FLAGS = {
   version: { type: 'boolean', short: 'v' },
 } as const;
 
-interface Flags {
-  /** A file for `trace`, and a switch for the other commands. */
-  json?: string | boolean;
-  port?: string;
-  host?: string;
-  shell?: string;
-  help?: boolean;
-  version?: boolean;
-}
-
 const NO_JSON_FILE = 'for trace, write --json=FILE: the standard output belongs to the command';
 
 /** Runs the command line, and sets the exit code. */
@@ -78,7 +68,9 @@ async function dispatch(argv: string[], version: string): Promise<number> {
   stopRunning();
   refreshDebug();
   if (argv[0] === KEEPER_ARGUMENT && process.connected) return loadKeeper().keep();
-  const { values, positionals } = parse(argv);
+  // `--json` names a file for `trace`, and is a switch for the other commands.
+  const options = { ...FLAGS, json: { type: argv[0] === 'trace' ? 'string' : 'boolean' } } as const;
+  const { values, positionals } = parseArgs({ args: withSeparator(argv), options, allowPositionals: true });
   const [command, ...args] = positionals;
   const json = values.json !== undefined;
   // These two print our warnings as notes, beside the URL that they bear on.
@@ -87,35 +79,32 @@ async function dispatch(argv: string[], version: string): Promise<number> {
   const router = new Router(new Settings());
   if (command !== 'run' && command !== 'trace')
     process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' || complain(messageOf(error)));
-  if (values.help || command === 'help') print(HELP);
-  else if (values.version && json) printJson({ version });
-  else if (values.version) print(version);
-  else if (command !== 'relay' && (values.port ?? values.host) !== undefined)
+  if (values.help || command === 'help') {
+    print(HELP);
+    return 0;
+  }
+  if (values.version) {
+    if (json) printJson({ version });
+    else print(version);
+    return 0;
+  }
+  if (command !== 'relay' && (values.port ?? values.host) !== undefined)
     throw new UsageError('--port and --host are for relay');
-  else if (command !== 'env' && values.shell !== undefined) throw new UsageError('--shell is for env');
-  else if (command === 'explain') return loadExplain().explain(router, args, json);
-  else if (command === 'doctor') return loadDoctor().doctor(router, args, json);
-  else if (command === 'run') return loadRun().run(router, args);
-  else if (command === 'trace') return loadTrace().trace(router, args, jsonFile(values.json));
-  else if (command === 'env') return loadEnv().env(args, values.shell);
-  else if (command === 'relay' && args.length === 0) return loadRelay().relay(values, json);
-  else if (command === 'relay') throw new UsageError('relay takes no argument; give the port as --port N');
-  else
-    throw new UsageError(
-      `${command === undefined ? 'name a command' : 'there is no such command'}: explain, doctor, run, trace, env or relay`,
-    );
-  return 0;
+  if (command !== 'env' && values.shell !== undefined) throw new UsageError('--shell is for env');
+
+  if (command === 'explain') return loadExplain().explain(router, args, json);
+  if (command === 'doctor') return loadDoctor().doctor(router, args, json);
+  if (command === 'run') return loadRun().run(router, args);
+  if (command === 'trace') return loadTrace().trace(router, args, jsonFile(values.json));
+  if (command === 'env') return loadEnv().env(args, values.shell);
+  if (command === 'relay') return loadRelay().relay(args, values, json);
+  const problem = command === undefined ? 'name a command' : 'there is no such command';
+  throw new UsageError(`${problem}: explain, doctor, run, trace, env or relay`);
 }
 
-function parse(argv: string[]): { values: Flags; positionals: string[] } {
-  const [command] = argv;
-  const options = { ...FLAGS, json: { type: command === 'trace' ? 'string' : 'boolean' } } as const;
-  const args = command === 'run' || command === 'trace' ? withSeparator(argv) : argv;
-  return parseArgs({ args, options, allowPositionals: true });
-}
-
-/** Puts `--` before the program's name if it is not there: what follows is the program's own. */
+/** For `run` and `trace`, puts `--` before the program's name, since the flags after it are the program's. */
 function withSeparator(argv: string[]): string[] {
+  if (argv[0] !== 'run' && argv[0] !== 'trace') return argv;
   const isJsonFile = (at: number): boolean =>
     argv[0] === 'trace' && argv[at - 1] === '--json' && argv[at + 1] === '--';
   const at = argv.findIndex(
@@ -126,7 +115,7 @@ function withSeparator(argv: string[]): string[] {
   return argv[at] === '--' ? argv : argv.toSpliced(at, 0, '--');
 }
 
-function jsonFile(value: Flags['json']): string | undefined {
+function jsonFile(value: string | boolean | undefined): string | undefined {
   if (value === '' || typeof value === 'boolean') throw new UsageError(NO_JSON_FILE);
   return value;
 }

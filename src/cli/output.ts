@@ -11,7 +11,7 @@ export function paint(colour: keyof typeof COLOURS, text: string): string {
     : text;
 }
 
-/** Text from a server or a certificate must not be able to steer the terminal. */
+/** Blanks control characters, so that text from a server or a certificate cannot steer the terminal. */
 export function printable(text: string): string {
   // eslint-disable-next-line no-control-regex
   return text.replace(/[\x00-\x1f\x7f-\x9f]/g, ' ');
@@ -29,7 +29,7 @@ export function complain(line: string): void {
   process.stderr.write(`proxywide: ${line}\n`);
 }
 
-/** A bare host means https. */
+/** Reads a URL from the command line. A bare host means https. */
 export function parseUrlArgument(text: string): URL {
   const written = text.includes('://') ? text : `https://${text}`;
   if (URL.canParse(written) && new URL(written).hostname !== '') return new URL(written);

@@ -6,10 +6,14 @@ import { authority } from '../settings/host';
 import { variable } from '../settings/variables';
 import { UsageError, complain, print, printable } from './output';
 
-/** A variable, since any user of the machine can read a command line. */
+/** The relay's login comes from a variable, since any user of the machine can read a command line. */
 const LOGIN_VARIABLE = 'PROXYWIDE_RELAY_LOGIN';
 
-export async function relay(flags: { port?: string; host?: string }, json: boolean): Promise<number> {
+type Flags = { port?: string; host?: string };
+
+/** `proxywide relay`: serves until it is interrupted. */
+export async function relay(args: string[], flags: Flags, json: boolean): Promise<number> {
+  if (args.length > 0) throw new UsageError('relay takes no argument; give the port as --port N');
   const port = /^\d{1,5}$/.test(flags.port ?? '') ? Number(flags.port) : Infinity;
   if (port > 65535) throw new UsageError('relay needs --port, from 0 (any free one) to 65535');
   const login = variable(LOGIN_VARIABLE)?.value;
@@ -40,7 +44,7 @@ export async function relay(flags: { port?: string; host?: string }, json: boole
   return 0;
 }
 
-/** An `authenticate` callback for these `user:password` pairs. Its time shows nothing of how near a guess was. */
+/** An `authenticate` callback for these `user:password` pairs. It compares in constant time. */
 export function admitOnly(...logins: string[]): RelayOptions['authenticate'] {
   const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
   const expected = logins.map(digest);

@@ -79,7 +79,7 @@ function makeFolder(isEssential: boolean): string | undefined {
   }
 }
 
-/** A setting that cannot be read stops no command: many need no certificate. */
+/** The variables that name our CA bundles. A bad setting only warns, since many commands need no certificate. */
 function trustVariables(settings: Settings, folder: string): Environment {
   try {
     return loadBundles().writeBundles(settings, folder);
@@ -93,10 +93,7 @@ function trustVariables(settings: Settings, folder: string): Environment {
 function superviseWithPreload([file = '', ...given]: string[], env: Environment): Promise<Ending> {
   const preload = preloadPath();
   if (preload === undefined) return supervise(file, given, env);
-  const { args, nodeOptions } = preloadCommand(
-    { file, args: given, env, cwd: undefined, verbatim: false },
-    preload,
-    true,
-  );
+  const command = { file, args: given, env, cwd: undefined, verbatim: false };
+  const { args, nodeOptions } = preloadCommand(command, preload, true);
   return supervise(file, args, withVariables(env, { NODE_OPTIONS: nodeOptions }));
 }

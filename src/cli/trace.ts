@@ -12,12 +12,13 @@ import { run } from './run';
 /** `proxywide trace`: runs a command as `run` does, then says where it connected and by which route. */
 export function trace(router: Router, commandLine: string[], jsonFile: string | undefined): Promise<number> {
   if (commandLine.length === 0) throw new UsageError('trace needs a command: proxywide trace -- npm install');
-  // Found out now, and not after a long command.
+  // Fail now if the file cannot be written, and not after a long command.
   if (jsonFile !== undefined && !save(jsonFile, '')) return Promise.resolve(1);
   let records = '';
   return run(router, commandLine, {
     begin(folder) {
-      writeFileSync((records = join(folder, 'trace')), '', { mode: 0o600 });
+      records = join(folder, 'trace');
+      writeFileSync(records, '', { mode: 0o600 });
       return records;
     },
     async report({ relayPort, ending, isOutlived }) {
@@ -160,19 +161,11 @@ function listIn<Item>(lists: Map<string, Item[]>, key: string): Item[] {
 /** The row of a target that failed before a route was chosen. */
 function unrouted(target: string): Row | undefined {
   const address = parseAuthority(target);
-  return (
-    address && {
-      ...address,
-      protocol: 'tcp',
-      route: 'none',
-      reason: 'it failed first',
-      count: 1,
-      failures: [],
-    }
-  );
+  if (!address) return undefined;
+  return { ...address, protocol: 'tcp', route: 'none', reason: 'it failed first', count: 1, failures: [] };
 }
 
-/** A message may quote a PAC script's error, and that the URL that the script was given. */
+/** Cuts the path and query from this host's URLs in a message. A PAC script's error may quote them. */
 function withoutPaths(message: string, host: string): string {
   return message.replace(/(\w+:\/\/[^\s/?#]+)[/?#][^\s"]*/g, (url, origin: string) =>
     origin.includes(host) ? origin : url,

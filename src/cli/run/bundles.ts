@@ -1,7 +1,8 @@
 import { execFileSync } from 'node:child_process';
-import { chmodSync, readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import tls from 'node:tls';
+import { attempt } from '../../common/attempt';
 import { lazy } from '../../common/lazy';
 import { portableCa } from '../../settings/table';
 import { NpmSettings } from '../../settings/npm/npm-settings';
@@ -69,7 +70,7 @@ function settingForNode(settings: Settings): string | undefined {
   return value.startsWith('file:') ? value : portableCa(value);
 }
 
-/** With a `cafile` or `ca`, npm trusts nothing else. */
+/** The certificates in npm's `cafile` or `ca`. With either, npm trusts nothing else. */
 function npmTrust(): Trust {
   const value = new NpmSettings().certificateSource()?.value;
   if (value === undefined) return undefined;
@@ -115,14 +116,11 @@ function gitTrust(): string[] {
 }
 
 function gitConfig(pattern: string): [key: string, path: string][] {
-  try {
-    const options = { encoding: 'utf8', stdio: 'pipe', windowsHide: true } as const;
-    const output = execFileSync('git', ['config', '--null', '--path', '--get-regexp', pattern], options);
-    return [...output.matchAll(/([^\n\0]+)\n([^\0]*)\0/g)].map(([, key = '', path = '']) => [key, path]);
-  } catch {
-    // There is no git, or no such key.
-    return [];
-  }
+  const args = ['config', '--null', '--path', '--get-regexp', pattern];
+  const options = { encoding: 'utf8', stdio: 'pipe', windowsHide: true } as const;
+  // It fails if there is no git, or no such key.
+  const output = attempt(() => execFileSync('git', args, options)) ?? '';
+  return [...output.matchAll(/([^\n\0]+)\n([^\0]*)\0/g)].map(([, key = '', path = '']) => [key, path]);
 }
 
 /** The `cert` in pip's configuration files, which `PIP_CERT` and `REQUESTS_CA_BUNDLE` outrank. */
@@ -151,21 +149,13 @@ function pipConfigFiles(): string[] {
   return [...folders.map((folder) => join(folder, file)), ...(named ? [named] : [])];
 }
 
-/** A file as it stands, or those of a folder that OpenSSL would look at. What cannot be read was not trusted. */
+/** Reads a PEM file, or the files that OpenSSL would use in a folder. It skips what the tool could not read either. */
 function readTrust(path: string): string[] {
-  try {
-    const hashed = (): string[] => readdirSync(path).filter((name) => /^[\da-f]{8}\.\d+$/.test(name));
-    const files = statSync(path).isDirectory() ? hashed().map((name) => join(path, name)) : [path];
-    return files.map(readText).filter((text) => text.includes('-----BEGIN'));
-  } catch {
-    return [];
-  }
+  const hashed = attempt(() => readdirSync(path))?.filter((name) => /^[\da-f]{8}\.\d+$/.test(name));
+  const files = hashed?.map((name) => join(path, name)) ?? [path];
+  return files.map(readText).filter((text) => text.includes('-----BEGIN'));
 }
 
 function readText(path: string): string {
-  try {
-    return decodeFile(readFileSync(path));
-  } catch {
-    return '';
-  }
+  return attempt(() => decodeFile(readFileSync(path))) ?? '';
 }

@@ -3,7 +3,13 @@ import { join } from 'node:path';
 import { codeOf } from '../../common/errors';
 import { rawVariable, withVariables } from '../../settings/variables';
 import { complain } from '../output';
-import { KEEPER_ARGUMENT, type Order, type Ready, type RelayAccess, type Verdict } from './messages';
+import {
+  KEEPER_ARGUMENT,
+  type KeeperOptions,
+  type Ready,
+  type RelayAccess,
+  type KeeperStatus,
+} from './messages';
 
 /** Node's flags that open a debugging port, which is meant for the command. */
 const INSPECT = /(?<!\S)--inspect\S*/g;
@@ -19,7 +25,7 @@ export class KeeperProcess {
   readonly #ended: Promise<unknown>;
   #state: 'starting' | 'serving' | 'staying' | 'leaving' = 'starting';
 
-  constructor(order: Order) {
+  constructor(options: KeeperOptions) {
     const flags = process.execArgv.filter((flag) => !flag.startsWith('--inspect'));
     this.#child = spawn(process.execPath, [...flags, join(__dirname, 'cli.js'), KEEPER_ARGUMENT], {
       env: withVariables(process.env, { NODE_OPTIONS: rawVariable('NODE_OPTIONS')?.replace(INSPECT, '') }),
@@ -38,7 +44,7 @@ export class KeeperProcess {
       if (this.#state === 'serving')
         complain(`the relay has ended (${String(how)}), so the command has lost its proxy. Run it again.`);
     });
-    this.#ready = this.#ask<Ready>(order);
+    this.#ready = this.#ask<Ready>(options);
   }
 
   /** Resolves when the relay listens. */
@@ -52,9 +58,9 @@ export class KeeperProcess {
 
   /** Resolves to whether something that the command started is still running. */
   async commandEnded(): Promise<boolean> {
-    const verdict = await this.#ask<Verdict>({});
-    this.#state = verdict?.stays ? 'staying' : 'leaving';
-    return verdict?.isOutlived === true;
+    const status = await this.#ask<KeeperStatus>({});
+    this.#state = status?.stays ? 'staying' : 'leaving';
+    return status?.isOutlived === true;
   }
 
   /** Lets the keeper go. If nothing needs it, this waits until it has cleaned up. */

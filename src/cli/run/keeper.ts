@@ -5,10 +5,11 @@ import { mkdirSync, readFileSync, readdirSync, readlinkSync, rmSync } from 'node
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { complain } from '../output';
-import type { Order, Ready, Verdict } from './messages';
+import type { KeeperOptions, Ready, KeeperStatus } from './messages';
 import type { PrivateRelay } from './private-relay';
 
 const loadRelay = lazy(() => require('./private-relay') as typeof import('./private-relay'));
@@ -22,26 +23,29 @@ const GRACE_MS = process.platform === 'win32' ? 5000 : 0;
 
 /** Serves until `run` has gone, and with it every process of the command and every connection. */
 export async function keep(): Promise<never> {
-  // Once `run` has gone, nobody reads it.
+  // Writes to stderr fail once `run` has gone.
   process.stderr.on('error', () => {});
   const gone = once(process, 'disconnect');
-  const [order] = (await once(process, 'message')) as [Order];
+  const [{ needsRelay, folder, trace, members: membersFolder }] = (await once(process, 'message')) as [
+    KeeperOptions,
+  ];
   const leave = (): never => {
-    removeFolder(order.folder);
+    // A folder that stays holds no secret, and the system clears its temporary files.
+    if (folder) attempt(() => rmSync(folder, { recursive: true, force: true }));
     process.exit(0);
   };
   for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, leave);
 
-  const relay = order.needsRelay ? await loadRelay().startPrivateRelay(order.trace).catch(fail) : undefined;
-  const members = new Members([relay?.access.password, order.folder], order.members);
+  const relay = needsRelay ? await loadRelay().startPrivateRelay(trace).catch(fail) : undefined;
+  const members = new Members([relay?.access.password, folder], membersFolder);
   const isNeeded = async (): Promise<boolean> => (await members.anyRunning()) || (await isBusy(relay));
   let stays = true;
-  const judge = async (): Promise<void> => {
+  const reportStatus = async (): Promise<void> => {
     const isOutlived = await isNeeded();
     stays = isOutlived || GRACE_MS > 0;
     answer({ isOutlived, stays });
   };
-  process.once('message', () => void judge());
+  process.once('message', () => void reportStatus());
   answer({ relay: relay?.access });
 
   await gone;
@@ -58,27 +62,19 @@ async function untilUnneeded(isNeeded: () => Promise<boolean>): Promise<void> {
   }
 }
 
-/** `run` is waiting for an answer, and takes our end for one. */
+/** Prints the error and exits, which tells the waiting `run` that the relay did not start. */
 function fail(error: unknown): never {
   complain(messageOf(error));
   process.exit(1);
 }
 
-function answer(message: Ready | Verdict): void {
+function answer(message: Ready | KeeperStatus): void {
   if (process.connected) process.send?.(message, () => {});
 }
 
 async function isBusy(relay: PrivateRelay | undefined): Promise<boolean> {
   for (let waited = 0; waited < CLOSING_MS && relay?.hasClients(); waited += STEP_MS) await sleep(STEP_MS);
   return relay?.hasClients() === true;
-}
-
-function removeFolder(folder: string | undefined): void {
-  try {
-    if (folder) rmSync(folder, { recursive: true, force: true });
-  } catch {
-    // It holds no secret, and the system clears its temporary files.
-  }
 }
 
 /** The time that `exec` gets to put a process's new environment in place. */
@@ -110,7 +106,7 @@ class Members {
     return this.#searchProc();
   }
 
-  /** A daemon forks and lets its parent end, perhaps during the search. So it goes on while new processes appear. */
+  /** Searches `/proc`, and again while new processes appear, since a daemon may fork during the search. */
   async #searchProc(): Promise<boolean> {
     const since = startOf('self') ?? 0;
     const seen = new Set([String(process.pid)]);
@@ -132,15 +128,6 @@ class Members {
   }
 }
 
-/** Undefined for a process that has ended or is another user's. */
-function attempt<Result>(read: () => Result): Result | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
-}
-
 /** When a process started, in clock ticks: field 22 of its `stat`, in which the name may hold anything. */
 function startOf(pid: string): number | undefined {
   const stat = attempt(() => readFileSync(`/proc/${pid}/stat`, 'latin1'));
@@ -151,7 +138,7 @@ function environmentOf(pid: string): string {
   return attempt(() => readFileSync(`/proc/${pid}/environ`, 'utf8')) ?? '';
 }
 
-/** An environment is empty during `exec`. That of a zombie or a kernel thread, which have no program, stays so. */
+/** Reads an environment, and again if it is empty, as during `exec`. Zombies and kernel threads stay empty. */
 async function settledEnvironmentOf(pid: string): Promise<string> {
   const environment = environmentOf(pid);
   if (environment !== '' || attempt(() => readlinkSync(`/proc/${pid}/exe`)) === undefined) return environment;
@@ -166,7 +153,7 @@ function listWithEnvironments(): string {
   return attempt(() => execFileSync('/bin/ps', [flags, '-o', 'command'], options)) ?? '';
 }
 
-/** An ID is struck off once its process has ended, since Windows soon gives it to another. */
+/** Whether a listed process still runs. Ended ones are removed, since Windows soon reuses their IDs. */
 function anyListedIn(folder: string): boolean {
   const listed = (attempt(() => readdirSync(folder)) ?? []).filter((pid) => /^\d+$/.test(pid));
   const ended = listed.filter((pid) => !isRunning(Number(pid)));

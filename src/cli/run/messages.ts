@@ -5,7 +5,7 @@ import type { Scheme } from '../../settings/variables';
 /** The argument that makes the command line a keeper. It is no command for users. */
 export const KEEPER_ARGUMENT = '--keeper';
 
-export interface Order {
+export interface KeeperOptions {
   readonly needsRelay: boolean;
   /** The command's temporary folder, which the keeper removes. */
   readonly folder: string | undefined;
@@ -19,13 +19,13 @@ export interface RelayAccess {
   readonly password: string;
 }
 
-/** The answer to an order. */
+/** The keeper's first message, sent once it has started. */
 export interface Ready {
   readonly relay: RelayAccess | undefined;
 }
 
-/** The answer to the news that the command has ended. */
-export interface Verdict {
+/** The keeper's answer when `run` says that the command has ended. */
+export interface KeeperStatus {
   /** Something that the command started is still running. */
   readonly isOutlived: boolean;
   /** The keeper does not end with `run`. */

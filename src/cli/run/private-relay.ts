@@ -40,7 +40,7 @@ export async function startPrivateRelay(traceFile: string | undefined): Promise<
   return { access: { password, port: (await relay.listen()).port }, hasClients: () => relay.connections > 0 };
 }
 
-/** What a tunnel will carry. On the web's two ports the port says more than the variable, but for a WebSocket. */
+/** The scheme that a tunnel will carry, by its user name. On ports 80 and 443 that counts only for a WebSocket. */
 function schemeOf({ username, port }: RelayRequest): Scheme | undefined {
   const scheme = schemeOfUser(username);
   return scheme === 'ws' || scheme === 'wss' || (port !== 80 && port !== 443) ? scheme : undefined;
@@ -54,7 +54,7 @@ function fallbackFor(router: Router, { username }: RelayRequest, target: Target)
   return isDecided(routing) && routing.unconfigured ? router.routingFor({ ...target, scheme }) : undefined;
 }
 
-/** The program sees only a status, so each cause is said here, once. */
+/** Prints each cause of failure once, since the program sees only a status code. */
 function complainOfFailures(relay: Relay): void {
   const said = new Set<string>();
   relay.on('error', ({ message }) => {

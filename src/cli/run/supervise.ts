@@ -1,7 +1,9 @@
 import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { readdirSync, readlinkSync } from 'node:fs';
 import { constants } from 'node:os';
 import { isatty } from 'node:tty';
+import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { type Environment, rawVariable } from '../../settings/variables';
@@ -31,7 +33,8 @@ export async function supervise(command: string, args: readonly string[], env: E
   for (const signal of SIGNALS) process.on(signal, passOn);
   try {
     child = start(command, args, env);
-    return await endingOf(child);
+    const [code, signal] = (await once(child, 'exit')) as [number | null, NodeJS.Signals | null];
+    return { code: code ?? 128 + constants.signals[signal as NodeJS.Signals], signal };
   } catch (error) {
     const cause = codeOf(error)
       ? `(${codeOf(error)}); check its name and your PATH`
@@ -43,7 +46,7 @@ export async function supervise(command: string, args: readonly string[], env: E
   }
 }
 
-/** Ends this process by the command's signal, which tells our parent what the command's end would have. Else gives its code. */
+/** Ends this process by the signal that killed the command, so that our parent sees it. Else returns the exit code. */
 export function endAs({ code, signal }: Ending): number {
   // To Node, SIGUSR1 means "start the debugger".
   if (signal && signal !== 'SIGUSR1') process.kill(process.pid, signal);
@@ -65,16 +68,7 @@ function start(command: string, args: readonly string[], env: Environment): Chil
   return isWindows ? loadCrossSpawn()(command, args, options) : spawn(command, args, options);
 }
 
-function endingOf(child: ChildProcess): Promise<Ending> {
-  return new Promise((resolve, reject) => {
-    child.on('error', reject);
-    child.on('exit', (code, signal) =>
-      resolve({ code: code ?? 128 + constants.signals[signal as NodeJS.Signals], signal }),
-    );
-  });
-}
-
-/** A terminal sends its own signals to the command as well, and a second Ctrl-C means more than the first. */
+/** Whether the terminal has sent the command this signal too. Passing it on would count as a second Ctrl-C. */
 function isFromTerminal(signal: NodeJS.Signals): boolean {
   return isWindows || (isatty(0) && (signal === 'SIGINT' || signal === 'SIGQUIT'));
 }
@@ -100,25 +94,17 @@ function inheritedDescriptors(): () => number[] {
   return () => found.filter(([fd, target]) => targetOf(`/proc/self/fd/${fd}`) === target).map(([fd]) => fd);
 }
 
-/** What each descriptor of a process refers to. */
+/** What each descriptor of a process refers to. Empty without `/proc`, and for another user's process. */
 function descriptorsOf(pid: string): Map<number, string> {
   const found = new Map<number, string>();
-  try {
-    for (const fd of readdirSync(`/proc/${pid}/fd`)) {
-      const target = targetOf(`/proc/${pid}/fd/${fd}`);
-      if (target !== undefined) found.set(Number(fd), target);
-    }
-  } catch {
-    // There is no /proc, or the process is another user's.
+  for (const fd of attempt(() => readdirSync(`/proc/${pid}/fd`)) ?? []) {
+    const target = targetOf(`/proc/${pid}/fd/${fd}`);
+    if (target !== undefined) found.set(Number(fd), target);
   }
   return found;
 }
 
-/** Undefined for a descriptor that has been closed. */
+/** What a descriptor refers to. Undefined if it has been closed. */
 function targetOf(link: string): string | undefined {
-  try {
-    return readlinkSync(link);
-  } catch {
-    return undefined;
-  }
+  return attempt(() => readlinkSync(link));
 }
