@@ -46,7 +46,7 @@ function textOf(key: RegistryKey, name: string): string {
   return typeof value === 'string' ? value.trim() : '';
 }
 
-/** The LAN settings: the binary value that Windows reads, or if it names no proxy, the plain ones that scripts write. */
+/** Reads the binary value, as Windows does. If it names no proxy, the plain values that scripts write hold. */
 function defaultConnection(key: RegistryKey): Connection {
   const isManual = isOn(key.get('proxyenable'));
   const plain: Connection = {
