@@ -242,3 +242,49 @@ describe("a client's headers for its proxy", () => {
     ]);
   });
 });
+
+test("a client's blockList refuses a routed address, and lets another through", async () => {
+  const [origin, proxy] = [await startOrigin({ name: '127.0.0.1' }), await startProxy()];
+  const outcomes = await inResidentChild(
+    async ({ http, failure }, url) => {
+      const get = async (blocked) => {
+        const blockList = new (require('node:net').BlockList)();
+        blockList.addAddress(blocked);
+        // Node 20 has no such option, so the socket is given the field that later releases keep it in.
+        const createConnection = (options) =>
+          Object.assign(new (require('node:net').Socket)(), { blockList }).connect(
+            options.port,
+            options.host,
+          );
+        const outcome = await failure(http(url, { createConnection }));
+        return outcome.code ?? outcome.unexpected.status;
+      };
+      return [await get('127.0.0.1'), await get('127.0.0.2')];
+    },
+    { env: { ALL_PROXY: proxy.url, NO_PROXY }, input: origin.http },
+  );
+  expect([outcomes, origin.seen.map(proxy.carried)]).toEqual([['ERR_IP_BLOCKED', 200], [true]]);
+});
+
+test('an https URL that a client sends its proxy in the clear is still verified', async () => {
+  const [origin, proxy] = [await startOrigin({ cert: 'private' }), await startProxy()];
+  const [, page] = await inResidentChild(aimAt, {
+    env: { ALL_PROXY: proxy.url },
+    input: { url: proxy.url, target: origin.https },
+  });
+  expect([page, origin.seen]).toEqual(['UNABLE_TO_VERIFY_LEAF_SIGNATURE', []]);
+});
+
+test('a relay without a login does not bind a name under localhost that resolves to all addresses', async () => {
+  const error = await inChild(
+    async ({ proxywide, failure }) => {
+      require('node:dns/promises').lookup = async () => ({ address: '0.0.0.0', family: 4 });
+      require('node:net').Server.prototype.listen = () => {
+        throw new Error('it went on to listen');
+      };
+      return failure(proxywide.createRelay({ proxy: 'direct' }).listen(0, 'relay.localhost'));
+    },
+    { preload: false },
+  );
+  expect(error).toMatchObject({ code: 'ERR_PROXY_CONFIG', message: expect.stringContaining('open to all') });
+});

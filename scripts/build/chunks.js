@@ -15,7 +15,7 @@ const { inlinePacEngine } = require('./pac-engine');
  */
 const FIRST = {
   proxywide: ['entries/all', 'entries/register', 'entries/index'],
-  tunnel: ['sockets/route'],
+  tunnel: ['sockets/route', 'sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],
   forward: ['sockets/forwarded'],
 };
 

@@ -5,7 +5,7 @@ import { Duplex, PassThrough } from 'node:stream';
 import type { DetailedPeerCertificate } from 'node:tls';
 import { Deadline } from '../common/deadline';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
-import { OWN_DIAL } from '../common/own-dial';
+import { OWN_DIAL } from '../internals/own-dial';
 import { excuseUnreadBytes } from '../internals/handle';
 import { describeMissingParts } from '../internals/missing-parts';
 import { DuplexEnd } from '../proxy/forward/duplex-end';

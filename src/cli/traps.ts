@@ -61,7 +61,7 @@ function otherToolsNotes(router: Router, target: Target): string[] {
       : [];
   if (!ours) return [`${start} to a proxy. Add ${target.host} itself to NO_PROXY, or ${underRun}.`];
   if (!theirs) return [`${start} nowhere, since they take a single proxy URL. Set one, or ${underRun}.`];
-  if (sameAddress(ours, theirs) && (ours.scheme === 'https') === (theirs.scheme === 'https')) return [];
+  if (sameAddress(ours, theirs)) return [];
   return [
     `${start} to ${theirs.scheme}://${authority(theirs)}. Write our proxy's whole URL in their variable, or ${underRun}.`,
   ];

@@ -34,7 +34,7 @@ interface AddedCertificates {
 }
 
 const KEYS: readonly GlobalAgentKey[] = ['HTTP_PROXY', 'HTTPS_PROXY', 'NO_PROXY'];
-const DEFAULT_TIMEOUT = 60_000;
+const DEFAULT_TIMEOUT_MS = 60_000;
 
 /** Starts routing and sets `global.GLOBAL_AGENT`. Returns false, and does nothing, if that is set already. */
 export function bootstrap(options?: GlobalAgentOptions): boolean {
@@ -111,7 +111,7 @@ function addCertificateMethods(handle: Handle, added: AddedCertificates, options
 }
 
 function timeoutVariable(): number {
-  return parsed('GLOBAL_AGENT_SOCKET_CONNECTION_TIMEOUT', parseTimeout) ?? DEFAULT_TIMEOUT;
+  return parsed('GLOBAL_AGENT_SOCKET_CONNECTION_TIMEOUT', parseTimeout) ?? DEFAULT_TIMEOUT_MS;
 }
 
 /** A bad value must not stop a preload, so it counts as unset, with a warning. */

@@ -1,6 +1,6 @@
 import { isRouteObserved } from '../common/events';
 import { loadNet } from '../common/lazy';
-import { OWN_DIAL } from '../common/own-dial';
+import { OWN_DIAL } from '../internals/own-dial';
 import { callers, includesCaller } from '../internals/callers';
 import { looksLikeUndicisDial } from '../internals/undici';
 import { OWN_PROXY, announce, direct } from '../routing/decision';

@@ -1,6 +1,6 @@
 import { Socket } from 'node:net';
 import tls from 'node:tls';
-import { OWN_DIAL, unmocked } from '../common/own-dial';
+import { OWN_DIAL, unmocked } from './own-dial';
 import { adoptAsIs, adoptUnderTls, handleOf, isUnderTls, isUnreferenced } from './handle';
 import { setConnecting } from './socket';
 

@@ -85,8 +85,10 @@ export function entersNodesAgent(agent: unknown): boolean {
   if (addRequest === addRequestOf(loadHttp().Agent.prototype)) return true;
   let answer = delegating.get(addRequest);
   // From Node 22 on, `https.Agent` has one of its own, which ends in that of `http.Agent`.
-  if (answer === undefined)
-    delegating.set(addRequest, (answer = String(addRequest).includes('Call(HttpAgent.prototype.addRequest')));
+  if (answer === undefined) {
+    answer = String(addRequest).includes('Call(HttpAgent.prototype.addRequest');
+    delegating.set(addRequest, answer);
+  }
   return answer;
 }
 

@@ -47,7 +47,9 @@ export function suspendBlockList(socket: Socket): () => void {
   const fields = fieldsOf(socket);
   const { blockList } = fields;
   if (blockList) fields.blockList = undefined;
-  return () => void (blockList && (fields.blockList = blockList));
+  return () => {
+    if (blockList) fields.blockList = blockList;
+  };
 }
 
 /** Whether the socket was made with `onread`. Without it, only that in the options of `connect()` is seen. */

@@ -4,9 +4,10 @@ import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
 import { proxiesBehindRelay } from './run-context';
-import { SETTINGS, type Setting } from './table';
+import type { Secret } from './secrets';
+import { SETTINGS, type Setting, loadSecrets } from './table';
 import { clean } from './text';
-import { type Secret, ownFields, parseCredentials, parseHeaderLines, renderHeaders } from './values';
+import { ownFields } from './values';
 import {
   type Found,
   NO_PROXY_VARIABLES,
@@ -74,7 +75,7 @@ export class Settings {
     const { noProxy, proxyHeaders } = options;
     this.#noProxyOption =
       noProxy === undefined ? undefined : { name: 'noProxy', value: [noProxy].flat().join(',') };
-    this.#headersOption = proxyHeaders && renderHeaders(proxyHeaders, 'option "proxyHeaders"');
+    this.#headersOption = proxyHeaders && this.get('proxyHeaders');
   }
 
   options(): Readonly<Options> {
@@ -137,7 +138,7 @@ export class Settings {
     const { auth } = this.#options;
     if (typeof auth === 'function') return auth;
     const found = this.#find('auth');
-    return found && parseCredentials(found.value, found.name);
+    return found && loadSecrets().parseCredentials(found.value, found.name);
   }
 
   /** The settings that add to the default trust, not yet read. */
@@ -190,7 +191,10 @@ export class Settings {
     const found = variable(SETTINGS.proxyHeaders.variable);
     if (!found) return '';
     if (this.#headersVariable?.text !== found.value)
-      this.#headersVariable = { text: found.value, lines: parseHeaderLines(found.value, found.name) };
+      this.#headersVariable = {
+        text: found.value,
+        lines: loadSecrets().parseHeaderLines(found.value, found.name),
+      };
     return this.#headersVariable.lines;
   }
 

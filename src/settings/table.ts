@@ -5,9 +5,10 @@ import { lazy } from '../common/lazy';
 import type { Options } from './options';
 import { parseProxySetting } from './proxy-setting';
 import { clean } from './text';
-import { parseCredentials, parseSocketPolicy, parseSwitch, parseTimeout, renderHeaders } from './values';
+import { parseSocketPolicy, parseSwitch, parseTimeout } from './values';
 
 const loadPath = lazy(() => require('node:path') as typeof import('node:path'));
+export const loadSecrets = lazy(() => require('./secrets') as typeof import('./secrets'));
 const loadTrust = lazy(() => require('./trust/certificates') as typeof import('./trust/certificates'));
 
 export interface Setting {
@@ -32,7 +33,7 @@ export const SETTINGS = {
   timeout: { variable: 'PROXYWIDE_TIMEOUT', parse: parseTimeout, inherited: true },
   sockets: { variable: 'PROXYWIDE_SOCKETS', parse: parseSocketPolicy, inherited: true },
   children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: false },
-  proxyHeaders: { variable: 'PROXYWIDE_HEADERS', parse: renderHeaders, secret: 'whole', inherited: true },
+  proxyHeaders: { variable: 'PROXYWIDE_HEADERS', parse: parseHeaders, secret: 'whole', inherited: true },
   proxyTls: { parse: checkTlsOptions, secret: 'whole', inherited: false },
 } as const satisfies Record<keyof Options, Setting>;
 
@@ -64,11 +65,15 @@ function checkList(value: unknown, name: string): void {
 }
 
 function checkAuth(value: unknown, name: string): void {
-  if (typeof value !== 'function' && value !== '') parseCredentials(value, name);
+  if (typeof value !== 'function' && value !== '') loadSecrets().parseCredentials(value, name);
 }
 
 function checkTlsOptions(value: unknown, name: string): void {
   if (typeof value !== 'object') throw configError(name, 'it must be an object of TLS options');
+}
+
+function parseHeaders(value: unknown, name: string): string {
+  return loadSecrets().renderHeaders(value, name);
 }
 
 function parseCertificates(value: unknown, name: string): string[] {

@@ -55,6 +55,27 @@ describe('explain', () => {
     });
   });
 
+  test.each([
+    ['https://10.1.2.3', { NO_PROXY: '10.0.0.0/8' }, 'https://10.1.2.3 to a proxy. Add 10.1.2.3 itself'],
+    ['https://b.corp', { NO_PROXY: 'corp' }, 'https://b.corp to a proxy'],
+    ['wss://a.test', {}, 'wss://a.test direct. Check WSS_PROXY'],
+    ['https://a.test', { PROXYWIDE_PROXY: 'b:1' }, 'https://a.test to http://proxy.test:3128.'],
+    ['https://a.test', { HTTPS_PROXY: 'ada:hunter2@a' }, 'https://a.test to https://a:443.'],
+    ['https://a.test', { HTTPS_PROXY: 'http://a:1, http://b:1' }, 'https://a.test nowhere'],
+    ['https://a.test', { NO_PROXY: '10.0.0.0/8' }, undefined],
+    ['https://b.corp', { NO_PROXY: '.corp' }, undefined],
+    ['https://localhost', {}, undefined],
+    ['https://a.test', { HTTPS_PROXY: '', PROXYWIDE_PROXY: 'b:1' }, undefined],
+  ])('for %s with %j, says that proxy-from-env would send %s', async (url, more, words) => {
+    const { stdout } = await cli(['explain', url], {
+      env: { HTTPS_PROXY: 'http://ada:hunter2@proxy.test:3128', ...more },
+    });
+    expect(/proxy-from-env.* would send (.*)/.exec(stdout)?.[1]).toEqual(
+      words && expect.stringContaining(words),
+    );
+    expect(stdout).not.toContain('hunter2');
+  });
+
   test('fails on a value that cannot be used', async () => {
     const ended = await cli(['explain', 'https://a.test'], { env: { HTTPS_PROXY: 'ada:hunter2@a:port' } });
     expect(ended).toMatchObject({ code: 1, stdout: expect.stringMatching(/ERR_PROXY_CONFIG.*HTTPS_PROXY/) });

@@ -80,3 +80,40 @@ test('a proxy that insists on per-message protection gets no request', async () 
   const { code, message } = await inChild(failing, { env: envFor(proxy), input: origin.http });
   expect([code, message, origin.seen]).toEqual(['ERR_PROXY_AUTH', expect.stringContaining('protection'), []]);
 });
+
+/** Runs simple-socks with a provider that speaks RFC 1961 by the `kerberos` package, and makes requests through it. */
+async function throughSimpleSocks({ http, proxywide }, urls) {
+  const { once } = require('node:events');
+  const message = (type, bytes) =>
+    Buffer.concat([Buffer.of(1, type, bytes.length >> 8, bytes.length & 255), bytes]);
+  async function accept(socket, first) {
+    const context = await require('kerberos').initializeServer('rcmd@localhost');
+    await context.step(first.subarray(4).toString('base64'));
+    socket.write(message(1, Buffer.from(context.response, 'base64')));
+    // The package's server cannot unwrap, so it takes the level in NEC's form alone.
+    const [level] = await once(socket, 'data');
+    if (level.length !== 5) return void socket.end();
+    socket.write(message(2, Buffer.of(0)));
+    return context.username;
+  }
+  const provider = {
+    authenticate: (socket, first, done) => accept(socket, first).then((user) => user && done(null, user)),
+  };
+  const server = require('simple-socks').default.createServer({
+    authenticate: (_user, _password, _socket, done) => done(new Error('tickets only')),
+    gssapi: { enabled: true, provider },
+  });
+  const seen = [];
+  server.on('authenticate', (user) => seen.push(user)).on('proxyConnect', ({ port }) => seen.push(port));
+  await once(server.listen(0, '127.0.0.1').unref(), 'listening');
+  proxywide.bootstrap({ proxy: `socks5h://localhost:${server.address().port}`, noProxy: '<-loopback>' });
+  return [[(await http(urls.http)).status, (await http(urls.https)).status], seen];
+}
+
+test('simple-socks with a GSSAPI provider takes the ticket and carries the requests', async () => {
+  const origin = await startOrigin({ name: 'localhost' });
+  const env = { ...envFor({ url: '' }), KRB5_KTNAME: kdc.keytab };
+  const [statuses, seen] = await inChild(throughSimpleSocks, { env, input: origin.urls });
+  expect(statuses).toEqual([200, 200]);
+  expect(seen).toEqual(['ada@CORP.TEST', origin.ports.http, 'ada@CORP.TEST', origin.ports.https]);
+});

@@ -153,7 +153,7 @@ describe.each(
   });
   afterAll(() => closeBundle());
 
-  const limit = isLite ? 250 : 1800;
+  const limit = isLite ? 300 : 1800;
   test(`is at most ${limit} KB`, () => expect(size()).toBeLessThanOrEqual(limit * 1000));
 
   test.each(

@@ -1,6 +1,6 @@
 'use strict';
 const { describeUnknownVariables } = require('../../src/settings/known-variables');
-const { parseHeaderLines } = require('../../src/settings/values');
+const { parseHeaderLines } = require('../../src/settings/secrets');
 const { inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');

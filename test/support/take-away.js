@@ -7,6 +7,10 @@ const symbolsOf = (object, name) =>
   getOwnPropertySymbols(object).filter((symbol) => symbol.description === name);
 const lock = (object, name) => Object.defineProperty(object, name, { writable: false, configurable: false });
 
+/** Whether the getter that calls this was read by proxywide. `Error` may have been frozen, so another context's serves. */
+const traceOf = require('node:vm').runInNewContext('() => new Error().stack');
+const isOurs = () => /[\\/]dist[\\/]/.test(traceOf().split('\n')[4]);
+
 function renameChannels(pattern) {
   const channels = require('node:diagnostics_channel');
   const { channel } = channels;
@@ -48,14 +52,12 @@ const PARTS = {
     // Node's own loader goes on reading it.
     const Module = require('node:module');
     const cache = Module._cache;
-    const isOurs = () => /[\\/]dist[\\/]/.test(String(new Error().stack).split('\n')[3]);
     Object.defineProperty(Module, '_cache', { get: () => (isOurs() ? undefined : cache) });
   },
   addCACert() {
     // Node's own `ca` option goes on calling it.
     const native = Object.getPrototypeOf(require('node:tls').createSecureContext().context);
     const { addCACert } = native;
-    const isOurs = () => /[\\/]dist[\\/]/.test(String(new Error().stack).split('\n')[3]);
     Object.defineProperty(native, 'addCACert', { get: () => (isOurs() ? undefined : addCACert) });
   },
   'module list': () => Object.defineProperty(process, 'moduleLoadList', { value: undefined }),

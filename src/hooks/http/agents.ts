@@ -1,7 +1,7 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
 import { lazy, loadHttp, loadHttps, loadNet } from '../../common/lazy';
-import { OWN_DIAL } from '../../common/own-dial';
+import { OWN_DIAL } from '../../internals/own-dial';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import {
   ADD_REQUEST,
@@ -132,7 +132,10 @@ class AgentRouter {
   ): boolean {
     if (typeof options !== 'object' || !options || options.socketPath || optionsOf(agent)?.socketPath)
       return false;
-    if (options[OWN_DIAL]) return !(this.#sawOwnRequest = true);
+    if (options[OWN_DIAL]) {
+      this.#sawOwnRequest = true;
+      return false;
+    }
 
     const { router } = this.#context;
     const dial = dialContextOf(router, request, addressIn(options));

@@ -1,7 +1,7 @@
 import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { loadHttp } from '../../common/lazy';
-import { OWN_DIAL } from '../../common/own-dial';
+import { OWN_DIAL } from '../../internals/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {

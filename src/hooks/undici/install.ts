@@ -1,13 +1,14 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
-import { nodesGlobal } from '../../common/lazy';
+import { lazy, nodesGlobal } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { onLoad } from '../../internals/builtin-load';
 import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, type UndiciRequest, isPlainAgent } from '../../internals/undici';
 import type { DispatchOptions } from '../../sockets/agents/dispatch';
 import type { Context } from '../context';
-import { EscapeCheck, refuseUnroutable } from './escapes';
 import { type DialMessage, UndiciRouter } from './undici-router';
+
+const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'));
 
 /**
  * Covers fetch, WebSocket, EventSource and every undici dispatcher, of any version, without loading any. The first
@@ -27,7 +28,8 @@ export function hookUndici(context: Context): Undo {
     listen(CHANNELS.dial, onDial),
     listen(CHANNELS.connected, (message: DialMessage) => loaded?.onDialEnd(message)),
     listen(CHANNELS.dialFailed, (message: DialMessage) => loaded?.onDialEnd(message)),
-    () => (loaded?.retireAll(), loaded?.origins.clear()),
+    () => loaded?.origins.clear(),
+    () => loaded?.retireAll(),
   ];
   // By then it is known whether dials are intercepted.
   undos.push(
@@ -40,7 +42,7 @@ export function hookUndici(context: Context): Undo {
 }
 
 function hookEscapes(context: Context, { origins }: UndiciRouter): Undo {
-  const check = new EscapeCheck(context, origins);
+  const check = new (loadEscapes().EscapeCheck)(context, origins);
   return undoAll([
     listen(CHANNELS.connected, ({ socket }: { socket: Socket }) => check.onConnected(socket)),
     listen(CHANNELS.send, ({ request, socket }: { request: UndiciRequest; socket: Socket }) =>
@@ -121,7 +123,7 @@ class GlobalDispatchers {
       (original: Dispatch): Dispatch =>
       (options, handler) => {
         const undici = this.#undici();
-        if (!this.#context.interceptsDials) refuseUnroutable(this.#context.router, options);
+        if (!this.#context.interceptsDials) loadEscapes().refuseUnroutable(this.#context.router, options);
         // These are the cases in which a pool could outlive its route.
         if (isOld || this.#hasProxyFunction())
           return undici.dispatchToOwnPool(dispatcher, options, (keyed) =>

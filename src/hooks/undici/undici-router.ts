@@ -12,10 +12,14 @@ import {
   targetOfDispatch,
 } from '../../sockets/agents/dispatch';
 import { QueuedRequests } from '../../sockets/agents/queued-requests';
-import { RoutedPools, UndiciSockets, retire } from '../../sockets/agents/routed-pools';
+import { RoutedPools } from '../../sockets/agents/routed-pools';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
 import { type Context, runAll } from '../context';
 
+const loadSockets = lazy(
+  () =>
+    require('../../sockets/agents/undici-sockets') as typeof import('../../sockets/agents/undici-sockets'),
+);
 const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./connect-timeout'));
 
 /** What undici publishes before a dial, and when it has ended. */
@@ -37,7 +41,7 @@ export class UndiciRouter {
   /** Those of proxy agents that forward, which leave the target as the request's origin and dial another. */
   readonly #forwarded = new QueuedRequests();
   readonly #pooled = new RoutedPools();
-  readonly #sockets = new UndiciSockets();
+  readonly #sockets = lazy(() => new (loadSockets().UndiciSockets)());
   /** The ways to stop waiting for each connector's dials, oldest first. */
   readonly #dials = new WeakMap<object, (() => void)[]>();
   /** The request that is being dispatched now has been routed. */
@@ -176,12 +180,14 @@ export class UndiciRouter {
       isWaiting: () => isWaiting,
       contextFor,
     });
-    return () => void (isWaiting = false);
+    return () => {
+      isWaiting = false;
+    };
   }
 
   #track(origin: Origin, socket: Socket, isRouted: boolean): void {
     if (!isRouted) return;
-    this.#pooled.add(this.#sockets.add(socket));
+    this.#pooled.add(this.#sockets().add(socket));
     if (!socket.connecting) return;
     loadTimeout().outwaitDefaultTimeout(socket);
     origin.queued.dialled(socket);
@@ -210,7 +216,7 @@ class Origin {
   follow(route: string): void {
     if (route === this.#route) return;
     this.#route = route;
-    for (const socket of this.#sockets) retire(socket, true);
+    for (const socket of this.#sockets) loadSockets().retire(socket, true);
     this.#sockets.clear();
   }
 

@@ -1,6 +1,6 @@
 import { lazy } from '../../common/lazy';
 import { type Login, parseBasic } from '../../settings/login';
-import type { Secret } from '../../settings/values';
+import type { Secret } from '../../settings/secrets';
 import type { Challenge, Handshake, RequestLine } from './challenges';
 
 const loadSystem = lazy(() => require('./system-login') as typeof import('./system-login'));

@@ -1,7 +1,7 @@
 import { type ProxyError, messageOf } from '../../common/errors';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-setting';
-import type { Secret } from '../../settings/values';
+import type { Secret } from '../../settings/secrets';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
 import type { Reply } from '../tunnel/reply';
@@ -133,7 +133,8 @@ export class Negotiation {
       if (offer) {
         current.legs++;
         this.#guarded.sending();
-        return (current.offer = offer);
+        current.offer = offer;
+        return offer;
       }
     } catch (error) {
       this.#report.note(`${challenge.name}: ${messageOf(error)}`);

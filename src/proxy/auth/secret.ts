@@ -1,6 +1,6 @@
 import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-setting';
-import { type Secret, parseCredentials } from '../../settings/values';
+import { type Secret, parseCredentials } from '../../settings/secrets';
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 

@@ -10,7 +10,7 @@ const SERVICE = 'rcmd';
 const VERSION = 1;
 const TYPE = { authentication: 1, protection: 2, abort: 0xff };
 const NO_PROTECTION = 0;
-const MAX_TOKEN = 0xffff;
+const MAX_TOKEN_BYTES = 0xffff;
 const MAX_ROUNDS = 10;
 const ASK_FOR_OTHER_WAY =
   "Ask its administrator to allow GSSAPI with no protection in NEC's form, or a password";
@@ -59,7 +59,7 @@ async function establishContext(wire: SocksWire, proxyHost: string): Promise<Ker
 
 function send(wire: SocksWire, type: number, token: string): void {
   const bytes = Buffer.from(token, 'base64');
-  if (bytes.length > MAX_TOKEN) throw loginFailure(wire, 'cannot take a GSSAPI token of over 64 KiB');
+  if (bytes.length > MAX_TOKEN_BYTES) throw loginFailure(wire, 'cannot take a GSSAPI token of over 64 KiB');
   wire.write(Buffer.of(VERSION, type, bytes.length >> 8, bytes.length & 0xff), bytes);
 }
 

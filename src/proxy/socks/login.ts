@@ -15,7 +15,7 @@ const loadKerberos = lazy(() => require('../auth/system-login') as typeof import
 const loadGssapi = lazy(() => require('./gssapi') as typeof import('./gssapi'));
 
 const METHOD = { none: 0, gssapi: 1, password: 2, firstPrivate: 0x80, lastPrivate: 0xfe, refused: 0xff };
-const MAX_FIELD = 255;
+const MAX_FIELD_BYTES = 255;
 /** A SOCKS5 proxy judges the password before it hears of the target. */
 const ANY_TARGET: LoginRequest = { site: '', url: '', challenged: true };
 
@@ -30,7 +30,10 @@ export async function socksCredentials(attempt: RouteAttempt, proxy: ProxyServer
     ? await askForSecret(attempt, proxy, ['SOCKS5'])
     : undefined;
   const login = proxy.login ?? secret?.login;
-  if (login && Math.max(Buffer.byteLength(login.username), Buffer.byteLength(login.password())) > MAX_FIELD) {
+  if (
+    login &&
+    Math.max(Buffer.byteLength(login.username), Buffer.byteLength(login.password())) > MAX_FIELD_BYTES
+  ) {
     const what = 'cannot take a user name or password of over 255 bytes';
     throw failure(attempt, 'ERR_PROXY_CONFIG', what, 'Use a shorter one');
   }

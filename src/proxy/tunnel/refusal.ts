@@ -12,8 +12,8 @@ import type { RouteAttempt } from './route-attempt';
 
 const ASK_FOR_IT = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";
 /** How long the page that a 2xx announces gets to arrive, and how much of it is read. */
-const PAGE_WAIT = 500;
-const PAGE_SIZE = 16 * 1024;
+const PAGE_WAIT_MS = 500;
+const MAX_PAGE_BYTES = 16 * 1024;
 /** The start of an HTML or XML page, which may follow a chunk's size and a byte order mark. */
 const MARKUP =
   /^(?:[\da-f]+\r\n)?(?:\xef\xbb\xbf)?\s*<(?:!|\?xml|html|head|body|meta|title|script|h1|div|p>)/i;
@@ -70,7 +70,7 @@ export async function rejectBlockPage(
   if (isAnnounced && harmless.get(memory) !== `${type} ${length}`) await awaitPage(socket, length);
 
   const bytes = socket.readableLength > 0 ? readAll(socket) : null;
-  const text = bytes?.toString('latin1', 0, PAGE_SIZE) ?? '';
+  const text = bytes?.toString('latin1', 0, MAX_PAGE_BYTES) ?? '';
   // A TLS server or a further proxy never speaks first. Others, such as SSH, do.
   const isUnasked = proxy !== attempt.route.at(-1) || isSecure(attempt.params.target.scheme);
   const isPage = isAnnounced
@@ -94,7 +94,7 @@ function isGreeting(text: string): boolean {
 
 /** Waits for the announced bytes, the end of the connection or the time limit, and leaves the bytes unread. */
 function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
-  const wanted = typeof length === 'number' && length <= PAGE_SIZE ? length : 1;
+  const wanted = typeof length === 'number' && length <= MAX_PAGE_BYTES ? length : 1;
   if (socket.readableLength >= wanted || !socket.readable) return Promise.resolve();
   return new Promise((resolve) => {
     const finish = (): void => {
@@ -109,7 +109,7 @@ function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
       socket.unshift(bytes);
       finish();
     };
-    const deadline = new Deadline(PAGE_WAIT, finish);
+    const deadline = new Deadline(PAGE_WAIT_MS, finish);
     socket.on('readable', check).on('close', finish);
   });
 }

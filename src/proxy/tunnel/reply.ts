@@ -27,7 +27,7 @@ export function replyOf(head: ResponseHead): Reply {
 }
 
 /** The largest head of a proxy's own answer. */
-const MAX_REPLY_HEAD = 64 * 1024;
+const MAX_REPLY_HEAD_BYTES = 64 * 1024;
 
 /** All that waits in a stream. From Node 26 on, a bare `read()` gives only its first chunk. */
 export function readAll(stream: Readable): Buffer | null {
@@ -68,14 +68,14 @@ export function unreadableHead(
 
 /** Reads the next final response head, and leaves what follows it in the socket. */
 export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<Reply> {
-  const reader = new HeadReader(RESPONSE, MAX_REPLY_HEAD);
+  const reader = new HeadReader(RESPONSE, MAX_REPLY_HEAD_BYTES);
   for (let bytes = await receive(attempt, socket); ;) {
     const head = reader.read(bytes);
     if (head === 'incomplete') {
       bytes = await receive(attempt, socket);
       continue;
     }
-    if (typeof head === 'string') throw unreadableHead(attempt, head, reader.giveUp(), MAX_REPLY_HEAD);
+    if (typeof head === 'string') throw unreadableHead(attempt, head, reader.giveUp(), MAX_REPLY_HEAD_BYTES);
     bytes = bytes.subarray(reader.end);
     if (head.status < 200 && head.status !== 101) continue;
     if (bytes.length > 0) socket.unshift(bytes);

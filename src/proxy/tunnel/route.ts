@@ -2,7 +2,7 @@ import type { LookupFunction, Socket, TcpNetConnectOpts } from 'node:net';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { sharedLookup } from '../../common/lookup';
-import { dialUnrouted } from '../../common/own-dial';
+import { dialUnrouted } from '../../internals/own-dial';
 import { whenQuiescent } from '../../common/quiescence';
 import { monotonicNow, setImmediate } from '../../common/timers';
 import type { Routing } from '../../routing/decision';

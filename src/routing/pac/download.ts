@@ -7,7 +7,7 @@ import { Deadline } from '../../common/deadline';
 import { ProxyError, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { isLookupPending, sharedLookup } from '../../common/lookup';
-import { OWN_DIAL, dialUnrouted } from '../../common/own-dial';
+import { OWN_DIAL, dialUnrouted } from '../../internals/own-dial';
 import { excuseUnreadBytes } from '../../internals/handle';
 import type { Settings } from '../../settings/settings';
 import { isUnknownIssuer, trustRemedy } from '../../settings/trust/remedy';

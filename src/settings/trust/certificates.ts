@@ -39,8 +39,8 @@ function loadSource(source: unknown, setting: string): string[] {
 /** What `NODE_EXTRA_CA_CERTS` adds, read as strictly as Node reads it. Node has warned if it is unreadable. */
 export function nodeExtraCertificates(): string[] {
   const path = process.env.NODE_EXTRA_CA_CERTS;
-  const text = path && attempt(() => readFileSync(path, 'utf8'));
-  return strictPemBlocks(text ?? '').map((pem) => `${pem}\n`);
+  if (!path) return [];
+  return strictPemBlocks(attempt(() => readFileSync(path, 'utf8')) ?? '').map((pem) => `${pem}\n`);
 }
 
 /** What Node trusts when no `ca` is given. */

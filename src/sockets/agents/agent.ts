@@ -2,7 +2,7 @@ import type { ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
 import { configError } from '../../common/errors';
-import { OWN_DIAL } from '../../common/own-dial';
+import { OWN_DIAL } from '../../internals/own-dial';
 import { isCalledFrom } from '../../internals/callers';
 import { ADD_REQUEST, type AddRequest, addRequestOf } from '../../internals/http';
 import { announce, decidesBeforePool } from '../../routing/decision';

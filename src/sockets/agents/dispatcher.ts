@@ -12,7 +12,8 @@ import { Dialer } from '../dialer';
 import { isHeld } from '../hold';
 import { type DispatchOptions, KeyedOrigin, dispatchByRouting, targetOfDispatch } from './dispatch';
 import { QueuedRequests } from './queued-requests';
-import { RoutedPools, UndiciSockets } from './routed-pools';
+import { RoutedPools } from './routed-pools';
+import { UndiciSockets } from './undici-sockets';
 
 /** The options of `bootstrap()` and of undici's `Agent`. `connect` holds the TLS options for targets. */
 export type DispatcherOptions = Options &

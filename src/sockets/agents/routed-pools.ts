@@ -1,13 +1,4 @@
-import type { Socket } from 'node:net';
-import { Sweeper, now, setImmediate, setTimeout } from '../../common/timers';
-import {
-  closeAfterRequest,
-  closeIdleSocket,
-  isHandshaking,
-  isHttp2,
-  stateOf,
-} from '../../internals/undici-connection';
-import { isTls } from '../hold';
+import { Sweeper, now } from '../../common/timers';
 
 const BEAT_MS = 250;
 /** A gap between two beats that is longer than this is taken for a freeze. */
@@ -61,51 +52,4 @@ export class RoutedPools {
     for (const pool of this.#pools) if (!pool.sweep()) this.#pools.delete(pool);
     return this.#pools.size > 0;
   }
-}
-
-/** How often an HTTP/2 session of a past route is looked at, until its streams are done. */
-const POLL_MS = 50;
-
-/** The routed sockets of undici's clients. */
-export class UndiciSockets implements Pool {
-  readonly #sockets = new Set<Socket>();
-
-  add(socket: Socket): this {
-    this.#sockets.add(socket);
-    return this;
-  }
-
-  /** An HTTP/2 session stays, since its pool does not list it as free between two requests. */
-  closeIdle(): void {
-    for (const socket of this.#sockets)
-      if (stateOf(socket) === 'idle' && !isHttp2(socket)) closeIdleSocket(socket);
-  }
-
-  retireAll(): void {
-    for (const socket of this.#sockets) retire(socket);
-    this.#sockets.clear();
-  }
-
-  sweep(): boolean {
-    for (const socket of this.#sockets) if (socket.destroyed) this.#sockets.delete(socket);
-    return this.#sockets.size > 0;
-  }
-}
-
-/**
- * Takes a socket out of its undici client once it is idle, so that the next request dials anew. One whose state cannot
- * be seen is left open, unless a request `isWaiting` that must not take it.
- */
-export function retire(socket: Socket, isWaiting = false): void {
-  if (socket.destroyed) return;
-  const again = (): void => retire(socket, isWaiting);
-  if (socket.connecting || isHandshaking(socket)) {
-    // Its first request was routed before the change, and may have it.
-    socket.once(isTls(socket) ? 'secureConnect' : 'connect', () => setImmediate(again));
-    return;
-  }
-  const state = stateOf(socket);
-  if (state === 'idle' || (state === undefined && isWaiting)) closeIdleSocket(socket);
-  else if (state === 'busy' && isHttp2(socket)) setTimeout(again, POLL_MS).unref();
-  else if (state === 'busy') closeAfterRequest(socket);
 }

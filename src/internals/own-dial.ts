@@ -1,5 +1,5 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
-import { loadNet } from './lazy';
+import { loadNet } from '../common/lazy';
 
 /** Marks the options of a connection or request that proxywide makes itself. The hooks leave those alone. */
 export const OWN_DIAL: unique symbol = Symbol.for('proxywide.ownDial');
