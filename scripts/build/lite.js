@@ -9,7 +9,14 @@ function leaveOut(root) {
   const standIns = path.join(root, 'src', 'entries', 'lite-stand-ins.ts');
   return {
     name: 'leave-out',
-    setup: (build) => build.onResolve({ filter: LEFT_OUT }, () => ({ path: standIns })),
+    setup(build) {
+      build.onResolve({ filter: LEFT_OUT }, () => ({ path: standIns }));
+      // Without semver's 20 KB, a doubtful release of Node counts as untested, and no peer's version is warned of.
+      build.onResolve({ filter: /^semver\// }, () => ({ path: 'semver', namespace: 'left-out' }));
+      build.onLoad({ filter: /./, namespace: 'left-out' }, () => ({
+        contents: 'module.exports = () => false;',
+      }));
+    },
   };
 }
 

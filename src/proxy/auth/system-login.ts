@@ -1,6 +1,7 @@
 import nodeModule from 'node:module';
 import { join } from 'node:path';
-import satisfies from 'semver/functions/satisfies';
+import isBelowRange from 'semver/ranges/ltr';
+import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
@@ -171,14 +172,9 @@ function loadPeer<Exports extends object>(name: keyof typeof PEER_RANGES): Peer<
 
 /** A package manager checks a peer beside us, but not one that we find beside the program. It may still work. */
 function warnIfOutOfRange(name: keyof typeof PEER_RANGES, load: NodeJS.Require): void {
-  let version: string;
-  try {
-    ({ version } = load(`${name}/package.json`) as { version: string });
-  } catch {
-    return;
-  }
+  const version = attempt(() => (load(`${name}/package.json`) as { version: string }).version) ?? '';
   const range = PEER_RANGES[name];
-  if (!satisfies(version, range, { includePrerelease: true }))
+  if (attempt(() => isBelowRange(version, range)))
     warnOnce(`${name} ${version} is outside the supported range ${range}. Run "npm install ${name}@latest".`);
 }
 
