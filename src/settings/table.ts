@@ -14,7 +14,10 @@ const loadTrust = lazy(() => require('./trust/certificates') as typeof import('.
 export interface Setting {
   /** The variable that serves when the option is not given. */
   readonly variable?: `PROXYWIDE_${string}`;
-  /** Reads a value, or throws `ERR_PROXY_CONFIG`. `name` is the option's or the variable's, for that error. */
+  /**
+   * Reads a value for `settings.get()`, or throws `ERR_PROXY_CONFIG` with the option's or variable's `name`. The
+   * functions named `check…` return nothing, since `Settings` has a method of its own for those settings.
+   */
   readonly parse: (value: unknown, name: string) => unknown;
   /** What a process that is not trusted with passwords must not get: the whole value, or the logins in its URLs. */
   readonly secret?: 'whole' | 'logins';

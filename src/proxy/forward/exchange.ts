@@ -127,7 +127,7 @@ export class Exchange {
     const { head, params, offer } = this;
     const ours = proxyLines(params, attempt.route, proxy, offer?.header);
     let theirs = this.destination.lines ?? head.lines;
-    const replacesLogin = params.headerLines !== undefined || /^proxy-authorization:/im.test(ours);
+    const replacesLogin = params.clientLines !== undefined || /^proxy-authorization:/im.test(ours);
     if (head.hasProxyAuthorization && replacesLogin)
       theirs = keepFields(theirs, (name) => name !== 'proxy-authorization');
     // A handshake goes on on this connection, whatever the client wants of it afterwards.

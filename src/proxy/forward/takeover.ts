@@ -194,7 +194,7 @@ export class Takeover implements Upstream {
       ...clientParams,
       settings: router.settings,
       target,
-      headerLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
+      clientLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
       proxyTls: trust,
       clientLogsInTo: staysThere && !this.#proxy?.login ? clientLogsInTo : undefined,
     };

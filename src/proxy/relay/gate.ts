@@ -87,7 +87,7 @@ export class Gate {
 
   /**
    * Opens the way to the target and joins the client to it. The client gets `granted` first, and the target
-   * `early`. `headerLines` are for an HTTP proxy on the way.
+   * `early`. `clientLines` are for an HTTP proxy on the way.
    */
   async tunnel(
     end: ClientEnd,
@@ -95,10 +95,10 @@ export class Gate {
     guessed: Target,
     granted: Buffer,
     early: Buffer,
-    headerLines: string,
+    clientLines: string,
   ): Promise<void> {
     const target = this.targetOf(request, guessed);
-    const setup = new ConnectionSetup({ settings: this.router.settings, target, headerLines });
+    const setup = new ConnectionSetup({ settings: this.router.settings, target, clientLines });
     end.socket.once('close', () => setup.cancel());
     const decision = await this.decide(request, target);
     if (end.socket.destroyed) return;

@@ -72,9 +72,9 @@ export function proxyLines(
   proxy: ProxyServer,
   authorization: string | undefined,
 ): string {
-  const { settings, headerLines = '' } = params;
+  const { settings, clientLines = '' } = params;
   const login = authorization === undefined ? '' : `Proxy-Authorization: ${authorization}\r\n`;
-  return merged(merged(login, settings.headerLines()), proxy === route.at(-1) ? headerLines : '');
+  return merged(merged(login, settings.headerLines()), proxy === route.at(-1) ? clientLines : '');
 }
 
 /**
@@ -82,7 +82,7 @@ export function proxyLines(
  * `Proxy-Connection`, without which some proxies close in the middle of a login.
  */
 function connectLines(attempt: RouteAttempt, proxy: ProxyServer, authorization: string | undefined): string {
-  const agent = fieldValue(attempt.params.headerLines ?? '', 'user-agent') ?? USER_AGENT;
+  const agent = fieldValue(attempt.params.clientLines ?? '', 'user-agent') ?? USER_AGENT;
   return merged(
     proxyLines(attempt.params, attempt.route, proxy, authorization),
     `User-Agent: ${agent}\r\nProxy-Connection: keep-alive\r\n`,
@@ -112,10 +112,10 @@ export class Challenged extends Error {
 
 /** Whether the client is logging in by itself, which an offer or a request of ours would break. */
 export function isInOwnHandshake(
-  { clientLogsInTo, headerLines = '' }: ConnectParams,
+  { clientLogsInTo, clientLines = '' }: ConnectParams,
   proxy: ProxyServer,
 ): boolean {
-  return clientLogsInTo?.(proxy) === true && fieldValue(headerLines, 'proxy-authorization') !== undefined;
+  return clientLogsInTo?.(proxy) === true && fieldValue(clientLines, 'proxy-authorization') !== undefined;
 }
 
 /** Our answer to a 407, or undefined if the client is to see it and answer for itself. */

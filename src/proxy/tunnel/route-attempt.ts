@@ -25,7 +25,7 @@ export interface ConnectParams {
   readonly socketOptions?: Partial<TcpNetConnectOpts>;
   readonly guard?: Guard;
   /** From a client that addressed the proxy itself: its header lines, and its trust in the proxy. */
-  readonly headerLines?: string;
+  readonly clientLines?: string;
   readonly proxyTls?: ConnectionOptions;
   /** Whether a 407 of this proxy is that client's to answer if we cannot. */
   readonly clientLogsInTo?: (proxy: ProxyServer) => boolean;
