@@ -288,3 +288,51 @@ test('a relay without a login does not bind a name under localhost that resolves
   );
   expect(error).toMatchObject({ code: 'ERR_PROXY_CONFIG', message: expect.stringContaining('open to all') });
 });
+
+test.each([
+  'addContext',
+  'addContext of a context',
+  'SNICallback',
+  'setSecureContext',
+  'TLSSocket',
+  'shared with a client',
+])('PROXYWIDE_CA lets no stranger into a server that gets its context by %s', async (way) => {
+  const origin = await startOrigin({ name: 'localhost', cert: 'private' });
+  const [isAuthorized, reachesPrivate] = await inResidentChild(
+    async (_, { way, own, visitor, port }) => {
+      const [net, tls, { once }] = [require('node:net'), require('node:tls'), require('node:events')];
+      const asks = { requestCert: true, rejectUnauthorized: false };
+      const context = tls.createSecureContext(own);
+      const reach = async () => {
+        const socket = tls.connect({ host: 'localhost', port, secureContext: context });
+        await once(socket, 'secureConnect');
+        return socket.destroy().authorized;
+      };
+      if (way === 'shared with a client') await reach();
+      const SNICallback = /SNI|shared/.test(way) ? (_name, done) => done(null, context) : undefined;
+      let server = tls.createServer({ ...own, ...asks, SNICallback });
+      if (way.startsWith('addContext')) server.addContext('localhost', way === 'addContext' ? own : context);
+      if (way === 'setSecureContext') server.setSecureContext(own);
+      if (way === 'TLSSocket') {
+        server = net.createServer((raw) => {
+          const peer = new tls.TLSSocket(raw, { ...own, ...asks, isServer: true });
+          peer.on('secure', () => server.emit('secureConnection', peer));
+        });
+      }
+      await once(server.listen(0, '127.0.0.1'), 'listening');
+      const to = { host: '127.0.0.1', port: server.address().port, servername: 'localhost' };
+      const socket = tls.connect({ ...to, ...visitor, rejectUnauthorized: false }).on('error', () => {});
+      const [peer] = await once(server, 'secureConnection');
+      const result = !peer.ssl.verifyError();
+      for (const end of [peer, socket]) end.destroy();
+      server.close();
+      return [result, await reach()];
+    },
+    {
+      env: { PROXYWIDE_CA: certificatePath('private-ca') },
+      input: { way, own: identity('origin'), visitor: identity('private'), port: origin.ports.https },
+    },
+  );
+  // As a client's, the same context does trust it.
+  expect([isAuthorized, reachesPrivate]).toEqual([false, true]);
+});

@@ -4,7 +4,8 @@ import { onLoad } from '../internals/builtin-load';
 import { foreignRuntime } from '../internals/release';
 import type { Router } from '../routing/router';
 import { runContext } from '../settings/run-context';
-import { type CreateContext, trusting } from '../settings/trust/contexts';
+import type { Settings } from '../settings/settings';
+import { forClient, trusting } from '../settings/trust/contexts';
 import { type Launch, hookChildren } from './children/install';
 import { helpGrpc } from './compat/grpc-js';
 import { hasUnusualVariable } from './compat/variables';
@@ -92,14 +93,22 @@ function hookOutsiders({ router, afterConfigure }: Context): Undo {
 }
 
 /** Adds the `ca` setting to every client's default trust. `tls` is loaded and patched only once it is set. */
-function hookTrust({ router, beforeDial, afterConfigure }: Context): Undo {
-  const { settings } = router;
+function hookTrust(context: Context): Undo {
+  const { beforeDial, afterConfigure } = context;
+  const settings = (): Settings => context.router.settings;
   let undo: Undo | undefined;
   const update = (): void => {
-    if (undo || !settings.addsCertificates()) return;
-    undo = patch(require('node:tls') as object, 'createSecureContext', (create: CreateContext) =>
-      trusting(create, settings),
-    ).undo;
+    if (undo || !settings().addsCertificates()) return;
+    const tls = require('node:tls') as typeof import('node:tls');
+    const create = tls.createSecureContext;
+    const wrapConnect =
+      (connect: (...args: unknown[]) => unknown) =>
+      (...args: unknown[]): unknown =>
+        connect(...args.map((arg) => forClient(arg, create, settings())));
+    undo = undoAll([
+      patch(tls, 'createSecureContext', () => trusting(create, settings)).undo,
+      patch(tls, 'connect', wrapConnect).undo,
+    ]);
   };
   update();
   beforeDial.push(update);

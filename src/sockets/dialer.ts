@@ -14,7 +14,7 @@ export class Dialer {
 
   constructor(router: Router) {
     this.#router = router;
-    this.#createContext = trusting(tls.createSecureContext, router.settings);
+    this.#createContext = trusting(tls.createSecureContext, () => router.settings);
   }
 
   dial(
@@ -27,7 +27,11 @@ export class Dialer {
     const { settings } = router;
     const options = withOptions(given, { [OWN_DIAL]: true });
     if (secure && !given.ca && !trustFailure(settings, given) && settings.certificates())
-      options.secureContext ??= this.#createContext({ minDHSize: 1024, ...given });
+      options.secureContext ??= this.#createContext({
+        minDHSize: 1024,
+        checkServerIdentity: tls.checkServerIdentity,
+        ...given,
+      });
 
     const takesOver = context.toProxy === true && router.proxyAt(context.target) !== undefined;
     const finish = finisherFor(router, { context, options, secure, takesOver });

@@ -20,23 +20,49 @@ const TUNING = [
   'allowPartialTrustChain',
 ];
 
-/** Wraps `createSecureContext`. A `ca` setting that cannot be read is reported when the socket connects. */
-export function trusting(create: CreateContext, settings: Settings): CreateContext {
+/** The options of each context that may be a server's, from which to make its twin for a client. */
+const madeFrom = new WeakMap<SecureContext, ConnectionOptions>();
+const twins = new WeakMap<SecureContext, { extra: string[]; twin: SecureContext }>();
+
+/**
+ * Wraps `createSecureContext` to add the `ca` setting to a client's context. One that may be a server's is left as
+ * it is, since a server checks its clients by the same store; {@link forClient} gives a client its twin.
+ * A `ca` setting that cannot be read is reported when the socket connects.
+ */
+export function trusting(create: CreateContext, settingsOf: () => Settings): CreateContext {
   const shared = new WeakMap<object, BoundedMap<string, SecureContext>>();
   return (options = {}) => {
-    // Node gives a server's context a session ID context. Whom a server trusts is not ours to widen.
-    const extra = options?.ca || options?.sessionIdContext ? undefined : readable(settings);
-    if (!extra) return create(options);
-    const fields = { ...options } as Record<string, unknown>;
+    const fields = { __proto__: null, ...options } as Record<string, unknown>;
+    const hasIdentity = IDENTITY.some((name) => fields[name]);
+    // `tls.connect()` always sets these two, and Node gives a server's own context a session ID context.
+    const isForConnect = fields.minDHSize !== undefined && fields.checkServerIdentity !== undefined;
+    const mayServe = fields.isServer || (!isForConnect && (hasIdentity || fields.sessionIdContext));
+    const extra = fields.ca || mayServe ? undefined : readable(settingsOf());
+    if (!extra) {
+      const context = create(options);
+      if (mayServe && !fields.ca) madeFrom.set(context, { ...options });
+      return context;
+    }
     const make = (): SecureContext =>
       loadStore().contextTrusting(create, { ...options, singleUse: false } as ConnectionOptions, extra);
-    // A store takes milliseconds to fill, so `tls.connect()`, known by this option, gets shared contexts.
-    if (fields.minDHSize === undefined || IDENTITY.some((name) => fields[name])) return make();
+    // A store takes milliseconds to fill, so connections share contexts.
+    if (!isForConnect || hasIdentity) return make();
     if (!shared.has(extra)) shared.set(extra, new BoundedMap(8));
     const contexts = shared.get(extra) as BoundedMap<string, SecureContext>;
     const key = JSON.stringify(TUNING.map((name) => fields[name]));
     return contexts.get(key) ?? contexts.set(key, make());
   };
+}
+
+/** An argument of `tls.connect()`. If its context was left as it is for a server's sake, a twin with the `ca` setting replaces that. */
+export function forClient(argument: unknown, create: CreateContext, settings: Settings): unknown {
+  const context = (argument as ConnectionOptions | undefined)?.secureContext;
+  const options = context && madeFrom.get(context);
+  const extra = options && readable(settings);
+  if (!extra) return argument;
+  if (twins.get(context)?.extra !== extra)
+    twins.set(context, { extra, twin: loadStore().contextTrusting(create, options, extra) });
+  return { ...(argument as object), secureContext: twins.get(context)?.twin };
 }
 
 function readable(settings: Settings): string[] | undefined {
