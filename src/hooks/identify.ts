@@ -1,13 +1,14 @@
 import { isRouteObserved } from '../common/events';
 import { loadNet } from '../common/lazy';
 import { OWN_DIAL } from '../internals/own-dial';
-import { callers, includesCaller } from '../internals/callers';
+import { callers, includesCaller, isCalledFrom } from '../internals/callers';
 import { looksLikeUndicisDial } from '../internals/undici';
 import { OWN_PROXY, announce, direct } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { routingForSocket } from '../routing/socket-policy';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
+import { SPARED } from '../sockets/agents/request-context';
 import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
 import { beforeHolding } from '../sockets/hold';
 import { isGrpcPlaceholder } from './compat/grpc-js';
@@ -37,7 +38,12 @@ export function identify(context: Context, dial: Dial, passthroughs?: Passthroug
 export function contextAt(context: Context, requested: DialContext, address: Address): DialContext {
   if (sameAddress(requested.target, address)) return requested;
   if (requested.toProxy || isClientsProxy(context, address)) return toProxy(address);
-  return { ...requested, target: { ...requested.target, ...address } };
+  const target = { ...requested.target, ...address };
+  // An address stands for the name that the agent has looked up. Any other host is where the request really goes.
+  const { isIP } = loadNet();
+  const isLookedUp = isIP(address.host) && !isIP(requested.target.host) && requested.target.host !== 'localhost';
+  const keepsRouting = isLookedUp || requested.routing === SPARED;
+  return { ...requested, target, routing: keepsRouting ? requested.routing : context.router.routingFor(target) };
 }
 
 /** Whether a client that dials this address wants the configured proxy, so that its request is ours to route. */
@@ -66,7 +72,7 @@ function toProxy(address: Address): DialContext {
 function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   const hasProxy = router.settings.proxySources().length > 0;
   const client = hasProxy || isRouteObserved() ? httpClientOf(dial) : undefined;
-  if (client === 'undici' && router.proxyAt(dial.address)) return toProxy(dial.address);
+  if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 16))) return toProxy(dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
   const routing = client
     ? router.routingFor(target)

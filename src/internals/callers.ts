@@ -6,6 +6,7 @@ const FRAMES = {
   http2: /\bconnect \(node:internal\/http2\/core\b/,
   undici:
     /\bconnect\d* (\[as .*\] )?\((node:internal\/deps\/undici\/|.*undici[^\\/]*[\\/]lib[\\/]core[\\/]connect\.js)/,
+  undicisSocks: /\bcreateSocks5Connection\b/,
   startUp: /node:internal\/process\/pre_execution\b/,
   axios: /[\\/](axios|proxy-from-env)[\\/]/,
 };

@@ -14,7 +14,7 @@ export type AddRequest = (
 ) => void;
 
 interface Inside {
-  options?: { socketPath?: string; proxyEnv?: unknown; timeout?: number };
+  options?: Pick<RequestOptions, 'host' | 'port' | 'socketPath' | 'timeout'> & { proxyEnv?: unknown };
   addRequest?: AddRequest;
   createSocket?: unknown;
   [key: symbol]: unknown;

@@ -20,9 +20,9 @@ export function setConnecting(socket: Socket, connecting: boolean): void {
   fieldsOf(socket).connecting = connecting;
 }
 
-/** Sets the name that TLS on top of the socket verifies by default. Without it, that is the name that we dialled. */
+/** Sets the name or address that TLS on top of the socket verifies by default. Without it, that is the name that we dialled. */
 export function setDialledHost(socket: Socket, host: string): void {
-  fieldsOf(socket)._host = isIP(host) ? null : host;
+  fieldsOf(socket)._host = host;
 }
 
 /** Sets `remoteAddress`, `remoteFamily` and `remotePort`. Without it they name the next hop. */

@@ -82,11 +82,20 @@ export function startEarly(request: UndiciRequest, onAbort: Abort): void {
   const start = inside[name];
   if (!start || startedEarly.has(request) || !(inside.onResponseError ?? inside.onError)) return;
   startedEarly.add(request);
+  let isAborted = false;
   inside[name] = (real: Abort): void => {
     startedEarly.delete(request);
     realAborts.set(request, real);
+    if (isAborted) real();
   };
-  start.call(request, (reason) => (realAborts.get(request) ?? onAbort)(reason), null);
+  const abort: Abort = (reason) => {
+    const real = realAborts.get(request);
+    if (real) real(reason);
+    // Only undici can make its error for an abort without a reason, so that one waits for the connection as usual.
+    else if (reason === undefined) isAborted = true;
+    else onAbort(reason);
+  };
+  start.call(request, abort, null);
 }
 
 /** Ends a request that {@link startEarly} has started. Its client skips it when its turn comes. */

@@ -15,8 +15,10 @@ const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
 const SEMICOLON_LIST = /^[^@]*$|@[\w.:[\]-]+:\d+\/?\s*;|^(direct\s*;|(proxy|https?|socks[45]?)\s)/i;
 /** An entry that ends in its password, as `host:port:user:password` does. */
 const LOGIN_LAST = /(?:^|[\s,;>])(?:\w+:\/\/)?(?![\da-f:]+$)[\w.-]+:\d{1,5}:[^\s:@]+:[^\s@]*$/i;
-/** The start of text that can only be a further entry. */
-const NEXT_ENTRY = /^(?:\s|$|direct\b|\w+:\/\/|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/i;
+/** The start of text that can only be a further entry: `direct`, a URL, or another `host:port:user:password`. */
+const NEXT_ENTRY = /^\s*(?:direct\s*(?:$|[,;])|\w+:\/\/|[\w.-]+:\d{1,5}:[^\s:@]+:)/i;
+/** The start of text that may be a further entry, or more of a password. */
+const DOUBTFUL_ENTRY = /^(?:\s+\S|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/;
 
 /** The proxies to pass, in order. Empty means direct. */
 export type Route = readonly ProxyServer[];
@@ -61,8 +63,8 @@ function parseList(text: string, setting: string): Route[] {
       'it starts with the name of a setting; give only the value, as in http://host:port',
     );
   const list = /^(?:return\s*)?(["'])(.*)\1\s*;?$/.exec(text)?.[2] ?? text;
-  const routes = split(list, ',')
-    .flatMap((part) => (SEMICOLON_LIST.test(part) ? split(part, ';') : [part]))
+  const routes = split(list, ',', setting)
+    .flatMap((part) => (SEMICOLON_LIST.test(part) ? split(part, ';', setting) : [part]))
     .filter((entry) => entry !== '')
     .map((entry) => parseRoute(entry, setting));
   if (routes.length === 0) throw configError(setting, 'it names no proxy; write http://host:port, or direct');
@@ -87,7 +89,7 @@ function parseSchemes(text: string, setting: string): Map<string, Route> {
 
 function parseRoute(entry: string, setting: string): Route {
   if (/^direct(:\/\/)?$/i.test(entry)) return [];
-  return split(entry, '>').map((hop) => {
+  return split(entry, '>', setting).map((hop) => {
     if (/^(direct|system|wpad|pac\+.*)$/is.test(hop)) {
       throw configError(
         setting,
@@ -101,9 +103,10 @@ function parseRoute(entry: string, setting: string): Route {
 /**
  * Splits text at each separator that is not in a password.
  * A separator belongs to a password if an `@` follows with no space or scheme between, unless what precedes
- * it is a whole `user:password@host:port`. After `host:port:user:password` it does unless a proxy plainly follows.
+ * it is a whole `user:password@host:port`. After `host:port:user:password` it does unless a proxy plainly follows, and
+ * where both readings are likely the value is refused: a wrong guess would print a part of the password as a host.
  */
-function split(text: string, separator: string): string[] {
+function split(text: string, separator: string, setting: string): string[] {
   const pieces: string[] = [];
   let start = 0;
   for (let at = text.indexOf(separator); at !== -1; at = text.indexOf(separator, at + 1)) {
@@ -111,7 +114,12 @@ function split(text: string, separator: string): string[] {
     const ahead = /^[^\s@]*@/.exec(text.slice(at + 1))?.[0];
     const isOpenLogin = /^[^@]*:\S*$/.test(piece) && !/@[\w.:[\]-]+:\d+\/?$/.test(piece);
     if (isOpenLogin && ahead !== undefined && !ahead.includes('://')) continue;
-    if (LOGIN_LAST.test(piece) && !NEXT_ENTRY.test(text.slice(at + 1))) continue;
+    const rest = text.slice(at + 1);
+    if (LOGIN_LAST.test(piece) && rest.trim() !== '' && !NEXT_ENTRY.test(rest)) {
+      if (!DOUBTFUL_ENTRY.test(rest)) continue;
+      const remedy = 'start the next proxy with http://, or put the login in PROXYWIDE_AUTH';
+      throw configError(setting, `it is not clear where a password ends; ${remedy}`);
+    }
     pieces.push(clean(piece));
     start = at + 1;
   }
@@ -172,7 +180,7 @@ export function parseProxyUrl(value: string, setting: string): ProxyServer {
   }
 
   const rest = text.slice(prefix?.[0].length ?? 0);
-  if (hasLoginLast(rest)) throw invalid(`its login seems to follow the host; ${SPELLING}`);
+  if (hasLoginLast(rest, prefix !== null)) throw invalid(`its login seems to follow the host; ${SPELLING}`);
   const at = rest.lastIndexOf('@');
   const [hostPort = '', ...path] = rest.slice(at + 1).split('/');
   if (/\.(pac|dat)(\?|$)/i.test(path.at(-1) ?? '')) {
@@ -219,7 +227,10 @@ function withLoginFirst(text: string): string {
 }
 
 /** Whether text is `host:port@user:password` or the like, of which a part of the password would pass for a host. */
-function hasLoginLast(text: string): boolean {
+function hasLoginLast(text: string, hasScheme: boolean): boolean {
+  // In a whole URL, a first word without a dot is a user, whose password may start with digits.
+  const listedHost = /^([\w.-]+):\d{1,5}:[^:@]+:.*@/s.exec(text)?.[1];
+  if (listedHost !== undefined && (!hasScheme || listedHost.includes('.'))) return true;
   const endsInPort = /@[^@]+:\d{1,5}\/?$/.test(text);
   if (!endsInPort) return /^[\w-]+\.[\w.-]+:\d{2,5}\/?[@:\s][^:]+:.*@/.test(text);
   return /^(\d+\.\d+\.\d+\.\d+:\d{2,5}|[\w-]+\.[\w.-]+:(80|1080|3128|8080))@[^.:@]+:\d+$/.test(text);

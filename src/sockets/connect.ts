@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { reportError } from '../common/events';
+import { setDialledHost } from '../internals/socket';
 import { openTunnel } from '../proxy/tunnel/route';
 import { ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
@@ -50,6 +51,7 @@ export async function connectTo(router: Router, target: Target, signal?: AbortSi
   const setup = new ConnectionSetup({ settings: router.settings, target });
   announce(target, routing);
   const socket = await runSetup(setup, signal, () => openTunnel(setup, routing));
+  setDialledHost(socket, target.host);
   // Its `end` has passed, so `close` is left to tell the caller.
   if (socket.readableEnded) socket.end();
   return socket.off('error', ignore);

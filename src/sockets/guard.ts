@@ -85,7 +85,10 @@ export class SocketGuard implements Guard {
     );
   }
 
-  /** Looks the host up as Node would. An unknown name gives no address, since the proxy may yet know it. */
+  /**
+   * Looks the host up as Node would. A name that this machine does not know gives no address, since the proxy may
+   * yet know it. If the machine knows it and the client's `lookup` says otherwise, that is a refusal.
+   */
   #lookUp(host: string): Promise<LookupAddress[]> {
     const { lookup, hints, localAddress, autoSelectFamily } = this.options;
     const family =
@@ -96,11 +99,17 @@ export class SocketGuard implements Guard {
     const question = { family, hints: hints || defaultHints, ...(all ? { all } : {}) };
     this.isLookingUp = true;
     return new Promise((resolve, reject) => {
-      (lookup ?? systemLookup)(host, question, (error, answer, answerFamily = 0) => {
+      const conclude = (refusal?: Error): void => {
         this.isLookingUp = false;
-        if (error && UNKNOWN_NAME.test(codeOf(error) ?? '')) return resolve([]);
-        if (error) this.#socket.emit('lookup', error, undefined, undefined, host);
-        if (error) return reject(error);
+        if (!refusal) return resolve([]);
+        this.#socket.emit('lookup', refusal, undefined, undefined, host);
+        reject(refusal);
+      };
+      (lookup ?? systemLookup)(host, question, (error, answer, answerFamily = 0) => {
+        if (error && !UNKNOWN_NAME.test(codeOf(error) ?? '')) return conclude(error);
+        if (error && (lookup ?? systemLookup) === systemLookup) return conclude();
+        if (error) return systemLookup(host, (unknown) => conclude(unknown ? undefined : error));
+        this.isLookingUp = false;
         const found = Array.isArray(answer) ? answer : [{ address: answer, family: answerFamily }];
         const valid = found.filter((each) => isIP(each?.address) !== 0);
         return valid.length > 0 ? resolve(valid) : reject(invalidAddress(found[0]?.address));

@@ -54,7 +54,10 @@ const WITHHELD = 'withheld://';
 /** The variables of ours by which a child gets the settings that its environment does not give it. */
 function settingsFor(parent: Parent, env: Environment, isWanted: boolean): Environment {
   const run = readVariable(env, RUN_VARIABLE) ?? rawVariable(RUN_VARIABLE);
-  return { [INHERITED_VARIABLE]: inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
+  const ours = { [INHERITED_VARIABLE]: inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
+  // Under `run`, `no_proxy` is kept out of this process's listing for axios's sake. Tools such as wget read no other.
+  const hasLostCopy = run !== undefined && readVariable(env, 'no_proxy') === undefined;
+  return hasLostCopy ? { ...ours, no_proxy: readVariable(env, 'NO_PROXY') } : ours;
 }
 
 /** Passwords go only to a child whose environment has the variable already: its parent did not leave them out. */

@@ -4,6 +4,7 @@ import { codeOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import type { Undo } from '../../common/patch';
 import { type Environment, readVariable, withVariables } from '../../settings/variables';
+import { wouldEndOverProxy } from '../compat/built-in-proxy';
 import { type Parent, prepareChild } from './prepare';
 
 let isStarting = false;
@@ -14,7 +15,9 @@ export function startWorker(
   options: WorkerOptions | undefined,
   create: (options?: WorkerOptions) => object,
 ): object {
-  const attempts = typeof options === 'object' || options === undefined ? changesToTry(parent, options) : [];
+  // Our own threads, such as the one for PAC scripts, make no requests.
+  const isRouted = options === undefined || (Object(options) === options && !String(options.name).startsWith('proxywide '));
+  const attempts = isRouted ? withoutBuiltInProxy(changesToTry(parent, options), options) : [];
   isStarting = true;
   try {
     for (const changes of attempts) {
@@ -39,8 +42,6 @@ function withChanges(options: WorkerOptions | undefined, changes: WorkerOptions)
 
 /** Ways to give a worker the preload, best first. It reads `NODE_OPTIONS` only with its own `env` or `execArgv`. */
 function changesToTry(parent: Parent, options: WorkerOptions | undefined): WorkerOptions[] {
-  // Our own threads, such as the one for PAC scripts, make no requests.
-  if (options === null || String(options?.name).startsWith('proxywide ')) return [];
   const { env: given, execArgv } = options ?? (Object.create(null) as WorkerOptions);
   const inheritsPreload = parent.preloaded || execArgv !== undefined;
   const ownExecArgv = [{ execArgv: process.execArgv }, { execArgv: [] }];
@@ -59,6 +60,21 @@ function changesToTry(parent: Parent, options: WorkerOptions | undefined): Worke
   if (Object.keys(changes).length === 0 && (isOwn || inheritsPreload)) return [];
   const routed = { env: withVariables(env, changes) };
   return isOwn || inheritsPreload ? [routed] : [routed, ...ownExecArgv];
+}
+
+/**
+ * Turns Node's own proxy support off in a worker whose variables it cannot read, such as a SOCKS URL. There it starts
+ * before any preload, and would end the worker.
+ */
+function withoutBuiltInProxy(attempts: WorkerOptions[], options: WorkerOptions | undefined): WorkerOptions[] {
+  const { env: given, execArgv = process.execArgv } = options ?? (Object.create(null) as WorkerOptions);
+  const env = typeof given === 'object' && given !== null ? given : process.env;
+  if (!Array.isArray(execArgv) || !wouldEndOverProxy(env, execArgv)) return attempts;
+  const off = '--no-use-env-proxy';
+  return (attempts.length > 0 ? attempts : [{}]).flatMap((changes) => [
+    { ...changes, execArgv: [...(changes.execArgv ?? execArgv), off] },
+    { ...changes, execArgv: [off] },
+  ]);
 }
 
 /** Warns of workers that are made with a `Worker` class that was taken before we wrapped it. */

@@ -7,6 +7,17 @@ import { optionsOf, removeBuiltInProxy } from '../../internals/http';
 
 const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
 
+function isBuiltInProxyOn(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
+  const isAsked = env.NODE_USE_ENV_PROXY === '1' || `${env.NODE_OPTIONS} ${execArgv.join(' ')}`.includes('--use-env-proxy');
+  return isAsked && process.allowedNodeEnvironmentFlags.has('--use-env-proxy');
+}
+
+/** Whether Node's own support would be on in such a thread, and meet a value that is no HTTP proxy's URL. */
+export function wouldEndOverProxy(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
+  const isUnreadable = (value?: string): unknown => value && !(/^https?:\/\/[^/]*\/?$/.test(value) && URL.canParse(value));
+  return isBuiltInProxyOn(env, execArgv) && READ_BY_NODE.some((name) => isUnreadable(env[name]));
+}
+
 /**
  * Under `NODE_USE_ENV_PROXY=1` Node sets up its own support just after the preloads, and ends the process
  * over a value that it cannot read, such as a SOCKS or PAC URL. For that moment it is shown no variables.
@@ -14,9 +25,7 @@ const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
  */
 export function holdBackBuiltInProxy(): (() => void) | undefined {
   const { env } = process;
-  const flags = `${env.NODE_OPTIONS} ${process.execArgv.join(' ')}`;
-  if (env.NODE_USE_ENV_PROXY !== '1' && !flags.includes('--use-env-proxy')) return undefined;
-  if (!process.allowedNodeEnvironmentFlags.has('--use-env-proxy')) return undefined;
+  if (!isBuiltInProxyOn(env, process.execArgv)) return undefined;
 
   // The global agents keep the object that they are given when their modules load.
   const forAgents = { ...env };

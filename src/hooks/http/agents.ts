@@ -138,7 +138,7 @@ class AgentRouter {
     }
 
     const { router } = this.#context;
-    const dial = dialContextOf(router, request, addressIn(options));
+    const dial = dialContextOf(router, request, addressIn(options, agent));
     if (decidesBeforePool(dial.routing, dial.target) && poolsAsNodeDoes(agent)) {
       loadAwaitDecision().awaitDecision(router.settings, request, dial, (decided) =>
         this.#enter(agent, addRequest, request, options, decided),

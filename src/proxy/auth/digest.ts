@@ -1,4 +1,4 @@
-import { createHash, randomBytes } from 'node:crypto';
+import { createHash, createHmac, randomBytes } from 'node:crypto';
 import type { Login } from '../../settings/login';
 import type { Challenge, Handshake, RequestLine } from './challenges';
 
@@ -9,6 +9,8 @@ const HASHES = new Map([
 ]);
 
 const PARAMS = ['realm', 'nonce', 'opaque', 'qop', 'algorithm', 'userhash'];
+
+const SESSION_SEED = randomBytes(16);
 
 const nonceCounts = new WeakMap<Challenge, number>();
 
@@ -25,7 +27,7 @@ export function digestHeader(
   challenge: Challenge,
   login: Login,
   { method, uri }: RequestLine,
-  cnonce = randomBytes(16).toString('hex'),
+  cnonce = clientNonceFor(challenge),
 ): string {
   const obstacle = obstacleIn(challenge);
   if (obstacle) throw new Error(obstacle);
@@ -60,6 +62,12 @@ export function digestHeader(
     hidesUser && 'userhash=true',
   ];
   return `Digest ${fields.filter(Boolean).join(', ')}`;
+}
+
+/** A `-sess` proxy makes its session key once for each nonce (RFC 2617, 3.2.2.2), so ours must stay the same for it. */
+function clientNonceFor({ params }: Challenge): string {
+  if (!/-sess$/i.test(params.get('algorithm') ?? '')) return randomBytes(16).toString('hex');
+  return createHmac('sha256', SESSION_SEED).update(params.get('nonce') ?? '').digest('hex').slice(0, 32);
 }
 
 function hashFor({ params }: Challenge): string | undefined {

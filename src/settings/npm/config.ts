@@ -1,6 +1,6 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { dirname, join, relative, resolve, sep } from 'node:path';
+import { delimiter, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { parse } from 'ini';
 import { attempt } from '../../common/attempt';
 import { codeOf } from '../../common/errors';
@@ -29,7 +29,7 @@ export class NpmConfig {
     const cwd = attempt(() => process.cwd());
     if (cwd !== undefined) this.#layers.push(fileLayer(join(projectFolder(cwd), '.npmrc')));
     this.#layers.push(fileLayer(pathFor('userconfig') ?? join(homeFolder(), '.npmrc')));
-    const prefix = pathFor('prefix') ?? (rawVariable('PREFIX') || nodePrefix());
+    const prefix = pathFor('prefix') ?? (rawVariable('PREFIX') || join(stagingRoot(), nodePrefix()));
     this.#layers.push(fileLayer(pathFor('globalconfig') ?? join(prefix, 'etc', 'npmrc')), builtIn);
   }
 
@@ -96,14 +96,31 @@ function fillIn(whole: string, backslashes: string, name: string, optional: stri
   return '\\'.repeat(backslashes.length >> 1) + value;
 }
 
+/** `DESTDIR`, which npm puts before Node's prefix outside Windows. */
+function stagingRoot(): string {
+  return process.platform === 'win32' ? '' : (rawVariable('DESTDIR') ?? '');
+}
+
 function nodePrefix(): string {
   const folder = dirname(process.execPath);
   return process.platform === 'win32' ? folder : dirname(folder);
 }
 
-/** The file of the npm that came with this Node. On Windows it moves the prefix to `%APPDATA%`. */
+/**
+ * npm's own file, in the folder of the npm that is beside this Node, or else on the PATH. On Windows it moves the
+ * prefix to `%APPDATA%`, and Debian's names `/etc/npmrc` as the global file.
+ */
 function builtInPath(): string {
-  return join(nodePrefix(), process.platform === 'win32' ? '' : 'lib', 'node_modules', 'npm', 'npmrc');
+  const folders = [dirname(process.execPath), ...(rawVariable('PATH') ?? '').split(delimiter).filter(isAbsolute)];
+  const usual = join(nodePrefix(), process.platform === 'win32' ? '' : 'lib', 'node_modules', 'npm');
+  const found = folders.flatMap((folder, at) => [linkedNpmIn(folder), at === 0 ? usual : join(folder, 'node_modules', 'npm')]);
+  return join(found.find((folder) => folder && existsSync(folder)) ?? usual, 'npmrc');
+}
+
+/** The package that a link named `npm` in this folder leads to. A version manager's shim leads to none. */
+function linkedNpmIn(folder: string): string | undefined {
+  const script = attempt(() => realpathSync(join(folder, 'npm')));
+  return script?.endsWith(join('bin', 'npm-cli.js')) ? dirname(dirname(script)) : undefined;
 }
 
 /** The user's home folder, or `/` for a user without an account, as in some containers. */

@@ -30,9 +30,10 @@ const twins = new WeakMap<SecureContext, { extra: string[]; twin: SecureContext 
  * A `ca` setting that cannot be read is reported when the socket connects.
  */
 export function trusting(create: CreateContext, settingsOf: () => Settings): CreateContext {
-  const shared = new WeakMap<object, BoundedMap<string, SecureContext>>();
+  const shared = new WeakMap<object, { defaults: unknown; contexts: BoundedMap<string, SecureContext> }>();
   return (options = {}) => {
     const fields = { __proto__: null, ...options } as Record<string, unknown>;
+    if (Symbol.for('proxywide.ownContext') in fields) return create(options);
     const hasIdentity = IDENTITY.some((name) => fields[name]);
     // `tls.connect()` always sets these two, and Node gives a server's own context a session ID context.
     const isForConnect = fields.minDHSize !== undefined && fields.checkServerIdentity !== undefined;
@@ -47,8 +48,10 @@ export function trusting(create: CreateContext, settingsOf: () => Settings): Cre
       loadStore().contextTrusting(create, { ...options, singleUse: false } as ConnectionOptions, extra);
     // A store takes milliseconds to fill, so connections share contexts.
     if (!isForConnect || hasIdentity) return make();
-    if (!shared.has(extra)) shared.set(extra, new BoundedMap(8));
-    const contexts = shared.get(extra) as BoundedMap<string, SecureContext>;
+    const defaults = defaultTrust();
+    const known = shared.get(extra);
+    const contexts = known && known.defaults === defaults ? known.contexts : new BoundedMap<string, SecureContext>(8);
+    shared.set(extra, { defaults, contexts });
     const key = JSON.stringify(TUNING.map((name) => fields[name]));
     return contexts.get(key) ?? contexts.set(key, make());
   };
@@ -63,6 +66,12 @@ export function forClient(argument: unknown, create: CreateContext, settings: Se
   if (twins.get(context)?.extra !== extra)
     twins.set(context, { extra, twin: loadStore().contextTrusting(create, options, extra) });
   return { ...(argument as object), secureContext: twins.get(context)?.twin };
+}
+
+/** Stands for Node's default trust. It is another object after each `tls.setDefaultCACertificates()`. */
+export function defaultTrust(): unknown {
+  const tls = require('node:tls') as typeof import('node:tls');
+  return 'setDefaultCACertificates' in tls ? tls.getCACertificates('default') : undefined;
 }
 
 function readable(settings: Settings): string[] | undefined {

@@ -3,6 +3,9 @@ import type { ConnectionOptions } from 'node:tls';
 import { codeOf, messageOf } from '../../common/errors';
 import type { Settings } from '../settings';
 
+/** The emitters whose errors get a remedy already. */
+const watched = new WeakSet<EventEmitter>();
+
 /**
  * Adds the remedy to a TLS error of the kind that an inspecting proxy causes, once. The error keeps Node's
  * code, and any other value is left as it is. `options` are the client's TLS options, where they are known.
@@ -19,6 +22,8 @@ export function nameTrustRemedyOn(
   settings: Settings,
   options?: ConnectionOptions,
 ): void {
+  if (watched.has(emitter)) return;
+  watched.add(emitter);
   emitter.on(errorMonitor, (error) => addTrustRemedy(error, settings, options));
 }
 

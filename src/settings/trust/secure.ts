@@ -2,13 +2,16 @@ import { type Socket, isIP } from 'node:net';
 import tls from 'node:tls';
 import { lazy } from '../../common/lazy';
 import { assertQuiescent } from '../../common/quiescence';
+import { defaultTrust } from './contexts';
 
 export { isUnknownIssuer, trustRemedy } from './remedy';
 
 const loadStore = lazy(() => require('./store') as typeof import('./store'));
 
 const NO_EXTRA: readonly string[] = [];
-const contexts = new WeakMap<object, WeakMap<object, tls.SecureContext>>();
+let contexts = new WeakMap<object, WeakMap<object, tls.SecureContext>>();
+/** The default trust under which those were made. */
+let defaults: unknown;
 
 /**
  * Starts TLS to `host` on a quiescent socket. `extra` certificates add to the default trust, unless
@@ -22,6 +25,8 @@ export function secure(
   session?: Buffer,
 ): tls.TLSSocket {
   assertQuiescent(socket);
+  if (defaults !== defaultTrust()) contexts = new WeakMap();
+  defaults = defaultTrust();
   const byOptions = contexts.get(extra) ?? new WeakMap<object, tls.SecureContext>();
   const secureContext = options.secureContext ?? byOptions.get(options) ?? makeContext(options, extra);
   contexts.set(extra, byOptions.set(options, secureContext));

@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto';
-import type { ConnectionOptions, SecureContext } from 'node:tls';
+import tls, { type ConnectionOptions, type SecureContext } from 'node:tls';
 import { addToStore } from '../../internals/secure-context';
 import { defaultCertificates, isFromSystemStore, nodeExtraCertificates } from './certificates';
 import { toPem } from './formats';
@@ -19,9 +19,11 @@ export function contextTrusting(
 ): SecureContext {
   const anchors = anchored.get(extra) ?? withAnchors(extra);
   anchored.set(extra, anchors);
-  const context = create(options);
-  // Older Node starts the new store without what NODE_EXTRA_CA_CERTS added.
-  if (addToStore(context, [...anchors, ...nodeExtraCertificates()])) return context;
+  // The mark asks our own patch, if `create` is that, for a context that nobody shares.
+  const context = create({ ...options, [Symbol.for('proxywide.ownContext')]: true });
+  // Older Node starts the new store without what NODE_EXTRA_CA_CERTS added. Newer lets a program drop those.
+  const lost = 'setDefaultCACertificates' in tls ? [] : nodeExtraCertificates();
+  if (addToStore(context, [...anchors, ...lost])) return context;
   return create({ ...options, ca: [...anchors, ...defaultCertificates()] });
 }
 

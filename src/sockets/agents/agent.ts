@@ -56,7 +56,7 @@ class RoutingAgent extends https.Agent {
       }
       if (!request.reusedSocket) this.#pools.remember(request, dial);
     };
-    const dial = dialContextOf(this.#router, request, addressIn(options));
+    const dial = dialContextOf(this.#router, request, addressIn(options, this));
     if (decidesBeforePool(dial.routing, dial.target))
       return awaitDecision(this.#router.settings, request, dial, add);
     if (!dial.toProxy) announce(dial.target, dial.routing);

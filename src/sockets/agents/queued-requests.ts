@@ -41,20 +41,16 @@ export class QueuedRequests {
     const done = (): void => void this.#dials.delete(socket.off('connect', done).off('close', done));
     this.#dials.add(socket.on('connect', done).on('close', done));
 
-    const fresh = this.#fresh.splice(0).filter(awaitsConnection);
-    // undici dials in the same tick for a request without a streamed body, so this dial is for the last.
-    const last = fresh.at(-1);
-    const owner = last && (last.body === null || Buffer.isBuffer(last.body)) ? last : undefined;
-    for (const request of fresh) this.#watch(request, request === owner ? socket : undefined);
+    for (const request of this.#fresh.splice(0).filter(awaitsConnection)) this.#watch(request);
   }
 
-  #watch(request: UndiciRequest, dial: Socket | undefined): void {
+  #watch(request: UndiciRequest): void {
     this.#watched.add(request);
     if (!hasUndicisHandler(request)) return;
     const abort = (reason: unknown): void => {
       // Not from within the handler's start, nor from within undici's dial.
       process.nextTick(failRequest, request, reason);
-      setImmediate(() => this.#closeUnwanted(dial, reason));
+      setImmediate(() => this.#closeUnwanted(reason));
     };
     try {
       startEarly(request, abort);
@@ -63,12 +59,9 @@ export class QueuedRequests {
     }
   }
 
-  /** A dial that fails takes its client's whole queue with it, so one that others may need is left alone. */
-  #closeUnwanted(dial: Socket | undefined, cause: unknown): void {
-    this.sweep();
-    const waiting = this.#fresh.length + this.#watched.size;
-    const spare = dial && this.#dials.has(dial) && this.#dials.size > waiting ? [dial] : [];
-    for (const socket of waiting === 0 ? this.#dials : spare)
-      socket.destroy(new Error('Request aborted', { cause }));
+  /** A dial that fails takes its client's whole queue with it, so they are closed only once no request waits. */
+  #closeUnwanted(cause: unknown): void {
+    if (this.latest) return;
+    for (const socket of this.#dials) socket.destroy(new Error('Request aborted', { cause }));
   }
 }

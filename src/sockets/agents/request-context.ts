@@ -1,6 +1,6 @@
-import type { ClientRequest, RequestOptions } from 'node:http';
+import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import { loadHttp, loadHttps } from '../../common/lazy';
-import { agentOf } from '../../internals/http';
+import { agentOf, optionsOf } from '../../internals/http';
 import { OWN_PROXY, type Routing, direct, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf } from '../../routing/target';
@@ -8,10 +8,14 @@ import type { Address } from '../../settings/host';
 import { speaksHttp } from '../../settings/proxy-setting';
 import { type DialContext, isProxyRequest } from '../dial-context';
 
-const SPARED = direct('the request has its own agent, and forceGlobalAgent is false');
+export const SPARED = direct('the request has its own agent, and forceGlobalAgent is false');
 
-export function addressIn(options: RequestOptions): Address {
-  return { host: options.host || 'localhost', port: Number(options.port) };
+/** Where a request's options lead. In Node's agents, those that the agent was made with outrank them. */
+export function addressIn(options: RequestOptions, agent?: Agent): Address {
+  const own = optionsOf(agent);
+  const { host } = own && 'host' in own ? own : options;
+  const { port } = own && 'port' in own ? own : options;
+  return { host: host || 'localhost', port: Number(port) };
 }
 
 /** Routes a request of Node's HTTP client. Libraries also hand an agent objects that only resemble one. */
