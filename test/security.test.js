@@ -336,3 +336,98 @@ test.each([
   // As a client's, the same context does trust it.
   expect([isAuthorized, reachesPrivate]).toEqual([false, true]);
 });
+
+test.each([
+  ['another proxy', 'company', false],
+  ['the same proxy', 'tenant', true],
+  ['no proxy', undefined, true],
+])(
+  "where the environment names %s, a client's own proxy gets its secrets: %#",
+  async (_, named, getsThem) => {
+    const origin = await startOrigin();
+    const proxies = { company: await startProxy(), tenant: await startProxy({ login: 'ada:secret' }) };
+    const codes = await inResidentChild(
+      async ({ http, failure, proxywide }, { urls, proxy }) => {
+        const [agent, dispatcher] = [
+          proxywide.createAgent({ proxy }),
+          proxywide.createDispatcher({ proxy: () => proxy }),
+        ];
+        const outcomes = [
+          await failure(http(urls.http, { agent })),
+          await failure(http(urls.https, { agent })),
+          await failure(dispatcher.request({ origin: urls.https, path: '/', method: 'HEAD' }).then(() => {})),
+          await failure(proxywide.connect({ ...urls.tcp, proxy }).then((socket) => void socket.destroy())),
+        ];
+        await Promise.all([agent.destroy(), dispatcher.destroy()]);
+        return outcomes.map(({ code }) => code ?? 'served');
+      },
+      {
+        env: {
+          ALL_PROXY: proxies[named]?.bare ?? '',
+          PROXYWIDE_AUTH: 'ada:secret',
+          PROXYWIDE_HEADERS: 'X-Key: k',
+        },
+        input: { urls: origin.urls, proxy: proxies.tenant.bare },
+      },
+    );
+    expect(codes).toEqual(Array(4).fill(getsThem ? 'served' : 'ERR_PROXY_AUTH'));
+    const sent = (name) => proxies.tenant.seen.some(({ headers }) => name in headers);
+    expect([sent('proxy-authorization'), sent('x-key')]).toEqual([getsThem, getsThem]);
+  },
+);
+
+test.each([
+  ['localhost', 'ENOTFOUND', 0],
+  ['origin.test', 200, 1],
+])('a lookup that calls %s unknown ends with %s', async (name, expected, proxied) => {
+  const [origin, proxy] = [await startOrigin({ name }), await startProxy()];
+  const outcome = await inResidentChild(
+    async ({ http, failure }, url) => {
+      const lookup = (_, __, done) =>
+        done(Object.assign(new Error('no public address'), { code: 'ENOTFOUND' }));
+      const { code, unexpected } = await failure(http(url, { lookup, agent: false }));
+      return code ?? unexpected.status;
+    },
+    { env: { ALL_PROXY: proxy.url, NO_PROXY }, input: origin.http },
+  );
+  expect([outcome, proxy.seen.length]).toEqual([expected, proxied]);
+});
+
+test('TLS on a routed socket verifies the name or address that was dialled', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const verified = await inResidentChild(
+    async ({ proxywide }, port) => {
+      const [net, tls, { once }] = [require('node:net'), require('node:tls'), require('node:events')];
+      const names = [];
+      const secure = async (socket) => {
+        const secured = tls.connect({ socket, checkServerIdentity: (name) => void names.push(name) });
+        await once(secured, 'secureConnect');
+        secured.destroy();
+      };
+      for (const host of ['127.0.0.1', 'origin.test']) {
+        const connected = net.connect(port, host);
+        await once(connected, 'connect').then(() => secure(connected));
+        await secure(net.connect(port, host));
+        await secure(await proxywide.connect({ host, port }));
+      }
+      return names;
+    },
+    { env: { ALL_PROXY: proxy.url, NO_PROXY, PROXYWIDE_SOCKETS: 'route' }, input: origin.ports.https },
+  );
+  expect(verified).toEqual([...Array(3).fill('127.0.0.1'), ...Array(3).fill('origin.test')]);
+});
+
+test("an agent's own `ca` does not widen the trust of the rest of the process", async () => {
+  const [origin, proxy] = [await startOrigin({ cert: 'private' }), await startProxy()];
+  const outcomes = await inResidentChild(
+    async ({ http, failure, proxywide }, { url, ca }) => {
+      const own = await http(url, { agent: proxywide.createAgent({ ca, keepAlive: false }) });
+      return [own.status, (await failure(http(url, { agent: false }))).code];
+    },
+    {
+      env: { ALL_PROXY: proxy.url, PROXYWIDE_CA: certificatePath('ca') },
+      input: { url: origin.https, ca: certificatePath('private-ca') },
+    },
+  );
+  expect(outcomes).toEqual([200, 'UNABLE_TO_VERIFY_LEAF_SIGNATURE']);
+});

@@ -6,6 +6,7 @@
 const fs = require('node:fs');
 const path = require('node:path');
 const esbuild = require('esbuild');
+const LAYERS = require('../layers');
 const { BANNER, writeBundle } = require('./options');
 const { inlinePacEngine } = require('./pac-engine');
 
@@ -61,7 +62,8 @@ function assignChunks(modules) {
       if (edge.kind === 'import-statement' && !seen.has(edge.path)) reach(edge.path, seen.add(edge.path));
     return seen.size;
   };
-  for (const file of required.sort((a, b) => reach(a) - reach(b)))
+  const depth = (file) => LAYERS.indexOf(file.split('/')[1]);
+  for (const file of required.sort((a, b) => depth(b) - depth(a) || reach(a) - reach(b)))
     claim(file, file.slice('src/'.length, -'.ts'.length).replaceAll('/', '-'));
   return owners;
 }

@@ -6,7 +6,7 @@ const esbuild = require('esbuild');
 const BANNER = `'use strict';
 try { require('node:events'); } catch { globalThis.require = process.getBuiltinModule; }`;
 
-/** Names are kept for the sake of stack traces. White space goes, since Node's time to read a file grows with its size. */
+/** White space goes, since Node's time to read a file grows with its size. */
 const COMMON = {
   bundle: true,
   platform: 'node',
@@ -23,7 +23,9 @@ async function writeBundle(options) {
   const mended = text.replace(/for\(var (\w+) in all\)/, 'for(var $1 of Object.keys(all))');
   if (mended === text && text.includes('__export='))
     throw new Error("esbuild's __export has changed its form");
-  fs.writeFileSync(path, mended);
+  // Local and private names go too. Without a format, those at the top level stay, for the sake of stack traces.
+  const { target, lineLimit } = COMMON;
+  fs.writeFileSync(path, (await esbuild.transform(mended, { minify: true, target, lineLimit })).code);
 }
 
 module.exports = { BANNER, writeBundle };

@@ -3,22 +3,9 @@
 const fs = require('node:fs');
 const path = require('node:path');
 const { preProcessFile } = require('typescript');
+const LAYERS = require('../layers');
 
 const SOURCE = path.join(__dirname, '..', '..', 'src');
-
-/** Each may import only from those that come after it. */
-const LAYERS = [
-  'entries',
-  'cli',
-  'bootstrap.ts',
-  'hooks',
-  'sockets',
-  'proxy',
-  'routing',
-  'settings',
-  'internals',
-  'common',
-];
 
 /** The names that Node documents for whoever implements a stream. Any other with an underscore is private. */
 const STREAM_METHODS = /^(_read|_write|_writev|_final|_destroy|_construct|_transform|_flush|__proto__)$/;

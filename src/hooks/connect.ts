@@ -56,6 +56,7 @@ class Interceptor {
     const { router, pendingRequests } = this.#context;
     const secure = isTls(socket);
     const dial = identify(this.#context, { address, options, secure }, this.#passthroughs);
+    if (!dial) this.#context.leftAlone.set(socket, address);
     if (!dial || this.#passthroughs.defer(socket, address, dial)) return proceed();
 
     const finish = finisherFor(router, {

@@ -1,4 +1,5 @@
 import type { EventEmitter } from 'node:events';
+import type { Socket } from 'node:net';
 import { Sweeper } from '../common/timers';
 import type { Router } from '../routing/router';
 import { sameAddress } from '../routing/target';
@@ -7,7 +8,8 @@ import type { DialContext } from '../sockets/dial-context';
 
 /** What the hooks of one `bootstrap()` share. */
 export interface Context {
-  readonly router: Router;
+  /** After `stop()` it is one with no proxy, for as long as earlier requests need the hooks. */
+  router: Router;
   readonly pendingRequests: PendingRequests;
   /** Run before each request. Each must be cheap when it has nothing to do. */
   readonly beforeRequest: (() => void)[];
@@ -15,6 +17,10 @@ export interface Context {
   readonly beforeDial: (() => void)[];
   /** Run after the options have changed. */
   readonly afterConfigure: (() => void)[];
+  /** Each says whether a request that is to be proxied has yet to get its connection. */
+  readonly hasWaitingRequest: (() => boolean)[];
+  /** The sockets that were taken for other TCP than HTTP, and where each was dialled. */
+  readonly leftAlone: WeakMap<Socket, Address>;
   /** Whether any hook stands between a client and its dial. Without one, only Node's agents can be routed. */
   interceptsDials: boolean;
   /** Whether a request is seen as it enters one of Node's agents. */

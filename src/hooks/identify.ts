@@ -41,9 +41,14 @@ export function contextAt(context: Context, requested: DialContext, address: Add
   const target = { ...requested.target, ...address };
   // An address stands for the name that the agent has looked up. Any other host is where the request really goes.
   const { isIP } = loadNet();
-  const isLookedUp = isIP(address.host) && !isIP(requested.target.host) && requested.target.host !== 'localhost';
+  const isLookedUp =
+    isIP(address.host) && !isIP(requested.target.host) && requested.target.host !== 'localhost';
   const keepsRouting = isLookedUp || requested.routing === SPARED;
-  return { ...requested, target, routing: keepsRouting ? requested.routing : context.router.routingFor(target) };
+  return {
+    ...requested,
+    target,
+    routing: keepsRouting ? requested.routing : context.router.routingFor(target),
+  };
 }
 
 /** Whether a client that dials this address wants the configured proxy, so that its request is ours to route. */
@@ -72,7 +77,8 @@ function toProxy(address: Address): DialContext {
 function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   const hasProxy = router.settings.proxySources().length > 0;
   const client = hasProxy || isRouteObserved() ? httpClientOf(dial) : undefined;
-  if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 16))) return toProxy(dial.address);
+  if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 16)))
+    return toProxy(dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
   const routing = client
     ? router.routingFor(target)

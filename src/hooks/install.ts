@@ -1,8 +1,9 @@
 import { lazy } from '../common/lazy';
 import { type Undo, patch, undoAll } from '../common/patch';
+import { Sweeper } from '../common/timers';
 import { onLoad } from '../internals/builtin-load';
 import { foreignRuntime } from '../internals/release';
-import type { Router } from '../routing/router';
+import { Router } from '../routing/router';
 import { runContext } from '../settings/run-context';
 import type { Settings } from '../settings/settings';
 import { forClient, trusting } from '../settings/trust/contexts';
@@ -30,7 +31,7 @@ interface Hooks {
 
 export function installHooks(router: Router, launch: () => Launch): Hooks {
   if (!foreignRuntime)
-    return install(router, [hookUndici, hookOutsiders, (context): Undo => hookChildren(context, launch)]);
+    return install(router, [hookOutsiders, (context): Undo => hookChildren(context, launch)]);
 
   // Another runtime is left as it is until there is a proxy.
   const runtime = foreignRuntime;
@@ -55,26 +56,84 @@ function hookHttpOnLoad(context: Context): Undo {
   return onLoad(['http', 'https'], () => hookHttp(context));
 }
 
-function install(router: Router, runtimeHooks: Hook[]): Hooks {
+/** How often the hooks look whether they are still needed, once they have been stopped. */
+const FINISH_CHECK_MS = 50;
+
+/** The hooks that route requests. They stay after `stop()` while a request from before it waits for its connection. */
+interface RoutingHooks {
+  readonly context: Context;
+  readonly undo: Undo;
+}
+
+let finishing: RoutingHooks | undefined;
+
+const finishCheck = new Sweeper(FINISH_CHECK_MS, () => {
+  if (finishing?.context.hasWaitingRequest.some((waits) => waits())) return true;
+  finishing?.undo();
+  finishing = undefined;
+  return false;
+});
+
+function install(router: Router, otherHooks: Hook[]): Hooks {
+  const routing = resumeRouting(router) ?? installRouting(router);
+  const { context } = routing;
+  // The others go at once at `stop()`, and with them what they would do after a change.
+  const forOthers: Context = { ...context, afterConfigure: [] };
+  const undoOthers = runHooks(forOthers, otherHooks, routing.undo);
+  return {
+    refresh: () => runAll([...context.afterConfigure, ...forOthers.afterConfigure]),
+    undo(): void {
+      undoOthers();
+      if (!context.hasWaitingRequest.some((waits) => waits())) return routing.undo();
+      switchRouter(context, new Router(router.settings.stopped()));
+      finishing = routing;
+      finishCheck.start();
+    },
+  };
+}
+
+/** Takes up the hooks of an earlier `bootstrap()` that are still in place, with the requests that they know of. */
+function resumeRouting(router: Router): RoutingHooks | undefined {
+  const resumed = finishing;
+  finishing = undefined;
+  if (resumed) switchRouter(resumed.context, router);
+  return resumed;
+}
+
+function switchRouter(context: Context, router: Router): void {
+  context.router = router;
+  runAll(context.afterConfigure);
+}
+
+function installRouting(router: Router): RoutingHooks {
+  const pendingRequests = new PendingRequests();
   const context: Context = {
     router,
-    pendingRequests: new PendingRequests(),
+    pendingRequests,
     beforeRequest: [],
     beforeDial: [],
     afterConfigure: [],
+    hasWaitingRequest: [(): boolean => pendingRequests.any()],
+    leftAlone: new WeakMap(),
     interceptsDials: false,
     seesAgentRequests: false,
   };
-  const undos = [(): void => context.pendingRequests.clear()];
+  // In this order, since the first two tell the others what they can rely on.
+  const hooks = [hookConnectOnLoad, hookHttpOnLoad, hookTrust, ...(foreignRuntime ? [] : [hookUndici])];
+  return { context, undo: undoAll([(): void => pendingRequests.clear(), runHooks(context, hooks)]) };
+}
+
+/** Returns the undo of all the hooks. If one throws, those before it are undone, and then `onFailure` is called. */
+function runHooks(context: Context, hooks: Hook[], onFailure?: Undo): Undo {
+  const undos: Undo[] = [];
   try {
-    // In this order, since the first two tell the others what they can rely on.
-    for (const hook of [hookConnectOnLoad, hookHttpOnLoad, hookTrust, ...runtimeHooks])
-      undos.push(hook(context));
+    for (const hook of hooks) undos.push(hook(context));
   } catch (error) {
     undoAll(undos)();
+    onFailure?.();
     throw error;
   }
-  return { refresh: () => runAll(context.afterConfigure), undo: undoAll(undos) };
+  return undoAll(undos);
 }
 
 /** Helps the clients that read the proxy variables by themselves. */

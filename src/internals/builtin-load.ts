@@ -2,6 +2,15 @@ import { isSandboxed } from '../common/lazy';
 import { type Undo, undoAll } from '../common/patch';
 import { isOrdinaryNode } from './release';
 
+/** A callback that waits for an entry of the list. */
+interface Waiter {
+  readonly entry: string;
+  run(): void;
+}
+
+const waiters = new Set<Waiter>();
+let unwatch: Undo | undefined;
+
 /**
  * `process.moduleLoadList` (lib/internal/bootstrap/realm.js), to which Node appends each built-in module once
  * it has run, before the caller gets its exports. Without it, a module that we patch is loaded at start-up.
@@ -23,32 +32,43 @@ export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
   const entry = `NativeModule ${name}`;
   if (!list || list.includes(entry)) return use(false);
 
-  let waiting = true;
   let undo: Undo | undefined;
-  // Appending to an array looks for a setter on its prototype.
+  const waiter = { entry, run: (): void => void (undo = use(true)) };
+  waiters.add(waiter);
+  unwatch ??= watch(list);
+  return () => {
+    stopWaiting(waiter);
+    undo?.();
+  };
+}
+
+function stopWaiting(waiter: Waiter): void {
+  if (!waiters.delete(waiter) || waiters.size > 0) return;
+  unwatch?.();
+  unwatch = undefined;
+}
+
+/** Sees each entry as it is appended, since appending to an array looks for a setter on its prototype. */
+function watch(list: string[]): Undo {
   const before = Object.getPrototypeOf(list) as object;
+  let isWatching = true;
+  const set: ProxyHandler<object>['set'] = (target, key, value, receiver) => {
+    const done = Reflect.set(target, key, value, receiver);
+    for (const waiter of isWatching ? waiters : []) {
+      if (waiter.entry !== value) continue;
+      stopWaiting(waiter);
+      waiter.run();
+    }
+    return done;
+  };
   const watcher = new Proxy(
     Object.create(before) as object,
-    {
-      __proto__: null,
-      set(target, key, value, receiver): boolean {
-        const done = Reflect.set(target, key, value, receiver);
-        if (waiting && value === entry) {
-          stopWaiting();
-          undo = use(true);
-        }
-        return done;
-      },
-    } as ProxyHandler<object>,
+    { __proto__: null, set } as ProxyHandler<object>,
   );
-  const stopWaiting = (): void => {
-    waiting = false;
-    if (Object.getPrototypeOf(list) === watcher) Reflect.setPrototypeOf(list, before);
-  };
   Object.setPrototypeOf(list, watcher);
   return () => {
-    stopWaiting();
-    undo?.();
+    isWatching = false;
+    if (Object.getPrototypeOf(list) === watcher) Reflect.setPrototypeOf(list, before);
   };
 }
 

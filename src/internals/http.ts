@@ -107,6 +107,14 @@ export function hasBuiltInProxy(agent: Agent): boolean {
   return key ? Boolean(insideOf(agent)?.[key]) : Object.keys(variables).length > 0;
 }
 
+/** The URL parts of that proxy. Without them, a dial to it counts as other TCP. */
+export function builtInProxyOf(agent: unknown): object | undefined {
+  const key = agent ? symbolOf(agent, 'kProxyConfig') : undefined;
+  return (
+    key && (insideOf(agent)?.[key] as { proxyConnectionOptions?: object } | null)?.proxyConnectionOptions
+  );
+}
+
 /** Takes that proxy away, and returns the way to give it back. Without this, the agent's request is taken over. */
 export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
   const key = symbolOf(agent, 'kProxyConfig');
@@ -118,3 +126,11 @@ export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
 
 /** A word that only `Socket.prototype.connect` of `lib/net.js` has in its text. Without it, a lost patch stays lost. */
 export const CONNECT_TEXT = 'normalizedArgsSymbol';
+
+/** The method by which a request gets its socket. Without it, an agent that dials unseen is not found out. */
+export const ON_SOCKET = 'onSocket';
+
+/** The socket that a TLS socket was put on. Without it, that last check sees only the TLS socket itself. */
+export function socketBeneath(socket: Socket): Socket | undefined {
+  return (socket as { _parent?: Socket | null })._parent ?? undefined;
+}

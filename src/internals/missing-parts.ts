@@ -6,7 +6,7 @@ import { moduleLoadList } from './builtin-load';
 import { canSeeCallers } from './callers';
 import { filterSpawn, filterSpawnSync } from './child-process';
 import { canMoveHandles } from './handle-check';
-import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL } from './http';
+import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET } from './http';
 import { canWatchLoader } from './module-loader';
 import { TESTED_RELEASES, foreignRuntime, isTestedRelease } from './release';
 import { addToStore } from './secure-context';
@@ -34,6 +34,11 @@ export async function describeMissingParts(): Promise<string[]> {
       lacks(
         'a free ClientRequest.prototype.protocol',
         'a request without an agent is routed only if its headers are an object',
+      ),
+    !isWritable(ClientRequest.prototype, ON_SOCKET) &&
+      lacks(
+        'a ClientRequest.prototype.onSocket that can be patched',
+        'an agent that dials unseen is not found out',
       ),
     !canSeeCallers() &&
       lacks('stack traces', 'http2.connect is patched, and createAgent() needs the port in an https URL'),

@@ -16,8 +16,8 @@ export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun
 
 /** Whether a version of Node is in the tested range. `semver` loads only if the answer is not a plain yes. */
 export function isTested(version: string): boolean {
-  const [, major, minor] = /^(\d+)\.(\d+)\.\d+$/.exec(version) ?? [];
-  const floor = TESTED_RELEASES.split(`^${major}.`)[1];
+  const [major, minor] = version.split('.');
+  const floor = version.includes('-') ? undefined : TESTED_RELEASES.split(`^${major}.`)[1];
   const isPlainYes = floor !== undefined && (floor.startsWith('0.0') || Number(minor) > parseInt(floor, 10));
   return isPlainYes || loadSatisfies()(version, TESTED_RELEASES);
 }

@@ -25,6 +25,14 @@ export function setDialledHost(socket: Socket, host: string): void {
   fieldsOf(socket)._host = host;
 }
 
+/** Runs a `connect()` to somewhere else, after which TLS on top of the socket still verifies the host that it had. */
+export function keepingDialledHost(socket: Socket, connect: () => void): void {
+  const fields = fieldsOf(socket);
+  const host = fields._host;
+  connect();
+  fields._host = host;
+}
+
 /** Sets `remoteAddress`, `remoteFamily` and `remotePort`. Without it they name the next hop. */
 export function setPeer(socket: Socket, address: string, port: number): void {
   fieldsOf(socket)._peername = { address, family: isIP(address) === 6 ? 'IPv6' : 'IPv4', port };

@@ -27,6 +27,7 @@ export interface UndiciRequest {
   readonly path: string;
   readonly headers: unknown;
   readonly upgrade: string | null;
+  readonly servername?: string | null;
   readonly body: unknown;
   readonly aborted: boolean;
   readonly completed: boolean;

@@ -1,6 +1,7 @@
 import { ProxyError, configError } from '../common/errors';
 import { isRouteObserved, reportRoute } from '../common/events';
 import { type Route, describeRoute } from '../settings/proxy-setting';
+import type { Settings } from '../settings/settings';
 import { type Target, isSecure, originOf } from './target';
 
 /** The routes to try for a target, in order, and why. */
@@ -36,6 +37,9 @@ export interface Explanation {
   /** The setting or rule that chose them. */
   reason: string;
 }
+
+/** For each routing that comes from a setting, and its decisions: the settings as they were when it was made. */
+export const snapshots = new WeakMap<Routing, Settings>();
 
 let keys = 0;
 
@@ -89,6 +93,8 @@ export function announce(target: Target, routing: Routing): void {
 export async function settle(routing: Routing, target: Target): Promise<Decision> {
   if (isDecided(routing)) return routing;
   const decision = await routing.resolve(target);
+  const snapshot = snapshots.get(routing);
+  if (snapshot) snapshots.set(decision, snapshot);
   if (!routing.quiet) announce(target, decision);
   return decision;
 }

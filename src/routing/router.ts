@@ -5,7 +5,7 @@ import type { ProxyServer } from '../settings/proxy-setting';
 import { type InternalOptions, type ProxySource, type RankedSetting, Settings } from '../settings/settings';
 import { BypassList, implicitBypass } from './bypass';
 import { compile } from './compile';
-import { type Decision, type Routing, direct, isDecided } from './decision';
+import { type Decision, type Routing, direct, isDecided, isDirect, snapshots } from './decision';
 import { type Target, sameAddress } from './target';
 
 const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
@@ -36,7 +36,21 @@ export class Router {
   routingFor(target: Target): Routing {
     const source = this.settings.proxyFor(target.scheme);
     if (!source) return UNCONFIGURED[target.scheme] as Decision;
-    return this.bypass(target, source.globalAgent) ?? this.#compiled(source);
+    return this.bypass(target, source.globalAgent) ?? this.routingOf(source);
+  }
+
+  /** The same for a client that may have looked the host up by itself: a bypass rule for `name` covers its address. */
+  routingByName(target: Target, name: unknown): Routing {
+    const isAddress = typeof name === 'string' && /^[\d.]+$|:/.test(target.host);
+    const routing = this.routingFor(target);
+    const rules = isAddress && !isDirect(routing) ? this.bypassRules() : undefined;
+    const entry = rules?.list.match({ host: name as string, port: target.port });
+    return entry === undefined ? routing : this.#directBy(entry, rules?.name);
+  }
+
+  /** The settings that go with a routing, so that a request keeps its login and headers together with its route. */
+  settingsOf(routing: Routing): Settings {
+    return snapshots.get(routing) ?? this.settings;
   }
 
   /** The direct decision for an address that the bypass rules cover. */
@@ -71,7 +85,7 @@ export class Router {
   /** The proxy at this address, if any setting names it as a first hop. */
   proxyAt(address: Address): ProxyServer | undefined {
     for (const source of this.settings.proxySources()) {
-      const routing = this.#compiled(source);
+      const routing = this.routingOf(source);
       const route = isDecided(routing)
         ? routing.routes.find(([first]) => first && sameAddress(first, address))
         : undefined;
@@ -91,10 +105,14 @@ export class Router {
     return this.#lastDirect.decision;
   }
 
-  #compiled({ name, value }: ProxySource): Routing {
+  /** The routing that a setting gives, before any bypass rule. */
+  routingOf(source: ProxySource): Routing {
+    const { name, value } = source;
     let compiled = this.#routings.get(name);
     if (compiled?.value !== value) {
-      this.#routings.set(name, (compiled = { value, routing: compile(value, name, this.settings) }));
+      compiled = { value, routing: compile(value, name, this.settings) };
+      this.#routings.set(name, compiled);
+      snapshots.set(compiled.routing, this.settings.snapshot(source));
     }
     return compiled.routing;
   }
@@ -105,7 +123,7 @@ let runningRouter: Router | undefined;
 
 /** A router for these options; with none, the running handle's or one that follows the variables. */
 export function routerFor(options: Options): Router {
-  if (Object.keys(options).length > 0) return new Router(new Settings(options));
+  if (Object.keys(options).length > 0) return new Router(Settings.forClient(options));
   return runningRouter ?? (idleRouter ??= new Router(new Settings()));
 }
 

@@ -39,6 +39,7 @@ export function inheritedVariables(): [name: string, value: string][] {
 
 /** The value of `PROXYWIDE_INHERITED` for these options, or undefined if a child gets none of them. */
 export function serializeOptions(options: Options, variables?: Record<string, string>): string | undefined {
+  if (!variables && Object.keys(options).length === 0) return undefined;
   const given = ownFields(options);
   const forChild = SETTING_ROWS.map(([option, setting]) => [option, valueForChild(setting, given[option])]);
   const text = JSON.stringify({ ...Object.fromEntries(forChild), variables });

@@ -17,10 +17,11 @@ const PRIVATE_NAMES = ['INHERITED', 'RUN', 'REPORTED'];
 const REPORTED_VARIABLE = `${PREFIX}REPORTED`;
 
 /** The variables that look like ours, in any case, but that nothing reads. An empty one is unset. */
-function unknownVariables(): string[] {
+function unknownVariables(names = Object.keys(process.env)): string[] {
   const isKnown = (name: string): boolean =>
     [...PUBLIC_NAMES, ...PRIVATE_NAMES].some((known) => PREFIX + known === canonicalName(name));
-  return Object.keys(process.env)
+  return names
+    .filter((name) => name.toLowerCase().includes('wide')) // Spares most processes the pattern's compilation.
     .filter((name) => /^\uFEFF?proxy_?wide(_|$)/i.test(name) && process.env[name])
     .map((name) => name.replace('\uFEFF', ''))
     .filter((name) => !isKnown(name));
@@ -32,8 +33,8 @@ export function describeUnknownVariables(): string[] {
 }
 
 /** Says those lines that no parent has said, and notes them for this process's children. */
-export function reportUnknownVariables(say: (line: string) => void = warnOnce): void {
-  const unknown = unknownVariables();
+export function reportUnknownVariables(say: (line: string) => void = warnOnce, names?: string[]): void {
+  const unknown = unknownVariables(names);
   if (unknown.length === 0) return;
   const reported = rawVariable(REPORTED_VARIABLE)?.split(',') ?? [];
   const fresh = unknown.filter((name) => !reported.includes(name));

@@ -14,7 +14,7 @@ const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
 /** Signs that a `;` separates entries, and is no part of a login. */
 const SEMICOLON_LIST = /^[^@]*$|@[\w.:[\]-]+:\d+\/?\s*;|^(direct\s*;|(proxy|https?|socks[45]?)\s)/i;
 /** An entry that ends in its password, as `host:port:user:password` does. */
-const LOGIN_LAST = /(?:^|[\s,;>])(?:\w+:\/\/)?(?![\da-f:]+$)[\w.-]+:\d{1,5}:[^\s:@]+:[^\s@]*$/i;
+const LOGIN_LAST = /(?:^|[\s,;>])(?:\w+:\/\/)?(?![\da-f:]+$)[\w.-]+:\d{1,5}:[^\s:@]+:[^@]*$/i;
 /** The start of text that can only be a further entry: `direct`, a URL, or another `host:port:user:password`. */
 const NEXT_ENTRY = /^\s*(?:direct\s*(?:$|[,;])|\w+:\/\/|[\w.-]+:\d{1,5}:[^\s:@]+:)/i;
 /** The start of text that may be a further entry, or more of a password. */

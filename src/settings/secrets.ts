@@ -1,7 +1,10 @@
 // Reads the settings that are secrets as a whole: the login, and the headers for a proxy.
+import { attempt } from '../common/attempt';
 import { configError } from '../common/errors';
+import { type Address, authority } from './host';
 import { type Login, makeLogin, parseLogin } from './login';
 import type { SocksCustomAuth } from './options';
+import { parseProxySetting } from './proxy-setting';
 
 /** Credentials after validation. `header` is a getter function so that `inspect` cannot show the token. */
 export interface Secret {
@@ -58,4 +61,16 @@ export function parseHeaderLines(text: string, setting: string): string {
     return renderHeaders({ [name]: line.slice(colon + 1).trim() }, setting);
   };
   return text.split('\n').map(render).join('');
+}
+
+/** Whether these proxy settings name no proxy at all, or this one: by its address, or by the same `value`. */
+export function namesNoOther(values: unknown[], proxy: Address, value: unknown): boolean {
+  const named = values.filter((each) => !/^direct$/i.test(String(each)));
+  const namesIt = (each: unknown): boolean => {
+    const setting = attempt(() => parseProxySetting(String(each), 'of the environment'));
+    const routes =
+      setting?.kind === 'routes' || setting?.kind === 'schemes' ? [...setting.routes.values()] : [];
+    return each === value || routes.flat().some((hop) => authority(hop) === authority(proxy));
+  };
+  return named.length === 0 || named.some(namesIt);
 }

@@ -1,11 +1,12 @@
 import { lazy } from '../common/lazy';
+import type { Address } from './host';
 import { inheritedOptions } from './inherited';
 import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
 import { proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
-import { SETTINGS, type Setting, loadSecrets } from './table';
+import { SETTINGS, type Setting, loadSecrets, variablesWhere } from './table';
 import { clean } from './text';
 import { ownFields } from './values';
 import {
@@ -42,22 +43,63 @@ const DEFAULT_TIMEOUT_MS = 30_000;
  * when it is asked. A getter throws `ERR_PROXY_CONFIG` if its value cannot be used.
  */
 export class Settings {
-  #options: Options = inheritedOptions();
-  #globalAgent = globalAgentVariables();
+  /** The live settings that this is a snapshot of, or else itself. What is learnt under either belongs to both. */
+  readonly original: Settings;
+  #options: Options;
+  #globalAgent: GlobalAgentSource;
+  /** The options of an agent, a dispatcher or `connect()` that has a proxy of its own. */
+  #clientOptions: Options | undefined;
+  /** In a snapshot: the setting that chose its route, and the secret variables as they last stood beside that. */
+  #pinned: { source: ProxySource; secrets: Map<string, Found | undefined> } | undefined;
+  #hasStopped = false;
+  /** The settings without a client's own options. */
+  #environment: Settings | undefined;
   #proxyOptions: Partial<Record<'proxy' | 'httpProxy' | 'httpsProxy', ProxySource>> = {};
   #noProxyOption: Found | undefined;
   #headersOption: string | undefined;
   #headersVariable: { text: string; lines: string } | undefined;
   #certificates: { sources: Found<unknown>[]; pem: string[] } | undefined;
-  readonly #npm = lazy((): NpmSettings => new (loadNpm().NpmSettings)());
+  readonly #npm: () => NpmSettings;
   /** Whether the last `proxyFor()` met the value `npm`. It spares `noProxy()`, which follows it, a second look. */
   #followedNpm = false;
   #hasGoneDirect = false;
 
-  constructor(options?: InternalOptions) {
-    findMarkedVariables();
-    reportUnknownVariables();
+  /** `original` is for {@link snapshot} and {@link stopped}. */
+  constructor(options?: InternalOptions, original?: Settings) {
+    this.original = original ?? this;
+    this.#options = original ? original.#options : inheritedOptions();
+    this.#globalAgent = original ? original.#globalAgent : globalAgentVariables();
+    this.#clientOptions = original && original.#clientOptions;
+    this.#npm = original ? original.#npm : lazy(() => new (loadNpm().NpmSettings)());
+    if (!original) {
+      const names = Object.keys(process.env);
+      findMarkedVariables(names);
+      reportUnknownVariables(undefined, names);
+    }
     this.configure(options);
+  }
+
+  /** The settings of one agent, dispatcher or connection. A proxy of its own gets no secret that is meant for another. */
+  static forClient(options: Options): Settings {
+    const settings = new Settings(options);
+    const given = ownFields(options);
+    if (given.proxy || given.httpProxy || given.httpsProxy) settings.#clientOptions = given;
+    return settings;
+  }
+
+  /** The settings for the requests that `source` routes from now on. A later change of proxy does not reach them. */
+  snapshot(source: ProxySource): Settings {
+    const copy = new Settings(undefined, this);
+    const names = variablesWhere(({ secret }) => secret === 'whole');
+    copy.#pinned = { source, secrets: new Map(names.map((name) => [name, variable(name)])) };
+    return copy;
+  }
+
+  /** The same settings with no proxy, whatever the variables say. */
+  stopped(): Settings {
+    const copy = new Settings(undefined, this);
+    copy.#hasStopped = true;
+    return copy;
   }
 
   /** Merges options into the present ones; `undefined` removes one. Nothing changes if one is invalid. */
@@ -89,6 +131,7 @@ export class Settings {
   }
 
   proxyFor(scheme: Scheme): ProxySource | undefined {
+    if (this.#hasStopped) return undefined;
     const options = this.#proxyOptions;
     const secure = scheme === 'https' || scheme === 'wss';
     const specific = scheme === 'tcp' ? undefined : secure ? options.httpsProxy : options.httpProxy;
@@ -111,6 +154,7 @@ export class Settings {
 
   /** Every setting that names a proxy, outranked ones too: a client may read any of them for itself. */
   proxySources(): ProxySource[] {
+    if (this.#hasStopped) return [];
     const { proxy, httpProxy, httpsProxy } = this.#proxyOptions;
     const expand = (found: ProxySource | undefined): (ProxySource | undefined)[] =>
       isNpm(found) ? this.#npm().proxies() : [found];
@@ -134,11 +178,12 @@ export class Settings {
     return found ? { ...found, globalAgent: true } : firstVariable(NO_PROXY_VARIABLES);
   }
 
-  auth(): Secret | AuthFunction | undefined {
-    const { auth } = this.#options;
-    if (typeof auth === 'function') return auth;
+  /** The login setting. Given a proxy, only if it is meant for that one. */
+  auth(proxy?: Address): Secret | AuthFunction | undefined {
     const found = this.#find('auth');
-    return found && loadSecrets().parseCredentials(found.value, found.name);
+    if (!found || !this.#isMeantFor('auth', proxy)) return undefined;
+    if (typeof found.value === 'function') return found.value as AuthFunction;
+    return loadSecrets().parseCredentials(found.value, found.name);
   }
 
   /** The settings that add to the default trust, not yet read. */
@@ -158,14 +203,14 @@ export class Settings {
   certificates(): string[] | undefined {
     const sources = this.certificateSources();
     if (sources.length === 0) return undefined;
-    const known = this.#certificates;
+    const known = this.original.#certificates;
     if (
       known?.sources.length === sources.length &&
       sources.every(({ value }, at) => value === known.sources[at]?.value)
     )
       return known.pem;
     const pem = sources.flatMap(({ name, value }) => SETTINGS.ca.parse(value, name));
-    this.#certificates = { sources, pem };
+    this.original.#certificates = { sources, pem };
     return pem;
   }
 
@@ -185,11 +230,11 @@ export class Settings {
     return Object.hasOwn(this.#globalAgent, 'sparesOwnAgents') && this.#globalAgent.sparesOwnAgents === true;
   }
 
-  /** `proxyHeaders` or `PROXYWIDE_HEADERS`, ready for a request head. */
-  headerLines(): string {
+  /** `proxyHeaders` or `PROXYWIDE_HEADERS`, ready for a request head. Given a proxy, only if meant for that one. */
+  headerLines(proxy?: Address): string {
+    const found = this.#find('proxyHeaders') as Found | undefined;
+    if (!found || !this.#isMeantFor('proxyHeaders', proxy)) return '';
     if (this.#headersOption !== undefined) return this.#headersOption;
-    const found = variable(SETTINGS.proxyHeaders.variable);
-    if (!found) return '';
     if (this.#headersVariable?.text !== found.value)
       this.#headersVariable = {
         text: found.value,
@@ -208,7 +253,29 @@ export class Settings {
     const value = this.#options[option];
     if (value !== undefined && value !== '') return { name: `option "${option}"`, value };
     const setting: Setting = SETTINGS[option];
-    return setting.variable && variable(setting.variable);
+    return setting.variable && this.#variable(setting.variable);
+  }
+
+  /** Reads a variable. In a snapshot, a secret follows its variable only while the proxy setting stays the same. */
+  #variable(name: string): Found | undefined {
+    const now = variable(name);
+    const pinned = this.#pinned;
+    if (!pinned?.secrets.has(name) || now?.value === pinned.secrets.get(name)?.value) return now;
+    const isInForce = (scheme: string): boolean =>
+      this.original.proxyFor(scheme as Scheme)?.value === pinned.source.value;
+    if (Object.keys(STANDARD_VARIABLES).some(isInForce)) pinned.secrets.set(name, now);
+    return pinned.secrets.get(name);
+  }
+
+  /** A secret from the environment is not meant for a client's own proxy if the environment names another. */
+  #isMeantFor(secret: 'auth' | 'proxyHeaders', proxy: Address | undefined): boolean {
+    const given = this.#clientOptions;
+    if (!proxy || !given || given[secret]) return true;
+    const source = this.#pinned?.source;
+    if (source && !source.name.startsWith('option ')) return true;
+    this.#environment ??= new Settings();
+    const values = this.#environment.proxySources().map(({ value }) => value);
+    return loadSecrets().namesNoOther(values, proxy, source?.value);
   }
 }
 

@@ -91,10 +91,8 @@ const BOM = '\uFEFF';
 let marked: string[] = [];
 
 /** Node's `--env-file` makes a file's BOM part of the first name. Looking once spares each read a second try. */
-export function findMarkedVariables(): void {
-  marked = Object.keys(process.env).flatMap((name) =>
-    name.startsWith(BOM) ? [canonicalName(name.slice(1))] : [],
-  );
+export function findMarkedVariables(names: string[]): void {
+  marked = names.flatMap((name) => (name.startsWith(BOM) ? [canonicalName(name.slice(1))] : []));
 }
 
 /** Reads a variable now. An empty one is unset. */

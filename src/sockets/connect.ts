@@ -48,7 +48,7 @@ export async function runSetup<Result>(
 
 export async function connectTo(router: Router, target: Target, signal?: AbortSignal): Promise<Socket> {
   const routing = router.routingFor(target);
-  const setup = new ConnectionSetup({ settings: router.settings, target });
+  const setup = new ConnectionSetup({ settings: router.settingsOf(routing), target });
   announce(target, routing);
   const socket = await runSetup(setup, signal, () => openTunnel(setup, routing));
   setDialledHost(socket, target.host);

@@ -1,7 +1,7 @@
 import { type AddressInfo, type Socket, createServer } from 'node:net';
 import { ProxyError, messageOf } from '../common/errors';
 import { reportError } from '../common/events';
-import { suspendBlockList, tcpOptionsOf } from '../internals/socket';
+import { keepingDialledHost, suspendBlockList, tcpOptionsOf } from '../internals/socket';
 import { DuplexEnd } from '../proxy/forward/duplex-end';
 import type { Upstream } from '../proxy/forward/ends';
 import { ignore } from '../proxy/tunnel/route-attempt';
@@ -137,11 +137,8 @@ function connectOverLoopback(socket: Socket, onPeer: (peer: Socket) => void): vo
     if (socket.destroyed) return close();
     // The client's checks are for its target, and have been made.
     const restore = suspendChecks(socket);
-    connectHeld(socket, {
-      __proto__: null,
-      host: HOST,
-      port: (server.address() as AddressInfo).port,
-    } as object);
+    const options = { __proto__: null, host: HOST, port: (server.address() as AddressInfo).port };
+    keepingDialledHost(socket, () => connectHeld(socket, options));
     process.nextTick(restore);
   });
 }

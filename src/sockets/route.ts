@@ -26,7 +26,12 @@ export function routeSocket(socket: Socket, options: DialOptions, router: Router
   markHeld(socket);
   setDialledHost(socket, options.host || 'localhost');
   const guard = new SocketGuard(socket, options);
-  const params = { settings: router.settings, target: dial.target, socketOptions: guard.options, guard };
+  const params = {
+    settings: router.settingsOf(dial.routing),
+    target: dial.target,
+    socketOptions: guard.options,
+    guard,
+  };
   if (mayBeForwarded(socket, dial)) loadForwarded().forwardSocket(socket, router, params, dial.routing);
   else tunnelSocket(socket, params, dial);
 }

@@ -7,7 +7,6 @@ import { decodeFrame, encodeFrame } from '../proxy/socks/frame';
 import { reachProxy } from '../proxy/tunnel/route';
 import { ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
-import { compile } from '../routing/compile';
 import { routerFor } from '../routing/router';
 import type { Target } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
@@ -135,14 +134,16 @@ export async function command(
   target: Target,
   { signal, ...options }: CommandOptions,
 ): Promise<Granted> {
-  const { settings } = routerFor(options);
+  const router = routerFor(options);
+  const { settings } = router;
   const source = settings.proxyFor('tcp') ?? settings.proxyFor('https') ?? settings.proxyFor('http');
   const need = `${name}() needs ${name === 'bind' ? 'a SOCKS proxy' : 'one SOCKS5 proxy'}; set it to socks5h://host:port`;
   if (!source) throw configError('PROXYWIDE_PROXY', need);
 
-  const setup = new ConnectionSetup({ settings, target });
+  const routing = router.routingOf(source);
+  const setup = new ConnectionSetup({ settings: router.settingsOf(routing), target });
   return runSetup(setup, signal, () =>
-    setup.run(compile(source.value, source.name, settings), async (attempt) => {
+    setup.run(routing, async (attempt) => {
       const proxy = attempt.route.at(-1);
       const canSendUdp = attempt.route.length === 1 && proxy?.scheme.startsWith('socks5');
       if (!proxy || (speaksHttp(proxy) as boolean) || (name === 'associate' && !canSendUdp))

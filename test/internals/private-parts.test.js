@@ -17,6 +17,7 @@ test('doctor names each missing part, and none on a Node that has them all', asy
     'undici:request:create',
     'Socket.prototype.connect',
     'addRequest',
+    'onSocket',
     'moduleLoadList',
     'spawn_sync',
     'Module._cache',

@@ -4,10 +4,10 @@ const net = require('node:net');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
 const { cellsFor } = require('../hooks/clients/catalog');
 const { all, runMatrix } = require('../hooks/clients/matrix');
-const { REGISTER, inChild, runScenario } = require('../support/child');
+const { REGISTER, cli, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { rawServer } = require('../support/resources');
+const { certificatePath, identity, rawServer } = require('../support/resources');
 
 jest.setTimeout(120_000);
 
@@ -124,5 +124,95 @@ test.each(NODE_RELEASES)(
     // Only this proxy knows the origin's name.
     expect(await runMatrix(cells, origin, () => true, options)).toEqual(all(cells, 'proxied'));
     expect(proxy.connections).toBe(2);
+  },
+);
+
+describe.each(NODE_RELEASES.slice(1))('the program’s own choices on Node %s:', (release) => {
+  const node = nodePath(release);
+  const NO_PROXY = '<-loopback>';
+
+  test.each(['direct', 'deny'])("an agent's proxyEnv wins, with other TCP set to %s", async (policy) => {
+    const [origin, ours, theirs] = [
+      await startOrigin({ name: 'localhost' }),
+      await startSocks(),
+      await startProxy({ login: 'ada:x' }),
+    ];
+    await inChild(
+      async ({ http, moduleFor }, { urls, proxy }) => {
+        for (const NO_PROXY of ['', 'localhost'])
+          for (const url of urls) {
+            const proxyEnv = { HTTP_PROXY: proxy, HTTPS_PROXY: proxy, NO_PROXY };
+            await http(url, { agent: new (moduleFor(url).Agent)({ proxyEnv }) });
+          }
+      },
+      {
+        node,
+        env: { ALL_PROXY: ours.url, NO_PROXY, PROXYWIDE_SOCKETS: policy },
+        input: { urls: [origin.http, origin.https], proxy: theirs.url },
+      },
+    );
+    expect([origin.seen.map(theirs.carried), ours.connections]).toEqual([[true, true, false, false], 0]);
+  });
+
+  test.each([
+    [{ NODE_USE_ENV_PROXY: '1' }, []],
+    [{}, ['--use-env-proxy', '--max-old-space-size=500']],
+  ])("workers get through SOCKS beside Node's own support (%j, %j)", async (env, flags) => {
+    const [origin, proxy] = [await startOrigin(), await startSocks()];
+    await inChild(
+      async (_, url) => {
+        const { Worker, SHARE_ENV } = require('node:worker_threads');
+        for (const options of [{}, { env: SHARE_ENV }, { env: { ...process.env } }, { execArgv: [] }]) {
+          const worker = new Worker(`fetch('${url}').then((response) => response.text())`, {
+            eval: true,
+            ...options,
+          });
+          await require('node:events').once(worker, 'exit');
+        }
+      },
+      { node, flags, env: { ...env, HTTP_PROXY: proxy.url }, input: origin.http },
+    );
+    expect(origin.seen.map(proxy.carried)).toEqual(Array(4).fill(true));
+  });
+
+  test('tls.setDefaultCACertificates() takes effect at once, for targets and for the proxy', async () => {
+    const [origin, proxy] = [await startOrigin(), await startProxy({ tls: identity('proxy') })];
+    const local = await startOrigin({ name: 'localhost' });
+    const codes = await inChild(
+      async ({ http, failure }, urls) => {
+        const tls = require('node:tls');
+        const get = async (url) => (await failure(http(url, { agent: false }))).code ?? 'trusted';
+        const before = await Promise.all(urls.map(get));
+        tls.setDefaultCACertificates([tls.rootCertificates[0]]);
+        return [before, await Promise.all(urls.map(get))];
+      },
+      {
+        node,
+        env: { ALL_PROXY: proxy.url, PROXYWIDE_CA: certificatePath('private-ca') },
+        input: [local.https, origin.http],
+      },
+    );
+    expect(codes).toEqual([
+      Array(2).fill('trusted'),
+      Array(2).fill(expect.stringMatching(/SELF_SIGNED_CERT_IN_CHAIN|UNABLE_TO_VERIFY/)),
+    ]);
+  });
+});
+
+test.each(NODE_RELEASES.flatMap((release) => ['require', 'import'].map((how) => [release, how])))(
+  'under run on Node %s, axios by %s keeps an agent that refuses internal hosts, and children keep no_proxy',
+  async (release, how) => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+    const program = `(async () => {
+      const axios = ${how === 'import' ? "(await import('axios')).default" : "require('axios')"};
+      const httpsAgent = new (await import('request-filtering-agent')).RequestFilteringHttpsAgent();
+      console.log(await axios.get('${origin.https}', { httpsAgent }).then(() => 'sent', () => 'refused'));
+      console.log((await axios.get('${origin.https}')).status, process.env.no_proxy);
+      console.log(String(require('node:child_process').execSync('echo $no_proxy')).trim());
+    })()`;
+    const { stdout } = await cli(['run', '--', nodePath(release), '-e', program], {
+      env: { PROXYWIDE_PROXY: proxy.url, NO_PROXY: '<-loopback>,.corp' },
+    });
+    expect([stdout, origin.seen.map(proxy.carried)]).toEqual(['refused\n200 .corp\n.corp\n', [true]]);
   },
 );

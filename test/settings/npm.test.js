@@ -1,4 +1,5 @@
 'use strict';
+const fs = require('node:fs');
 const { cli, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
@@ -146,4 +147,28 @@ test('explain mentions an .npmrc with a proxy only while none is set, and not it
   expect(unset.stdout).toMatch(/route: +direct\n.*\n.*\.npmrc.*PROXYWIDE_PROXY=npm/);
   expect(unset.stdout).not.toContain('hunter2');
   expect(set.stdout).not.toContain('npm');
+});
+
+test("the global file is the one that npm's own names, as Debian's does", async () => {
+  const root = temporaryDirectory({
+    'etc/npmrc': 'proxy=p.test:7',
+    'share/npm/bin/npm-cli.js': '',
+    'bin/a': '',
+  });
+  fs.writeFileSync(`${root}/share/npm/npmrc`, `globalconfig=${root}/etc/npmrc`);
+  fs.symlinkSync('../share/npm/bin/npm-cli.js', `${root}/bin/npm`);
+  const explainWith = async ({ proxywide }, execPath) => {
+    process.execPath = execPath;
+    return (await proxywide.explain('https://a.test')).routes;
+  };
+  // The npm is beside Node, and then only on the PATH.
+  for (const [input, PATH] of [
+    [`${root}/bin/node`, ''],
+    [`${root}/other/bin/node`, `${root}/bin`],
+  ]) {
+    const env = { ...at(`${root}/home`), PATH, PROXYWIDE_PROXY: 'npm' };
+    expect(await inChild(explainWith, { preload: false, cwd: root, env, input })).toEqual([
+      'http://p.test:7',
+    ]);
+  }
 });

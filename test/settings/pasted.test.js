@@ -1,6 +1,7 @@
 'use strict';
 const path = require('node:path');
 const { pathToFileURL } = require('node:url');
+const fc = require('../support/fast-check');
 const { inspect } = require('node:util');
 const { describeRoute, parseProxySetting } = require('../../src/settings/proxy-setting');
 const { runScenario } = require('../support/child');
@@ -44,6 +45,8 @@ test.each([
   ['a:1;b:2', 'http://a:1, http://b:2'],
   ['ada:x@a:1;bob:y@b:2', 'http://ada:***@a:1, http://bob:***@b:2'],
   ['ada:x@socks5://a:1', 'socks5://ada:***@a:1'],
+  ['a:1:ada:x, http://b:2', 'http://ada:***@a:1, http://b:2'],
+  ['http://ada:12:b:c@a:1', 'http://ada:***@a:1'],
   ['proxy.corp:3128:ada:x', 'http://ada:***@proxy.corp:3128'],
   ['socks5://10.0.0.1:1080:ada:x:y', 'socks5://ada:***@10.0.0.1:1080'],
   // These only look like one of the above.
@@ -69,6 +72,9 @@ test.each([
   ['proxy.corp:3128@CORP\\ada:hunter2', /user:password@host:port/],
   ['http://proxy.corp:3128@ada:p@hunter2', /follow the host.*user:password@host:port/],
   ['proxy.corp:3128:ada:p@hunter2', /follow the host/],
+  ['proxy:3128:ada:p@hunter2:80', /follow the host/],
+  ['a:1:ada:x, hunter2', /where a password ends/],
+  ['a:1:ada:x>hunter2:80', /where a password ends/],
   ['10.0.0.1:9000@ada:4711', /follow the host/],
   ['ada:hunter2:proxy.corp:3128', /user:password@host:port/],
   ['ada@hunter2:proxy.corp:3128', /user:password@host:port/],
@@ -83,6 +89,30 @@ test.each([
   }
   expect(error).toMatchObject({ code: 'ERR_PROXY_CONFIG', message: expect.stringMatching(spelling) });
   expect(inspect(error)).not.toMatch(/hunter2|4711/);
+});
+
+test('no part of a password after host:port:user is shown, whatever stands in it', () => {
+  const glue = fc.string({
+    unit: fc.constantFrom(...',;> @:/=#?"\\.', ':80', '.pac'),
+    minLength: 1,
+    maxLength: 3,
+  });
+  const hosts = fc.constantFrom('a:1', 'proxy.corp:3128', 'socks5://10.0.0.1:1080', 'b:2, a:1');
+  fc.assert(
+    fc.property(hosts, fc.array(glue, { minLength: 1, maxLength: 3 }), glue, (host, glues, last) => {
+      const password = `x${glues.map((each) => `${each}hunter2`).join('')}${last}`;
+      // These two are the documented ways to start a further entry.
+      fc.pre(!/:\/\/|:80:/.test(password));
+      let shown;
+      try {
+        shown = read(`${host}:ada:${password}`);
+      } catch (error) {
+        shown = inspect(error);
+      }
+      expect(shown).not.toContain('hunter2');
+    }),
+    { numRuns: 3000 },
+  );
 });
 
 test("a Windows path is a PAC file's", () => {

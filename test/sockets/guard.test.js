@@ -111,7 +111,8 @@ test('a name that is unknown here goes to the proxy, and a check that passes lea
     },
     { env: { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }, input: origin.urls },
   );
-  expect(seen).toEqual([['origin.test', 'origin.test'], '127.0.0.7']);
+  // One of the agents has a `lookup` of its own, whose "unknown" is held against the machine's answer.
+  expect(seen).toEqual([Array(3).fill('origin.test'), '127.0.0.7']);
   expect(proxy.lines()).toEqual(Array(3).fill(expect.stringContaining('origin.test')));
 });
 

@@ -15,12 +15,21 @@ function loopbackFor(host) {
 /** What a proxy saw, and the means to tell whether a request that an origin saw came from it. */
 function ledger() {
   const ports = new Set();
+  let localAddress;
   const dial = (host, port) => {
-    const socket = net.connect({ host: loopbackFor(host), port, noDelay: true, allowHalfOpen: true });
+    const socket = net.connect({
+      host: loopbackFor(host),
+      port,
+      localAddress,
+      noDelay: true,
+      allowHalfOpen: true,
+    });
     // Both ports, since the system gives one local port to connections to different targets.
     return socket.on('connect', () => ports.add(`${socket.localPort} ${port}`));
   };
-  return { seen: [], dial, carried: (entry) => ports.has(`${entry.fromPort} ${entry.toPort}`) };
+  // With many connections a port comes round again, and only an address of the proxy's own tells them apart.
+  const dialFrom = (address) => (localAddress = address);
+  return { seen: [], dial, dialFrom, carried: (entry) => ports.has(`${entry.fromPort} ${entry.toPort}`) };
 }
 
 function join(client, upstream) {
@@ -37,7 +46,7 @@ const basic = (login) => `Basic ${Buffer.from(login).toString('base64')}`;
  * milliseconds for which it sits on a CONNECT.
  */
 async function startProxy({ tls, host, login, check, delay } = {}) {
-  const { seen, dial, carried } = ledger();
+  const { seen, dial, dialFrom, carried } = ledger();
   const agent = Object.assign(new http.Agent({ keepAlive: true }), {
     createConnection: (to) => dial(to.host, to.port),
   });
@@ -110,6 +119,7 @@ async function startProxy({ tls, host, login, check, delay } = {}) {
   return Object.assign(state, {
     seen,
     carried,
+    dialFrom,
     bare,
     url: bare.replace('//', `//${user}`),
     lines: () => seen.map(({ line }) => line),
@@ -118,7 +128,7 @@ async function startProxy({ tls, host, login, check, delay } = {}) {
 
 /** A SOCKS 4, 4a and 5 server that records each request as it was on the wire. `reply` makes it refuse. */
 async function startSocks({ host, login, reply } = {}) {
-  const { seen, dial, carried } = ledger();
+  const { seen, dial, dialFrom, carried } = ledger();
   const serve = async (client) => {
     let buffered = Buffer.alloc(0);
     const read = async (count) => {
@@ -188,7 +198,7 @@ async function startSocks({ host, login, reply } = {}) {
     host,
   );
   const user = login === undefined ? '' : `${login.replace(/[^:]+/g, encodeURIComponent)}@`;
-  return Object.assign(state, { seen, carried, url: `socks5h://${user}${state.address}` });
+  return Object.assign(state, { seen, carried, dialFrom, url: `socks5h://${user}${state.address}` });
 }
 
 module.exports = { startProxy, startSocks, basic };

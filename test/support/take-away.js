@@ -43,6 +43,7 @@ const PARTS = {
   },
   "request's protocol": () =>
     Object.defineProperty(require('node:http').ClientRequest.prototype, 'protocol', { writable: true }),
+  onSocket: () => lock(require('node:http').ClientRequest.prototype, 'onSocket'),
   'stack traces'() {
     Error.stackTraceLimit = 0;
     Object.freeze(Error);

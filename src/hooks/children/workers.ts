@@ -16,7 +16,8 @@ export function startWorker(
   create: (options?: WorkerOptions) => object,
 ): object {
   // Our own threads, such as the one for PAC scripts, make no requests.
-  const isRouted = options === undefined || (Object(options) === options && !String(options.name).startsWith('proxywide '));
+  const isRouted =
+    options === undefined || (Object(options) === options && !String(options.name).startsWith('proxywide '));
   const attempts = isRouted ? withoutBuiltInProxy(changesToTry(parent, options), options) : [];
   isStarting = true;
   try {

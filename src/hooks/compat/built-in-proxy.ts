@@ -3,18 +3,20 @@ import { attempt } from '../../common/attempt';
 import type { Undo } from '../../common/patch';
 import { clearImmediate, setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
-import { optionsOf, removeBuiltInProxy } from '../../internals/http';
+import { hasBuiltInProxy, optionsOf, removeBuiltInProxy } from '../../internals/http';
 
 const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
 
 function isBuiltInProxyOn(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
-  const isAsked = env.NODE_USE_ENV_PROXY === '1' || `${env.NODE_OPTIONS} ${execArgv.join(' ')}`.includes('--use-env-proxy');
+  const isAsked =
+    env.NODE_USE_ENV_PROXY === '1' || `${env.NODE_OPTIONS} ${execArgv.join(' ')}`.includes('--use-env-proxy');
   return isAsked && process.allowedNodeEnvironmentFlags.has('--use-env-proxy');
 }
 
 /** Whether Node's own support would be on in such a thread, and meet a value that is no HTTP proxy's URL. */
 export function wouldEndOverProxy(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
-  const isUnreadable = (value?: string): unknown => value && !(/^https?:\/\/[^/]*\/?$/.test(value) && URL.canParse(value));
+  const isUnreadable = (value?: string): unknown =>
+    value && !(/^https?:\/\/[^/]*\/?$/.test(value) && URL.canParse(value));
   return isBuiltInProxyOn(env, execArgv) && READ_BY_NODE.some((name) => isUnreadable(env[name]));
 }
 
@@ -49,13 +51,15 @@ export function holdBackBuiltInProxy(): (() => void) | undefined {
   return () => attempt(() => agents[0]?.setGlobalProxyFromEnv?.());
 }
 
-/**
- * Has an agent that follows the variables by Node's rules follow ours, and returns the way back. One that was given
- * other values has a proxy of its own, and keeps it.
- */
-export function replaceBuiltInProxy(agent: Agent): Undo | undefined {
+/** Whether Node's support gives the agent a proxy by other values than the variables'. That agent's choice wins. */
+export function hasOwnProxyEnv(agent: Agent): boolean {
+  if (!hasBuiltInProxy(agent)) return false;
   const theirs = optionsOf(agent)?.proxyEnv as NodeJS.ProcessEnv;
-  return READ_BY_NODE.every((name) => theirs[name] === process.env[name])
-    ? removeBuiltInProxy(agent)
-    : undefined;
+  const differs = (name: string): boolean => theirs[name] !== process.env[name];
+  return READ_BY_NODE.some(differs) || ['NO_PROXY', 'no_proxy'].some((name) => theirs[name] && differs(name));
+}
+
+/** Has an agent that follows the variables by Node's rules follow ours, and returns the way back. */
+export function replaceBuiltInProxy(agent: Agent): Undo | undefined {
+  return hasOwnProxyEnv(agent) ? undefined : removeBuiltInProxy(agent);
 }

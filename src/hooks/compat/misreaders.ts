@@ -22,13 +22,18 @@ export function hideVariables(router: Router): Undo {
 function hideVariablesFromAxios(): Undo {
   const { env } = process;
   // Under `run`, `no_proxy` is our own copy of `NO_PROXY`. It can still be read, and children get it back.
-  const copy = runContext().proxies && process.platform !== 'win32' && env.no_proxy === env.NO_PROXY ? env.no_proxy : undefined;
+  const copy =
+    runContext().proxies && process.platform !== 'win32' && env.no_proxy === env.NO_PROXY
+      ? env.no_proxy
+      : undefined;
   if (copy !== undefined) delete env.no_proxy;
   const changed: { proxy?: unknown }[] = [];
   const onLoad = ({ exports }: NodeJS.Module): void => {
     const { defaults } = exports as { defaults?: { proxy?: unknown } };
-    const needsDefault = Object.hasOwn(env, 'no_proxy') || !process.allowedNodeEnvironmentFlags.has('--use-env-proxy');
-    if (needsDefault && defaults && defaults.proxy === undefined) changed.push(Object.assign(defaults, { proxy: false }));
+    const needsDefault =
+      Object.hasOwn(env, 'no_proxy') || !process.allowedNodeEnvironmentFlags.has('--use-env-proxy');
+    if (needsDefault && defaults && defaults.proxy === undefined)
+      changed.push(Object.assign(defaults, { proxy: false }));
   };
   return undoAll([
     afterLoading(/[\\/]axios[\\/](dist[\\/]node[\\/]axios\.cjs|index\.js)$/, onLoad),

@@ -3,15 +3,18 @@ import type { Socket } from 'node:net';
 import { lazy, loadHttp, loadHttps, loadNet } from '../../common/lazy';
 import { OWN_DIAL } from '../../internals/own-dial';
 import { type Undo, patch, undoAll } from '../../common/patch';
+import { Sweeper } from '../../common/timers';
 import {
   ADD_REQUEST,
   type AddRequest,
+  entersNodesAgent,
   hasBuiltInProxy,
   optionsOf,
   poolsAsNodeDoes,
 } from '../../internals/http';
 import { isTestedRelease } from '../../internals/release';
-import { OWN_PROXY, announce, decidesBeforePool, isDirect } from '../../routing/decision';
+import { OWN_PROXY, announce, decidesBeforePool, direct, isDirect } from '../../routing/decision';
+import type { Router } from '../../routing/router';
 import { schemeOf } from '../../routing/target';
 import { AgentPools } from '../../sockets/agents/pools';
 import { addressIn, dialContextOf } from '../../sockets/agents/request-context';
@@ -23,6 +26,7 @@ import {
   type Tagged,
   withOptions,
 } from '../../sockets/dial-context';
+import { hasOwnProxyEnv } from '../compat/built-in-proxy';
 import { isMockFacade } from '../compat/mocks';
 import { type Context, runAll } from '../context';
 import { addressOf, contextAt } from '../identify';
@@ -33,6 +37,9 @@ const loadAwaitDecision = lazy(
     require('../../sockets/agents/await-decision') as typeof import('../../sockets/agents/await-decision'),
 );
 const loadDialer = lazy(() => require('../../sockets/dialer') as typeof import('../../sockets/dialer'));
+
+const SWEEP_INTERVAL_MS = 500;
+const BEFORE_BOOTSTRAP = direct('the request was made before bootstrap()');
 
 type AgentModule = { Agent: { prototype: object }; globalAgent: Agent };
 type GetName = (this: Agent, options?: RequestOptions) => string;
@@ -95,6 +102,7 @@ export function hookAgents(context: Context): Undo {
     if (patchAgents(http, 'getName', wrapName) !== http.Agent.prototype)
       patchAgents(loadHttps(), 'getName', wrapName);
   }
+  context.hasWaitingRequest.push(() => agents.sweepWaiting());
   context.afterConfigure.push(() => agents.retireAll());
   undos.push(() => agents.retireAll());
   return undoAll(undos);
@@ -116,7 +124,10 @@ class AgentRouter {
   #plainAgent: Agent | undefined;
   #plainMethod: unknown;
   #sawOwnRequest = false;
-  #dialer: import('../../sockets/dialer').Dialer | undefined;
+  /** The requests that are to be proxied and have no socket yet. */
+  readonly #waiting = new Set<ClientRequest>();
+  readonly #sweeper = new Sweeper(SWEEP_INTERVAL_MS, () => this.sweepWaiting());
+  readonly #dialers = new WeakMap<Router, import('../../sockets/dialer').Dialer>();
 
   constructor(context: Context, ours: ReadonlySet<unknown>) {
     this.#ours = ours;
@@ -138,7 +149,7 @@ class AgentRouter {
     }
 
     const { router } = this.#context;
-    const dial = dialContextOf(router, request, addressIn(options, agent));
+    const dial = dialContextOf(router, request, addressIn(options, agent), hasOwnProxyEnv(agent));
     if (decidesBeforePool(dial.routing, dial.target) && poolsAsNodeDoes(agent)) {
       loadAwaitDecision().awaitDecision(router.settings, request, dial, (decided) =>
         this.#enter(agent, addRequest, request, options, decided),
@@ -147,7 +158,19 @@ class AgentRouter {
       if (!dial.toProxy) announce(dial.target, dial.routing);
       this.#enter(agent, addRequest, request, options, dial);
     }
+    // An object that only resembles a request has no such field.
+    if (!request.reusedSocket && request.socket === null && !isDirect(dial.routing)) {
+      this.#waiting.add(request);
+      this.#sweeper.start();
+    }
     return true;
+  }
+
+  /** Forgets the requests that have got a socket or have ended. True if any still waits. */
+  sweepWaiting(): boolean {
+    for (const request of this.#waiting)
+      if (request.socket || request.destroyed) this.#waiting.delete(request);
+    return this.#waiting.size > 0;
   }
 
   /** Makes the agent's connection by `createConnection`, on the route of the request that it is for. */
@@ -176,8 +199,10 @@ class AgentRouter {
       // Something has taken our patch of the socket away, and this one would go direct.
       socket.on('error', () => {}).destroy();
     }
-    this.#dialer ??= new (loadDialer().Dialer)(this.#context.router);
-    return this.#dialer.dial(contextAt(this.#context, dial, address), secure, options, connect);
+    const { router } = this.#context;
+    const dialer = this.#dialers.get(router) ?? new (loadDialer().Dialer)(router);
+    this.#dialers.set(router, dialer);
+    return dialer.dial(contextAt(this.#context, dial, address), secure, options, connect);
   }
 
   /** Keeps a request from the pooled sockets of another route, where the request itself cannot be seen. */
@@ -264,6 +289,8 @@ class AgentRouter {
 
   #contextOfDial(agent: Agent, secure: boolean, options: DialOptions & RequestOptions): DialContext {
     if (this.#agent === agent && this.#dial) return this.#dial;
+    if (this.#poolsOf(agent).isNextFromBefore(options))
+      return { target: this.#contextOfOptions(secure, options).target, routing: BEFORE_BOOTSTRAP };
     // An agent that dials late has been followed, and one that dials for its queue names the pool.
     const known =
       this.#poolsOf(agent).next(options) ??
@@ -294,7 +321,11 @@ class AgentRouter {
 
   #poolsOf(agent: Agent): AgentPools {
     let pools = this.#pools.get(agent);
-    if (!pools) this.#pools.set(agent, (pools = new AgentPools(agent, this.#pooled)));
+    if (pools) return pools;
+    pools = new AgentPools(agent, this.#pooled);
+    this.#pools.set(agent, pools);
+    // Any request since `bootstrap()` would have brought us here sooner.
+    if (this.#context.seesAgentRequests && entersNodesAgent(agent)) pools.noteQueueAsFromBefore();
     return pools;
   }
 }

@@ -1,15 +1,18 @@
 import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import { loadHttp } from '../../common/lazy';
+import { lazy, loadHttp } from '../../common/lazy';
 import { OWN_DIAL } from '../../internals/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
   ASSIGNED_BEFORE_DIAL,
+  ON_SOCKET,
   agentOf,
   assignOwnField,
+  builtInProxyOf,
   entersNodesAgent,
   hasBuiltInProxy,
+  socketBeneath,
   timeoutOf,
 } from '../../internals/http';
 import { isTestedRelease } from '../../internals/release';
@@ -21,12 +24,15 @@ import { isHeld } from '../../sockets/hold';
 import { replaceBuiltInProxy } from '../compat/built-in-proxy';
 import { type Context, runAll } from '../context';
 
+const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'));
+
+type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
 type GetHeader = (this: ClientRequest, name: string) => unknown;
 
 /** Sees every request as it is constructed, also one that will pass no agent of Node's, as those of `ws` do. */
 export function hookClientRequests(context: Context): Undo {
-  const undos = [hookTimeouts()];
+  const undos = [hookTimeouts(), hookSockets(context)];
   const checked = new WeakSet<Agent>();
   let hasSeenOne = false;
 
@@ -99,6 +105,23 @@ function hookTimeouts(): Undo {
   return patch(loadHttp().ClientRequest.prototype, 'setTimeout', wrap).undo;
 }
 
+/** Gives each socket that we have left alone a last check, as it goes to a request. */
+function hookSockets(context: Context): Undo {
+  const isLeftAlone = (socket: Socket | undefined): boolean =>
+    socket != null && (context.leftAlone.has(socket) || isLeftAlone(socketBeneath(socket)));
+  const wrap = (original: OnSocket): OnSocket =>
+    function (socket, error) {
+      // With no proxy set, the check is not even loaded.
+      if (error || !isLeftAlone(socket) || context.router.settings.proxySources().length === 0)
+        return original.call(this, socket, error);
+      loadEscapes().checkSocket(context, this, socket as Socket, (refusal) => {
+        if (refusal) this.destroy(refusal);
+        original.call(this, socket, refusal);
+      });
+    };
+  return patch(loadHttp().ClientRequest.prototype, ON_SOCKET, wrap).undo;
+}
+
 /** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */
 export function watchDial(
   { router, pendingRequests }: Context,
@@ -129,7 +152,8 @@ function portOf(request: ClientRequest): number | undefined {
 
 /** The proxy of an agent. The usual proxy agents show it as a URL, or as a host and a port. */
 function proxyOf(agent: unknown): Address | undefined {
-  const proxy = (agent as { proxy?: Partial<Record<keyof URL, unknown>> } | undefined)?.proxy;
+  const shown = (agent as { proxy?: object } | undefined)?.proxy ?? builtInProxyOf(agent);
+  const proxy = shown as Partial<Record<keyof URL, unknown>> | undefined;
   const host = proxy?.hostname ?? proxy?.host;
   if (typeof host !== 'string') return undefined;
   return { host, port: Number(proxy?.port) || (proxy?.protocol === 'https:' ? 443 : 80) };

@@ -31,7 +31,11 @@ export class EscapeCheck {
   onSend(request: UndiciRequest, socket: Socket): void {
     if (this.#known.has(socket) || this.#held.has(socket)) return;
     const target = this.#origins.get(request.origin)?.targetOf(request);
-    if (!target || socket.remotePort !== target.port || isDirect(this.#context.router.routingFor(target)))
+    if (
+      !target ||
+      socket.remotePort !== target.port ||
+      isDirect(this.#context.router.routingByName(target, request.servername))
+    )
       return;
     if (isProxyRequest(request.method, request.path, target)) return;
     const error = this.#context.interceptsDials ? earlierConnection(target) : noWayIn(target);

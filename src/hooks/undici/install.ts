@@ -38,6 +38,7 @@ export function hookUndici(context: Context): Undo {
     ),
   );
   context.afterConfigure.push(() => loaded?.retireAll());
+  context.hasWaitingRequest.push(() => loaded?.hasWaitingRequest() === true);
   return undoAll(undos);
 }
 

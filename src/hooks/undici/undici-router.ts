@@ -28,7 +28,7 @@ export interface DialMessage {
   connector: object;
 }
 
-type Request = Pick<DispatchOptions, 'method' | 'path' | 'upgrade'>;
+type Request = Pick<DispatchOptions, 'method' | 'path' | 'upgrade' | 'servername'>;
 
 /** Routes the requests and dials of every undici, as the global dispatcher or the channels tell of them. */
 export class UndiciRouter {
@@ -46,6 +46,10 @@ export class UndiciRouter {
   readonly #dials = new WeakMap<object, (() => void)[]>();
   /** The request that is being dispatched now has been routed. */
   #isDispatching = false;
+  /** For each request that is to be proxied: the routing under which it began, and the latest dial for it. */
+  readonly #began = new WeakMap<Request, { routing: Routing; socket: Socket | undefined }>();
+  /** A request has been made in this tick, so a dial now is for that one. */
+  #hasNewRequest = false;
 
   constructor(context: Context) {
     this.#context = context;
@@ -61,14 +65,23 @@ export class UndiciRouter {
     origin.queued.add(request);
     if (this.#isDispatching) return;
     this.#beforeRequest();
-    if (!isForwarded && request.method !== 'CONNECT') this.#follow(origin, request);
+    if (isForwarded || request.method === 'CONNECT') return;
+    const routing = this.#follow(origin, request);
+    if (!isDirect(routing)) this.#began.set(request, { routing, socket: undefined });
+    if (!this.#hasNewRequest) void Promise.resolve().then(() => (this.#hasNewRequest = false));
+    this.#hasNewRequest = true;
+  }
+
+  /** Whether a request that is to be proxied has no connection yet. */
+  hasWaitingRequest(): boolean {
+    return this.origins.all().some(({ queued }) => queued.oldest((request) => this.#began.has(request)));
   }
 
   onDial({ connectParams: { protocol, host, hostname, servername }, connector }: DialMessage): void {
     this.hearsDials = true;
     const origin = this.origins.get(`${protocol}//${host}`);
     if (!origin) return;
-    const request = origin.queued.latest;
+    const request = (this.#hasNewRequest ? undefined : this.#leftBehind(origin)) ?? origin.queued.latest;
     const toProxy = request
       ? isProxyRequest(request.method, request.path, origin.target)
       : this.#forwarded.latest !== undefined;
@@ -98,7 +111,7 @@ export class UndiciRouter {
     const [origin, target] = [this.origins.get(options?.origin), targetOfDispatch(options)];
     if (!origin || !target || isProxyRequest(options.method, options.path, target)) return dispatch(options);
     this.#beforeRequest();
-    return dispatchByRouting(this.#context.router, target, (routing) => {
+    return dispatchByRouting(this.#context.router, target, options.servername, (routing) => {
       const isPlain = isDirect(routing) && isDirect(this.#context.router.routingFor(target));
       if (isPlain) origin.follow(routing.key);
       if (isPlain) return this.#dispatching(origin, options, () => dispatch(options));
@@ -130,12 +143,22 @@ export class UndiciRouter {
     this.#pooled.check();
   }
 
-  #follow(origin: Origin, request: Request): void {
+  #follow(origin: Origin, request: Request): Routing {
     const target = origin.targetOf(request);
-    const routing = this.#context.router.routingFor(target);
+    const routing = this.#context.router.routingByName(target, request.servername);
     announce(target, routing);
     // An upgrade may take a pooled socket too, so it must not find one of another route.
     origin.follow(routing.key);
+    return routing;
+  }
+
+  /** The oldest request that began under former settings, and that no dial is under way for. */
+  #leftBehind(origin: Origin): UndiciRequest | undefined {
+    return origin.queued.oldest((request) => {
+      const began = this.#began.get(request);
+      if (!began || began.socket?.destroyed === false) return false;
+      return began.routing !== this.#context.router.routingFor(origin.targetOf(request));
+    });
   }
 
   #dispatching(origin: Origin, request: Request, dispatch: () => boolean): boolean {
@@ -164,10 +187,15 @@ export class UndiciRouter {
     const contextFor = (address: Address): DialContext | undefined => {
       if (address.port !== origin.target.port) return undefined;
       const named = origin.targetOf(request);
-      const routing: Routing = toProxy ? OWN_PROXY : router.routingFor(named);
+      const current = toProxy ? OWN_PROXY : router.routingByName(named, request?.servername);
+      const began = request && this.#began.get(request);
+      const routing = began?.routing ?? current;
       const onSocket = (socket: Socket, isRouted: boolean): void => {
         isWaiting = false;
-        origin.add(socket, routing.key);
+        if (began) began.socket = socket;
+        // A connection on a former route serves this request alone, so that no later one takes it.
+        if (routing.key === current.key) origin.add(socket, routing.key);
+        else loadSockets().retire(socket, true);
         this.#track(origin, socket, isRouted);
       };
       // With a server name, undici dials that name and answers the look-up itself.
@@ -248,6 +276,10 @@ export class Origins {
     if (!this.#byUrl.has(url)) this.#byUrl.set(url, new Origin(url));
     this.#sweeper.start();
     return this.#byUrl.get(url);
+  }
+
+  all(): Origin[] {
+    return [...this.#byUrl.values()];
   }
 
   clear(): void {

@@ -39,7 +39,7 @@ export class Authenticator {
   opening(): Offer | undefined | Promise<Offer | undefined> {
     const chosen = this.#memory.auth?.chosen;
     if (!chosen) return this.#offerBasic(this.#proxy.login);
-    const auth = this.#attempt.params.settings.auth();
+    const auth = this.#attempt.params.settings.auth(this.#proxy);
     if (chosen.mechanism === 'basic' && typeof auth !== 'function' && !auth?.header)
       return this.#offerBasic(auth ? auth.login : this.#proxy.login);
     return this.#negotiate().resume(chosen);

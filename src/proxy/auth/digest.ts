@@ -67,7 +67,10 @@ export function digestHeader(
 /** A `-sess` proxy makes its session key once for each nonce (RFC 2617, 3.2.2.2), so ours must stay the same for it. */
 function clientNonceFor({ params }: Challenge): string {
   if (!/-sess$/i.test(params.get('algorithm') ?? '')) return randomBytes(16).toString('hex');
-  return createHmac('sha256', SESSION_SEED).update(params.get('nonce') ?? '').digest('hex').slice(0, 32);
+  return createHmac('sha256', SESSION_SEED)
+    .update(params.get('nonce') ?? '')
+    .digest('hex')
+    .slice(0, 32);
 }
 
 function hashFor({ params }: Challenge): string | undefined {

@@ -10,7 +10,7 @@ export async function askForSecret(
   proxy: ProxyServer,
   schemes: string[],
 ): Promise<Secret | undefined> {
-  const auth = attempt.params.settings.auth();
+  const auth = attempt.params.settings.auth(proxy);
   if (typeof auth !== 'function') return auth;
   attempt.waitingFor = 'wants a login, and the function in option "auth" gave none';
   let credentials;

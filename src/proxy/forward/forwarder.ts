@@ -471,10 +471,9 @@ export function forwarderToOrigin(client: Downstream, router: Router, first: Des
   return new Forwarder(client, (head) => {
     if (!head || (isDecided(routing) && head.upgrade === undefined)) return first;
     const target = { ...params.target, scheme: schemeOf(false, head.upgrade), path: head.path };
-    return {
-      params: { ...params, target },
-      routing: target.scheme === 'ws' ? router.routingFor(target) : routing,
-    };
+    if (target.scheme !== 'ws') return { params: { ...params, target }, routing };
+    const forUpgrade = router.routingFor(target);
+    return { params: { ...params, settings: router.settingsOf(forUpgrade), target }, routing: forUpgrade };
   });
 }
 

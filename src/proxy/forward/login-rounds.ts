@@ -127,7 +127,9 @@ export function probeNeeded(link: Link, { params, host }: Exchange): 'none' | 'b
   // A Digest nonce may have aged, which would show only after the body has gone.
   if (memory.auth?.chosen?.challenge.scheme === 'digest') return 'bare';
   if (memory.auth) return params.clientLogsInTo?.(proxy) && !hasLogin(link) ? 'none' : 'unless offered';
-  return params.settings.auth() === undefined || isLikelyToPass(memory, host) ? 'none' : 'unless offered';
+  return params.settings.auth(proxy) === undefined || isLikelyToPass(memory, host)
+    ? 'none'
+    : 'unless offered';
 }
 
 /**
@@ -149,7 +151,7 @@ export function awaitChallenge(link: Link, exchange: Exchange): Promise<void> | 
 /** Whether we might be able to meet a 407. */
 function hasLogin({ attempt, proxy }: Link): boolean {
   try {
-    if (proxy?.login ?? attempt.params.settings.auth()) return true;
+    if (proxy?.login ?? attempt.params.settings.auth(proxy)) return true;
   } catch {
     // A setting that has turned bad is reported when a login is asked for.
   }

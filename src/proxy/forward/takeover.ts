@@ -182,17 +182,19 @@ export class Takeover implements Upstream {
   /** Routes a target. `lines` are what the client wrote for its proxy, and `login` is its Basic or SOCKS login. */
   #destination(target: Target, lines: string, login: Login | undefined): Destination {
     const { router, trust, clientParams } = this.#options;
-    const routing = this.#routingFor(target, login);
+    const configured = router.routingFor(target);
+    const settings = router.settingsOf(configured);
+    const routing = this.#asAimed(configured, target, login);
     announce(target, routing);
     // What the client wrote for its proxy goes to no other.
     const staysThere =
       isDecided(routing) &&
       routing.routes.every((route) => route.length === 0 || this.#isAimed(route.at(-1)));
     const clientLogsInTo = (hop: ProxyServer): boolean =>
-      this.#isAimed(hop) && router.settings.auth() === undefined;
+      this.#isAimed(hop) && settings.auth(hop) === undefined;
     const params: ConnectParams = {
       ...clientParams,
-      settings: router.settings,
+      settings,
       target,
       clientLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
       proxyTls: trust,
@@ -201,10 +203,10 @@ export class Takeover implements Upstream {
     return { params, routing };
   }
 
-  #routingFor(target: Target, login: Login | undefined): Routing {
+  /** The routing, as the client's choice of proxy and its login change it. */
+  #asAimed(routing: Routing, target: Target, login: Login | undefined): Routing {
     const { router } = this.#options;
     const aimed = this.#proxy;
-    const routing = router.routingFor(target);
     if (!isDecided(routing)) return routing;
     // The client asked for the proxy, so only a rule sends it direct; the lack of a variable does not.
     let decision = routing;

@@ -98,10 +98,10 @@ export class Gate {
     clientLines: string,
   ): Promise<void> {
     const target = this.targetOf(request, guessed);
-    const setup = new ConnectionSetup({ settings: this.router.settings, target, clientLines });
-    end.socket.once('close', () => setup.cancel());
     const decision = await this.decide(request, target);
     if (end.socket.destroyed) return;
+    const setup = new ConnectionSetup({ settings: this.router.settingsOf(decision), target, clientLines });
+    end.socket.once('close', () => setup.cancel());
     const [upstream, route] = await setup.run(
       decision,
       async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,

@@ -97,7 +97,11 @@ export class HttpSide implements ServerRole {
       target = this.#gate.targetOf(request, { ...target, scheme });
     }
     const decision = await this.#gate.decide(request, target, resource.ftp !== undefined);
-    const params = { settings: this.#gate.router.settings, target, clientLines: userAgentLine(head) };
+    const params = {
+      settings: this.#gate.router.settingsOf(decision),
+      target,
+      clientLines: userAgentLine(head),
+    };
     const routing = resource.ftp ? byHttpProxy(decision, target) : decision;
     return { params, routing, lines, url: resource.ftp };
   }

@@ -74,7 +74,7 @@ export function proxyLines(
 ): string {
   const { settings, clientLines = '' } = params;
   const login = authorization === undefined ? '' : `Proxy-Authorization: ${authorization}\r\n`;
-  return merged(merged(login, settings.headerLines()), proxy === route.at(-1) ? clientLines : '');
+  return merged(merged(login, settings.headerLines(proxy)), proxy === route.at(-1) ? clientLines : '');
 }
 
 /**

@@ -41,8 +41,8 @@ export interface ProxyMemory {
    * wrapped, as RFC 1961 says, or bare, as NEC's servers do.
    */
   gssapi: 'wrapped' | 'bare' | undefined;
-  /** To resume TLS with it, under the same options. */
-  tls: { session: Buffer; options: object; trust: object | undefined } | undefined;
+  /** To resume TLS with it, on the same terms: the options, the added trust and the default trust. */
+  tls: { session: Buffer; terms: unknown[] } | undefined;
 }
 
 const MOST_SITES = 8;
@@ -51,8 +51,8 @@ const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
 const accountsByProxy = new BoundedMap<string, Accounts>(500);
 
 export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
-  let byProxy = memories.get(settings);
-  if (!byProxy) memories.set(settings, (byProxy = new BoundedMap(500)));
+  let byProxy = memories.get(settings.original);
+  if (!byProxy) memories.set(settings.original, (byProxy = new BoundedMap(500)));
   return (
     byProxy.get(proxy.label) ??
     byProxy.set(proxy.label, {

@@ -8,6 +8,7 @@ import { monotonicNow, setImmediate } from '../../common/timers';
 import type { Routing } from '../../routing/decision';
 import { type Address, authority } from '../../settings/host';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-setting';
+import { defaultTrust } from '../../settings/trust/contexts';
 import { failure, hungUp, networkFailure, protocolFailure, saysUnreachable, unreachable } from './failures';
 import { httpConnect } from './http-connect';
 import { memoryOf } from './memory';
@@ -155,12 +156,12 @@ async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxySe
   const options = settings.options().proxyTls ?? attempt.params.proxyTls ?? NO_OPTIONS;
   const trust = settings.certificates();
   const memory = memoryOf(settings, proxy);
-  const session =
-    memory.tls?.options === options && memory.tls.trust === trust ? memory.tls.session : undefined;
+  const terms = [options, trust, defaultTrust()];
+  const session = terms.every((term, at) => term === memory.tls?.terms[at]) ? memory.tls?.session : undefined;
   attempt.waitingFor = 'did not finish the TLS handshake';
   try {
     const secured = attempt.own(secure(socket, proxy.host, options, trust, session));
-    secured.on('session', (ticket: Buffer) => (memory.tls = { session: ticket, options, trust }));
+    secured.on('session', (ticket: Buffer) => (memory.tls = { session: ticket, terms }));
     await ready(secured, 'secureConnect');
     attempt.params.onStep?.('proxy TLS', secured.getProtocol() ?? '');
     return secured;

@@ -111,9 +111,15 @@ function nodePrefix(): string {
  * prefix to `%APPDATA%`, and Debian's names `/etc/npmrc` as the global file.
  */
 function builtInPath(): string {
-  const folders = [dirname(process.execPath), ...(rawVariable('PATH') ?? '').split(delimiter).filter(isAbsolute)];
+  const folders = [
+    dirname(process.execPath),
+    ...(rawVariable('PATH') ?? '').split(delimiter).filter(isAbsolute),
+  ];
   const usual = join(nodePrefix(), process.platform === 'win32' ? '' : 'lib', 'node_modules', 'npm');
-  const found = folders.flatMap((folder, at) => [linkedNpmIn(folder), at === 0 ? usual : join(folder, 'node_modules', 'npm')]);
+  const found = folders.flatMap((folder, at) => [
+    linkedNpmIn(folder),
+    at === 0 ? usual : join(folder, 'node_modules', 'npm'),
+  ]);
   return join(found.find((folder) => folder && existsSync(folder)) ?? usual, 'npmrc');
 }
 

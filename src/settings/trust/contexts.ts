@@ -50,7 +50,8 @@ export function trusting(create: CreateContext, settingsOf: () => Settings): Cre
     if (!isForConnect || hasIdentity) return make();
     const defaults = defaultTrust();
     const known = shared.get(extra);
-    const contexts = known && known.defaults === defaults ? known.contexts : new BoundedMap<string, SecureContext>(8);
+    const contexts =
+      known && known.defaults === defaults ? known.contexts : new BoundedMap<string, SecureContext>(8);
     shared.set(extra, { defaults, contexts });
     const key = JSON.stringify(TUNING.map((name) => fields[name]));
     return contexts.get(key) ?? contexts.set(key, make());

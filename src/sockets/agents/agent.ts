@@ -97,6 +97,6 @@ export function createAgent(all: AgentOptions = {}): https.Agent {
   const isWhole = [all.ca ?? ''].flat().every((ca) => typeof ca !== 'string' || ca.includes('-----BEGIN'));
   const ca = isWhole ? { ca: all.ca as https.AgentOptions['ca'] } : {};
   const timeout = all.timeout === undefined ? {} : { timeout: all.timeout };
-  const router = new Router(new Settings({ ...ours, timeout: ours.timeout || undefined }));
+  const router = new Router(Settings.forClient({ ...ours, timeout: ours.timeout || undefined }));
   return new RoutingAgent(router, { keepAlive: true, ...theirs, ...ca, ...timeout });
 }

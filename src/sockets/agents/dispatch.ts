@@ -12,6 +12,7 @@ export interface DispatchOptions {
   method: string;
   path: string;
   upgrade?: unknown;
+  servername?: string | null;
 }
 
 /** An origin for which an undici Agent keeps a pool per route, since it keeps one per `String(origin)`. */
@@ -38,9 +39,10 @@ export function targetOfDispatch(options: DispatchOptions | undefined): Target |
 export function dispatchByRouting(
   router: Router,
   target: Target,
+  servername: unknown,
   dispatch: (routing: Routing) => boolean,
 ): boolean {
-  const routing = router.routingFor(target);
+  const routing = router.routingByName(target, servername);
   announce(target, routing);
   if (!decidesBeforePool(routing, target)) return dispatch(routing);
   const setup = new (loadSetup().ConnectionSetup)({ settings: router.settings, target });

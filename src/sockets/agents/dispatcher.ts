@@ -64,7 +64,7 @@ class RoutingDispatcher extends Agent {
     const onSocket = (socket: Socket, isRouted: boolean): void => {
       if (isRouted) this.#pooled.add(this.#sockets.add(socket));
     };
-    return dispatchByRouting(this.#router, target, (routing) => {
+    return dispatchByRouting(this.#router, target, (options as DispatchOptions).servername, (routing) => {
       const dial: DialContext = {
         target,
         routing,
@@ -117,5 +117,5 @@ function routedPool(
 /** @internal */
 export function createDispatcher(all: DispatcherOptions = {}): Dispatcher {
   const [ours, theirs] = splitOptions(all);
-  return new RoutingDispatcher(new Router(new Settings(ours)), theirs) as unknown as Dispatcher;
+  return new RoutingDispatcher(new Router(Settings.forClient(ours)), theirs) as unknown as Dispatcher;
 }

@@ -44,6 +44,8 @@ export class AgentPools implements Pool {
   readonly #routed = new Set<Socket>();
   readonly #retired = new WeakSet<Socket>();
   readonly #queued = new WeakMap<object, DialContext>();
+  /** The requests that were queued before we knew the agent. They began direct, and stay so. */
+  readonly #fromBefore = new WeakSet<object>();
   #isWatching = false;
   #idleCheck: NodeJS.Immediate | undefined;
 
@@ -83,6 +85,17 @@ export class AgentPools implements Pool {
   next(options: RequestOptions): DialContext | undefined {
     const request = this.#agent.requests[this.#agent.getName(options)]?.[0];
     return request && this.#queued.get(request);
+  }
+
+  noteQueueAsFromBefore(): void {
+    for (const queue of Object.values(this.#agent.requests))
+      for (const request of queue ?? []) this.#fromBefore.add(request);
+  }
+
+  /** Whether a socket dialled with these options will go to a request that was queued before we knew the agent. */
+  isNextFromBefore(options: RequestOptions): boolean {
+    const request = this.#agent.requests[this.#agent.getName(options)]?.[0];
+    return request !== undefined && this.#fromBefore.has(request);
   }
 
   /** Notes the route of a new socket. */
@@ -171,9 +184,11 @@ export class AgentPools implements Pool {
     return undefined;
   }
 
-  #routeOfQueued(request: object): string {
+  /** Undefined for a request that we did not see, whose connection is dialled by the settings of the moment. */
+  #routeOfQueued(request: object): string | undefined {
     const dial = this.#queued.get(request);
-    return dial ? this.#routeOf(dial) : DIRECT;
+    if (dial) return this.#routeOf(dial);
+    return this.#fromBefore.has(request) ? DIRECT : undefined;
   }
 
   /** Listens to the agent until it has no busy socket and no queue. */
@@ -186,12 +201,12 @@ export class AgentPools implements Pool {
   /** Closes a socket that has become free if the agent would hand it to a queued request of another route. */
   readonly #onFree = (socket: Socket, options: RequestOptions): void => {
     const next = this.#agent.requests[this.#agent.getName(options)]?.[0];
-    if (!next) {
+    const wanted = next && this.#routeOfQueued(next);
+    if (wanted === undefined) {
       if (this.#retired.has(socket)) socket.destroy();
       if (!this.#idleCheck) this.#idleCheck = setImmediate(this.#stopWatchingIfIdle);
       return;
     }
-    const wanted = this.#routeOfQueued(next);
     if ((this.#routes.get(socket) ?? wanted) !== wanted) socket.destroy();
     else this.#routes.set(socket, wanted);
   };

@@ -30,6 +30,11 @@ export class QueuedRequests {
     return this.#fresh.findLast(awaitsConnection) ?? [...this.#watched].findLast(awaitsConnection);
   }
 
+  /** The request that has waited longest among those that pass `test`. */
+  oldest(test: (request: UndiciRequest) => boolean): UndiciRequest | undefined {
+    return [...this.#watched, ...this.#fresh].find((request) => awaitsConnection(request) && test(request));
+  }
+
   /** Lets go of requests that have started. True if anything is left. */
   sweep(): boolean {
     this.#fresh = this.#fresh.filter(awaitsConnection);

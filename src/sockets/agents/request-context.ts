@@ -19,7 +19,12 @@ export function addressIn(options: RequestOptions, agent?: Agent): Address {
 }
 
 /** Routes a request of Node's HTTP client. Libraries also hand an agent objects that only resemble one. */
-export function dialContextOf(router: Router, request: ClientRequest, { host, port }: Address): DialContext {
+export function dialContextOf(
+  router: Router,
+  request: ClientRequest,
+  { host, port }: Address,
+  hasOwnProxy = false,
+): DialContext {
   const upgrade = request.getHeader?.('upgrade');
   const { method, path } = request;
   const target: Target = { scheme: schemeOf(request.protocol === 'https:', upgrade), host, port, path };
@@ -31,8 +36,8 @@ export function dialContextOf(router: Router, request: ClientRequest, { host, po
       needsTunnel: method === 'CONNECT' ? 'upgrade' : undefined,
     };
 
-  const routing =
-    router.settings.sparesOwnAgents() && hasOwnAgent(request) ? SPARED : router.routingFor(target);
+  const isSpared = router.settings.sparesOwnAgents() && hasOwnAgent(request);
+  const routing = hasOwnProxy ? OWN_PROXY : isSpared ? SPARED : router.routingFor(target);
   if (reachesOrigin(target, routing) && request.hasHeader?.('proxy-authorization') && !request.headersSent)
     request.removeHeader('proxy-authorization');
   return { target, routing, toProxy: false, needsTunnel: upgrade === undefined ? undefined : 'upgrade' };

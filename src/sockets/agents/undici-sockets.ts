@@ -52,7 +52,11 @@ export function retire(socket: Socket, isWaiting = false): void {
     return;
   }
   const state = stateOf(socket);
-  if (state === 'idle' || (state === undefined && isWaiting)) closeIdleSocket(socket);
+  // undici 6 takes its first sockets only once its parser has compiled, and would wait for ever on one that is closed.
+  const isUntaken =
+    state === undefined && socket.bytesWritten === 0 && socket.listenerCount('readable') === 0;
+  if (isUntaken) setTimeout(again, 1).unref();
+  else if (state === 'idle' || (state === undefined && isWaiting)) closeIdleSocket(socket);
   else if (state === 'busy' && isHttp2(socket)) setTimeout(again, POLL_MS).unref();
   else if (state === 'busy') closeAfterRequest(socket);
 }

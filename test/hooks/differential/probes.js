@@ -370,6 +370,16 @@ function undiciProbes(name, origin) {
     'a handler that aborts at its start': () => trace((abort) => abort()),
     "request()'s abort reason": () => abortedWith(undici.request),
     "fetch's abort reason": () => abortedWith(undici.fetch),
+    'an abort by an emitter, with no reason'() {
+      const [client, signal] = [new undici.Client(origin), new (require('node:events'))()];
+      const outcome = client
+        .request({ path: '/?delay=60000', method: 'GET', signal })
+        .catch((error) => error);
+      signal.emit('abort');
+      return outcome
+        .then((error) => [describe(error), error.constructor.name])
+        .finally(() => client.destroy());
+    },
     async "a pool's events and figures"() {
       const pool = new undici.Pool(origin, { connections: 2, allowH2: false });
       const events = watch(pool);
@@ -386,6 +396,23 @@ function undiciProbes(name, origin) {
       probe,
     ]),
   );
+}
+
+/** Ways in which an agent's options or a `lookup` decide where a request goes, or whether it does. */
+function dialProbes(module, url) {
+  const { hostname: host, port, protocol } = new URL(url);
+  const outcome = (options) =>
+    once(module.get({ path: '/?bytes=5', ...options }), 'response').then(
+      ([response]) => text(response),
+      describe,
+    );
+  const unknown = Object.assign(new Error('no public address'), { code: 'ENOTFOUND' });
+  return {
+    [`${protocol} the host among an agent's options`]: () =>
+      outcome({ port: 1, agent: new module.Agent({ host, port }) }),
+    [`${protocol} a lookup that calls a known name unknown`]: () =>
+      outcome({ host, port, agent: false, lookup: (_, __, done) => process.nextTick(done, unknown) }),
+  };
 }
 
 const globalProbes = {
@@ -409,6 +436,8 @@ exports.runProbes = async (targets) => {
       ...tlsProbes(targets),
       ...httpProbes(http, urls.http),
       ...httpProbes(https, urls.https),
+      ...dialProbes(http, urls.http),
+      ...dialProbes(https, urls.https),
       ...http2Probes(urls),
       ...globalProbes,
     },

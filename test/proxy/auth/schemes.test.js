@@ -105,6 +105,20 @@ describe('whatever a proxy sends', () => {
     );
   });
 
+  test.each([
+    ['MD5-sess', 2],
+    ['SHA-256-sess', 2],
+    ['MD5', 3],
+  ])('%s uses %i client nonces for three challenges with two nonces', (algorithm, count) => {
+    const clientNonces = ['n1', 'n1', 'n2'].map((nonce) => {
+      const [challenge] = parseChallenges([
+        `Digest realm=r, qop=auth, nonce=${nonce}, algorithm=${algorithm}`,
+      ]);
+      return /cnonce="(\w+)"/.exec(digestHeader(challenge, login, { method: 'GET', uri: '/' }))[1];
+    });
+    expect(new Set(clientNonces).size).toBe(count);
+  });
+
   test('a Digest answer is one header value, which gives the nonce back', () => {
     const pieces = [
       'Digest ',

@@ -13,7 +13,10 @@ async function startAll() {
     await startProxy(),
     await startSocks(),
   ];
-  const routeOf = (entry) => (first.carried(entry) ? 'first' : second.carried(entry) ? 'second' : 'direct');
+  first.dialFrom('127.0.0.3');
+  second.dialFrom('127.0.0.4');
+  const routeOf = ({ fromAddress }) =>
+    ({ '127.0.0.3': 'first', '127.0.0.4': 'second' })[fromAddress] ?? 'direct';
   const proxies = { first: first.url, second: second.url, direct: 'direct' };
   /** Each request names in its path the route that it should take. */
   const strays = () =>

@@ -1,0 +1,174 @@
+'use strict';
+// A request is proxied or fails however its agent dials, and the program's own choice of route wins.
+const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
+const { residentChild } = require('../support/resident');
+
+const inChild = residentChild();
+const NO_PROXY = '<-loopback>';
+const pac = (result) => `pac+data:,function FindProxyForURL() { return "${result}" }`;
+
+/** Requests `url` by an agent that looks the name up, and dials the address later with options of its own. */
+async function dialUnseen({ http, failure, moduleFor }, { url, way }) {
+  const [net, tls] = [require('node:net'), require('node:tls')];
+  const createConnection = ({ port }, done) => {
+    setImmediate(() => {
+      const to = { host: '127.0.0.1', port };
+      if (url.startsWith('http:')) done(null, net.connect(to));
+      else done(null, tls.connect(way === 'layered' ? { socket: net.connect(to), host: to.host } : to));
+    });
+  };
+  const agent = Object.assign(new (moduleFor(url).Agent)(), { createConnection });
+  const outcome = await failure(http(url, way === 'no agent' ? { createConnection } : { agent }));
+  return outcome.unexpected?.status ?? [outcome.code, outcome.message];
+}
+
+describe('an agent that dials an address unseen', () => {
+  test.each([
+    ['http', 'agent'],
+    ['http', 'no agent'],
+    ['https', 'agent'],
+    ['https', 'layered'],
+  ])('fails its %s request (%s), with the remedies', async (scheme, way) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    for (const ALL_PROXY of [proxy.url, pac(`PROXY ${proxy.address}`)]) {
+      const outcome = await inChild(dialUnseen, {
+        env: { ALL_PROXY, NO_PROXY },
+        input: { url: origin[scheme], way },
+      });
+      expect(outcome).toEqual([
+        'ERR_PROXY_DENIED',
+        expect.stringMatching(/by itself.*PROXYWIDE_SOCKETS=route/),
+      ]);
+    }
+    expect(origin.seen).toEqual([]);
+  });
+
+  test.each([
+    ['the name is in NO_PROXY', () => ({ NO_PROXY: `${NO_PROXY},origin.test` }), false],
+    ['the address goes direct', () => ({ NO_PROXY: '' }), false],
+    ['a script says direct', () => ({ PROXYWIDE_PROXY: pac('DIRECT') }), false],
+    ['other TCP is routed', () => ({ PROXYWIDE_SOCKETS: 'route' }), true],
+  ])('is served where %s', async (_, more, isCarried) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const env = { ALL_PROXY: proxy.url, NO_PROXY, ...more() };
+    expect(await inChild(dialUnseen, { env, input: { url: origin.http } })).toBe(200);
+    expect(origin.seen.map(proxy.carried)).toEqual([isCarried]);
+  });
+});
+
+test("a proxy of the program's own on the target's port is no escape, nor is a stream", async () => {
+  const [ours, theirs] = [await startProxy(), await startProxy({ host: '127.0.0.2' })];
+  const origin = await startOrigin();
+  const statuses = await inChild(
+    async ({ http }, { proxyPort, originPort }) => {
+      const [net, { once }, { Duplex }] = ['net', 'events', 'stream'].map((name) => require(`node:${name}`));
+      const url = `http://origin.test:${proxyPort}`;
+      const tunnel = async () => {
+        const socket = net.connect(proxyPort, '127.0.0.2');
+        socket.write(`CONNECT origin.test:${originPort} HTTP/1.1\r\nHost: a\r\n\r\n`);
+        await once(socket, 'data');
+        return socket;
+      };
+      const by = (open) => ({
+        createConnection: (_, done) => void open().then((socket) => done(null, socket)),
+      });
+      const stream = async () =>
+        ((socket) => Duplex.from({ readable: socket, writable: socket }))(await tunnel());
+      const forwarded = {
+        ...by(async () => net.connect(proxyPort, '127.0.0.2')),
+        path: `http://origin.test:${originPort}/`,
+      };
+      const statuses = [];
+      for (const options of [by(tunnel), by(stream), forwarded])
+        statuses.push((await http(url, options)).status);
+      return statuses;
+    },
+    {
+      env: { ALL_PROXY: ours.url, NO_PROXY },
+      input: { proxyPort: theirs.port, originPort: origin.ports.http },
+    },
+  );
+  expect([statuses, origin.seen.map(theirs.carried), ours.seen]).toEqual([
+    [200, 200, 200],
+    [true, true, true],
+    [],
+  ]);
+});
+
+test("the route is that of the host that Node really dials: an agent's option, or its own choice", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    async ({ responseTo, proxywide }, port) => {
+      const [http, net] = [require('node:http'), require('node:net')];
+      const dialling = (host) =>
+        Object.assign(new http.Agent(), { createConnection: (options) => net.connect({ ...options, host }) });
+      const get = (options) => responseTo(http.get({ port, ...options }));
+      await get({ port: 1, agent: new http.Agent({ host: 'origin.test', port }) });
+      await get({ agent: proxywide.createAgent({ host: 'origin.test', keepAlive: false }) });
+      await get({ agent: dialling('origin.test') });
+      await get({ host: 'origin.test', agent: new http.Agent({ host: 'localhost' }) });
+      await get({ host: 'origin.test', agent: dialling('localhost') });
+    },
+    { env: { ALL_PROXY: proxy.url }, input: origin.ports.http },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([true, true, true, false, false]);
+});
+
+test.each(['direct', 'route', 'deny'])(
+  "undici's ProxyAgent for a SOCKS proxy wins, with other TCP set to %s",
+  async (policy) => {
+    const [origin, ours, theirs] = [await startOrigin(), await startProxy(), await startSocks()];
+    await inChild(
+      async (_, { urls, proxy }) => {
+        const { ProxyAgent, request } = require('undici');
+        const dispatcher = new ProxyAgent(proxy);
+        for (const url of urls) await (await request(url, { dispatcher })).body.dump();
+        await dispatcher.close();
+      },
+      {
+        env: { ALL_PROXY: ours.url, NO_PROXY, PROXYWIDE_SOCKETS: policy },
+        input: { urls: [origin.http, origin.https], proxy: theirs.url.replace('5h', '5') },
+      },
+    );
+    expect([origin.seen.map(theirs.carried), ours.connections]).toEqual([[true, true], 0]);
+  },
+);
+
+test.each([
+  ['origin.test', false],
+  ['other.test', true],
+])("beside undici's dns interceptor, NO_PROXY=%s has origin.test proxied: %s", async (name, isCarried) => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    async ({ proxywide }, urls) => {
+      const { Agent, interceptors, request } = require('undici');
+      const lookup = (_origin, _options, done) =>
+        done(null, [{ address: '127.0.0.1', family: 4, ttl: 1000 }]);
+      for (const base of [new Agent(), proxywide.createDispatcher()]) {
+        const dispatcher = base.compose(interceptors.dns({ lookup }));
+        for (const url of urls) await (await request(url, { dispatcher })).body.dump();
+        await base.close();
+      }
+    },
+    { env: { ALL_PROXY: proxy.url, NO_PROXY: `${NO_PROXY},${name}` }, input: [origin.http, origin.https] },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual(Array(4).fill(isCarried));
+});
+
+test('twenty requests of a proxy agent that we take over gain no warning of a listener leak', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const warnings = await inChild(
+    async ({ http }, { url, proxy }) => {
+      const { HttpsProxyAgent } = await import('https-proxy-agent');
+      const [agent, heard] = [new HttpsProxyAgent(proxy), []];
+      const hear = ({ name }) => heard.push(name);
+      process.on('warning', hear);
+      await Promise.all(Array.from({ length: 20 }, () => http(url, { agent })));
+      process.off('warning', hear);
+      return heard;
+    },
+    { env: { ALL_PROXY: proxy.url }, input: { url: origin.https, proxy: proxy.url } },
+  );
+  expect([warnings, origin.seen.length]).toEqual([[], 20]);
+});
