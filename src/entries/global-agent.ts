@@ -5,9 +5,9 @@ import { type ProxyError, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import type { Options } from '../settings/options';
 import { GLOBAL_AGENT_SOURCE, type GlobalAgentKey, globalAgentVariables } from '../settings/settings';
+import { ownFields, parseSwitch, parseTimeout } from '../settings/table';
 import { clean } from '../settings/text';
 import { validateOptions } from '../settings/validate';
-import { ownFields, parseSwitch, parseTimeout } from '../settings/values';
 import { type Found, variable } from '../settings/variables';
 
 type LogMethod = (context: object, message: string) => void;

@@ -1,7 +1,7 @@
 import { isRouteObserved } from '../common/events';
 import { loadNet } from '../common/lazy';
-import { OWN_DIAL } from '../internals/own-dial';
 import { callers, includesCaller, isCalledFrom } from '../internals/callers';
+import { OWN_DIAL } from '../internals/mocks';
 import { looksLikeUndicisDial } from '../internals/undici';
 import { OWN_PROXY, announce, direct } from '../routing/decision';
 import type { Router } from '../routing/router';

@@ -1,4 +1,4 @@
-import { lazy } from '../common/lazy';
+import { lazy, loadHttp } from '../common/lazy';
 import { type Undo, patch, undoAll } from '../common/patch';
 import { Sweeper } from '../common/timers';
 import { onLoad } from '../internals/builtin-load';
@@ -9,10 +9,11 @@ import type { Settings } from '../settings/settings';
 import { forClient, trusting } from '../settings/trust/contexts';
 import { type Launch, hookChildren } from './children/install';
 import { helpGrpc } from './compat/grpc-js';
-import { hasUnusualVariable } from './compat/variables';
+import { hasUnusualVariable, markAsProxying } from './compat/variables';
 import { hookConnect } from './connect';
 import { type Context, PendingRequests, runAll } from './context';
-import { hookHttp } from './http/install';
+import { hookAgents } from './http/agents';
+import { hookClientRequests } from './http/client-request';
 import { hookUndici } from './undici/install';
 
 const loadForeignRuntime = lazy(
@@ -183,4 +184,13 @@ export function startUp(): void {
   isDone = true;
   const context = runContext();
   if (context.trace ?? context.members) loadUnderRun().reportTo(context);
+}
+
+/** Patches Node's HTTP client. The agents come first, since they tell whether each request has to be watched. */
+export function hookHttp(context: Context): Undo {
+  return undoAll([
+    hookAgents(context),
+    hookClientRequests(context),
+    markAsProxying(loadHttp().globalAgent, context.router),
+  ]);
 }

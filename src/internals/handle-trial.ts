@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
 import tls from 'node:tls';
-import { OWN_DIAL, unmocked } from './own-dial';
 import { adoptAsIs, adoptUnderTls, handleOf, isUnderTls, isUnreferenced } from './handle';
+import { OWN_DIAL, unmocked } from './mocks';
 import { setConnecting } from './socket';
 
 /** Tries all that `handle.ts` does, on sockets that never dial. True if Node behaves as the tested releases do. */

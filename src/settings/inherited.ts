@@ -1,7 +1,6 @@
 import { warnOnce } from '../common/events';
 import type { Options } from './options';
-import { SETTING_ROWS, valueForChild } from './table';
-import { ownFields } from './values';
+import { SETTING_ROWS, ownFields, valueForChild } from './table';
 
 /** Carries a parent's options to its children as JSON, so that none of the user's variables is rewritten. */
 export const INHERITED_VARIABLE = 'PROXYWIDE_INHERITED';

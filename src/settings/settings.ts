@@ -6,9 +6,8 @@ import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
 import { proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
-import { SETTINGS, type Setting, loadSecrets, variablesWhere } from './table';
+import { SETTINGS, type Setting, loadSecrets, ownFields, variablesWhere } from './table';
 import { clean } from './text';
-import { ownFields } from './values';
 import {
   type Found,
   NO_PROXY_VARIABLES,

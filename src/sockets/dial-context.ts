@@ -1,6 +1,6 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
-import type { OWN_DIAL } from '../internals/own-dial';
+import type { OWN_DIAL } from '../internals/mocks';
 import type { Routing } from '../routing/decision';
 import { type Target, sameAddress, targetOfAbsoluteForm } from '../routing/target';
 import type { Address } from '../settings/host';

@@ -1,6 +1,6 @@
 import { type Socket, isIP } from 'node:net';
 import tls from 'node:tls';
-import { OWN_DIAL, unmocked } from '../internals/own-dial';
+import { OWN_DIAL, unmocked } from '../internals/mocks';
 import type { Router } from '../routing/router';
 import { type CreateContext, trustFailure, trusting } from '../settings/trust/contexts';
 import { type DialContext, type DialOptions, withOptions } from './dial-context';

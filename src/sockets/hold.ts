@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { loadNet } from '../common/lazy';
-import { OWN_DIAL, unmocked } from '../internals/own-dial';
+import { OWN_DIAL, unmocked } from '../internals/mocks';
 import { type DialOptions, withOptions } from './dial-context';
 
 // A held socket is one that the client has, `connecting`, while its route is opened on another.

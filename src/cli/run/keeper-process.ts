@@ -6,9 +6,9 @@ import { complain } from '../output';
 import {
   KEEPER_ARGUMENT,
   type KeeperOptions,
+  type KeeperStatus,
   type Ready,
   type RelayAccess,
-  type KeeperStatus,
 } from './messages';
 
 /** Node's flags that open a debugging port, which is meant for the command. */

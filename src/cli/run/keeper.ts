@@ -9,7 +9,7 @@ import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { complain } from '../output';
-import type { KeeperOptions, Ready, KeeperStatus } from './messages';
+import type { KeeperOptions, KeeperStatus, Ready } from './messages';
 import type { PrivateRelay } from './private-relay';
 
 const loadRelay = lazy(() => require('./private-relay') as typeof import('./private-relay'));

@@ -3,8 +3,7 @@ import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settin
 import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, parseProxySetting, proxyServer } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
-import { SETTING_ROWS, valueForChild, variablesWhere } from '../../settings/table';
-import { ownFields } from '../../settings/values';
+import { SETTING_ROWS, ownFields, valueForChild, variablesWhere } from '../../settings/table';
 import {
   type Environment,
   NO_PROXY_VARIABLES,

@@ -1,7 +1,6 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
 import { lazy, loadHttp, loadHttps, loadNet } from '../../common/lazy';
-import { OWN_DIAL } from '../../internals/own-dial';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { Sweeper } from '../../common/timers';
 import {
@@ -12,6 +11,7 @@ import {
   optionsOf,
   poolsAsNodeDoes,
 } from '../../internals/http';
+import { OWN_DIAL } from '../../internals/mocks';
 import { isTestedRelease } from '../../internals/release';
 import { OWN_PROXY, announce, decidesBeforePool, direct, isDirect } from '../../routing/decision';
 import type { Router } from '../../routing/router';

@@ -1,7 +1,6 @@
 import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { lazy, loadHttp } from '../../common/lazy';
-import { OWN_DIAL } from '../../internals/own-dial';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
@@ -15,6 +14,7 @@ import {
   socketBeneath,
   timeoutOf,
 } from '../../internals/http';
+import { OWN_DIAL } from '../../internals/mocks';
 import { isTestedRelease } from '../../internals/release';
 import { announce } from '../../routing/decision';
 import { type Address, canonicalHost, splitHostPort } from '../../settings/host';

@@ -12,7 +12,7 @@ import { ignore } from '../tunnel/route-attempt';
 import type { Destination, DestinationOf, Downstream, ProxyRole, ServerRole, Upstream } from './ends';
 import { Exchange } from './exchange';
 import type { Link, LinkListener } from './link';
-import { Linker, KEEP_ALIVE_CONFIRM_MS, noteClosing, noteResponse } from './linker';
+import { KEEP_ALIVE_CONFIRM_MS, Linker, noteClosing, noteResponse } from './linker';
 import { holdBody, loadRounds, logIn } from './login';
 import { MAX_HEAD_BYTES, ResponseReader, headTooLarge, keepsClient, originFailure } from './responses';
 
