@@ -1,4 +1,5 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import type { Socket } from 'node:net';
 import { hidden, symbolOf } from './symbols';
 
 // Parts of undici 6, 7 and 8, as a package and inside Node.
@@ -106,6 +107,35 @@ export function failRequest(request: UndiciRequest, reason: unknown): void {
   const abort = realAborts.get(request);
   if (abort) abort(reason);
   else (inside.onResponseError ?? inside.onError)?.call(request, reason);
+}
+
+/** The clients that had requests waiting when a connection of a past route closed, and so will dial again by themselves. */
+const redialling = new Set<object>();
+const dialledFor = new WeakSet<UndiciRequest>();
+
+function nextRequestOf(client: object): UndiciRequest | undefined {
+  return (hidden(client, 'queue') as UndiciRequest[] | undefined)?.[
+    hidden(client, 'pending index') as number
+  ];
+}
+
+/** Notes the socket's client when the socket closes, if that leaves a request waiting. */
+export function expectRedial(socket: Socket): void {
+  socket.prependOnceListener('close', () => {
+    const client = hidden(socket, 'client') as object | null | undefined;
+    if (client && nextRequestOf(client)) redialling.add(client);
+  });
+}
+
+/** The request for which such a client is dialling now. Without it, the dial counts as the latest request's. */
+export function requestOfRedial(connector: object): UndiciRequest | undefined {
+  for (const client of redialling) {
+    const request = nextRequestOf(client);
+    if (!request) redialling.delete(client);
+    if (!request || dialledFor.has(request) || !hidden(client, 'connecting')) continue;
+    if (hidden(client, 'connector') === connector && dialledFor.add(request)) return request;
+  }
+  return undefined;
 }
 
 /** Whether it is undici's `Agent` itself, which keeps a pool per `String(origin)`, and no mock or proxy agent. */

@@ -86,8 +86,7 @@ test.each([
       const underWay = send('a');
       if (change === 'stop()') handle.stop();
       else handle.configure(settings[next]);
-      await Promise.all(underWay);
-      await Promise.all(send(next));
+      await Promise.all([...underWay, ...send(next)]);
     },
     { preload: false, input: { urls: [origin.http, origin.https], settings, change, next } },
   );
@@ -159,4 +158,21 @@ test('beside configure(), the abort of one fetch fails no other', async () => {
     { preload: false, input: { url: origin.http, proxy: proxy.url } },
   );
   expect(failures).toEqual([]);
+});
+
+test('a dispatcher that is still connecting at bootstrap() sends no later request direct', async () => {
+  const { origin, settings, strays } = await startAll();
+  await inChild(
+    async ({ proxywide, failure }, { url, settings }) => {
+      const dispatcher = new (require('undici').Agent)();
+      const get = (path) =>
+        failure(dispatcher.request({ origin: url, path, method: 'GET' }).then(({ body }) => body.dump()));
+      const first = get('/direct');
+      proxywide.bootstrap(settings.a);
+      await Promise.all([first, get('/a')]);
+      for (let count = 0; count < 3; count++) await get('/a');
+    },
+    { preload: false, input: { url: origin.http, settings } },
+  );
+  expect([strays(), origin.seen.filter(({ path }) => path === '/a').length]).toEqual([[], 4]);
 });

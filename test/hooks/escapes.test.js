@@ -14,7 +14,11 @@ async function dialUnseen({ http, failure, moduleFor }, { url, way }) {
   const createConnection = ({ port }, done) => {
     setImmediate(() => {
       const to = { host: '127.0.0.1', port };
-      if (url.startsWith('http:')) done(null, net.connect(to));
+      if (way === 'dialled last') {
+        const socket = new net.Socket();
+        done(null, tls.connect({ socket, host: to.host }));
+        setTimeout(() => socket.connect(to), 20);
+      } else if (url.startsWith('http:')) done(null, net.connect(to));
       else done(null, tls.connect(way === 'layered' ? { socket: net.connect(to), host: to.host } : to));
     });
   };
@@ -29,6 +33,7 @@ describe('an agent that dials an address unseen', () => {
     ['http', 'no agent'],
     ['https', 'agent'],
     ['https', 'layered'],
+    ['https', 'dialled last'],
   ])('fails its %s request (%s), with the remedies', async (scheme, way) => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     for (const ALL_PROXY of [proxy.url, pac(`PROXY ${proxy.address}`)]) {
@@ -171,4 +176,20 @@ test('twenty requests of a proxy agent that we take over gain no warning of a li
     { env: { ALL_PROXY: proxy.url }, input: { url: origin.https, proxy: proxy.url } },
   );
   expect([warnings, origin.seen.length]).toEqual([[], 20]);
+});
+
+test('TLS on a socket that is dialled later, by name, is routed', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    async ({ http }, url) => {
+      const createConnection = ({ host, port }) => {
+        const socket = new (require('node:net').Socket)();
+        setTimeout(() => socket.connect(port, host), 20);
+        return require('node:tls').connect({ socket, host });
+      };
+      await http(url, { createConnection });
+    },
+    { env: { ALL_PROXY: proxy.url }, input: origin.https },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
 });

@@ -197,5 +197,5 @@ test('first logins to Squid do not wait for a silent origin', async () => {
   const squid = await ntlmSquid();
   const input = [Array(6).fill(`http://origin.test:${origin.port}`)];
   expect(await inChild(fetchSteps, { env: envFor(squid, 'CORP\\ada'), input })).toEqual(['200']);
-  await until(() => squid.log().some((line) => /^504 \S*ada HEAD$/.test(line)));
+  await until(() => squid.log().filter((line) => /^200 \S*ada GET$/.test(line)).length === 6);
 });

@@ -5,7 +5,7 @@ const tls = require('node:tls');
 const fc = require('./fast-check');
 const { inChild } = require('./child');
 const { startOrigin } = require('./origin');
-const { identity, listen } = require('./resources');
+const { identity, listen, onClose } = require('./resources');
 
 const ESTABLISHED = 'HTTP/1.1 200 OK\r\n\r\n';
 
@@ -37,6 +37,8 @@ function serve(client, raw, { answers, ends, endsAt }) {
     client.write(answers === 'with more bytes' ? `${rest}\x15\x03\x03\x00\x02\x02\x28` : rest);
     if (!reach('answer')) return undefined;
     const upstream = net.connect(port, '127.0.0.1').on('error', () => client.destroy());
+    // The client may have closed during the wait above, and then says so no more.
+    onClose(() => upstream.destroy());
     client.on('close', () => upstream.destroy()).once('data', () => reach('first bytes'));
     upstream.once('data', () => reach('first reply'));
     return client.pipe(upstream).pipe(client);

@@ -111,12 +111,18 @@ function hookSockets(context: Context): Undo {
     socket != null && (context.leftAlone.has(socket) || isLeftAlone(socketBeneath(socket)));
   const wrap = (original: OnSocket): OnSocket =>
     function (socket, error) {
-      // With no proxy set, the check is not even loaded.
-      if (error || !isLeftAlone(socket) || context.router.settings.proxySources().length === 0)
-        return original.call(this, socket, error);
-      loadEscapes().checkSocket(context, this, socket as Socket, (refusal) => {
+      const check = (proceed: (refusal?: Error) => void): void => {
+        // With no proxy set, the check is not even loaded.
+        if (error || !isLeftAlone(socket) || context.router.settings.proxySources().length === 0) proceed();
+        else loadEscapes().checkSocket(context, this, socket as Socket, proceed);
+      };
+      const beneath = socket && socketBeneath(socket);
+      // An agent may hand over TLS on a socket that it dials later.
+      if (beneath?.pending && !beneath.connecting)
+        beneath.prependOnceListener('connect', () => check((refusal) => refusal && this.destroy(refusal)));
+      check((refusal) => {
         if (refusal) this.destroy(refusal);
-        original.call(this, socket, refusal);
+        original.call(this, socket, refusal ?? error);
       });
     };
   return patch(loadHttp().ClientRequest.prototype, ON_SOCKET, wrap).undo;
@@ -132,7 +138,8 @@ export function watchDial(
     hosts: [known?.target.host ?? request.host],
     ownProxy: proxyOf(agentOf(request)),
     request,
-    isWaiting: () => !request.socket && !request.destroyed && !request.reusedSocket,
+    isWaiting: () =>
+      (!request.socket || isTlsOnSilentSocket(request.socket)) && !request.destroyed && !request.reusedSocket,
     contextFor(address) {
       if (address.port !== (known?.target.port ?? portOf(request) ?? address.port)) return undefined;
       if (known) return { ...known, target: { ...known.target, ...address } };
@@ -141,6 +148,11 @@ export function watchDial(
       return dial;
     },
   });
+}
+
+/** Whether it is TLS on a socket that has sent nothing yet, which an agent may have still to dial. */
+function isTlsOnSilentSocket(socket: Socket): boolean {
+  return socketBeneath(socket)?.bytesWritten === 0;
 }
 
 /** The request's port, which it keeps only in the Host header, and only if the caller has not set another. */

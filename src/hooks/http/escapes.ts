@@ -24,7 +24,8 @@ export function checkSocket(
   if (!dial || isDirect(dial.routing) || targetOfAbsoluteForm(request.path) || context.router.bypass(dialled))
     return proceed();
   const refuse = (): void => proceed(escapeError(dial.target, dialled));
-  if (isDecided(dial.routing)) return refuse();
+  // A request that has its socket already cannot wait for a script.
+  if (isDecided(dial.routing) || request.socket) return refuse();
   // A script may yet say direct. The request is not there to hear of the socket's failure meanwhile.
   socket.on('error', () => {});
   dial.routing

@@ -10,38 +10,24 @@ import { type DispatchOptions, targetOfDispatch } from '../../sockets/agents/dis
 import { isProxyRequest } from '../../sockets/dial-context';
 import { recordHolds } from '../../sockets/hold';
 import type { Context } from '../context';
-import type { Origins } from './undici-router';
+import type { UndiciRouter } from './undici-router';
 
-/** Fails a request that is about to go direct against the rules, on a connection that we had no part in. */
-export class EscapeCheck {
-  readonly #context: Context;
-  readonly #origins: Origins;
-  readonly #known = new WeakSet<Socket>();
-  readonly #held = recordHolds();
-
-  constructor(context: Context, origins: Origins) {
-    this.#context = context;
-    this.#origins = origins;
-  }
-
-  onConnected(socket: Socket): void {
-    if (this.#context.interceptsDials) this.#known.add(socket);
-  }
-
-  onSend(request: UndiciRequest, socket: Socket): void {
-    if (this.#known.has(socket) || this.#held.has(socket)) return;
-    const target = this.#origins.get(request.origin)?.targetOf(request);
-    if (
-      !target ||
-      socket.remotePort !== target.port ||
-      isDirect(this.#context.router.routingByName(target, request.servername))
-    )
+/** Returns the last check for undici. It fails a request that is about to go direct on a connection that we did not see. */
+export function escapeCheck(
+  context: Context,
+  undici: UndiciRouter,
+): (sent: { request: UndiciRequest; socket: Socket }) => void {
+  const held = recordHolds();
+  return ({ request, socket }) => {
+    if (undici.seenSockets.has(socket) || held.has(socket)) return;
+    const target = undici.origins.get(request.origin)?.targetOf(request);
+    if (!target || socket.remotePort !== target.port || isProxyRequest(request.method, request.path, target))
       return;
-    if (isProxyRequest(request.method, request.path, target)) return;
-    const error = this.#context.interceptsDials ? earlierConnection(target) : noWayIn(target);
+    if (isDirect(context.router.routingByName(target, request.servername))) return;
+    const error = context.interceptsDials ? earlierConnection(target) : noWayIn(target);
     reportError(error);
     socket.destroy(error);
-  }
+  };
 }
 
 /** Throws for a request that needs a proxy, where no dial can be intercepted. */

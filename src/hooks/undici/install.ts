@@ -1,5 +1,4 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import type { Socket } from 'node:net';
 import { lazy, nodesGlobal } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { onLoad } from '../../internals/builtin-load';
@@ -34,22 +33,14 @@ export function hookUndici(context: Context): Undo {
   // By then it is known whether dials are intercepted.
   undos.push(
     onLoad(['net'], () =>
-      dispatchers.werePresent || !context.interceptsDials ? hookEscapes(context, undici()) : (): void => {},
+      dispatchers.werePresent || !context.interceptsDials
+        ? listen(CHANNELS.send, loadEscapes().escapeCheck(context, undici()))
+        : (): void => {},
     ),
   );
   context.afterConfigure.push(() => loaded?.retireAll());
   context.hasWaitingRequest.push(() => loaded?.hasWaitingRequest() === true);
   return undoAll(undos);
-}
-
-function hookEscapes(context: Context, { origins }: UndiciRouter): Undo {
-  const check = new (loadEscapes().EscapeCheck)(context, origins);
-  return undoAll([
-    listen(CHANNELS.connected, ({ socket }: { socket: Socket }) => check.onConnected(socket)),
-    listen(CHANNELS.send, ({ request, socket }: { request: UndiciRequest; socket: Socket }) =>
-      check.onSend(request, socket),
-    ),
-  ]);
 }
 
 function listen<Message>(name: string, listener: (message: Message) => void): Undo {

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { lazy } from '../../common/lazy';
 import { Sweeper, setImmediate } from '../../common/timers';
-import { type UndiciRequest, withDialOptions } from '../../internals/undici';
+import { type UndiciRequest, requestOfRedial, withDialOptions } from '../../internals/undici';
 import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
 import { type Target, isSecure, schemeOf, targetOfAbsoluteForm, targetOfUrl } from '../../routing/target';
 import type { Address } from '../../settings/host';
@@ -26,6 +26,7 @@ const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./
 export interface DialMessage {
   connectParams: { protocol: string; host: string; hostname: string; servername?: string | null };
   connector: object;
+  socket?: Socket;
 }
 
 type Request = Pick<DispatchOptions, 'method' | 'path' | 'upgrade' | 'servername'>;
@@ -37,19 +38,20 @@ export class UndiciRouter {
   hearsRequests = false;
   /** The channel for dials has been heard from. */
   hearsDials = false;
+  /** The connections whose dial began after `bootstrap()`. */
+  readonly seenSockets = new WeakSet<Socket>();
   readonly #context: Context;
   /** Those of proxy agents that forward, which leave the target as the request's origin and dial another. */
   readonly #forwarded = new QueuedRequests();
   readonly #pooled = new RoutedPools();
   readonly #sockets = lazy(() => new (loadSockets().UndiciSockets)());
   /** The ways to stop waiting for each connector's dials, oldest first. */
-  readonly #dials = new WeakMap<object, (() => void)[]>();
+  readonly #dials = new WeakMap<object, (() => boolean)[]>();
+  #stopLatest: (() => boolean) | undefined;
   /** The request that is being dispatched now has been routed. */
   #isDispatching = false;
-  /** For each request that is to be proxied: the routing under which it began, and the latest dial for it. */
-  readonly #began = new WeakMap<Request, { routing: Routing; socket: Socket | undefined }>();
-  /** A request has been made in this tick, so a dial now is for that one. */
-  #hasNewRequest = false;
+  /** The routing under which each request began, if that is not direct. */
+  readonly #began = new WeakMap<Request, Routing>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -67,30 +69,31 @@ export class UndiciRouter {
     this.#beforeRequest();
     if (isForwarded || request.method === 'CONNECT') return;
     const routing = this.#follow(origin, request);
-    if (!isDirect(routing)) this.#began.set(request, { routing, socket: undefined });
-    if (!this.#hasNewRequest) void Promise.resolve().then(() => (this.#hasNewRequest = false));
-    this.#hasNewRequest = true;
+    if (!isDirect(routing)) this.#began.set(request, routing);
   }
 
   /** Whether a request that is to be proxied has no connection yet. */
   hasWaitingRequest(): boolean {
-    return this.origins.all().some(({ queued }) => queued.oldest((request) => this.#began.has(request)));
+    return this.origins.all().some(({ queued }) => queued.some((request) => this.#began.has(request)));
   }
 
   onDial({ connectParams: { protocol, host, hostname, servername }, connector }: DialMessage): void {
     this.hearsDials = true;
     const origin = this.origins.get(`${protocol}//${host}`);
     if (!origin) return;
-    const request = (this.#hasNewRequest ? undefined : this.#leftBehind(origin)) ?? origin.queued.latest;
+    const request = requestOfRedial(connector) ?? origin.queued.latest;
     const toProxy = request
       ? isProxyRequest(request.method, request.path, origin.target)
       : this.#forwarded.latest !== undefined;
     const stop = this.#awaitDial(origin, request, toProxy, hostname, servername ?? undefined);
+    this.#stopLatest = stop;
     if (!this.#dials.get(connector)?.push(stop)) this.#dials.set(connector, [stop]);
   }
 
-  onDialEnd({ connector }: DialMessage): void {
-    this.#dials.get(connector)?.shift()?.();
+  onDialEnd({ connector, socket }: DialMessage): void {
+    // A connector of the program's own may have dialled elsewhere, as to its proxy.
+    const wasElsewhere = this.#dials.get(connector)?.shift()?.();
+    if (socket && wasElsewhere && this.#context.interceptsDials) this.seenSockets.add(socket);
   }
 
   /** Routes a request of the global dispatcher without the channels' help. */
@@ -117,6 +120,8 @@ export class UndiciRouter {
       if (isPlain) return this.#dispatching(origin, options, () => dispatch(options));
       const keyed = { ...options, origin: new KeyedOrigin(options.origin as string, target, routing) };
       const tag = (): DialContext => {
+        // This dial has been announced too, and no other may be taken for it.
+        this.#stopLatest?.();
         const latest = this.origins.get(options.origin) as Origin;
         const onSocket = (socket: Socket, isRouted: boolean): void => this.#track(latest, socket, isRouted);
         const path = latest.queued.latest?.path;
@@ -152,15 +157,6 @@ export class UndiciRouter {
     return routing;
   }
 
-  /** The oldest request that began under former settings, and that no dial is under way for. */
-  #leftBehind(origin: Origin): UndiciRequest | undefined {
-    return origin.queued.oldest((request) => {
-      const began = this.#began.get(request);
-      if (!began || began.socket?.destroyed === false) return false;
-      return began.routing !== this.#context.router.routingFor(origin.targetOf(request));
-    });
-  }
-
   #dispatching(origin: Origin, request: Request, dispatch: () => boolean): boolean {
     // A streamed body, or a full pool, puts the dial off.
     const stop = this.hearsDials ? undefined : this.#awaitDial(origin, request, false, origin.target.host);
@@ -174,25 +170,24 @@ export class UndiciRouter {
     }
   }
 
-  /** Says what the next dial to the origin is for, and returns the way to stop waiting for it. */
+  /** Says what the next dial to the origin is for, and returns the way to stop waiting, which is true if none came. */
   #awaitDial(
     origin: Origin,
     request: Request | undefined,
     toProxy: boolean,
     hostname: string,
     servername?: string,
-  ): () => void {
+  ): () => boolean {
     const { router, pendingRequests, beforeDial } = this.#context;
     let isWaiting = true;
     const contextFor = (address: Address): DialContext | undefined => {
       if (address.port !== origin.target.port) return undefined;
       const named = origin.targetOf(request);
       const current = toProxy ? OWN_PROXY : router.routingByName(named, request?.servername);
-      const began = request && this.#began.get(request);
-      const routing = began?.routing ?? current;
+      const routing = (request && this.#began.get(request)) ?? current;
       const onSocket = (socket: Socket, isRouted: boolean): void => {
         isWaiting = false;
-        if (began) began.socket = socket;
+        this.seenSockets.add(socket);
         // A connection on a former route serves this request alone, so that no later one takes it.
         if (routing.key === current.key) origin.add(socket, routing.key);
         else loadSockets().retire(socket, true);
@@ -209,7 +204,9 @@ export class UndiciRouter {
       contextFor,
     });
     return () => {
+      const wasWaiting = isWaiting;
       isWaiting = false;
+      return wasWaiting;
     };
   }
 

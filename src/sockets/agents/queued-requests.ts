@@ -30,9 +30,8 @@ export class QueuedRequests {
     return this.#fresh.findLast(awaitsConnection) ?? [...this.#watched].findLast(awaitsConnection);
   }
 
-  /** The request that has waited longest among those that pass `test`. */
-  oldest(test: (request: UndiciRequest) => boolean): UndiciRequest | undefined {
-    return [...this.#watched, ...this.#fresh].find((request) => awaitsConnection(request) && test(request));
+  some(test: (request: UndiciRequest) => boolean): boolean {
+    return [...this.#watched, ...this.#fresh].some((request) => awaitsConnection(request) && test(request));
   }
 
   /** Lets go of requests that have started. True if anything is left. */

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { setImmediate, setTimeout } from '../../common/timers';
+import { expectRedial } from '../../internals/undici';
 import {
   closeAfterRequest,
   closeIdleSocket,
@@ -44,8 +45,13 @@ export class UndiciSockets implements Pool {
  * be seen is left open, unless a request `isWaiting` that must not take it.
  */
 export function retire(socket: Socket, isWaiting = false): void {
+  expectRedial(socket);
+  closeWhenIdle(socket, isWaiting);
+}
+
+function closeWhenIdle(socket: Socket, isWaiting: boolean): void {
   if (socket.destroyed) return;
-  const again = (): void => retire(socket, isWaiting);
+  const again = (): void => closeWhenIdle(socket, isWaiting);
   if (socket.connecting || isHandshaking(socket)) {
     // Its first request was routed before the change, and may have it.
     socket.once(isTls(socket) ? 'secureConnect' : 'connect', () => setImmediate(again));
