@@ -342,7 +342,7 @@ test.each([
   ['the same proxy', 'tenant', true],
   ['no proxy', undefined, true],
 ])(
-  "where the environment names %s, a client's own proxy gets its secrets: %#",
+  "where the environment names %s, a client's own proxy gets its secrets or not",
   async (_, named, getsThem) => {
     const origin = await startOrigin();
     const proxies = { company: await startProxy(), tenant: await startProxy({ login: 'ada:secret' }) };
@@ -421,7 +421,9 @@ test("an agent's own `ca` does not widen the trust of the rest of the process", 
   const [origin, proxy] = [await startOrigin({ cert: 'private' }), await startProxy()];
   const outcomes = await inResidentChild(
     async ({ http, failure, proxywide }, { url, ca }) => {
-      const own = await http(url, { agent: proxywide.createAgent({ ca, keepAlive: false }) });
+      const own = await http(url, {
+        agent: proxywide.createAgent({ ca, keepAlive: false, ciphers: require('node:tls').DEFAULT_CIPHERS }),
+      });
       return [own.status, (await failure(http(url, { agent: false }))).code];
     },
     {
