@@ -18,6 +18,10 @@ const FIRST = {
   proxywide: ['entries/all', 'entries/register', 'entries/index'],
   tunnel: ['sockets/route', 'sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],
   forward: ['sockets/forwarded'],
+  // HTTP and SOCKS logins share these two, and neither should load the other's code and packages.
+  secrets: ['settings/secrets'],
+  'ask-secret': ['proxy/auth/secret'],
+  socks: ['proxy/socks/client', 'proxy/socks/server'],
 };
 
 /** Every module that the entry points lead to, with its own imports and the names that it exports. */

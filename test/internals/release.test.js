@@ -6,6 +6,7 @@ const { TESTED_RELEASES, isTested } = require('../../src/internals/release');
 const { PEER_RANGES } = require('../../src/proxy/auth/system-login');
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
+const { startProxy, startSocks } = require('../support/proxy');
 const { rawServer, temporaryDirectory } = require('../support/resources');
 
 test.each([
@@ -72,4 +73,25 @@ test.each([
     },
   );
   expect(warnings).toEqual(expected);
+});
+
+test.each([
+  ['an HTTP proxy', startProxy, []],
+  ['a SOCKS proxy', startSocks, ['socks']],
+])('a login at %s loads only the packages that it needs', async (_, start, expected) => {
+  const [origin, proxy] = [await startOrigin(), await start({ login: 'ada:x' })];
+  const loaded = await inChild(
+    async ({ http }, urls) => {
+      for (const url of urls) await http(url);
+      const files = Object.keys(require.cache);
+      return ['semver', 'socks', 'proxy-from-env', 'undici'].filter((name) =>
+        files.some((file) => file.includes(`/node_modules/${name}/`)),
+      );
+    },
+    {
+      env: { PROXYWIDE_PROXY: proxy.url.replace('ada:x@', ''), PROXYWIDE_AUTH: 'ada:x' },
+      input: [origin.http, origin.https],
+    },
+  );
+  expect(loaded).toEqual(expected);
 });
