@@ -9,6 +9,7 @@ import { authority } from '../../settings/host';
 import { type DispatchOptions, targetOfDispatch } from '../../sockets/agents/dispatch';
 import { isProxyRequest } from '../../sockets/dial-context';
 import { recordHolds } from '../../sockets/hold';
+import { isMockFacade } from '../compat/mocks';
 import type { Context } from '../context';
 import type { UndiciRouter } from './undici-router';
 
@@ -19,7 +20,7 @@ export function escapeCheck(
 ): (sent: { request: UndiciRequest; socket: Socket }) => void {
   const held = recordHolds();
   return ({ request, socket }) => {
-    if (undici.seenSockets.has(socket) || held.has(socket)) return;
+    if (undici.seenSockets.has(socket) || held.has(socket) || isMockFacade(socket)) return;
     const target = undici.origins.get(request.origin)?.targetOf(request);
     if (!target || socket.remotePort !== target.port || isProxyRequest(request.method, request.path, target))
       return;

@@ -187,7 +187,6 @@ export class UndiciRouter {
       const routing = (request && this.#began.get(request)) ?? current;
       const onSocket = (socket: Socket, isRouted: boolean): void => {
         isWaiting = false;
-        this.seenSockets.add(socket);
         // A connection on a former route serves this request alone, so that no later one takes it.
         if (routing.key === current.key) origin.add(socket, routing.key);
         else loadSockets().retire(socket, true);
@@ -211,6 +210,7 @@ export class UndiciRouter {
   }
 
   #track(origin: Origin, socket: Socket, isRouted: boolean): void {
+    this.seenSockets.add(socket);
     if (!isRouted) return;
     this.#pooled.add(this.#sockets().add(socket));
     if (!socket.connecting) return;
