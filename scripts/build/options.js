@@ -24,8 +24,15 @@ async function writeBundle(options) {
   if (mended === text && text.includes('__export='))
     throw new Error("esbuild's __export has changed its form");
   // Local and private names go too. Without a format, those at the top level stay, for the sake of stack traces.
+  // The syntax is not minified again, which would drop the list from which Node derives named ESM imports.
   const { target, lineLimit } = COMMON;
-  fs.writeFileSync(path, (await esbuild.transform(mended, { minify: true, target, lineLimit })).code);
+  const shortened = await esbuild.transform(mended, {
+    minifyIdentifiers: true,
+    minifyWhitespace: true,
+    target,
+    lineLimit,
+  });
+  fs.writeFileSync(path, shortened.code);
 }
 
 module.exports = { BANNER, writeBundle };

@@ -19,7 +19,9 @@ const behaviour = fc.record({
 function serve(client, raw, { answers, ends, endsAt }) {
   const reach = (moment) => {
     if (ends === 'never' || moment !== endsAt) return true;
-    if (ends === 'reset') raw.resetAndDestroy();
+    // A reset fails once a shutdown is under way, and Node then leaves the handle open for good.
+    if (ends === 'reset' && client.writableEnded) raw.destroy();
+    else if (ends === 'reset') raw.resetAndDestroy();
     else client.end();
     return false;
   };
