@@ -133,6 +133,7 @@ async function writeChunks(root) {
   const owners = assignChunks(modules);
   const write = (chunk) =>
     writeBundle({
+      shortens: true,
       stdin: { contents: entryOf(chunk, modules, owners), resolveDir: root },
       outfile: path.join(root, 'dist', fileOf(chunk)),
       absWorkingDir: root,

@@ -18,21 +18,21 @@ const COMMON = {
 };
 
 /** Writes one file of dist/. esbuild's helper for exports would also export whatever is on `Object.prototype`. */
-async function writeBundle(options) {
+async function writeBundle({ shortens, ...options }) {
   const [{ path, text }] = (await esbuild.build({ ...COMMON, ...options, write: false })).outputFiles;
   const mended = text.replace(/for\(var (\w+) in all\)/, 'for(var $1 of Object.keys(all))');
   if (mended === text && text.includes('__export='))
     throw new Error("esbuild's __export has changed its form");
-  // Local and private names go too. Without a format, those at the top level stay, for the sake of stack traces.
-  // The syntax is not minified again, which would drop the list from which Node derives named ESM imports.
+  fs.writeFileSync(path, shortens ? await withShortNames(mended) : mended);
+}
+
+/**
+ * Shortens local and private names. Those at the top level stay, for the sake of stack traces. It is not for an entry
+ * point, since it drops the list from which Node derives named ESM imports.
+ */
+async function withShortNames(code) {
   const { target, lineLimit } = COMMON;
-  const shortened = await esbuild.transform(mended, {
-    minifyIdentifiers: true,
-    minifyWhitespace: true,
-    target,
-    lineLimit,
-  });
-  fs.writeFileSync(path, shortened.code);
+  return (await esbuild.transform(code, { minify: true, target, lineLimit })).code;
 }
 
 module.exports = { BANNER, writeBundle };
