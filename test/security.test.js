@@ -358,7 +358,10 @@ test.each([
           await failure(dispatcher.request({ origin: urls.https, path: '/', method: 'HEAD' }).then(() => {})),
           await failure(proxywide.connect({ ...urls.tcp, proxy }).then((socket) => void socket.destroy())),
         ];
-        await Promise.all([agent.destroy(), dispatcher.destroy()]);
+        const relay = proxywide.createRelay({ proxy }).on('error', (error) => outcomes.push(error));
+        const { status } = await http((await relay.listen(0)).url, { path: urls.http, agent: false });
+        if (status === 200) outcomes.push({});
+        await Promise.all([agent.destroy(), dispatcher.destroy(), relay.close()]);
         return outcomes.map(({ code }) => code ?? 'served');
       },
       {
@@ -370,7 +373,7 @@ test.each([
         input: { urls: origin.urls, proxy: proxies.tenant.bare },
       },
     );
-    expect(codes).toEqual(Array(4).fill(getsThem ? 'served' : 'ERR_PROXY_AUTH'));
+    expect(codes).toEqual(Array(5).fill(getsThem ? 'served' : 'ERR_PROXY_AUTH'));
     const sent = (name) => proxies.tenant.seen.some(({ headers }) => name in headers);
     expect([sent('proxy-authorization'), sent('x-key')]).toEqual([getsThem, getsThem]);
   },

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { Sweeper } from '../common/timers';
+import { socketBeneath } from '../internals/http';
 import type { Router } from '../routing/router';
 import { sameAddress } from '../routing/target';
 import type { Address } from '../settings/host';
@@ -31,6 +32,13 @@ export function runAll(steps: readonly (() => void)[]): void {
   for (const step of steps) step();
 }
 
+/** Whether a socket needs the last check: a proxy is set, and it or one beneath it was left alone. */
+export function mayEscape(context: Context, socket: Socket | undefined): boolean {
+  if (!socket) return false;
+  if (!context.leftAlone.has(socket)) return mayEscape(context, socketBeneath(socket));
+  return context.router.settings.proxySources().length > 0;
+}
+
 /** A request that waits for a socket from a client whose dial will not say what it is for. */
 interface PendingRequest {
   /** The names under which the host may be dialled. */
@@ -38,6 +46,8 @@ interface PendingRequest {
   /** The proxy of the client's own agent, where it shows one. */
   readonly ownProxy?: Address;
   readonly request?: EventEmitter;
+  /** The request's path before its agent saw it. */
+  readonly path?: string;
   isWaiting(): boolean;
   /** Undefined if a dial to this port is not the awaited one. */
   contextFor(address: Address): DialContext | undefined;
@@ -61,12 +71,12 @@ export class PendingRequests {
   }
 
   /** The oldest request for this address. `name` is the host itself, or the TLS name under which it is dialled. */
-  find(address: Address, name = address.host): { dial: DialContext; request?: EventEmitter } | undefined {
+  find(address: Address, name = address.host): (PendingRequest & { dial: DialContext }) | undefined {
     const set = this.#byHost.get(keyOf(name));
     for (const pending of set ?? []) {
       if (!pending.isWaiting()) set?.delete(pending);
       const dial = set?.has(pending) ? pending.contextFor(address) : undefined;
-      if (dial) return { dial, request: pending.request };
+      if (dial) return { ...pending, dial };
     }
     return undefined;
   }

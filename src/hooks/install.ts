@@ -187,7 +187,7 @@ export function startUp(): void {
 }
 
 /** Patches Node's HTTP client. The agents come first, since they tell whether each request has to be watched. */
-export function hookHttp(context: Context): Undo {
+function hookHttp(context: Context): Undo {
   return undoAll([
     hookAgents(context),
     hookClientRequests(context),

@@ -23,7 +23,19 @@ async function dialUnseen({ http, failure, moduleFor }, { url, way }) {
     });
   };
   const agent = Object.assign(new (moduleFor(url).Agent)(), { createConnection });
-  const outcome = await failure(http(url, way === 'no agent' ? { createConnection } : { agent }));
+  const byUndici = async () => {
+    const { Agent, request } = require('undici');
+    const ready = url.startsWith('http:') ? 'connect' : 'secureConnect';
+    const connect = (to, done) =>
+      createConnection({ port: Number(to.port) }, (_, socket) =>
+        socket.once(ready, () => done(null, socket)),
+      );
+    const { statusCode, body } = await request(url, { dispatcher: new Agent({ connect }), reset: true });
+    await body.dump();
+    return { status: statusCode };
+  };
+  const options = { 'no agent': { createConnection }, 'absolute path': { agent, path: url } }[way];
+  const outcome = await failure(way === 'undici' ? byUndici() : http(url, options ?? { agent }));
   return outcome.unexpected?.status ?? [outcome.code, outcome.message];
 }
 
@@ -31,6 +43,9 @@ describe('an agent that dials an address unseen', () => {
   test.each([
     ['http', 'agent'],
     ['http', 'no agent'],
+    ['http', 'absolute path'],
+    ['http', 'undici'],
+    ['https', 'undici'],
     ['https', 'agent'],
     ['https', 'layered'],
     ['https', 'dialled last'],
@@ -57,8 +72,9 @@ describe('an agent that dials an address unseen', () => {
   ])('is served where %s', async (_, more, isCarried) => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     const env = { ALL_PROXY: proxy.url, NO_PROXY, ...more() };
-    expect(await inChild(dialUnseen, { env, input: { url: origin.http } })).toBe(200);
-    expect(origin.seen.map(proxy.carried)).toEqual([isCarried]);
+    for (const way of ['agent', 'undici'])
+      expect(await inChild(dialUnseen, { env, input: { url: origin.http, way } })).toBe(200);
+    expect(origin.seen.map(proxy.carried)).toEqual([isCarried, isCarried]);
   });
 });
 
@@ -84,10 +100,22 @@ test("a proxy of the program's own on the target's port is no escape, nor is a s
         ...by(async () => net.connect(proxyPort, '127.0.0.2')),
         path: `http://origin.test:${originPort}/`,
       };
+      // It writes the absolute URL itself, as http-proxy-agent does.
+      class Rewriting extends require('node:http').Agent {
+        addRequest(request, options) {
+          request.path = forwarded.path;
+          super.addRequest(request, options);
+        }
+      }
+      const agent = Object.assign(new Rewriting(), { createConnection: forwarded.createConnection });
       const statuses = [];
-      for (const options of [by(tunnel), by(stream), forwarded])
+      for (const options of [by(tunnel), by(stream), forwarded, { agent }])
         statuses.push((await http(url, options)).status);
-      return statuses;
+      const { Agent, request } = require('undici');
+      const dispatcher = new Agent({ connect: by(tunnel).createConnection });
+      const { statusCode, body } = await request(url, { dispatcher, reset: true });
+      await body.dump();
+      return [...statuses, statusCode];
     },
     {
       env: { ALL_PROXY: ours.url, NO_PROXY },
@@ -95,8 +123,8 @@ test("a proxy of the program's own on the target's port is no escape, nor is a s
     },
   );
   expect([statuses, origin.seen.map(theirs.carried), ours.seen]).toEqual([
-    [200, 200, 200],
-    [true, true, true],
+    Array(5).fill(200),
+    Array(5).fill(true),
     [],
   ]);
 });
@@ -192,4 +220,24 @@ test('TLS on a socket that is dialled later, by name, is routed', async () => {
     { env: { ALL_PROXY: proxy.url }, input: origin.https },
   );
   expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});
+
+test('a connect function that puts TLS on a dial by name is routed, also while the last check is on', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const outcomes = await inChild(
+    async ({ failure }, url) => {
+      const [net, tls, { Agent, request }] = ['node:net', 'node:tls', 'undici'].map((name) => require(name));
+      const by = async (address) => {
+        const connect = ({ hostname: host, port }, done) => {
+          const socket = tls.connect({ socket: net.connect(port, address ?? host), host });
+          socket.once('secureConnect', () => done(null, socket));
+        };
+        const options = { dispatcher: new Agent({ connect }), reset: true };
+        return (await failure(request(url, options).then(({ body }) => body.dump()))).code ?? 'served';
+      };
+      return [await by('127.0.0.1'), await by()];
+    },
+    { env: { ALL_PROXY: proxy.url, NO_PROXY }, input: origin.https },
+  );
+  expect([outcomes, origin.seen.map(proxy.carried)]).toEqual([['ERR_PROXY_DENIED', 'served'], [true]]);
 });

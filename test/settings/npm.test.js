@@ -172,3 +172,19 @@ test("the global file is the one that npm's own names, as Debian's does", async 
     ]);
   }
 });
+
+test("DESTDIR goes before Node's prefix, as for npm", async () => {
+  const root = temporaryDirectory({ 'staged/opt/node/etc/npmrc': 'proxy=p.test:8' });
+  const routes = await inChild(
+    async ({ proxywide }) => {
+      process.execPath = '/opt/node/bin/node';
+      return (await proxywide.explain('https://a.test')).routes;
+    },
+    {
+      preload: false,
+      cwd: root,
+      env: { HOME: `${root}/home`, PATH: '', DESTDIR: `${root}/staged`, PROXYWIDE_PROXY: 'npm' },
+    },
+  );
+  expect(routes).toEqual(['http://p.test:8']);
+});

@@ -22,9 +22,9 @@ import { dialContextOf } from '../../sockets/agents/request-context';
 import type { DialContext } from '../../sockets/dial-context';
 import { isHeld } from '../../sockets/hold';
 import { replaceBuiltInProxy } from '../compat/built-in-proxy';
-import { type Context, runAll } from '../context';
+import { type Context, mayEscape, runAll } from '../context';
 
-const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'));
+const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
 
 type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
@@ -107,22 +107,23 @@ function hookTimeouts(): Undo {
 
 /** Gives each socket that we have left alone a last check, as it goes to a request. */
 function hookSockets(context: Context): Undo {
-  const isLeftAlone = (socket: Socket | undefined): boolean =>
-    socket != null && (context.leftAlone.has(socket) || isLeftAlone(socketBeneath(socket)));
+  const check = (request: ClientRequest, socket: Socket, proceed: (refusal?: Error) => void): void => {
+    if (mayEscape(context, socket)) loadEscapes().checkSocket(context, request, socket, proceed);
+    else proceed();
+  };
   const wrap = (original: OnSocket): OnSocket =>
     function (socket, error) {
-      const check = (proceed: (refusal?: Error) => void): void => {
-        // With no proxy set, the check is not even loaded.
-        if (error || !isLeftAlone(socket) || context.router.settings.proxySources().length === 0) proceed();
-        else loadEscapes().checkSocket(context, this, socket as Socket, proceed);
-      };
-      const beneath = socket && socketBeneath(socket);
+      if (error || !socket) return original.call(this, socket, error);
+      const beneath = socketBeneath(socket);
       // An agent may hand over TLS on a socket that it dials later.
       if (beneath?.pending && !beneath.connecting)
-        beneath.prependOnceListener('connect', () => check((refusal) => refusal && this.destroy(refusal)));
-      check((refusal) => {
+        beneath.prependOnceListener('connect', () =>
+          check(this, socket, (refusal) => refusal && this.destroy(refusal)),
+        );
+      if (!mayEscape(context, socket)) return original.call(this, socket, error);
+      check(this, socket, (refusal) => {
         if (refusal) this.destroy(refusal);
-        original.call(this, socket, refusal ?? error);
+        original.call(this, socket, refusal);
       });
     };
   return patch(loadHttp().ClientRequest.prototype, ON_SOCKET, wrap).undo;
@@ -138,6 +139,7 @@ export function watchDial(
     hosts: [known?.target.host ?? request.host],
     ownProxy: proxyOf(agentOf(request)),
     request,
+    path: request.path,
     isWaiting: () =>
       (!request.socket || isTlsOnSilentSocket(request.socket)) && !request.destroyed && !request.reusedSocket,
     contextFor(address) {

@@ -1,13 +1,11 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import { lazy, nodesGlobal } from '../../common/lazy';
+import { nodesGlobal } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { onLoad } from '../../internals/builtin-load';
 import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, type UndiciRequest, isPlainAgent } from '../../internals/undici';
 import type { DispatchOptions } from '../../sockets/agents/dispatch';
 import type { Context } from '../context';
-import { type DialMessage, UndiciRouter } from './undici-router';
-
-const loadEscapes = lazy(() => require('./escapes') as typeof import('./escapes'));
+import { type DialMessage, UndiciRouter, loadEscapes } from './undici-router';
 
 /**
  * Covers fetch, WebSocket, EventSource and every undici dispatcher, of any version, without loading any. The first
@@ -21,11 +19,16 @@ export function hookUndici(context: Context): Undo {
     dispatchers.update();
     undici().onDial(message);
   };
+  // The last check costs each request a message, so it starts only once a connection may need it.
+  let stopChecking: Undo | undefined;
+  const startChecking = (): Undo =>
+    (stopChecking ??= listen(CHANNELS.send, loadEscapes().undiciCheck(context, undici())));
   const undos = [
+    () => stopChecking?.(),
     () => dispatchers.undo(),
     listen(CHANNELS.request, ({ request }: { request: UndiciRequest }) => undici().onRequest(request)),
     listen(CHANNELS.dial, onDial),
-    listen(CHANNELS.connected, (message: DialMessage) => loaded?.onDialEnd(message)),
+    listen(CHANNELS.connected, (message: DialMessage) => loaded?.onDialEnd(message) && startChecking()),
     listen(CHANNELS.dialFailed, (message: DialMessage) => loaded?.onDialEnd(message)),
     () => loaded?.origins.clear(),
     () => loaded?.retireAll(),
@@ -33,9 +36,7 @@ export function hookUndici(context: Context): Undo {
   // By then it is known whether dials are intercepted.
   undos.push(
     onLoad(['net'], () =>
-      dispatchers.werePresent || !context.interceptsDials
-        ? listen(CHANNELS.send, loadEscapes().escapeCheck(context, undici()))
-        : (): void => {},
+      dispatchers.werePresent || !context.interceptsDials ? startChecking() : (): void => {},
     ),
   );
   context.afterConfigure.push(() => loaded?.retireAll());

@@ -14,12 +14,13 @@ import {
 import { QueuedRequests } from '../../sockets/agents/queued-requests';
 import { RoutedPools } from '../../sockets/agents/routed-pools';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
-import { type Context, runAll } from '../context';
+import { type Context, mayEscape, runAll } from '../context';
 
 const loadSockets = lazy(
   () =>
     require('../../sockets/agents/undici-sockets') as typeof import('../../sockets/agents/undici-sockets'),
 );
+export const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
 const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./connect-timeout'));
 
 /** What undici publishes before a dial, and when it has ended. */
@@ -40,6 +41,8 @@ export class UndiciRouter {
   hearsDials = false;
   /** The connections whose dial began after `bootstrap()`. */
   readonly seenSockets = new WeakSet<Socket>();
+  /** The connections that a connector has made to an address of its own choice, and that address. */
+  readonly unseenDials = new WeakMap<Socket, Address>();
   readonly #context: Context;
   /** Those of proxy agents that forward, which leave the target as the request's origin and dial another. */
   readonly #forwarded = new QueuedRequests();
@@ -90,10 +93,17 @@ export class UndiciRouter {
     if (!this.#dials.get(connector)?.push(stop)) this.#dials.set(connector, [stop]);
   }
 
-  onDialEnd({ connector, socket }: DialMessage): void {
-    // A connector of the program's own may have dialled elsewhere, as to its proxy.
+  /** True if the connection needs the last check: a connector of the program's own has dialled it unseen. */
+  onDialEnd({ connector, socket }: DialMessage): boolean {
     const wasElsewhere = this.#dials.get(connector)?.shift()?.();
-    if (socket && wasElsewhere && this.#context.interceptsDials) this.seenSockets.add(socket);
+    if (!socket || !wasElsewhere || !this.#context.interceptsDials) return false;
+    // Such a connector may as well have dialled a proxy, or made a mock.
+    const dialled = mayEscape(this.#context, socket)
+      ? loadEscapes().unusedDial(this.#context, socket)
+      : undefined;
+    if (dialled) this.unseenDials.set(socket, dialled);
+    else this.seenSockets.add(socket);
+    return dialled !== undefined;
   }
 
   /** Routes a request of the global dispatcher without the channels' help. */

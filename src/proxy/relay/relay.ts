@@ -48,7 +48,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     } = own;
     const [misspelled] = Object.keys(unknown);
     if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
-    const router = new Router(new Settings(routing));
+    const router = new Router(Settings.forClient(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
       if (callback !== undefined && typeof callback !== 'function')
         throw configError(`option "${name}"`, 'it must be a function');
