@@ -14,9 +14,15 @@ import { isProxyRequest } from '../sockets/dial-context';
 import { recordHolds } from '../sockets/hold';
 import { isMockFacade } from './compat/mocks';
 import type { Context } from './context';
-import type { UndiciRouter } from './undici/undici-router';
 
 type Proceed = (error?: Error) => void;
+
+/** What is known of undici's origins and connections. */
+interface UndiciConnections {
+  readonly origins: { get(origin: string | URL): { targetOf(request: UndiciRequest): Target } | undefined };
+  readonly seenSockets: WeakSet<Socket>;
+  readonly unseenDials: WeakMap<Socket, Address>;
+}
 
 /** Checks the socket that a request of `http` is about to get. Calls `proceed` with the refusal, or with none. */
 export function checkSocket(
@@ -42,7 +48,7 @@ export function checkSocket(
 /** Returns the check for each request that undici is about to write. */
 export function undiciCheck(
   context: Context,
-  undici: UndiciRouter,
+  undici: UndiciConnections,
 ): (sent: { request: UndiciRequest; socket: Socket }) => void {
   const held = recordHolds();
   const isSeen = (socket: Socket | undefined): boolean =>
