@@ -4,6 +4,7 @@ import { isSandboxed, lazy, loadEverything, nodesGlobal } from './common/lazy';
 import type { Launch } from './hooks/children/install';
 import { holdBackBuiltInProxy } from './hooks/compat/built-in-proxy';
 import { installHooks, startUp } from './hooks/install';
+import { type FirstStage, RUNNING } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
 import { explainWith } from './routing/explain';
 import { Router, routerFor, setRunningRouter } from './routing/router';
@@ -40,9 +41,9 @@ interface Start extends Launch {
   /** The handle that the program has already, from an edition that has handed over. */
   readonly handle?: Handle;
   readonly afterStop?: () => void;
+  readonly firstStage?: FirstStage;
 }
 
-const RUNNING = Symbol.for('proxywide.running');
 const shared = nodesGlobal as { [RUNNING]?: Running };
 
 const FROM_CODE: Launch = { children: false, preloaded: false };
@@ -56,8 +57,8 @@ export function bootstrap(options?: Options, edition?: 'lite'): Handle {
   return running.handle;
 }
 
-/** @internal What `register.js` calls. */
-export function register(preloaded: boolean): void {
+/** @internal Starts as the preload does, at once or when a trigger of its first stage has fired. */
+export function register(preloaded: boolean, firstStage?: FirstStage): void {
   replaceLite();
   const running = findRunning();
   if (running) running.register(preloaded);
@@ -65,7 +66,8 @@ export function register(preloaded: boolean): void {
     start(undefined, {
       children: true,
       preloaded,
-      afterStop: preloaded ? holdBackBuiltInProxy() : undefined,
+      firstStage,
+      afterStop: preloaded && !firstStage ? holdBackBuiltInProxy() : undefined,
     });
 }
 
@@ -106,7 +108,7 @@ function start(options: Options | undefined, how: Start): Handle {
   const router = new Router(new Settings(options));
   let launch: Launch = how;
   refreshDebug();
-  const hooks = installHooks(router, () => launch);
+  const hooks = installHooks(router, () => launch, how.firstStage);
   startUp();
 
   const own: Handle = {

@@ -2,20 +2,18 @@
 // Node takes about 0.3 ms to open a file and 1 ms to parse 25 KiB of it, so neither a file for each module
 // nor one for all starts fast. The source is cut where it says `require`: a chunk is such a module, with
 // whatever it imports that no earlier chunk holds. A chunk runs as one piece when it is loaded, since a wrapper
-// for each module would cost as much to compile as the module's own code.
+// for each module would cost as much to compile as the module's own code. src/entries/loader.ts loads them.
 const fs = require('node:fs');
 const path = require('node:path');
 const esbuild = require('esbuild');
 const LAYERS = require('../layers');
-const { BANNER, writeBundle } = require('./options');
+const { BANNER, bundle, withShortNames } = require('./options');
 const { inlinePacEngine } = require('./pac-engine');
 
-/**
- * The chunks on the path of a first request, in the order in which they are needed. The first holds all that a
- * direct request needs, so that one works also when the package's files have gone or the file system is mocked.
- */
+/** The chunks on the path of a first request, in the order in which they are needed. The first is the first stage. */
 const FIRST = {
-  proxywide: ['entries/all', 'entries/register', 'entries/index'],
+  proxywide: ['entries/all', 'entries/loader', 'entries/register'],
+  hooks: ['bootstrap'],
   tunnel: ['sockets/route', 'sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],
   forward: ['sockets/forwarded'],
   // HTTP and SOCKS logins share these two, and neither should load the other's code and packages.
@@ -29,8 +27,9 @@ function readModules(root) {
   const common = { absWorkingDir: root, write: false, metafile: true, outdir: 'dist', logLevel: 'error' };
   const { inputs } = esbuild.buildSync({
     ...common,
-    entryPoints: ['src/entries/all.ts'],
+    entryPoints: ['src/entries/all.ts', 'src/entries/loader.ts'],
     bundle: true,
+    external: ['./chunks.js'],
     packages: 'external',
     platform: 'node',
   }).metafile;
@@ -72,12 +71,10 @@ function assignChunks(modules) {
   return owners;
 }
 
-const fileOf = (chunk) => (chunk === 'proxywide' ? 'proxywide.js' : `part-${chunk}.js`);
-
 /** The expression by which code of `chunk` gets a module's exports. */
 function exportsOf(file, chunk, owners) {
   const owner = owners.get(file);
-  return `${owner === chunk ? 'thisChunk' : `require('./${fileOf(owner)}')`}['${file}']`;
+  return `${owner === chunk ? 'thisChunk' : `thisChunk.load('${owner}')`}['${file}']`;
 }
 
 /** Turns each `require` of a module, and each import from another chunk, into a look-up in its chunk's exports. */
@@ -87,7 +84,7 @@ function linker(chunk, modules, owners) {
       const from = path.relative(build.initialOptions.absWorkingDir, importer).replaceAll(path.sep, '/');
       return path.posix.join(path.posix.dirname(from), `${written}.ts`);
     };
-    build.onResolve({ filter: /^\.\/(proxywide|part-.*)\.js$/ }, () => ({ external: true }));
+    build.onResolve({ filter: /^\.\/chunks\.js$/ }, () => ({ external: true }));
     build.onResolve({ filter: /^\./ }, ({ path: written, importer }) => {
       const file = resolve(importer, written);
       return (owners.get(file) ?? chunk) === chunk ? undefined : { path: file, namespace: 'foreign' };
@@ -100,7 +97,7 @@ function linker(chunk, modules, owners) {
       contents: fs
         .readFileSync(importer, 'utf8')
         .replace(/^(?!\s*\*).*/gm, (line) =>
-          line.replace(/require\('(\.[^']+)'\)/g, (_, written) =>
+          line.replace(/require\('(\.[^']+)(?<!\.js)'\)/g, (_, written) =>
             exportsOf(resolve(importer, written), chunk, owners),
           ),
         ),
@@ -123,24 +120,50 @@ function entryOf(chunk, modules, owners) {
       return `import { ${pairs(' as ')} } from './${file}'; thisChunk['${file}'] = { ${pairs(': ')} };`;
     });
   if (chunk === 'proxywide')
-    lines.push("import { entries } from './src/entries/all.ts'; thisChunk.entries = entries;");
+    lines.push(
+      "import { entries } from './src/entries/all.ts'; thisChunk.entries = entries;",
+      "import { startLoader } from './src/entries/loader.ts'; startLoader(thisChunk, module);",
+    );
   return lines.join('\n');
 }
 
-/** Writes the chunks, and returns every module. */
+/** One file for the later chunks: a module that exports each as a function, and where each one's body is in it. */
+function join(chunks) {
+  let text = '';
+  const places = {};
+  for (const [name, code] of chunks) {
+    text += `exports['${name}'] = function (thisChunk) {\n`;
+    const body = `'use strict';${code}`;
+    places[name] = [text.length, text.length + body.length, text.split('\n').length - 1];
+    text += `${body}};\n`;
+  }
+  if (Buffer.byteLength(text) !== text.length) throw new Error('The loader reads the chunks as ASCII');
+  return { text, index: { size: text.length, places } };
+}
+
+/** Writes the first chunk to proxywide.js and the others to chunks.js. Returns every module. */
 async function writeChunks(root) {
   const modules = readModules(root);
   const owners = assignChunks(modules);
-  const write = (chunk) =>
-    writeBundle({
-      shortens: true,
-      stdin: { contents: entryOf(chunk, modules, owners), resolveDir: root },
-      outfile: path.join(root, 'dist', fileOf(chunk)),
-      absWorkingDir: root,
-      banner: { js: `${chunk === 'proxywide' ? BANNER : "'use strict';"}\nvar thisChunk = exports;` },
-      plugins: [inlinePacEngine(root), linker(chunk, modules, owners)],
-    });
-  await Promise.all([...new Set(owners.values())].map(write));
+  const build = async (chunk, options) => [
+    chunk,
+    await withShortNames(
+      await bundle({
+        stdin: { contents: entryOf(chunk, modules, owners), resolveDir: root },
+        absWorkingDir: root,
+        plugins: [inlinePacEngine(root), linker(chunk, modules, owners)],
+        ...options,
+      }),
+    ),
+  ];
+  const [first, ...later] = new Set(owners.values());
+  const { text, index } = join(await Promise.all(later.map((chunk) => build(chunk))));
+  const [, code] = await build(first, {
+    banner: { js: `${BANNER}\nvar thisChunk = exports;` },
+    define: { CHUNKS: JSON.stringify(index) },
+  });
+  fs.writeFileSync(path.join(root, 'dist', 'chunks.js'), text);
+  fs.writeFileSync(path.join(root, 'dist', 'proxywide.js'), code);
   return modules;
 }
 

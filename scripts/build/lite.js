@@ -1,7 +1,8 @@
 'use strict';
 // Builds proxywide/lite as one file, since a bundler would follow every `require` of the full package's chunks.
+const fs = require('node:fs');
 const path = require('node:path');
-const { BANNER, writeBundle } = require('./options');
+const { BANNER, bundle } = require('./options');
 
 const LEFT_OUT = /\/(pac\/resolver|npm\/npm-settings)$|^\.\/system$/;
 
@@ -20,14 +21,14 @@ function leaveOut(root) {
   };
 }
 
-function writeLite(root) {
-  return writeBundle({
+async function writeLite(root) {
+  const code = await bundle({
     entryPoints: ['src/entries/lite.ts'],
-    outfile: path.join(root, 'dist', 'lite.js'),
     absWorkingDir: root,
     banner: { js: BANNER },
     plugins: [leaveOut(root)],
   });
+  fs.writeFileSync(path.join(root, 'dist', 'lite.js'), code);
 }
 
 module.exports = { writeLite };

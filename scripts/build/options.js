@@ -1,5 +1,4 @@
 'use strict';
-const fs = require('node:fs');
 const esbuild = require('esbuild');
 
 // In an ES module bundle there is no `require` for Node's own modules, which we and our dependencies need.
@@ -17,13 +16,13 @@ const COMMON = {
   lineLimit: 160,
 };
 
-/** Writes one file of dist/. esbuild's helper for exports would also export whatever is on `Object.prototype`. */
-async function writeBundle({ shortens, ...options }) {
-  const [{ path, text }] = (await esbuild.build({ ...COMMON, ...options, write: false })).outputFiles;
+/** Returns the code of one bundle. esbuild's helper for exports would also export whatever is on `Object.prototype`. */
+async function bundle(options) {
+  const [{ text }] = (await esbuild.build({ ...COMMON, ...options, write: false })).outputFiles;
   const mended = text.replace(/for\(var (\w+) in all\)/, 'for(var $1 of Object.keys(all))');
   if (mended === text && text.includes('__export='))
     throw new Error("esbuild's __export has changed its form");
-  fs.writeFileSync(path, shortens ? await withShortNames(mended) : mended);
+  return mended;
 }
 
 /**
@@ -35,4 +34,4 @@ async function withShortNames(code) {
   return (await esbuild.transform(code, { minify: true, target, lineLimit })).code;
 }
 
-module.exports = { BANNER, writeBundle };
+module.exports = { BANNER, bundle, withShortNames };

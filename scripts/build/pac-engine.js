@@ -1,10 +1,14 @@
 'use strict';
 // The PAC engine runs in a worker thread, and a worker cannot load a file that a user's bundler has merged
-// into another. So the engine, with QuickJS, is built first and enters dist/ as one string.
+// into another. So the engine, with QuickJS, is built first and enters dist/ as one string. That is compressed,
+// since every process reads it at start-up.
 const fs = require('node:fs');
+const { brotliCompressSync, constants } = require('node:zlib');
 const esbuild = require('esbuild');
 
 const QUICKJS = '@jitl/quickjs-singlefile-cjs-release-sync';
+
+const QUICKLY = { params: { [constants.BROTLI_PARAM_QUALITY]: 9 } };
 
 async function bundleEngine(root) {
   const { outputFiles } = await esbuild.build({
@@ -35,7 +39,7 @@ function inlinePacEngine(root) {
   const setup = (build) =>
     build.onLoad({ filter: /pac[\\/]engine-source\.ts$/, namespace: 'file' }, async () => ({
       contents: `${licence(root)}
-        export function engineSourceWith(statement) { return ${JSON.stringify(`${await bundleEngine(root)};`)} + statement; }`,
+        export function packedEngine() { return '${brotliCompressSync(await bundleEngine(root), QUICKLY).toString('base64')}'; }`,
     }));
   return { name: 'pac-engine', setup };
 }

@@ -1,4 +1,5 @@
 import { channel } from 'node:diagnostics_channel';
+import { attempt } from './attempt';
 import { ProxyError } from './errors';
 import { lazy } from './lazy';
 
@@ -13,14 +14,15 @@ type Log = (format: string, ...values: unknown[]) => void;
 let debugSetting: string | undefined;
 let log: Log | undefined;
 
-/** Follows `DEBUG`. The `debug` package loads only when the variable could select us. */
+/** Follows `DEBUG`. The `debug` package loads only when the variable could select us, and without it there is no log. */
 export function refreshDebug(): void {
   const setting = process.env.DEBUG;
   if (setting === debugSetting) return;
   debugSetting = setting;
   log = undefined;
   if (!setting || !/proxywide|\*/.test(setting)) return;
-  const createDebug = loadDebug();
+  const createDebug = attempt(loadDebug);
+  if (!createDebug) return;
   if (!createDebug.enabled('proxywide') && /(^|[\s,])proxywide/.test(setting)) createDebug.enable(setting);
   if (createDebug.enabled('proxywide')) log = createDebug('proxywide');
 }

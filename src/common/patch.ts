@@ -21,6 +21,11 @@ export function patch<Fn extends Method>(
   wrap: (original: Fn) => Fn,
   nativeText?: string,
 ): Patch {
+  const place = takeReserved(object, name);
+  if (place) {
+    const inner = patch(place.standIn, name, wrap);
+    return { ...inner, undo: undoAll([place.release, inner.undo]) };
+  }
   const methods = object as Record<string, Method | undefined>;
   let active = true;
   let wrapper: Method | undefined;
@@ -57,6 +62,42 @@ export function patch<Fn extends Method>(
   };
 }
 
+/** A method's place among the patches of other libraries, kept for a patch of ours that has yet to load. */
+interface Place {
+  readonly object: object;
+  readonly name: string;
+  /** Has the method that stood there. The later patch goes on this. */
+  readonly standIn: Record<string, Method>;
+  readonly release: Undo;
+}
+
+const reserved: Place[] = [];
+
+/** Keeps a method's place for a later `patch()`, and calls `before` ahead of each call. False if it cannot be patched. */
+export function reserve(object: object, name: string, before: () => void): boolean {
+  const standIn = Object.create(null) as Place['standIn'];
+  const { applied, undo } = patch(object, name, (original) => {
+    standIn[name] = original;
+    return function (this: unknown): unknown {
+      before();
+      // eslint-disable-next-line prefer-rest-params -- as above
+      return (standIn[name] as Method).apply(this, arguments as never);
+    };
+  });
+  if (applied) reserved.push({ object, name, standIn, release: undo });
+  return applied;
+}
+
+function takeReserved(object: object, name: string): Place | undefined {
+  const at = reserved.findIndex((place) => place.object === object && place.name === name);
+  return at === -1 ? undefined : reserved.splice(at, 1)[0];
+}
+
+/** Gives up the places that no patch has taken. */
+export function releaseReserved(): void {
+  for (const place of reserved.splice(0)) place.release();
+}
+
 /** Sets a property as it was set before. One that was inherited becomes an own one that no listing shows. */
 function replace(object: object, name: string, value: unknown): Undo {
   const before = Object.getOwnPropertyDescriptor(object, name);
@@ -67,7 +108,7 @@ function replace(object: object, name: string, value: unknown): Undo {
 }
 
 /** Defines a property that is not enumerable, unless the object has one of that name that holds something. */
-export function define(object: object, name: string, descriptor: PropertyDescriptor): Undo {
+export function define(object: object, name: PropertyKey, descriptor: PropertyDescriptor): Undo {
   const before = Object.getOwnPropertyDescriptor(object, name);
   if (before && (before.value ?? before.get ?? before.set) !== undefined) return () => {};
   // With no prototype, so that nothing on `Object.prototype` counts as a part of it.

@@ -28,7 +28,8 @@ export function hookConnect(context: Context): Undo {
         original.apply(this, held ? [held, ...listeners] : args),
       );
     };
-  const connect = patch(loadNet().Socket.prototype, 'connect', wrap, CONNECT_TEXT);
+  const { prototype } = context.firstStage?.Socket ?? loadNet().Socket;
+  const connect = patch(prototype, 'connect', wrap, CONNECT_TEXT);
   context.beforeRequest.push(connect.renew);
   context.interceptsDials = connect.applied;
 

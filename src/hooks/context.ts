@@ -6,11 +6,14 @@ import type { Router } from '../routing/router';
 import { sameAddress } from '../routing/target';
 import type { Address } from '../settings/host';
 import type { DialContext } from '../sockets/dial-context';
+import type { FirstStage } from './triggers';
 
 /** What the hooks of one `bootstrap()` share. */
 export interface Context {
   /** After `stop()` it is one with no proxy, for as long as earlier requests need the hooks. */
   router: Router;
+  /** Present if the preload has waited until now to install the hooks. */
+  readonly firstStage: FirstStage | undefined;
   readonly pendingRequests: PendingRequests;
   /** Run before each request. Each must be cheap when it has nothing to do. */
   readonly beforeRequest: (() => void)[];

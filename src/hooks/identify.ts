@@ -77,7 +77,7 @@ function toProxy(address: Address): DialContext {
 function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   const hasProxy = router.settings.proxySources().length > 0;
   const client = hasProxy || isRouteObserved() ? httpClientOf(dial) : undefined;
-  if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 16)))
+  if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 18)))
     return toProxy(dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
   const routing = client
@@ -94,7 +94,7 @@ function httpClientOf({ options, secure }: Dial): 'http2' | 'undici' | undefined
   if (secure && Array.isArray(ALPNProtocols) && (ALPNProtocols as unknown[]).includes('h2')) return 'http2';
   if (looksLikeUndicisDial(options)) return 'undici';
   // Cleartext HTTP/2 has no sign but its caller. Patching `http2.connect` would cost the module's load.
-  const frames = callers(12, identify);
+  const frames = callers(14, identify);
   if (includesCaller(frames, 'http2')) return 'http2';
   return includesCaller(frames, 'undici') ? 'undici' : undefined;
 }

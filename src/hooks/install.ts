@@ -14,6 +14,7 @@ import { hookConnect } from './connect';
 import { type Context, PendingRequests, runAll } from './context';
 import { hookAgents } from './http/agents';
 import { hookClientRequests } from './http/client-request';
+import type { FirstStage } from './triggers';
 import { hookUndici } from './undici/install';
 
 const loadForeignRuntime = lazy(
@@ -30,9 +31,9 @@ interface Hooks {
   readonly undo: Undo;
 }
 
-export function installHooks(router: Router, launch: () => Launch): Hooks {
+export function installHooks(router: Router, launch: () => Launch, firstStage?: FirstStage): Hooks {
   if (!foreignRuntime)
-    return install(router, [hookOutsiders, (context): Undo => hookChildren(context, launch)]);
+    return install(router, [hookOutsiders, (context): Undo => hookChildren(context, launch)], firstStage);
 
   // Another runtime is left as it is until there is a proxy.
   const runtime = foreignRuntime;
@@ -75,11 +76,11 @@ const finishCheck = new Sweeper(FINISH_CHECK_MS, () => {
   return false;
 });
 
-function install(router: Router, otherHooks: Hook[]): Hooks {
-  const routing = resumeRouting(router) ?? installRouting(router);
+function install(router: Router, otherHooks: Hook[], firstStage?: FirstStage): Hooks {
+  const routing = resumeRouting(router) ?? installRouting(router, firstStage);
   const { context } = routing;
   // The others go at once at `stop()`, and with them what they would do after a change.
-  const forOthers: Context = { ...context, afterConfigure: [] };
+  const forOthers: Context = { ...context, firstStage, afterConfigure: [] };
   const undoOthers = runHooks(forOthers, otherHooks, routing.undo);
   return {
     refresh: () => runAll([...context.afterConfigure, ...forOthers.afterConfigure]),
@@ -106,10 +107,11 @@ function switchRouter(context: Context, router: Router): void {
   runAll(context.afterConfigure);
 }
 
-function installRouting(router: Router): RoutingHooks {
+function installRouting(router: Router, firstStage: FirstStage | undefined): RoutingHooks {
   const pendingRequests = new PendingRequests();
   const context: Context = {
     router,
+    firstStage,
     pendingRequests,
     beforeRequest: [],
     beforeDial: [],
@@ -188,9 +190,10 @@ export function startUp(): void {
 
 /** Patches Node's HTTP client. The agents come first, since they tell whether each request has to be watched. */
 function hookHttp(context: Context): Undo {
+  const http = context.firstStage?.http ?? loadHttp();
   return undoAll([
-    hookAgents(context),
-    hookClientRequests(context),
-    markAsProxying(loadHttp().globalAgent, context.router),
+    hookAgents(context, http),
+    hookClientRequests(context, http.ClientRequest),
+    markAsProxying(http.globalAgent, context.router),
   ]);
 }

@@ -10,6 +10,10 @@ interface Waiter {
 
 const waiters = new Set<Waiter>();
 let unwatch: Undo | undefined;
+/** The entries that were appended while a waiter ran. Node's own append, still under way, then drops them. */
+const dropped: string[] = [];
+/** The entry that is being appended. */
+let latest: unknown;
 
 /**
  * `process.moduleLoadList` (lib/internal/bootstrap/realm.js), to which Node appends each built-in module once
@@ -23,6 +27,12 @@ export function moduleLoadList(): string[] | undefined {
   return isKept ? (list as string[]) : undefined;
 }
 
+/** False only if it is certain that a built-in module has not been loaded. */
+export function mayBeLoaded(name: string): boolean {
+  const entry = `NativeModule ${name}`;
+  return moduleLoadList()?.includes(entry) !== false || dropped.includes(entry);
+}
+
 /**
  * Calls `use` as Node first loads a built-in module, by `require` or `import`, or at once if it may have.
  * `fresh` says that nobody has had its exports yet. Returns the undo of the wait and of `use`.
@@ -30,7 +40,7 @@ export function moduleLoadList(): string[] | undefined {
 export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
   const list = moduleLoadList();
   const entry = `NativeModule ${name}`;
-  if (!list || list.includes(entry)) return use(false);
+  if (!list || mayBeLoaded(name)) return use(entry === latest);
 
   let undo: Undo | undefined;
   const waiter = { entry, run: (): void => void (undo = use(true)) };
@@ -57,7 +67,10 @@ function watch(list: string[]): Undo {
     for (const waiter of isWatching ? waiters : []) {
       if (waiter.entry !== value) continue;
       stopWaiting(waiter);
+      latest = value;
       waiter.run();
+      latest = undefined;
+      dropped.push(...list.slice(Number(key) + 1));
     }
     return done;
   };

@@ -1,4 +1,5 @@
 import { type Undo, patch } from '../common/patch';
+import { asyncSpawner, syncSpawner } from './ways-in';
 
 /** A child that is about to start, by `spawn` or one of its kin. */
 export interface SpawnRequest {
@@ -42,33 +43,13 @@ function filtered(request: NodeRequest, filter: SpawnFilter): NodeRequest {
   return Object.assign(copy, request, { args: changes.args, envPairs: changes.variables });
 }
 
-function hasSpawn(object: object | undefined): object is object {
-  const found = object && Object.getOwnPropertyDescriptor(object, 'spawn');
-  return found?.writable === true && typeof found.value === 'function';
-}
-
-/** One of Node's native modules. Undefined where that is barred. */
-function binding(name: string): object | undefined {
-  const inside = process as NodeJS.Process & { binding(name: string): object };
-  // Under --pending-deprecation, Node would warn the user of a call that is not theirs.
-  const silenced = !process.noDeprecation && Reflect.set(process, 'noDeprecation', true);
-  try {
-    return inside.binding(name);
-  } catch {
-    return undefined;
-  } finally {
-    if (silenced) Reflect.deleteProperty(process, 'noDeprecation');
-  }
-}
-
 /**
- * `ChildProcess#spawn` (lib/internal/child_process.js), which starts every asynchronous child. Undefined if it
- * is missing; the public functions are then wrapped, which misses references to them that were taken earlier.
+ * Filters every asynchronous child. Undefined if that cannot be done; the public functions are then wrapped, which
+ * misses references to them that were taken earlier.
  */
 export function filterSpawn(filter: SpawnFilter): Undo | undefined {
-  const prototype = (require('node:child_process') as { ChildProcess?: { prototype: object } }).ChildProcess
-    ?.prototype;
-  if (!hasSpawn(prototype)) return undefined;
+  const prototype = asyncSpawner();
+  if (!prototype) return undefined;
   return patch<Spawn>(
     prototype,
     'spawn',
@@ -82,13 +63,10 @@ export function filterSpawn(filter: SpawnFilter): Undo | undefined {
   ).undo;
 }
 
-/**
- * `process.binding('spawn_sync').spawn` (src/spawn_sync.cc), which starts every synchronous child. Undefined
- * if it is missing or barred, as under the permission model; the public functions are then wrapped.
- */
+/** The same for every synchronous child. */
 export function filterSpawnSync(filter: SpawnFilter): Undo | undefined {
-  const native = binding('spawn_sync');
-  if (!hasSpawn(native)) return undefined;
+  const native = syncSpawner();
+  if (!native) return undefined;
   return patch<Spawn>(
     native,
     'spawn',

@@ -2,6 +2,7 @@ import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
 import { loadHttp } from '../common/lazy';
 import { symbolOf } from './symbols';
+import { ASSIGNED_BEFORE_DIAL, optionsOf } from './ways-in';
 
 // Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
 
@@ -14,25 +15,12 @@ export type AddRequest = (
 ) => void;
 
 interface Inside {
-  options?: Pick<RequestOptions, 'host' | 'port' | 'socketPath' | 'timeout'> & { proxyEnv?: unknown };
   addRequest?: AddRequest;
   createSocket?: unknown;
   [key: symbol]: unknown;
 }
 
 const insideOf = (agent: unknown): Inside | undefined => agent as Inside | undefined;
-
-/**
- * The method by which a request enters an agent, and a word that only Node's own has in its text. Without it,
- * a dial is routed by the agent's `createConnection()`, and pools are checked in its `getName()`.
- */
-export const ADD_REQUEST = { name: 'addRequest', nativeText: 'kRequestAsyncResource' } as const;
-
-/**
- * The field that a request's constructor assigns after it has chosen the agent, and before it dials. Without it,
- * a request is seen when the constructor reads its Host header.
- */
-export const ASSIGNED_BEFORE_DIAL = 'protocol';
 
 /** A constructor that returns its argument makes a subclass define its fields on that object. */
 const Given = function (object: object): object {
@@ -69,11 +57,6 @@ export function timeoutOf(request: ClientRequest): number | undefined {
 /** Ends a destroyed request that never entered an agent, with the events that Node would give it. */
 export function endWithoutSocket(request: ClientRequest): void {
   request.onSocket(undefined as never);
-}
-
-/** The options that the agent was made with. */
-export function optionsOf(agent: unknown): Inside['options'] {
-  return insideOf(agent)?.options;
 }
 
 const delegating = new WeakMap<object, boolean>();
@@ -126,9 +109,6 @@ export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
 
 /** A word that only `Socket.prototype.connect` of `lib/net.js` has in its text. Without it, a lost patch stays lost. */
 export const CONNECT_TEXT = 'normalizedArgsSymbol';
-
-/** The method by which a request gets its socket. Without it, an agent that dials unseen is not found out. */
-export const ON_SOCKET = 'onSocket';
 
 /** The socket that a TLS socket was put on. Without it, that last check sees only the TLS socket itself. */
 export function socketBeneath(socket: Socket): Socket | undefined {

@@ -6,7 +6,7 @@ import { moduleLoadList } from './builtin-load';
 import { canSeeCallers } from './callers';
 import { filterSpawn, filterSpawnSync } from './child-process';
 import { canMoveHandles } from './handle-check';
-import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET } from './http';
+import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET } from './ways-in';
 import { canWatchLoader } from './module-loader';
 import { TESTED_RELEASES, foreignRuntime, isTestedRelease } from './release';
 import { addToStore } from './secure-context';

@@ -1,3 +1,4 @@
+import { attempt } from '../common/attempt';
 import { lazy } from '../common/lazy';
 
 const loadSatisfies = lazy(
@@ -19,7 +20,7 @@ export function isTested(version: string): boolean {
   const [major, minor] = version.split('.');
   const floor = version.includes('-') ? undefined : TESTED_RELEASES.split(`^${major}.`)[1];
   const isPlainYes = floor !== undefined && (floor.startsWith('0.0') || Number(minor) > parseInt(floor, 10));
-  return isPlainYes || loadSatisfies()(version, TESTED_RELEASES);
+  return isPlainYes || attempt(() => loadSatisfies()(version, TESTED_RELEASES)) === true;
 }
 
 /** Whether a private part that is present may be trusted without a trial. */

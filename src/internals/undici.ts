@@ -1,6 +1,7 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { hidden, symbolOf } from './symbols';
+import { UNDICI_REQUEST_CHANNEL } from './ways-in';
 
 // Parts of undici 6, 7 and 8, as a package and inside Node.
 
@@ -12,7 +13,7 @@ export const GLOBAL_DISPATCHER_SLOTS = [
 
 /** From `lib/core/diagnostics.js`. Without them, the global dispatcher and the dial itself tell what it is for. */
 export const CHANNELS = {
-  request: 'undici:request:create',
+  request: UNDICI_REQUEST_CHANNEL,
   send: 'undici:client:sendHeaders',
   dial: 'undici:client:beforeConnect',
   connected: 'undici:client:connected',

@@ -6,9 +6,8 @@ import { type Undo, undoAll } from '../../common/patch';
 import { whenLoaded } from '../../internals/builtin-load';
 import { type SpawnFilter, filterSpawn, filterSpawnSync } from '../../internals/child-process';
 import { INHERITED_VARIABLE, serializeOptions } from '../../settings/inherited';
-import { preloadPath, withPreload } from '../../settings/preload';
+import { addPreload, preloadPath, setVariable } from '../../settings/preload';
 import type { Settings } from '../../settings/settings';
-import { rawVariable } from '../../settings/variables';
 import type { Context } from '../context';
 import type { Parent } from './prepare';
 
@@ -23,24 +22,28 @@ export interface Launch {
 }
 
 /** Hands the preload, and the options that can be written down, to Node children and workers. */
-export function hookChildren({ router: { settings }, afterConfigure }: Context, launch: () => Launch): Undo {
+export function hookChildren(
+  { router: { settings }, firstStage, afterConfigure }: Context,
+  launch: () => Launch,
+): Undo {
   const written: Parent['written'] = new Set();
   let parent: Parent | undefined;
   let undoVariables: Undo | undefined;
   let undoPatches: Undo | undefined;
 
-  const update = (): void => {
+  /** `removePreload` is given if the preload is in `NODE_OPTIONS` already, or was until the program took it out. */
+  const update = (removePreload?: Undo): void => {
     undoVariables?.();
     const preload = wantedPreload(settings, launch());
     parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
-    if (!parent) return;
-    undoVariables = setVariables(parent);
+    if (!parent) return removePreload?.();
+    undoVariables = undoAll([removePreload ?? (addPreload() as Undo), setInherited(parent)]);
     undoPatches ??= undoAll([
       whenLoaded('child_process', (fresh) => hookSpawn(() => parent, fresh)),
       whenLoaded('worker_threads', (fresh) => hookWorkers(() => parent, fresh)),
     ]);
   };
-  update();
+  update(firstStage?.removePreload);
   afterConfigure.push(update);
   return () => {
     parent = undefined;
@@ -61,28 +64,15 @@ function wantedPreload(settings: Settings, launch: Launch): string | undefined {
   const path = preloadPath();
   if (!path && wanted)
     warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
-  return path;
+  return path || undefined;
 }
 
-/** Sets our variables in `process.env`, for every child that inherits it, also one that an addon starts. */
-function setVariables({ preload, settings, written }: Parent): Undo {
-  const undos = [setVariable('NODE_OPTIONS', withPreload(rawVariable('NODE_OPTIONS'), preload))];
+/** Puts the options in `process.env`, for every child that inherits it. */
+function setInherited({ settings, written }: Parent): Undo {
   const options = serializeOptions(settings.options());
-  if (options !== undefined) {
-    written.add(options);
-    undos.push(setVariable(INHERITED_VARIABLE, options));
-  }
-  return undoAll(undos);
-}
-
-function setVariable(name: string, value: string): Undo {
-  const before = rawVariable(name);
-  process.env[name] = value;
-  return () => {
-    if (process.env[name] !== value) return;
-    if (before === undefined) delete process.env[name];
-    else process.env[name] = before;
-  };
+  if (options === undefined) return () => {};
+  written.add(options);
+  return setVariable(INHERITED_VARIABLE, options);
 }
 
 /** Runs a step that loads more of the package, whose files the program may have hidden or removed by now. */

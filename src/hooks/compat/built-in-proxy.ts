@@ -3,7 +3,8 @@ import { attempt } from '../../common/attempt';
 import type { Undo } from '../../common/patch';
 import { clearImmediate, setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
-import { hasBuiltInProxy, optionsOf, removeBuiltInProxy } from '../../internals/http';
+import { hasBuiltInProxy, removeBuiltInProxy } from '../../internals/http';
+import { optionsOf } from '../../internals/ways-in';
 
 const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
 

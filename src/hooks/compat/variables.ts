@@ -1,9 +1,10 @@
 import type { Agent } from 'node:http';
 import { type Undo, define } from '../../common/patch';
-import { optionsOf } from '../../internals/http';
+import { optionsOf } from '../../internals/ways-in';
 import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
 import type { Address } from '../../settings/host';
+import { isPlainProxyUrl } from '../../settings/preload';
 import { PROXY_VARIABLES, STANDARD_VARIABLES, firstVariable } from '../../settings/variables';
 
 /**
@@ -25,8 +26,6 @@ function setterOf(name: string): (value: unknown) => void {
   };
 }
 
-const PLAIN_URL = /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/;
-
 /**
  * Whether a standard variable holds what a client that reads it by itself cannot use, such as SOCKS, a list or a
  * PAC URL. Such a client throws before it dials, so that there is nothing to take over.
@@ -34,7 +33,7 @@ const PLAIN_URL = /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/;
 export function hasUnusualVariable(router: Router): boolean {
   return PROXY_VARIABLES.some((name) => {
     const text = firstVariable([name]) && process.env[name];
-    if (!text || PLAIN_URL.test(text)) return false;
+    if (!text || isPlainProxyUrl(text)) return false;
     return !(/^https?:/i.test(text) && URL.canParse(text) && router.proxyAt(targetOfUrl(new URL(text))));
   });
 }

@@ -3,14 +3,8 @@ import type { Socket } from 'node:net';
 import { lazy, loadHttp, loadHttps, loadNet } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { Sweeper } from '../../common/timers';
-import {
-  ADD_REQUEST,
-  type AddRequest,
-  entersNodesAgent,
-  hasBuiltInProxy,
-  optionsOf,
-  poolsAsNodeDoes,
-} from '../../internals/http';
+import { type AddRequest, entersNodesAgent, hasBuiltInProxy, poolsAsNodeDoes } from '../../internals/http';
+import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { OWN_DIAL } from '../../internals/mocks';
 import { isTestedRelease } from '../../internals/release';
 import { OWN_PROXY, announce, decidesBeforePool, direct, isDirect } from '../../routing/decision';
@@ -48,8 +42,7 @@ type GetName = (this: Agent, options?: RequestOptions) => string;
  * The first layer for `http` and `https`: patches `createConnection()` of the global agents, and with it that of
  * every agent of their classes. Each stays the caller's own, with its pools and its TLS options.
  */
-export function hookAgents(context: Context): Undo {
-  const http = loadHttp();
+export function hookAgents(context: Context, http: AgentModule): Undo {
   const undos: Undo[] = [];
   const ours = new Set<unknown>();
   const agents = new AgentRouter(context, ours);

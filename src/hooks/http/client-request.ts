@@ -4,8 +4,6 @@ import { lazy, loadHttp } from '../../common/lazy';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
-  ASSIGNED_BEFORE_DIAL,
-  ON_SOCKET,
   agentOf,
   assignOwnField,
   builtInProxyOf,
@@ -14,6 +12,7 @@ import {
   socketBeneath,
   timeoutOf,
 } from '../../internals/http';
+import { ASSIGNED_BEFORE_DIAL, ON_SOCKET } from '../../internals/ways-in';
 import { OWN_DIAL } from '../../internals/mocks';
 import { isTestedRelease } from '../../internals/release';
 import { announce } from '../../routing/decision';
@@ -31,8 +30,8 @@ type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => Cl
 type GetHeader = (this: ClientRequest, name: string) => unknown;
 
 /** Sees every request as it is constructed, also one that will pass no agent of Node's, as those of `ws` do. */
-export function hookClientRequests(context: Context): Undo {
-  const undos = [hookTimeouts(), hookSockets(context)];
+export function hookClientRequests(context: Context, { prototype }: typeof ClientRequest): Undo {
+  const undos = [hookTimeouts(prototype), hookSockets(context, prototype)];
   const checked = new WeakSet<Agent>();
   let hasSeenOne = false;
 
@@ -46,17 +45,16 @@ export function hookClientRequests(context: Context): Undo {
     runAll(context.beforeDial);
     watchDial(context, request);
   };
-  const { prototype } = loadHttp().ClientRequest;
   const isFree = Object.isExtensible(prototype) && !(ASSIGNED_BEFORE_DIAL in prototype);
-  if (isFree) undos.push(hookAssignment(onRequest));
+  if (isFree) undos.push(hookAssignment(prototype, onRequest));
   if (isFree && !isTestedRelease) makeTrialRequest();
   if (!isFree || (!isTestedRelease && !hasSeenOne)) undos.push(hookHostHeader(onRequest));
   return undoAll(undos);
 }
 
 /** A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
-function hookAssignment(onRequest: (request: ClientRequest) => void): Undo {
-  return define(loadHttp().ClientRequest.prototype, ASSIGNED_BEFORE_DIAL, {
+function hookAssignment(prototype: ClientRequest, onRequest: (request: ClientRequest) => void): Undo {
+  return define(prototype, ASSIGNED_BEFORE_DIAL, {
     set(this: ClientRequest, value: string) {
       assignOwnField(this, value);
       // Mocks and subclasses assign it too, on objects that will never dial.
@@ -90,7 +88,7 @@ function makeTrialRequest(): void {
  * Lets `setTimeout()` on a request act while its tunnel is made. Node starts that timer at `connect`, and a silent
  * proxy is as a silent server to the program. A `timeout` option stays in force until then, as does a shorter limit.
  */
-function hookTimeouts(): Undo {
+function hookTimeouts(prototype: ClientRequest): Undo {
   const wrap = (original: SetTimeout): SetTimeout =>
     function (ms, listener) {
       const result = original.call(this, ms, listener);
@@ -102,11 +100,11 @@ function hookTimeouts(): Undo {
       else setImmediate(() => start(this.socket));
       return result;
     };
-  return patch(loadHttp().ClientRequest.prototype, 'setTimeout', wrap).undo;
+  return patch(prototype, 'setTimeout', wrap).undo;
 }
 
 /** Gives each socket that we have left alone a last check, as it goes to a request. */
-function hookSockets(context: Context): Undo {
+function hookSockets(context: Context, prototype: ClientRequest): Undo {
   const check = (request: ClientRequest, socket: Socket, proceed: (refusal?: Error) => void): void => {
     if (mayEscape(context, socket)) loadEscapes().checkSocket(context, request, socket, proceed);
     else proceed();
@@ -126,7 +124,7 @@ function hookSockets(context: Context): Undo {
         original.call(this, socket, refusal);
       });
     };
-  return patch(loadHttp().ClientRequest.prototype, ON_SOCKET, wrap).undo;
+  return patch(prototype, ON_SOCKET, wrap).undo;
 }
 
 /** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */

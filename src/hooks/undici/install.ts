@@ -15,6 +15,8 @@ export function hookUndici(context: Context): Undo {
   let loaded: UndiciRouter | undefined;
   const undici = (): UndiciRouter => (loaded ??= new UndiciRouter(context));
   const dispatchers = new GlobalDispatchers(context, undici);
+  const onRequest = (message: unknown): void =>
+    undici().onRequest((message as { request: UndiciRequest }).request);
   const onDial = (message: DialMessage): void => {
     dispatchers.update();
     undici().onDial(message);
@@ -26,7 +28,7 @@ export function hookUndici(context: Context): Undo {
   const undos = [
     () => stopChecking?.(),
     () => dispatchers.undo(),
-    listen(CHANNELS.request, ({ request }: { request: UndiciRequest }) => undici().onRequest(request)),
+    context.firstStage?.hearUndici(onRequest) ?? listen(CHANNELS.request, onRequest),
     listen(CHANNELS.dial, onDial),
     listen(CHANNELS.connected, (message: DialMessage) => loaded?.onDialEnd(message) && startChecking()),
     listen(CHANNELS.dialFailed, (message: DialMessage) => loaded?.onDialEnd(message)),
@@ -66,7 +68,7 @@ class GlobalDispatchers {
   constructor(context: Context, undici: () => UndiciRouter) {
     this.#context = context;
     this.#undici = undici;
-    this.werePresent = GLOBAL_DISPATCHER_SLOTS.some((slot) => slot in nodesGlobal);
+    this.werePresent = !context.firstStage && GLOBAL_DISPATCHER_SLOTS.some((slot) => slot in nodesGlobal);
     this.update(this.werePresent);
     this.#followOptions();
     context.afterConfigure.push(() => this.#followOptions());
@@ -90,7 +92,7 @@ class GlobalDispatchers {
 
   #hookFetch(scope: typeof globalThis): Undo {
     // A mock or a framework has put its own there, with properties that a wrapper would hide.
-    if (Object.keys(scope.fetch ?? {}).length > 0) return () => {};
+    if (!this.#context.firstStage && Object.keys(scope.fetch ?? {}).length > 0) return () => {};
     let isLoaded = false;
     const wrap =
       (original: typeof fetch): typeof fetch =>

@@ -1,12 +1,18 @@
 import { compileFunction } from 'node:vm';
 import { Worker } from 'node:worker_threads';
+import { brotliDecompressSync } from 'node:zlib';
 import { attempt } from '../../common/attempt';
 import { Deadline } from '../../common/deadline';
 import { messageOf } from '../../common/errors';
 import { monotonicNow, setImmediate } from '../../common/timers';
-import { engineSourceWith } from './engine-source';
+import { packedEngine } from './engine-source';
 import type { Engine } from './engine/main';
 import type { Answerer, Job, Outcome, Report, Runner } from './engine/protocol';
+
+/** The engine's script, followed by `statement`. */
+function engineSourceWith(statement: string): string {
+  return `${brotliDecompressSync(Buffer.from(packedEngine(), 'base64')).toString()};${statement}`;
+}
 
 /** Gives the engine to one user at a time. All scripts of a process share it, so PAC costs one thread at most. */
 export class EngineQueue {

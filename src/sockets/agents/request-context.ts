@@ -1,6 +1,7 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import { loadHttp, loadHttps } from '../../common/lazy';
-import { agentOf, optionsOf } from '../../internals/http';
+import { agentOf } from '../../internals/http';
+import { optionsOf } from '../../internals/ways-in';
 import { OWN_PROXY, type Routing, direct, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf } from '../../routing/target';

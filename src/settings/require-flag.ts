@@ -1,0 +1,4 @@
+/** The option by which `NODE_OPTIONS` has Node load a file first. */
+export function requireFlag(path: string): string {
+  return `--require "${path.replace(/["\\]/g, '\\$&')}"`;
+}
