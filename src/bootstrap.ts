@@ -3,15 +3,15 @@ import { refreshDebug } from './common/events';
 import { isSandboxed, lazy, loadEverything, nodesGlobal } from './common/lazy';
 import type { Launch } from './hooks/children/install';
 import { holdBackBuiltInProxy } from './hooks/compat/built-in-proxy';
-import { installHooks, startUp } from './hooks/install';
+import { installHooks, removeTriggers, startUp } from './hooks/install';
 import { type FirstStage, RUNNING } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
-import { explainWith } from './routing/explain';
 import { Router, routerFor, setRunningRouter } from './routing/router';
 import type { Options } from './settings/options';
 import { Settings } from './settings/settings';
 import type { ConnectOptions } from './sockets/connect';
 
+const loadExplain = lazy(() => require('./routing/explain') as typeof import('./routing/explain'));
 const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
 
 /** What `bootstrap()` returns. */
@@ -59,6 +59,7 @@ export function bootstrap(options?: Options, edition?: 'lite'): Handle {
 
 /** @internal Starts as the preload does, at once or when a trigger of its first stage has fired. */
 export function register(preloaded: boolean, firstStage?: FirstStage): void {
+  if (firstStage) removeTriggers(firstStage);
   replaceLite();
   const running = findRunning();
   if (running) running.register(preloaded);
@@ -78,7 +79,7 @@ export function stopRunning(): void {
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
 export function explain(url: string | URL): Promise<Explanation> {
-  return findRunning()?.handle.explain(url) ?? explainWith(routerFor({}), url);
+  return findRunning()?.handle.explain(url) ?? loadExplain().explainWith(routerFor({}), url);
 }
 
 /** Opens one TCP connection by the general proxy (`proxy`, `PROXYWIDE_PROXY` or `all_proxy`) and the bypass rules. */
@@ -112,7 +113,7 @@ function start(options: Options | undefined, how: Start): Handle {
   startUp();
 
   const own: Handle = {
-    explain: (url) => explainWith(router, url),
+    explain: (url) => loadExplain().explainWith(router, url),
     configure(changes) {
       router.configure(changes);
       refreshDebug();

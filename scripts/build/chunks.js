@@ -12,9 +12,12 @@ const { inlinePacEngine } = require('./pac-engine');
 
 /** The chunks on the path of a first request, in the order in which they are needed. The first is the first stage. */
 const FIRST = {
-  proxywide: ['entries/all', 'entries/loader', 'entries/register'],
+  proxywide: ['entries/loader', 'entries/register'],
+  preload: ['settings/preload'],
   hooks: ['bootstrap'],
-  tunnel: ['sockets/route', 'sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],
+  undici: ['hooks/undici/undici-router'],
+  tunnel: ['sockets/route'],
+  'undici-sockets': ['sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],
   forward: ['sockets/forwarded'],
   // HTTP and SOCKS logins share these two, and neither should load the other's code and packages.
   secrets: ['settings/secrets'],
@@ -22,28 +25,49 @@ const FIRST = {
   socks: ['proxy/socks/client', 'proxy/socks/server'],
 };
 
-/** Every module that the entry points lead to, with its own imports and the names that it exports. */
+/** The modules that are loaded from outside, besides the first stage. */
+const ENTRIES = ['index', 'global-agent', 'socks', 'cli'].map((name) => `src/entries/${name}.ts`);
+
+/** The file that a module means by a relative path. */
+const resolve = (from, written) => path.posix.join(path.posix.dirname(from), `${written}.ts`);
+
+/** Every module that the entry points lead to: its own imports, the names that it takes from each, and its exports. */
 function readModules(root) {
   const common = { absWorkingDir: root, write: false, metafile: true, outdir: 'dist', logLevel: 'error' };
   const { inputs } = esbuild.buildSync({
     ...common,
-    entryPoints: ['src/entries/all.ts', 'src/entries/loader.ts'],
+    entryPoints: [...ENTRIES, ...FIRST.proxywide.map((name) => `src/${name}.ts`)],
     bundle: true,
-    external: ['./chunks.js'],
     packages: 'external',
+    external: ['./chunks.js'],
     platform: 'node',
   }).metafile;
-  const { outputs } = esbuild.buildSync({
+  const { metafile, outputFiles } = esbuild.buildSync({
     ...common,
     entryPoints: Object.keys(inputs),
     format: 'esm',
-  }).metafile;
+  });
   return new Map(
-    Object.values(outputs).map(({ entryPoint, exports }) => [
-      entryPoint,
-      { exports, imports: inputs[entryPoint].imports.filter(({ external }) => !external) },
-    ]),
+    Object.entries(metafile.outputs).map(([output, { entryPoint, exports }]) => {
+      const { text } = outputFiles.find((file) => file.path === path.join(root, output));
+      const takes = [...text.matchAll(/^(?:import|export) \{([^}]*)\} from "(\.[^"]+)"/gm)].flatMap(
+        ([, list, from]) =>
+          list
+            .split(',')
+            .map((item) => ({ file: resolve(entryPoint, from), name: item.trim().split(' ')[0] })),
+      );
+      return [
+        entryPoint,
+        { exports, takes, imports: inputs[entryPoint].imports.filter(({ external }) => !external) },
+      ];
+    }),
   );
+}
+
+/** The modules at which the source is cut. */
+function requiredModules(modules) {
+  const edges = [...modules.values()].flatMap(({ imports }) => imports);
+  return [...edges.filter(({ kind }) => kind === 'require-call').map((edge) => edge.path), ...ENTRIES];
 }
 
 function assignChunks(modules) {
@@ -57,48 +81,50 @@ function assignChunks(modules) {
   for (const [chunk, files] of Object.entries(FIRST))
     for (const file of files) claim(`src/${file}.ts`, chunk);
   // From the lowest layer up, so that a part never has to load one that is built on it.
-  const required = [...modules.values()].flatMap(({ imports }) =>
-    imports.filter(({ kind }) => kind === 'require-call').map((edge) => edge.path),
-  );
   const reach = (file, seen = new Set()) => {
     for (const edge of modules.get(file).imports)
       if (edge.kind === 'import-statement' && !seen.has(edge.path)) reach(edge.path, seen.add(edge.path));
     return seen.size;
   };
   const depth = (file) => LAYERS.indexOf(file.split('/')[1]);
-  for (const file of required.sort((a, b) => depth(b) - depth(a) || reach(a) - reach(b)))
+  for (const file of requiredModules(modules).sort((a, b) => depth(b) - depth(a) || reach(a) - reach(b)))
     claim(file, file.slice('src/'.length, -'.ts'.length).replaceAll('/', '-'));
   return owners;
 }
 
-/** The expression by which code of `chunk` gets a module's exports. */
+/** The expression by which code of `chunk` gets a module's exports. They are among those of the module's chunk. */
 function exportsOf(file, chunk, owners) {
   const owner = owners.get(file);
-  return `${owner === chunk ? 'thisChunk' : `thisChunk.load('${owner}')`}['${file}']`;
+  return owner === chunk ? 'thisChunk' : `thisChunk.load('${owner}')`;
+}
+
+/** The names of a module that the chunks which pass `test` import. */
+function namesTaken(file, modules, owners, test) {
+  const takes = [...modules].flatMap(([from, { takes }]) => (test(owners.get(from)) ? takes : []));
+  return [...new Set(takes.filter((taken) => taken.file === file).map(({ name }) => name))];
 }
 
 /** Turns each `require` of a module, and each import from another chunk, into a look-up in its chunk's exports. */
 function linker(chunk, modules, owners) {
   const setup = (build) => {
-    const resolve = (importer, written) => {
-      const from = path.relative(build.initialOptions.absWorkingDir, importer).replaceAll(path.sep, '/');
-      return path.posix.join(path.posix.dirname(from), `${written}.ts`);
-    };
+    const fileOf = (importer, written) =>
+      resolve(path.relative(build.initialOptions.absWorkingDir, importer).replaceAll(path.sep, '/'), written);
     build.onResolve({ filter: /^\.\/chunks\.js$/ }, () => ({ external: true }));
     build.onResolve({ filter: /^\./ }, ({ path: written, importer }) => {
-      const file = resolve(importer, written);
+      const file = fileOf(importer, written);
       return (owners.get(file) ?? chunk) === chunk ? undefined : { path: file, namespace: 'foreign' };
     });
-    build.onLoad({ filter: /./, namespace: 'foreign' }, ({ path: file }) => ({
-      contents: `export const { ${modules.get(file).exports} } = ${exportsOf(file, chunk, owners)};`,
-    }));
+    build.onLoad({ filter: /./, namespace: 'foreign' }, ({ path: file }) => {
+      const names = namesTaken(file, modules, owners, (other) => other === chunk);
+      return { contents: `export const { ${names} } = ${exportsOf(file, chunk, owners)};` };
+    });
     build.onLoad({ filter: /\.ts$/, namespace: 'file' }, ({ path: importer }) => ({
       loader: 'ts',
       contents: fs
         .readFileSync(importer, 'utf8')
         .replace(/^(?!\s*\*).*/gm, (line) =>
           line.replace(/require\('(\.[^']+)(?<!\.js)'\)/g, (_, written) =>
-            exportsOf(resolve(importer, written), chunk, owners),
+            exportsOf(fileOf(importer, written), chunk, owners),
           ),
         ),
     }));
@@ -106,64 +132,43 @@ function linker(chunk, modules, owners) {
   return { name: 'linker', setup };
 }
 
-/** A chunk's entry point: it exports, by file name, each module that is required or that another chunk imports. */
+/** A chunk's entry point. It exports all of each module that is required, and the names that other chunks import. */
 function entryOf(chunk, modules, owners) {
-  const wanted = [...modules].flatMap(([file, { imports }]) =>
-    imports
-      .filter(({ kind }) => kind === 'require-call' || owners.get(file) !== chunk)
-      .map((edge) => edge.path),
-  );
-  const lines = [...new Set(wanted)]
-    .filter((file) => owners.get(file) === chunk)
-    .map((file, at) => {
-      const pairs = (joint) => modules.get(file).exports.map((name) => `${name}${joint}${name}$${at}`);
-      return `import { ${pairs(' as ')} } from './${file}'; thisChunk['${file}'] = { ${pairs(': ')} };`;
-    });
-  if (chunk === 'proxywide')
-    lines.push(
-      "import { entries } from './src/entries/all.ts'; thisChunk.entries = entries;",
-      "import { startLoader } from './src/entries/loader.ts'; startLoader(thisChunk, module);",
+  const required = [...requiredModules(modules), 'src/entries/register.ts'];
+  const lines = [...modules]
+    .filter(([file]) => owners.get(file) === chunk)
+    .flatMap(([file, { exports }]) =>
+      (required.includes(file) ? exports : namesTaken(file, modules, owners, (other) => other !== chunk))
+        // If two modules of a chunk export one name, this fails to compile.
+        .map((name) => `import { ${name} } from './${file}'; thisChunk.${name} = ${name};`),
     );
+  if (chunk === 'proxywide')
+    lines.push("import { startLoader } from './src/entries/loader.ts'; startLoader(thisChunk, module);");
   return lines.join('\n');
 }
 
-/** One file for the later chunks: a module that exports each as a function, and where each one's body is in it. */
-function join(chunks) {
-  let text = '';
-  const places = {};
-  for (const [name, code] of chunks) {
-    text += `exports['${name}'] = function (thisChunk) {\n`;
-    const body = `'use strict';${code}`;
-    places[name] = [text.length, text.length + body.length, text.split('\n').length - 1];
-    text += `${body}};\n`;
-  }
-  if (Buffer.byteLength(text) !== text.length) throw new Error('The loader reads the chunks as ASCII');
-  return { text, index: { size: text.length, places } };
-}
-
-/** Writes the first chunk to proxywide.js and the others to chunks.js. Returns every module. */
+/** Writes the first chunk to proxywide.js, and the others as the functions of chunks.js. Returns every module. */
 async function writeChunks(root) {
   const modules = readModules(root);
   const owners = assignChunks(modules);
-  const build = async (chunk, options) => [
-    chunk,
-    await withShortNames(
-      await bundle({
-        stdin: { contents: entryOf(chunk, modules, owners), resolveDir: root },
-        absWorkingDir: root,
-        plugins: [inlinePacEngine(root), linker(chunk, modules, owners)],
-        ...options,
-      }),
-    ),
-  ];
-  const [first, ...later] = new Set(owners.values());
-  const { text, index } = join(await Promise.all(later.map((chunk) => build(chunk))));
-  const [, code] = await build(first, {
-    banner: { js: `${BANNER}\nvar thisChunk = exports;` },
-    define: { CHUNKS: JSON.stringify(index) },
-  });
-  fs.writeFileSync(path.join(root, 'dist', 'chunks.js'), text);
-  fs.writeFileSync(path.join(root, 'dist', 'proxywide.js'), code);
+  const chunks = [...new Set(owners.values())];
+  const build = async (chunk) => {
+    const code = await bundle({
+      stdin: { contents: entryOf(chunk, modules, owners), resolveDir: root },
+      absWorkingDir: root,
+      plugins: [inlinePacEngine(root), linker(chunk, modules, owners)],
+    });
+    return withShortNames(
+      chunk === 'proxywide' ? `${BANNER}var thisChunk = exports;${code}` : `'use strict';${code}`,
+    );
+  };
+  const [first, ...later] = await Promise.all(chunks.map(build));
+  const text = later
+    .map((code, at) => `\nexports['${chunks[at + 1]}'] = function (thisChunk) {${code}}; // end`)
+    .join('');
+  if (Buffer.byteLength(text) !== text.length) throw new Error('The loader reads the chunks as ASCII');
+  fs.writeFileSync(path.join(root, 'dist', 'chunks.js'), `'use strict';${text}\n`);
+  fs.writeFileSync(path.join(root, 'dist', 'proxywide.js'), first);
   return modules;
 }
 

@@ -21,7 +21,7 @@ function writeStub(entry, names) {
   const assignments = names.map((name) => `exports.${name} = entry.${name};\n`);
   write(
     `${entry}.js`,
-    `'use strict';\nconst entry = require('./proxywide.js').entries['${entry}']();\n${assignments.join('')}`,
+    `'use strict';\nconst entry = require('./proxywide.js').load('entries-${entry}');\n${assignments.join('')}`,
   );
 }
 
@@ -55,7 +55,7 @@ async function main() {
   write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");
   write('global-agent-bootstrap.d.ts', 'export {};\n');
   const start =
-    "require('./proxywide.js').entries.cli().main(process.argv.slice(2), require('../package.json').version);";
+    "require('./proxywide.js').load('entries-cli').main(process.argv.slice(2), require('../package.json').version);";
   write('cli.js', `#!/usr/bin/env node\n'use strict';\n${start}\n`, 0o755);
   if (withTypes) writeTypes();
 }

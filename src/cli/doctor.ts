@@ -20,7 +20,8 @@ import { decisionFor } from '../routing/explain';
 import { describePacUrl } from '../routing/pac/error';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, targetOfUrl } from '../routing/target';
-import { describeRoute, parseProxySetting, speaksHttp } from '../settings/proxy-setting';
+import { describeRoute, speaksHttp } from '../settings/proxy-server';
+import { parseProxySetting } from '../settings/proxy-setting';
 import type { ProxySource } from '../settings/settings';
 import {
   RENEGOTIATION_REMEDY,

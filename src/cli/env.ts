@@ -1,7 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { attempt } from '../common/attempt';
-import { withPreload } from '../settings/node-options';
-import { preloadPath } from '../settings/preload';
+import { preloadPath, withPreload } from '../settings/preload';
 import { shellQuoted } from '../settings/text';
 import { rawVariable } from '../settings/variables';
 import { UsageError, complain, print } from './output';
@@ -39,7 +38,8 @@ export function env(args: string[], shellFlag: string | undefined): number {
   if (shell === undefined || more.length > 0)
     throw new UsageError('env takes one shell: sh, fish, powershell or cmd');
   const path = preloadPath();
-  if (!path) throw new Error('register.js is missing from this copy; run npm install -g proxywide');
+  if (path === undefined)
+    throw new Error('register.js is missing from this copy; run npm install -g proxywide');
   if (/[\\/]_npx[\\/]/.test(path))
     complain(
       "this copy is in npx's cache, which npm may clear. For a profile, run npm install -g proxywide first.",

@@ -92,7 +92,7 @@ function trustVariables(settings: Settings, folder: string): Environment {
 /** Starts the command so that the Node programs in it get the preload, also where it sets `NODE_OPTIONS` itself. */
 function superviseWithPreload([file = '', ...given]: string[], env: Environment): Promise<Ending> {
   const preload = preloadPath();
-  if (!preload) return supervise(file, given, env);
+  if (preload === undefined) return supervise(file, given, env);
   const command = { file, args: given, env, cwd: undefined, verbatim: false };
   const { args, nodeOptions } = preloadCommand(command, preload, true);
   return supervise(file, args, withVariables(env, { NODE_OPTIONS: nodeOptions }));

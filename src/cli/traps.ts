@@ -7,7 +7,8 @@ import { type Target, isSecure, originOf, sameAddress } from '../routing/target'
 import { authority } from '../settings/host';
 import { describeUnknownVariables } from '../settings/known-variables';
 import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
-import { type ProxyServer, parseProxyUrl } from '../settings/proxy-setting';
+import type { ProxyServer } from '../settings/proxy-server';
+import { parseProxyUrl } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
 import { NO_PROXY_VARIABLES, PROXY_VARIABLES, firstVariable, variable } from '../settings/variables';
 

@@ -21,10 +21,10 @@ export function patch<Fn extends Method>(
   wrap: (original: Fn) => Fn,
   nativeText?: string,
 ): Patch {
-  const place = takeReserved(object, name);
+  const place = reserved.find((kept) => kept.object === object && kept.name === name);
   if (place) {
-    const inner = patch(place.standIn, name, wrap);
-    return { ...inner, undo: undoAll([place.release, inner.undo]) };
+    reserved = reserved.filter((kept) => kept !== place);
+    return patchInPlace(place, wrap, nativeText);
   }
   const methods = object as Record<string, Method | undefined>;
   let active = true;
@@ -62,40 +62,47 @@ export function patch<Fn extends Method>(
   };
 }
 
-/** A method's place among the patches of other libraries, kept for a patch of ours that has yet to load. */
-interface Place {
+/** A method's place among the patches of other libraries, which a trigger keeps for a patch of ours. */
+export interface Place {
   readonly object: object;
   readonly name: string;
-  /** Has the method that stood there. The later patch goes on this. */
-  readonly standIn: Record<string, Method>;
-  readonly release: Undo;
+  readonly trigger: Method;
+  /** What the trigger calls: the method that stood there, and later our patch of it. */
+  method: Method;
 }
 
-const reserved: Place[] = [];
+let reserved: readonly Place[] = [];
 
-/** Keeps a method's place for a later `patch()`, and calls `before` ahead of each call. False if it cannot be patched. */
-export function reserve(object: object, name: string, before: () => void): boolean {
-  const standIn = Object.create(null) as Place['standIn'];
-  const { applied, undo } = patch(object, name, (original) => {
-    standIn[name] = original;
-    return function (this: unknown): unknown {
-      before();
-      // eslint-disable-next-line prefer-rest-params -- as above
-      return (standIn[name] as Method).apply(this, arguments as never);
-    };
-  });
-  if (applied) reserved.push({ object, name, standIn, release: undo });
-  return applied;
+/** Runs `install`, whose patches go into these places where they have one. The other places are given up. */
+export function patchInPlaces<Result>(places: readonly Place[], install: () => Result): Result {
+  reserved = places;
+  try {
+    return install();
+  } finally {
+    reserved.forEach(release);
+    reserved = [];
+  }
 }
 
-function takeReserved(object: object, name: string): Place | undefined {
-  const at = reserved.findIndex((place) => place.object === object && place.name === name);
-  return at === -1 ? undefined : reserved.splice(at, 1)[0];
+/** Puts a patch where the trigger is, or behind the trigger if another library has wrapped or frozen that. */
+function patchInPlace<Fn extends Method>(
+  place: Place,
+  wrap: (original: Fn) => Fn,
+  nativeText?: string,
+): Patch {
+  if (!release(place)) {
+    const behind = patch(place, 'method', wrap);
+    return { ...behind, undo: undoAll([(): unknown => release(place), behind.undo]) };
+  }
+  const replacing = patch(place.object, place.name, wrap, nativeText);
+  // For the call that fired the trigger, and for those who have kept a reference to it.
+  place.method = Reflect.get(place.object, place.name) as Method;
+  return replacing;
 }
 
-/** Gives up the places that no patch has taken. */
-export function releaseReserved(): void {
-  for (const place of reserved.splice(0)) place.release();
+/** Takes the trigger away. False if it is no longer ours to take. */
+function release({ object, name, trigger, method }: Place): boolean {
+  return Reflect.get(object, name) === trigger && Reflect.set(object, name, method);
 }
 
 /** Sets a property as it was set before. One that was inherited becomes an own one that no listing shows. */
@@ -108,7 +115,7 @@ function replace(object: object, name: string, value: unknown): Undo {
 }
 
 /** Defines a property that is not enumerable, unless the object has one of that name that holds something. */
-export function define(object: object, name: PropertyKey, descriptor: PropertyDescriptor): Undo {
+export function define(object: object, name: string, descriptor: PropertyDescriptor): Undo {
   const before = Object.getOwnPropertyDescriptor(object, name);
   if (before && (before.value ?? before.get ?? before.set) !== undefined) return () => {};
   // With no prototype, so that nothing on `Object.prototype` counts as a part of it.

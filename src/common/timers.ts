@@ -1,17 +1,13 @@
-// The real clock, as it is when we load. A program's tests may replace the global one with a fake that never
-// ticks, and Node's own networking goes on regardless, so ours must too.
+import { clock } from './clock';
 
-export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate, clearImmediate } =
-  require('node:timers') as typeof import('node:timers');
+export const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate, clearImmediate } = clock;
 
 /** Milliseconds of wall-clock time. */
-export const now: () => number = Date.now;
-
-const { hrtime } = process;
+export const now: () => number = clock.now;
 
 /** Milliseconds on a clock that never jumps, for durations. */
 export function monotonicNow(): number {
-  const [seconds, nanoseconds] = hrtime();
+  const [seconds, nanoseconds] = clock.hrtime();
   return seconds * 1e3 + nanoseconds / 1e6;
 }
 

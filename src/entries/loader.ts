@@ -1,48 +1,39 @@
 // Loads the build's chunks. All but the first are in one file, whose bytes are read at start-up and compiled piece by
 // piece on first need. So a process goes on when the package is removed or replaced, or has no descriptor left.
-import { isSandboxed } from '../common/lazy';
-import { foreignRuntime } from '../internals/release';
 
-/** Filled in by the build: the size of `chunks.js`, and where each chunk's code is in it. */
-declare const CHUNKS: { size: number; places: Record<string, [start: number, end: number, line: number]> };
-
-/** A chunk's modules by file name, and its way to the other chunks. */
+/** What a chunk exports, and its way to the other chunks. */
 interface Chunk {
   load(name: string): Chunk;
 }
 
-/** Gives the first chunk its `load()`. */
+/** Gives the first chunk, which is the module `self`, its `load()`. */
 export function startLoader(first: Chunk, self: NodeJS.Module): void {
-  const file = self.filename?.replace(/proxywide\.js$/, 'chunks.js');
-  const bytes = file === self.filename || isSandboxed || foreignRuntime ? undefined : readWhole(file);
+  const file = `${self.filename?.slice(0, -'proxywide.js'.length)}chunks.js`;
+  let bytes: Buffer | undefined;
+  try {
+    // Not in a bundle, nor in a test file, whose code belongs in a context that Node's own arrays are foreign to.
+    if (self.filename.endsWith('proxywide.js') && process.argv instanceof Array)
+      bytes = (require('node:fs') as typeof import('node:fs')).readFileSync(file);
+  } catch {
+    // Without the bytes, the file is loaded as an ordinary module.
+  }
   const loaded = new Map([['proxywide', first]]);
 
-  const run = (name: string, chunk: Chunk): void => {
-    // In a bundle, and in a test file's context, the file is an ordinary module.
-    if (!bytes) return (require('./chunks.js') as Record<string, (chunk: Chunk) => void>)[name]?.(chunk);
-    const [start, end, lineOffset] = CHUNKS.places[name] ?? [];
-    const { compileFunction } = require('node:vm') as typeof import('node:vm');
-    const names = ['thisChunk', 'require', '__filename', '__dirname'];
-    const code = compileFunction(bytes.toString('latin1', start, end), names, { filename: file, lineOffset });
-    code(chunk, (id: string): unknown => self.require(id), file, self.path);
-  };
-  const load = (name: string): Chunk => {
-    const known = loaded.get(name);
-    if (known) return known;
-    const chunk = { load };
-    run(name, chunk);
+  first.load = (name): Chunk => {
+    let chunk = loaded.get(name);
+    if (chunk) return chunk;
+    chunk = { load: first.load };
+    const head = `\nexports['${name}'] = function (thisChunk) {`;
+    const start = bytes?.indexOf(head) ?? -1;
+    if (bytes && start !== -1) {
+      const body = bytes.toString('latin1', start + head.length, bytes.indexOf('\n}; // end', start));
+      const { compileFunction } = require('node:vm') as typeof import('node:vm');
+      const run = compileFunction(body, ['thisChunk', 'require', '__filename', '__dirname'], {
+        filename: `${file}#${name}`,
+      });
+      run(chunk, (id: string): unknown => self.require(id), file, self.path);
+    } else (require('./chunks.js') as Record<string, (chunk: Chunk) => void>)[name]?.(chunk);
     loaded.set(name, chunk);
     return chunk;
   };
-  first.load = load;
-}
-
-/** The file's bytes. Undefined if it cannot be read, or if a tool has rewritten it, as for its line ends. */
-function readWhole(file: string): Buffer | undefined {
-  try {
-    const bytes = (require('node:fs') as typeof import('node:fs')).readFileSync(file);
-    return bytes.length === CHUNKS.size ? bytes : undefined;
-  } catch {
-    return undefined;
-  }
 }

@@ -1,38 +1,43 @@
-import { isSandboxed, lazy } from '../common/lazy';
-import { RUNNING, setTriggers } from '../hooks/triggers';
-import { mayBeLoaded } from '../internals/builtin-load';
-import { isOrdinaryNode } from '../internals/release';
-import { isPlainProxyUrl } from '../settings/preload';
-
-const loadBootstrap = lazy(() => require('../bootstrap') as typeof import('../bootstrap'));
+// It takes the real clock as it loads, which has to be before the program runs.
+import '../common/clock';
+import { type FirstStage, RUNNING, setTriggers } from '../hooks/triggers';
+import { canSetTriggers } from '../internals/ways-in';
+import { isPlainProxyUrl, requireFlag } from '../settings/plain-values';
 
 /** Our variables that have no effect before the first dial. Any other may have, or may be misspelt. */
-const CAN_WAIT = ['AUTH', 'CA', 'HEADERS', 'LOCKOUT_GUARD', 'SOCKETS', 'TIMEOUT'];
+const CAN_WAIT = ['PROXY', 'AUTH', 'CA', 'HEADERS', 'LOCKOUT_GUARD', 'SOCKETS', 'TIMEOUT'];
 
-/** What `register.js` calls. In the usual case the hooks wait until they are needed, which for most tools is never. */
-export function register(preloaded: boolean): void {
+/**
+ * What `register.js` calls, with its own path unless it is in a bundle. In the usual case the hooks wait until they
+ * are needed, which for most tools is never.
+ */
+export function register(preloaded: boolean, path: string | undefined): void {
+  const start = (firstStage?: FirstStage): void =>
+    (require('../bootstrap') as typeof import('../bootstrap')).register(preloaded, firstStage);
+  const { env } = process;
+  const before = env.NODE_OPTIONS;
+  const flags = `${process.execArgv.join(' ')} ${before}`;
   const canWait =
-    isOrdinaryNode &&
-    !isSandboxed &&
+    path &&
+    canSetTriggers() &&
     !(RUNNING in globalThis) &&
-    !['http', 'https', 'worker_threads'].some(mayBeLoaded) &&
-    Object.keys(globalThis.fetch ?? {}).length === 0 &&
-    Object.getPrototypeOf(process.env) !== Object.prototype &&
-    !hasUnusualSetting();
-  if (canWait) setTriggers((firstStage) => loadBootstrap().register(preloaded, firstStage));
-  else loadBootstrap().register(preloaded);
+    !['env-proxy', '--env-file', '--frozen'].some((flag) => flags.includes(flag)) &&
+    !Object.keys(env).some(needsStartUpWork);
+  if (!canWait) return start();
+
+  const flag = requireFlag(path);
+  const after =
+    !before || before === flag
+      ? flag
+      : (require('../settings/preload') as typeof import('../settings/preload')).withPreload(before, path);
+  env.NODE_OPTIONS = after;
+  setTriggers({ path, before, after }, start);
 }
 
-/** Whether a variable or flag calls for work at start-up: a warning, a package to load, or help for a client. */
-function hasUnusualSetting(): boolean {
-  const { env, execArgv } = process;
-  const flags = `${execArgv.join(' ')} ${env.NODE_OPTIONS}`;
-  if (flags.includes('env-proxy') || flags.includes('--env-file')) return true;
-  return Object.keys(env).some((written) => {
-    const name = written.toUpperCase();
-    if (!name.includes('PROXY') || name.endsWith('NO_PROXY')) return false;
-    if (name.endsWith('_PROXY'))
-      return !isPlainProxyUrl(env[written]) || name.includes('WIDE') !== (written === 'PROXYWIDE_PROXY');
-    return name.includes('WIDE') && !CAN_WAIT.some((ours) => written === `PROXYWIDE_${ours}`);
-  });
+/** Whether a variable calls for a warning, a package to load, or help for a client that would misread it. */
+function needsStartUpWork(written: string): boolean {
+  const name = written.toUpperCase();
+  if (!name.includes('PROXY')) return false;
+  if (name.includes('WIDE') && !CAN_WAIT.some((ours) => written === `PROXYWIDE_${ours}`)) return true;
+  return name.endsWith('_PROXY') && !name.endsWith('NO_PROXY') && !isPlainProxyUrl(process.env[written]);
 }

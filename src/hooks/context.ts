@@ -32,7 +32,8 @@ export interface Context {
 }
 
 export function runAll(steps: readonly (() => void)[]): void {
-  for (const step of steps) step();
+  // It runs for each request, and an iterator would cost more than the steps.
+  for (let at = 0; at < steps.length; at++) steps[at]?.();
 }
 
 /** Whether a socket needs the last check: a proxy is set, and it or one beneath it was left alone. */

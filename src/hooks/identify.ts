@@ -1,11 +1,10 @@
 import { isRouteObserved } from '../common/events';
-import { loadNet } from '../common/lazy';
+import { lazy, loadNet } from '../common/lazy';
 import { callers, includesCaller, isCalledFrom } from '../internals/callers';
 import { OWN_DIAL } from '../internals/mocks';
 import { looksLikeUndicisDial } from '../internals/undici';
 import { OWN_PROXY, announce, direct } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { routingForSocket } from '../routing/socket-policy';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
 import { SPARED } from '../sockets/agents/request-context';
@@ -15,6 +14,10 @@ import { isGrpcPlaceholder } from './compat/grpc-js';
 import type { Passthroughs } from './compat/mocks';
 import { isSchemeTakenForHost } from './compat/variables';
 import type { Context } from './context';
+
+const loadPolicy = lazy(
+  () => require('../routing/socket-policy') as typeof import('../routing/socket-policy'),
+);
 
 /** One call of `connect()`. */
 interface Dial {
@@ -83,7 +86,7 @@ function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   const routing = client
     ? router.routingFor(target)
     : hasProxy
-      ? routingForSocket(router, target, nameOf(dial))
+      ? loadPolicy().routingForSocket(router, target, nameOf(dial))
       : undefined;
   if (canonicalHost(target.host) !== undefined) announce(target, routing ?? LEFT_ALONE);
   return routing && { target, routing, needsTunnel: client === 'http2' ? 'h2' : undefined };

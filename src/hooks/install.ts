@@ -1,12 +1,11 @@
 import { lazy, loadHttp } from '../common/lazy';
-import { type Undo, patch, undoAll } from '../common/patch';
+import { type Undo, patch, patchInPlaces, undoAll } from '../common/patch';
 import { Sweeper } from '../common/timers';
 import { onLoad } from '../internals/builtin-load';
 import { foreignRuntime } from '../internals/release';
 import { Router } from '../routing/router';
 import { runContext } from '../settings/run-context';
 import type { Settings } from '../settings/settings';
-import { forClient, trusting } from '../settings/trust/contexts';
 import { type Launch, hookChildren } from './children/install';
 import { helpGrpc } from './compat/grpc-js';
 import { hasUnusualVariable, markAsProxying } from './compat/variables';
@@ -21,6 +20,9 @@ const loadForeignRuntime = lazy(
   () => require('./compat/foreign-runtime') as typeof import('./compat/foreign-runtime'),
 );
 const loadMisreaders = lazy(() => require('./compat/misreaders') as typeof import('./compat/misreaders'));
+const loadContexts = lazy(
+  () => require('../settings/trust/contexts') as typeof import('../settings/trust/contexts'),
+);
 const loadUnderRun = lazy(() => require('./under-run') as typeof import('./under-run'));
 
 type Hook = (context: Context) => Undo;
@@ -31,9 +33,19 @@ interface Hooks {
   readonly undo: Undo;
 }
 
+/** Takes away those triggers of the first stage that no hook takes the place of. */
+export function removeTriggers({ stopWatching, properties }: FirstStage): void {
+  stopWatching();
+  for (const [object, name, before] of properties) {
+    if (before) Reflect.defineProperty(object, name, before);
+    else Reflect.deleteProperty(object, name);
+  }
+}
+
 export function installHooks(router: Router, launch: () => Launch, firstStage?: FirstStage): Hooks {
+  const others = [hookOutsiders, (context: Context): Undo => hookChildren(context, launch)];
   if (!foreignRuntime)
-    return install(router, [hookOutsiders, (context): Undo => hookChildren(context, launch)], firstStage);
+    return patchInPlaces(firstStage?.places ?? [], () => install(router, others, firstStage));
 
   // Another runtime is left as it is until there is a proxy.
   const runtime = foreignRuntime;
@@ -162,6 +174,7 @@ function hookTrust(context: Context): Undo {
   const update = (): void => {
     if (undo || !settings().addsCertificates()) return;
     const tls = require('node:tls') as typeof import('node:tls');
+    const { forClient, trusting } = loadContexts();
     const create = tls.createSecureContext;
     const wrapConnect =
       (connect: (...args: unknown[]) => unknown) =>

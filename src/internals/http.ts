@@ -37,7 +37,7 @@ export function assignOwnField(request: ClientRequest, value: unknown): void {
 }
 
 export function addRequestOf(agent: unknown): AddRequest | undefined {
-  return insideOf(agent)?.addRequest;
+  return (agent as Inside | undefined)?.addRequest;
 }
 
 export function agentOf(request: ClientRequest): Agent | undefined {
@@ -106,6 +106,9 @@ export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
   const held = new WeakRef(agent);
   return () => void Reflect.set(held.deref() ?? {}, key, config);
 }
+
+/** A word that only Node's own `addRequest` has in its text. Without it, a lost patch stays lost. */
+export const ADD_REQUEST_TEXT = 'kRequestAsyncResource';
 
 /** A word that only `Socket.prototype.connect` of `lib/net.js` has in its text. Without it, a lost patch stays lost. */
 export const CONNECT_TEXT = 'normalizedArgsSymbol';

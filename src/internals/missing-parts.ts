@@ -2,13 +2,12 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { Agent, ClientRequest } from 'node:http';
 import { Socket } from 'node:net';
 import { createSecureContext } from 'node:tls';
-import { moduleLoadList } from './builtin-load';
 import { canSeeCallers } from './callers';
 import { filterSpawn, filterSpawnSync } from './child-process';
 import { canMoveHandles } from './handle-check';
-import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET } from './ways-in';
+import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET, TESTED_RELEASES, moduleLoadList } from './ways-in';
 import { canWatchLoader } from './module-loader';
-import { TESTED_RELEASES, foreignRuntime, isTestedRelease } from './release';
+import { foreignRuntime, isTestedRelease } from './release';
 import { addToStore } from './secure-context';
 import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, isPlainAgent } from './undici';
 
@@ -27,7 +26,7 @@ export async function describeMissingParts(): Promise<string[]> {
         'a net.Socket.prototype.connect that can be patched',
         'a socket from new net.Socket() is not routed',
       ),
-    !isWritable(Agent.prototype, ADD_REQUEST.name) &&
+    !isWritable(Agent.prototype, ADD_REQUEST) &&
       lacks('an Agent.prototype.addRequest that can be patched', 'a proxy function sees no paths'),
     ASSIGNED_BEFORE_DIAL in ClientRequest.prototype &&
       !Object.getOwnPropertyDescriptor(ClientRequest.prototype, ASSIGNED_BEFORE_DIAL)?.set &&

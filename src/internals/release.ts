@@ -1,12 +1,10 @@
 import { attempt } from '../common/attempt';
 import { lazy } from '../common/lazy';
+import { TESTED_RELEASES } from './ways-in';
 
 const loadSatisfies = lazy(
   () => require('semver/functions/satisfies') as typeof import('semver/functions/satisfies'),
 );
-
-/** The releases of Node that the tests run on. */
-export const TESTED_RELEASES = '^20.18.1 || ^22.0.0 || ^24.0.0 || ^26.0.0';
 
 /** The name of the runtime, if it is another that only imitates Node. None of its private parts is used. */
 export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun

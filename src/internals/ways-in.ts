@@ -2,11 +2,70 @@
 // undici's parts, since the preload's first stage needs them and nothing else.
 import type { Agent, RequestOptions } from 'node:http';
 
+/** The releases of Node that the tests run on. */
+export const TESTED_RELEASES = '^20.18.1 || ^22.0.0 || ^24.0.0 || ^26.0.0';
+
 /**
- * The method by which a request enters an agent (`lib/_http_agent.js`), and a word that only Node's own has in its text.
- * Without it, a dial is routed by the agent's `createConnection()`, and pools are checked in its `getName()`.
+ * `process.moduleLoadList` (`lib/internal/bootstrap/realm.js`), to which Node appends each built-in module once
+ * it has run, before the caller gets its exports. Without it, a module that we patch is loaded at start-up.
  */
-export const ADD_REQUEST = { name: 'addRequest', nativeText: 'kRequestAsyncResource' } as const;
+export function moduleLoadList(): string[] | undefined {
+  const list = (process as { moduleLoadList?: unknown }).moduleLoadList;
+  // A test runner's `process` is a copy from another context, to whose list nothing is added.
+  const isKept = list instanceof Array && list.includes('NativeModule events') && Object.isExtensible(list);
+  return isKept ? (list as string[]) : undefined;
+}
+
+/** The entries that were appended while a watcher ran. Node's own append, which was under way, has dropped them. */
+const dropped: string[] = [];
+
+/** Whether a built-in module is known to have been loaded. */
+export function isLoaded(name: string): boolean {
+  return moduleLoadList()?.includes(`NativeModule ${name}`) || dropped.includes(`NativeModule ${name}`);
+}
+
+/** Calls `onLoad` with the name of each built-in module as it is appended. That looks for a setter on the list's prototype. */
+export function watchBuiltIns(onLoad: (name: string) => void): () => void {
+  const list = moduleLoadList() ?? [];
+  const before = Object.getPrototypeOf(list) as object;
+  let isWatching = true;
+  const set: ProxyHandler<object>['set'] = (target, key, entry: unknown, receiver) => {
+    const done = Reflect.set(target, key, entry, receiver);
+    const { length } = list;
+    if (isWatching && typeof entry === 'string' && entry.startsWith('NativeModule '))
+      onLoad(entry.slice('NativeModule '.length));
+    if (list.length > length) dropped.push(...list.slice(length));
+    return done;
+  };
+  const watcher = new Proxy(
+    Object.create(before) as object,
+    { __proto__: null, set } as ProxyHandler<object>,
+  );
+  Object.setPrototypeOf(list, watcher);
+  return () => {
+    isWatching = false;
+    if (Object.getPrototypeOf(list) === watcher) Reflect.setPrototypeOf(list, before);
+  };
+}
+
+/** Whether this is a tested Node that is as it started: no client has been loaded, and `fetch` is its own. */
+export function canSetTriggers(): boolean {
+  const { node, bun, deno } = process.versions;
+  return (
+    TESTED_RELEASES.includes(`^${parseInt(node)}.`) &&
+    !(node.includes('-') || bun || deno) &&
+    moduleLoadList() !== undefined &&
+    !['http', 'https', 'tls', 'worker_threads'].some(isLoaded) &&
+    Object.getPrototypeOf(process.env) !== Object.prototype &&
+    Object.keys(globalThis.fetch ?? {}).length === 0
+  );
+}
+
+/**
+ * The method by which a request enters an agent (`lib/_http_agent.js`). Without it, a dial is routed by the agent's
+ * `createConnection()`, and pools are checked in its `getName()`.
+ */
+export const ADD_REQUEST = 'addRequest';
 
 /**
  * The field that a request's constructor assigns after it has chosen the agent, and before it dials. Without it,

@@ -1,6 +1,6 @@
 import { BoundedMap } from '../common/bounded-map';
 import { lazy } from '../common/lazy';
-import { type Address, canonicalHost, parsePort, splitHostPort } from '../settings/host';
+import { type Address, canonicalHost, isPlainName, parsePort, splitHostPort } from '../settings/host';
 import { type IpRange, formatIpv4, isIpv4, parseIp, parseIpRange } from './ip';
 
 /** A `no_proxy` list, compiled once. It never looks a name up. */
@@ -87,6 +87,10 @@ type BypassEntry = Form & { readonly text: string; readonly port?: number };
 export function parseBypassEntry(text: string, exact: boolean): BypassEntry | undefined {
   let rest = text.toLowerCase();
   if (rest === '<local>') return { text, form: 'local' };
+  // Most entries are such, and are spared the patterns below, which are slow to compile.
+  const name = rest.startsWith('.') ? rest.slice(1) : rest;
+  if (isPlainName(name))
+    return { text, port: undefined, form: 'name', name, itself: true, subdomains: !exact || name !== rest };
   const url = /^(?:[a-z][a-z0-9+.-]*|\*):\/\/(?:[^/]*@)?([^/?#]*)/.exec(rest);
   if (url) {
     const afterScheme = rest.slice(rest.indexOf('//') + 2);
@@ -154,9 +158,13 @@ const KINDS: Readonly<Record<string, string>> = {
 };
 
 const implicitList = lazy(() => new BypassList(Object.keys(KINDS).join(',')));
+const IMPLICIT_NAMES = Object.keys(KINDS).filter(isPlainName);
 
 /** `loopback`, `link-local` or `cloud metadata` for an address that goes direct unless the user says otherwise. */
 export function implicitBypass(address: Address): string | undefined {
+  // The list takes long to compile, and most hosts are names that are plainly not in it.
+  const { host } = address;
+  if (isPlainName(host) && !IMPLICIT_NAMES.some((name) => host.endsWith(name))) return undefined;
   const entry = implicitList().match(address);
   return entry && KINDS[entry];
 }

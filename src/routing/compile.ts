@@ -2,8 +2,9 @@ import { BoundedMap } from '../common/bounded-map';
 import { ProxyError, configError } from '../common/errors';
 import { lazy } from '../common/lazy';
 import type { ProxyChoice, ProxyFunction } from '../settings/options';
-import { type Route, parseProxySetting } from '../settings/proxy-setting';
+import { type Route, parsePlainProxy } from '../settings/proxy-server';
 import type { Settings } from '../settings/settings';
+import { loadProxySetting } from '../settings/table';
 import { type Resolver, type Routing, decide, failing, isDecided, newKey } from './decision';
 import { isSecure, urlOf } from './target';
 
@@ -13,8 +14,10 @@ const loadResolver = lazy(() => require('./pac/resolver') as typeof import('./pa
 /** Turns the value of a proxy setting into a routing. PAC and OS support load only if it names them. */
 export function compile(value: string | ProxyFunction, name: string, settings: Settings): Routing {
   if (typeof value === 'function') return functionResolver(value, name, settings);
+  const plain = parsePlainProxy(value);
+  if (plain) return decide([[plain]], name);
   try {
-    const setting = parseProxySetting(value, name);
+    const setting = loadProxySetting().parseProxySetting(value, name);
     switch (setting.kind) {
       case 'routes':
         return decide(setting.routes, name);

@@ -1,6 +1,6 @@
 import { ProxyError, configError } from '../common/errors';
 import { isRouteObserved, reportRoute } from '../common/events';
-import { type Route, describeRoute } from '../settings/proxy-setting';
+import { type Route, describeRoute } from '../settings/proxy-server';
 import type { Settings } from '../settings/settings';
 import { type Target, isSecure, originOf } from './target';
 
@@ -76,7 +76,7 @@ export function isDirect(routing: Routing): boolean {
  * choose anew for each URL, and TLS hides the URL from whatever stands behind the socket.
  */
 export function decidesBeforePool(routing: Routing, target: Target): boolean {
-  return !isDecided(routing) && routing.perRequest === true && isSecure(target.scheme);
+  return (routing as Resolver).perRequest === true && isSecure(target.scheme);
 }
 
 export function toExplanation({ routes, reason }: Decision): Explanation {

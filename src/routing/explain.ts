@@ -1,13 +1,10 @@
-import type { Deadline } from '../common/deadline';
+import { Deadline } from '../common/deadline';
 import { ProxyError, forTarget } from '../common/errors';
-import { lazy } from '../common/lazy';
+import { isLookupPending } from '../common/lookup';
 import { authority } from '../settings/host';
 import { type Decision, type Explanation, isDecided, toExplanation, undecided } from './decision';
 import type { Router } from './router';
 import { type Target, targetOfUrl } from './target';
-
-const loadDeadline = lazy(() => require('../common/deadline') as typeof import('../common/deadline'));
-const loadLookup = lazy(() => require('../common/lookup') as typeof import('../common/lookup'));
 
 function parseTargetUrl(url: string | URL): URL {
   // Node's own error would carry the text, which may hold a password.
@@ -29,11 +26,7 @@ export async function decisionFor(router: Router, target: Target): Promise<Decis
   const ms = router.settings.timeout();
   let deadline: Deadline | undefined;
   const late = new Promise<never>((_, reject) => {
-    deadline = new (loadDeadline().Deadline)(
-      ms,
-      () => reject(undecided(routing, ms)),
-      loadLookup().isLookupPending,
-    );
+    deadline = new Deadline(ms, () => reject(undecided(routing, ms)), isLookupPending);
   });
   try {
     return await Promise.race([routing.resolve(target), late]);

@@ -1,8 +1,9 @@
 import { warnOnce } from '../common/events';
 import type { Address } from '../settings/host';
 import type { Options } from '../settings/options';
-import type { ProxyServer } from '../settings/proxy-setting';
+import type { ProxyServer } from '../settings/proxy-server';
 import { type InternalOptions, type ProxySource, type RankedSetting, Settings } from '../settings/settings';
+import { type Scheme, type Tracked, trackVariables } from '../settings/variables';
 import { BypassList, implicitBypass } from './bypass';
 import { compile } from './compile';
 import { type Decision, type Routing, direct, isDecided, isDirect, snapshots } from './decision';
@@ -15,12 +16,22 @@ const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
   ]),
 );
 
+type BypassRules = { name: string; list: BypassList };
+
+/** The setting that names a scheme's proxy, the bypass rules that go with it, and what they last said. */
+interface SchemeRules {
+  readonly source: ProxySource | undefined;
+  readonly rules: BypassRules | undefined;
+  /** Requests come in runs to one host. */
+  latest: (Address & { routing: Routing }) | undefined;
+}
+
 /** The one place where routes are chosen. Each setting is compiled once, and again when its text changes. */
 export class Router {
   readonly settings: Settings;
   readonly #routings = new Map<string, { value: ProxySource['value']; routing: Routing }>();
+  readonly #bySchemes = new Map<Scheme, Tracked<SchemeRules>>();
   #bypass: (RankedSetting & { list: BypassList }) | undefined;
-  #lastDirect: { rule: string; list: string | undefined; decision: Decision } | undefined;
 
   constructor(settings: Settings) {
     this.settings = settings;
@@ -30,13 +41,20 @@ export class Router {
   configure(options: InternalOptions): void {
     this.settings.configure(options);
     this.#routings.clear();
+    this.#bySchemes.clear();
   }
 
   /** Never throws: a bad setting gives a routing that fails when it is resolved. */
   routingFor(target: Target): Routing {
-    const source = this.settings.proxyFor(target.scheme);
-    if (!source) return UNCONFIGURED[target.scheme] as Decision;
-    return this.bypass(target, source.globalAgent) ?? this.routingOf(source);
+    const { scheme, host, port } = target;
+    const kept = this.#bySchemes.get(scheme);
+    const found = kept?.isCurrent() ? kept.value : this.#readRules(scheme);
+    const { latest, source, rules } = found;
+    if (latest && latest.host === host && latest.port === port) return latest.routing;
+    if (!source) return UNCONFIGURED[scheme] as Decision;
+    const routing = bypassBy(rules, target, source.globalAgent) ?? this.routingOf(source);
+    found.latest = { host, port, routing };
+    return routing;
   }
 
   /** The same for a client that may have looked the host up by itself: a bypass rule for `name` covers its address. */
@@ -45,7 +63,7 @@ export class Router {
     const routing = this.routingFor(target);
     const rules = isAddress && !isDirect(routing) ? this.bypassRules() : undefined;
     const entry = rules?.list.match({ host: name as string, port: target.port });
-    return entry === undefined ? routing : this.#directBy(entry, rules?.name);
+    return entry === undefined ? routing : direct(`${rules?.name} entry "${entry}"`);
   }
 
   /** The settings that go with a routing, so that a request keeps its login and headers together with its route. */
@@ -55,14 +73,10 @@ export class Router {
 
   /** The direct decision for an address that the bypass rules cover. */
   bypass(address: Address, proxiesLoopback = false): Decision | undefined {
-    const rules = this.bypassRules();
-    const entry = rules?.list.match(address);
-    if (rules && entry !== undefined) return this.#directBy(entry, rules.name);
-    const kind = proxiesLoopback || rules?.list.proxiesLoopback ? undefined : implicitBypass(address);
-    return kind === undefined ? undefined : this.#directBy(kind);
+    return bypassBy(this.bypassRules(), address, proxiesLoopback);
   }
 
-  bypassRules(): { name: string; list: BypassList } | undefined {
+  bypassRules(): BypassRules | undefined {
     const found = this.settings.noProxy();
     if (!found) return undefined;
     if (this.#bypass?.value !== found.value || this.#bypass.name !== found.name) {
@@ -94,15 +108,14 @@ export class Router {
     return undefined;
   }
 
-  /** The decision for an entry of a list, or for a kind of address. The latest is kept, since requests come in runs. */
-  #directBy(rule: string, list?: string): Decision {
-    if (this.#lastDirect?.rule !== rule || this.#lastDirect.list !== list)
-      this.#lastDirect = {
-        rule,
-        list,
-        decision: direct(list ? `${list} entry "${rule}"` : `${rule} address`),
-      };
-    return this.#lastDirect.decision;
+  /** Reads a scheme's settings, and keeps them for as long as the variables that they came from stay the same. */
+  #readRules(scheme: Scheme): SchemeRules {
+    const read = trackVariables(() => {
+      const source = this.settings.proxyFor(scheme);
+      return { source, rules: source && this.bypassRules(), latest: undefined };
+    });
+    if (this.settings.followsVariablesAlone()) this.#bySchemes.set(scheme, read);
+    return read.value;
   }
 
   /** The routing that a setting gives, before any bypass rule. */
@@ -116,6 +129,17 @@ export class Router {
     }
     return compiled.routing;
   }
+}
+
+function bypassBy(
+  rules: BypassRules | undefined,
+  address: Address,
+  proxiesLoopback?: boolean,
+): Decision | undefined {
+  const entry = rules?.list.match(address);
+  if (rules && entry !== undefined) return direct(`${rules.name} entry "${entry}"`);
+  const kind = proxiesLoopback || rules?.list.proxiesLoopback ? undefined : implicitBypass(address);
+  return kind === undefined ? undefined : direct(`${kind} address`);
 }
 
 let idleRouter: Router | undefined;

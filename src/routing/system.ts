@@ -1,7 +1,8 @@
 import { isLocalShortage, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
-import { type ProxyServer, parsePacUrl } from '../settings/proxy-setting';
+import type { ProxyServer } from '../settings/proxy-server';
+import { parsePacUrl } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
 import { readSystemProxy } from '../settings/system/read';
 import { SYSTEM_SETTING, type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';

@@ -5,13 +5,18 @@ import { attempt } from '../common/attempt';
  * Undefined for text that is no host, so a canonical host is always safe to put in a request.
  */
 export function canonicalHost(text: string): string | undefined {
-  if (/^(?:[a-z0-9_-]+\.)*[a-z_][a-z0-9_-]*$/.test(text)) return text;
+  if (isPlainName(text)) return text;
   // eslint-disable-next-line no-control-regex
   if (/[\x00-\x20/\\?#@]/.test(text)) return undefined;
   const bare = /^\[(.*)\]$/.exec(text)?.[1] ?? text;
   const zone = /^(.*:.*)(%[\w.-]+)$/.exec(bare);
   const url = attempt(() => new URL(`http://${bracketed(zone?.[1] ?? bare)}`));
   return url?.hostname.startsWith('[') ? url.hostname.slice(1, -1) + (zone?.[2] ?? '') : url?.hostname;
+}
+
+/** Whether text is a name in lower-case ASCII that cannot be taken for an address. */
+export function isPlainName(text: string): boolean {
+  return /^(?:[a-z0-9_-]+\.)*[a-z_][a-z0-9_-]*$/.test(text);
 }
 
 export interface Address {

@@ -1,42 +1,81 @@
-// The preload's place in `NODE_OPTIONS`, as far as start-up needs it. `node-options.ts` reads a value that has more in it.
 import { existsSync } from 'node:fs';
+import { basename, join, resolve } from 'node:path';
 import { lazy } from '../common/lazy';
-import type { Undo } from '../common/patch';
-import { requireFlag } from './require-flag';
+import { requireFlag } from './plain-values';
 
-const loadNodeOptions = lazy(() => require('./node-options') as typeof import('./node-options'));
+const loadUrl = lazy(() => require('node:url') as typeof import('node:url'));
 
-/** The path of `register.js` as it was when first asked for. Empty inside a program's bundle, which has no such file. */
-export const preloadPath = lazy((): string => {
-  const file = typeof __filename === 'string' ? __filename : '';
-  const path = file.replace(/dist[/\\](proxywide|lite)\.js$/, 'register.js');
-  return path !== file && existsSync(path) ? path : '';
-});
+/** The path of `register.js`. Undefined inside a program's bundle, where there is no such file. */
+export function preloadPath(): string | undefined {
+  if (typeof __filename !== 'string' || !/^(chunks|lite)\.js$/.test(basename(__filename))) return undefined;
+  const path = join(__filename, '..', '..', 'register.js');
+  return existsSync(path) ? path : undefined;
+}
 
-/** Puts the preload in `NODE_OPTIONS`, for every child that inherits it, also one that an addon starts. */
-export function addPreload(): Undo | undefined {
-  const path = preloadPath();
-  if (!path) return undefined;
-  const given = Object.hasOwn(process.env, 'NODE_OPTIONS') ? process.env.NODE_OPTIONS : undefined;
+/** The words of `NODE_OPTIONS` as written. Spaces separate them, and within double quotes a backslash escapes. */
+const WORD = /(?:[^ "]|"(?:[^"\\]|\\.)*"?)+/gs;
+
+function unquoted(word: string): string {
+  return word.replace(/"((?:[^"\\]|\\.)*)"?/gs, (_, text: string) => text.replace(/\\(.)/gs, '$1'));
+}
+
+/** The arguments that Node reads from a value of `NODE_OPTIONS`. */
+export function splitNodeOptions(nodeOptions: string | undefined): string[] {
+  return nodeOptions?.match(WORD)?.map(unquoted) ?? [];
+}
+
+/** Whether the operand of `--require` or `--import` is our preload, in this copy of the package or another. */
+function isPreload(module: string, path: string): boolean {
+  if (!/register(\.js)?$/.test(module)) return false;
+  if (/^(proxywide|(\.|[/\\]|\w+:).*[/\\]proxywide)[/\\]register(\.js)?$/.test(module)) return true;
+  // The folder has another name where the package is linked, or stands in for global-agent.
+  if (module.startsWith('file:')) return module === loadUrl().pathToFileURL(path).href;
+  const file = module.startsWith('global-agent/') ? join(path, '..', '..', module) : resolve(module);
+  return file === path || `${file}.js` === path;
+}
+
+/**
+ * Rewrites `NODE_OPTIONS` as a list of options in which `undefined` stands for each mention of the preload.
+ * Next.js hands its workers `-r` as `--r`, and joins the operands of a repeated `--require` with spaces.
+ * Where it has done so to ours, they are parted again.
+ */
+function markPreload(nodeOptions: string, path: string): (string | undefined)[] {
+  const words = nodeOptions.match(WORD) ?? [];
+  const options: (string | undefined)[] = [];
+  for (let at = 0; at < words.length; at++) {
+    const word = words[at] as string;
+    const flag = /^(?:-r|--r|--require|--import)(?:=(.*))?$/s.exec(unquoted(word));
+    const operand = flag && flag[1] === undefined ? words[++at] : undefined;
+    const module = flag?.[1] ?? unquoted(operand ?? '');
+    const joined = ` ${module} `.split(` ${path} `).map((piece) => piece.trim());
+    if (joined.length > 1) {
+      const others = joined.map((piece) => (piece && !isPreload(piece, path) ? requireFlag(piece) : ''));
+      options.push(...others.flatMap((other) => [undefined, other]).slice(1));
+    } else if (isPreload(module, path)) options.push(undefined);
+    else options.push(operand === undefined ? word : `${word} ${operand}`);
+  }
+  return options.filter((option) => option !== '');
+}
+
+/** A value of `NODE_OPTIONS` that names the preload once, by its full path, since a child may start elsewhere. */
+export function withPreload(nodeOptions: string | undefined, path: string): string {
   const flag = requireFlag(path);
-  return setVariable(
-    'NODE_OPTIONS',
-    !given || given === flag ? flag : loadNodeOptions().withPreload(given, path),
-  );
+  if (!nodeOptions || nodeOptions === flag) return flag;
+  const marked = markPreload(nodeOptions, path);
+  const options = marked.filter((option) => option !== undefined);
+  let at = marked.indexOf(undefined);
+  if (at === -1) {
+    // Last, since Yarn's loader has to come first. But Next.js forgets a `--require=` that another follows.
+    const last = options.findLastIndex((option) => option.startsWith('--require'));
+    at = options[last]?.startsWith('--require=') ? last : options.length;
+  }
+  options.splice(at, 0, flag);
+  return options.join(' ');
 }
 
-/** Sets a variable. The undo leaves it alone if the program has changed it since. */
-export function setVariable(name: string, value: string): Undo {
-  const before = Object.hasOwn(process.env, name) ? process.env[name] : undefined;
-  process.env[name] = value;
-  return () => {
-    if (process.env[name] !== value) return;
-    if (before === undefined) delete process.env[name];
-    else process.env[name] = before;
-  };
-}
-
-/** Whether a value is empty, or one HTTP proxy's URL that every client can read. */
-export function isPlainProxyUrl(value: string | undefined): boolean {
-  return !value || /^https?:\/\/([\w.%-]+:[\w.%-]*@)?[\w.-]+:\d+\/?$/.test(value);
+/** A value of `NODE_OPTIONS` without the preload. It is the same text if that did not name it. */
+export function withoutPreload(nodeOptions: string | undefined, path: string): string | undefined {
+  const marked = markPreload(nodeOptions ?? '', path);
+  if (!marked.includes(undefined)) return nodeOptions;
+  return marked.filter((option) => option !== undefined).join(' ') || undefined;
 }

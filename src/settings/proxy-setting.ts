@@ -1,8 +1,9 @@
 import { configError } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
-import { type Address, authority, canonicalHost, parsePort, splitHostPort } from './host';
-import { type Login, parseLogin, percentDecode } from './login';
+import { canonicalHost, parsePort, splitHostPort } from './host';
+import { parseLogin, percentDecode } from './login';
+import { type ProxyScheme, type ProxyServer, type Route, proxyServer } from './proxy-server';
 import { clean, hasControlCharacter } from './text';
 
 const loadPacLocation = lazy(() => require('./pac-location') as typeof import('./pac-location'));
@@ -20,18 +21,11 @@ const NEXT_ENTRY = /^\s*(?:direct\s*(?:$|[,;])|\w+:\/\/|[\w.-]+:\d{1,5}:[^\s:@]+
 /** The start of text that may be a further entry, or more of a password. */
 const DOUBTFUL_ENTRY = /^(?:\s+\S|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/;
 
-/** The proxies to pass, in order. Empty means direct. */
-export type Route = readonly ProxyServer[];
-
 type ProxySetting =
   | { readonly kind: 'routes'; readonly routes: readonly Route[] }
   | { readonly kind: 'schemes'; readonly routes: ReadonlyMap<string, Route> }
   | { readonly kind: 'pac'; readonly url: string }
   | { readonly kind: 'system' };
-
-export function describeRoute(route: Route): string {
-  return route.map((proxy) => proxy.label).join(' > ') || 'direct';
-}
 
 /**
  * Reads a URL, `a, b, direct`, `a > b`, `pac+URL`, `system` or `wpad`. It also takes what people paste from
@@ -139,25 +133,6 @@ const KEYWORDS = new Map([
 ]);
 
 const SPELLING = 'write http://host:port or http://user:password@host:port';
-
-type ProxyScheme = keyof typeof DEFAULT_PORTS;
-
-export interface ProxyServer extends Address {
-  readonly scheme: ProxyScheme;
-  readonly login: Login | undefined;
-  /** The URL with `***` for the password: the only form that is ever shown. */
-  readonly label: string;
-}
-
-export function proxyServer(scheme: ProxyScheme, address: Address, login?: Login): ProxyServer {
-  const user = login ? `${encodeURIComponent(login.username.toWellFormed())}:***@` : '';
-  const { host, port } = address;
-  return { scheme, host, port, login, label: `${scheme}://${user}${authority(address)}` };
-}
-
-export function speaksHttp(proxy: ProxyServer | undefined): proxy is ProxyServer {
-  return proxy?.scheme === 'http' || proxy?.scheme === 'https';
-}
 
 /**
  * Reads one proxy URL as people type it. `new URL()` would cut a password at `#` or `/`, so the login

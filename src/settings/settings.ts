@@ -67,7 +67,7 @@ export class Settings {
   constructor(options?: InternalOptions, original?: Settings) {
     this.original = original ?? this;
     this.#options = original ? original.#options : inheritedOptions();
-    this.#globalAgent = original ? original.#globalAgent : globalAgentVariables();
+    this.#globalAgent = original ? original.#globalAgent : GLOBAL_AGENT_VARIABLES;
     this.#clientOptions = original && original.#clientOptions;
     this.#npm = original ? original.#npm : lazy(() => new (loadNpm().NpmSettings)());
     if (!original) {
@@ -225,8 +225,14 @@ export class Settings {
     return isNpm(this.#general());
   }
 
+  /** Whether only options and variables choose the proxy and the bypass rules, and not npm or global-agent's controller. */
+  followsVariablesAlone(): boolean {
+    return this.#globalAgent === GLOBAL_AGENT_VARIABLES && !this.followsNpm();
+  }
+
   sparesOwnAgents(): boolean {
-    return Object.hasOwn(this.#globalAgent, 'sparesOwnAgents') && this.#globalAgent.sparesOwnAgents === true;
+    const source = this.#globalAgent;
+    return source.sparesOwnAgents === true && Object.hasOwn(source, 'sparesOwnAgents');
   }
 
   /** `proxyHeaders` or `PROXYWIDE_HEADERS`, ready for a request head. Given a proxy, only if meant for that one. */
@@ -305,3 +311,5 @@ export function globalAgentVariables(namespace = 'GLOBAL_AGENT_'): GlobalAgentSo
   };
   return (key) => variable(names[key]);
 }
+
+const GLOBAL_AGENT_VARIABLES = globalAgentVariables();

@@ -3,12 +3,12 @@
 import { configError } from '../common/errors';
 import { lazy } from '../common/lazy';
 import type { Options, SocketPolicy } from './options';
-import { parseProxySetting } from './proxy-setting';
 import { clean } from './text';
 
 const loadPath = lazy(() => require('node:path') as typeof import('node:path'));
 const loadTrust = lazy(() => require('./trust/certificates') as typeof import('./trust/certificates'));
 
+export const loadProxySetting = lazy(() => require('./proxy-setting') as typeof import('./proxy-setting'));
 export const loadSecrets = lazy(() => require('./secrets') as typeof import('./secrets'));
 
 export interface Setting {
@@ -55,7 +55,7 @@ export function valueForChild({ inherited }: Setting, value: unknown): unknown {
 
 function checkProxy(value: unknown, name: string): void {
   if (typeof value !== 'string' && !(value instanceof URL)) throw configError(name, 'it must be a proxy URL');
-  if (clean(String(value)) !== '') parseProxySetting(String(value), name);
+  if (clean(String(value)) !== '') loadProxySetting().parseProxySetting(String(value), name);
 }
 
 function checkProxyOrFunction(value: unknown, name: string): void {

@@ -61,10 +61,60 @@ function isCopy(env: Environment): boolean {
   return probed.isCopy;
 }
 
+type Read = (env: Environment) => string | undefined;
+
+/** The variables that are read for each request. V8 reads `env.NAME` in half the time that it takes for `env[name]`. */
+const NAMED_READS = new Map<string, Read>([
+  ['PROXYWIDE_PROXY', (env) => env.PROXYWIDE_PROXY],
+  ['PROXYWIDE_HEADERS', (env) => env.PROXYWIDE_HEADERS],
+  ['PROXYWIDE_AUTH', (env) => env.PROXYWIDE_AUTH],
+  ['PROXYWIDE_LOCKOUT_GUARD', (env) => env.PROXYWIDE_LOCKOUT_GUARD],
+  ['GLOBAL_AGENT_HTTP_PROXY', (env) => env.GLOBAL_AGENT_HTTP_PROXY],
+  ['GLOBAL_AGENT_HTTPS_PROXY', (env) => env.GLOBAL_AGENT_HTTPS_PROXY],
+  ['GLOBAL_AGENT_NO_PROXY', (env) => env.GLOBAL_AGENT_NO_PROXY],
+  ['http_proxy', (env) => env.http_proxy],
+  ['HTTP_PROXY', (env) => env.HTTP_PROXY],
+  ['https_proxy', (env) => env.https_proxy],
+  ['HTTPS_PROXY', (env) => env.HTTPS_PROXY],
+  ['no_proxy', (env) => env.no_proxy],
+  ['NO_PROXY', (env) => env.NO_PROXY],
+  ['REQUEST_METHOD', (env) => env.REQUEST_METHOD],
+]);
+
+/** The reads of the computation that {@link trackVariables} is running. */
+let tracked: { read: Read; value: string | undefined }[] | undefined;
+
+/** A value that was computed from variables. */
+export interface Tracked<Value> {
+  readonly value: Value;
+  /** Whether every variable that was read for it is still the same. That is much quicker than computing it anew. */
+  isCurrent(): boolean;
+}
+
+export function trackVariables<Value>(compute: () => Value): Tracked<Value> {
+  const reads: NonNullable<typeof tracked> = (tracked = []);
+  const isCurrent = (): boolean => {
+    const { env } = process;
+    for (let at = 0; at < reads.length; at++) {
+      const { read, value } = reads[at] as (typeof reads)[0];
+      if (read(env) !== value) return false;
+    }
+    // A copy on Windows is searched for other spellings too.
+    return !ignoresCase || !isCopy(env);
+  };
+  try {
+    return { value: compute(), isCurrent };
+  } finally {
+    tracked = undefined;
+  }
+}
+
 /** Reads one of this process's variables as it stands. Use it in place of `process.env[name]`. */
 export function rawVariable(name: string): string | undefined {
   const { env } = process;
-  const value = env[name];
+  const read = NAMED_READS.get(name) ?? ((from): string | undefined => from[name]);
+  const value = read(env);
+  tracked?.push({ read, value });
   if (value === undefined) return ignoresCase && isCopy(env) ? readVariable(env, name) : undefined;
   // A polluted `Object.prototype` shows through `process.env`.
   return name in Object.prototype ? readVariable(env, name) : value;

@@ -135,7 +135,7 @@ export class SocketBridge implements Downstream {
 
   write(chunks: Buffer[], done: () => void): void {
     refreshTimeout(this.#socket);
-    for (const chunk of chunks) this.written += chunk.length;
+    for (let at = 0; at < chunks.length; at++) this.written += chunks[at]?.length ?? 0;
     if (this.#isOpen) this.#upstream?.write(chunks, done);
     else this.#early = [chunks, done];
   }

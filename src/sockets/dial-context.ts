@@ -32,7 +32,7 @@ export type DialOptions = Partial<TcpNetConnectOpts> & ConnectionOptions & Tagge
 /** Whether a request is what a client says to a proxy: a CONNECT, or an absolute URL of another host. */
 export function isProxyRequest(method: string, path: unknown, address: Address): boolean {
   if (method === 'CONNECT') return true;
-  const named = typeof path === 'string' ? targetOfAbsoluteForm(path) : undefined;
+  const named = typeof path === 'string' && path[0] !== '/' ? targetOfAbsoluteForm(path) : undefined;
   return named !== undefined && !sameAddress(named, address);
 }
 

@@ -2,9 +2,9 @@ import { type Socket, isIP } from 'node:net';
 import tls from 'node:tls';
 import { OWN_DIAL, unmocked } from '../internals/mocks';
 import type { Router } from '../routing/router';
-import { type CreateContext, trustFailure, trusting } from '../settings/trust/contexts';
+import { type CreateContext, trusting } from '../settings/trust/contexts';
 import { type DialContext, type DialOptions, withOptions } from './dial-context';
-import { finisherFor } from './finisher';
+import { finisherFor, trustFailure } from './finisher';
 import { holding } from './hold';
 
 /** Dials by a router with nothing patched: `connect` is called with options that leave the socket to us. */

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
 import { failing, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { trustFailure } from '../settings/trust/contexts';
+import type { Settings } from '../settings/settings';
 import type { DialContext, DialOptions } from './dial-context';
 
 const loadRoute = lazy(() => require('./route') as typeof import('./route'));
@@ -30,4 +30,14 @@ export function finisherFor(router: Router, dial: Dial): Finisher | undefined {
   const routing = failure ? failing(failure) : context.routing;
   if (isDirect(routing)) return undefined;
   return (held) => loadRoute().routeSocket(held, options, router, { ...context, routing });
+}
+
+/** A `ca` setting that cannot be read fails the connections that would rely on it. */
+export function trustFailure(settings: Settings, options: DialOptions): Error | undefined {
+  try {
+    if (!options.ca && !options.secureContext) settings.certificates();
+    return undefined;
+  } catch (error) {
+    return error as Error;
+  }
 }

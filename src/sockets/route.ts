@@ -8,14 +8,16 @@ import { openTunnel } from '../proxy/tunnel/route';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { isDecided, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { speaksHttp } from '../settings/proxy-setting';
-import { addTrustRemedy } from '../settings/trust/remedy';
+import { speaksHttp } from '../settings/proxy-server';
 import type { DialContext, DialOptions } from './dial-context';
 import { type GuardedParams, SocketGuard, peerOf } from './guard';
 import { connectHeld, isTls, markHeld } from './hold';
 import { adoptForTls, adoptPlain, announceConnected, failSocket, showPeer } from './outcome';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
+const loadRemedy = lazy(
+  () => require('../settings/trust/remedy') as typeof import('../settings/trust/remedy'),
+);
 const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
 /**
@@ -90,7 +92,7 @@ function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial
 
 /** Adds a remedy to an error of the handshake, in which an inspecting proxy shows as an unknown issuer. */
 function nameTrustRemedy(socket: Socket, { settings, guard }: GuardedParams): void {
-  const onError = (error: unknown): void => addTrustRemedy(error, settings, guard.options);
+  const onError = (error: unknown): void => loadRemedy().addTrustRemedy(error, settings, guard.options);
   socket
     .on(errorMonitor as never, onError)
     .prependOnceListener('secureConnect', () => socket.off(errorMonitor, onError));

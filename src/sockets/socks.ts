@@ -11,7 +11,7 @@ import { routerFor } from '../routing/router';
 import type { Target } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
 import type { Options } from '../settings/options';
-import { speaksHttp } from '../settings/proxy-setting';
+import { speaksHttp } from '../settings/proxy-server';
 import { runSetup, tcpTarget } from './connect';
 
 export interface BindOptions extends CommandOptions {

@@ -1,7 +1,8 @@
 import type { Router } from '../../routing/router';
 import { authority } from '../../settings/host';
 import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
-import { type ProxyServer, parseProxySetting, speaksHttp } from '../../settings/proxy-setting';
+import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
+import { parseProxySetting } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
 import { SETTING_ROWS, variablesWhere } from '../../settings/table';
 import {

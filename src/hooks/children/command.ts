@@ -3,7 +3,7 @@ import { dirname, join, resolve, sep } from 'node:path';
 import { parseEnv } from 'node:util';
 import { attempt } from '../../common/attempt';
 import { warnOnce } from '../../common/events';
-import { splitNodeOptions, withPreload, withoutPreload } from '../../settings/node-options';
+import { splitNodeOptions, withPreload, withoutPreload } from '../../settings/preload';
 import { shellQuoted } from '../../settings/text';
 import { type Environment, readVariable } from '../../settings/variables';
 import { type Word, readCommands } from './shell-words';

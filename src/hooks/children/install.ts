@@ -1,18 +1,16 @@
-import type { WorkerOptions } from 'node:worker_threads';
 import { messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import { type Undo, undoAll } from '../../common/patch';
 import { whenLoaded } from '../../internals/builtin-load';
-import { type SpawnFilter, filterSpawn, filterSpawnSync } from '../../internals/child-process';
 import { INHERITED_VARIABLE, serializeOptions } from '../../settings/inherited';
-import { addPreload, preloadPath, setVariable } from '../../settings/preload';
 import type { Settings } from '../../settings/settings';
+import { rawVariable } from '../../settings/variables';
 import type { Context } from '../context';
 import type { Parent } from './prepare';
 
-const loadModule = lazy(() => require('node:module') as typeof import('node:module'));
-const loadStart = lazy(() => require('./start') as typeof import('./start'));
+const loadPatches = lazy(() => require('./patches') as typeof import('./patches'));
+const loadPreload = lazy(() => require('../../settings/preload') as typeof import('../../settings/preload'));
 
 export interface Launch {
   /** What holds when the `children` setting says nothing. */
@@ -31,19 +29,24 @@ export function hookChildren(
   let undoVariables: Undo | undefined;
   let undoPatches: Undo | undefined;
 
+  const path = lazy(() => firstStage?.preload.path ?? loadPreload().preloadPath());
   /** `removePreload` is given if the preload is in `NODE_OPTIONS` already, or was until the program took it out. */
   const update = (removePreload?: Undo): void => {
     undoVariables?.();
-    const preload = wantedPreload(settings, launch());
+    const preload = wantedPreload(settings, launch(), path);
     parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
     if (!parent) return removePreload?.();
-    undoVariables = undoAll([removePreload ?? (addPreload() as Undo), setInherited(parent)]);
+    removePreload ??= setVariable(
+      'NODE_OPTIONS',
+      loadPreload().withPreload(rawVariable('NODE_OPTIONS'), parent.preload),
+    );
+    undoVariables = undoAll([removePreload, setInherited(parent)]);
     undoPatches ??= undoAll([
-      whenLoaded('child_process', (fresh) => hookSpawn(() => parent, fresh)),
-      whenLoaded('worker_threads', (fresh) => hookWorkers(() => parent, fresh)),
+      whenLoaded('child_process', (fresh) => loadPatches().hookSpawn(() => parent, fresh)),
+      whenLoaded('worker_threads', (fresh) => loadPatches().hookWorkers(() => parent, fresh)),
     ]);
   };
-  update(firstStage?.removePreload);
+  update(firstStage && restorer('NODE_OPTIONS', firstStage.preload.before, firstStage.preload.after));
   afterConfigure.push(update);
   return () => {
     parent = undefined;
@@ -53,7 +56,11 @@ export function hookChildren(
 }
 
 /** The path of the preload, if children are to get it. */
-function wantedPreload(settings: Settings, launch: Launch): string | undefined {
+function wantedPreload(
+  settings: Settings,
+  launch: Launch,
+  findPath: () => string | undefined,
+): string | undefined {
   let wanted: boolean | undefined;
   try {
     wanted = settings.get('children');
@@ -61,10 +68,10 @@ function wantedPreload(settings: Settings, launch: Launch): string | undefined {
     warnOnce(messageOf(error));
   }
   if (!(wanted ?? launch.children)) return undefined;
-  const path = preloadPath();
+  const path = findPath();
   if (!path && wanted)
     warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
-  return path || undefined;
+  return path;
 }
 
 /** Puts the options in `process.env`, for every child that inherits it. */
@@ -75,58 +82,17 @@ function setInherited({ settings, written }: Parent): Undo {
   return setVariable(INHERITED_VARIABLE, options);
 }
 
-/** Runs a step that loads more of the package, whose files the program may have hidden or removed by now. */
-function orWarn<Result>(step: () => Result): Result | undefined {
-  try {
-    return step();
-  } catch (error) {
-    warnOnce(`A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`);
-    return undefined;
-  }
+function setVariable(name: string, value: string): Undo {
+  const before = rawVariable(name);
+  process.env[name] = value;
+  return restorer(name, before, value);
 }
 
-function hookSpawn(current: () => Parent | undefined, fresh: boolean): Undo {
-  const filter: SpawnFilter = (request) => {
-    const parent = current();
-    return parent && orWarn(() => loadStart().prepareSpawn(parent, request));
-  };
-  const wrapPublic = (kind: 'async' | 'sync'): Undo => {
-    const undo = orWarn(() => loadStart().filterPublicFunctions(kind, filter));
-    return withImports(() => undo?.(), fresh);
-  };
-  return undoAll([filterSpawn(filter) ?? wrapPublic('async'), filterSpawnSync(filter) ?? wrapPublic('sync')]);
-}
-
-function hookWorkers(current: () => Parent | undefined, fresh: boolean): Undo {
-  const threads = require('node:worker_threads') as { Worker: typeof import('node:worker_threads').Worker };
-  const Original = threads.Worker;
-  const Wrapped = new Proxy(Original, {
-    __proto__: null,
-    construct(target, args: [unknown, WorkerOptions?], newTarget): object {
-      const parent = current();
-      const create = (options = args[1]): object =>
-        Reflect.construct(target, [args[0], options], newTarget) as object;
-      const start = parent && orWarn(loadStart);
-      return parent && start ? start.startWorker(parent, args[1], create) : create();
-    },
-  } as ProxyHandler<typeof Original>);
-  const expose = (Worker: typeof Original): void => {
-    Reflect.set(threads, 'Worker', Worker);
-    Reflect.set(Original.prototype, 'constructor', Worker);
-  };
-  expose(Wrapped);
-  const unwatch = fresh || current()?.preloaded ? undefined : orWarn(() => loadStart().watchWorkers(current));
-  return withImports(() => {
-    unwatch?.();
-    if (threads.Worker === Wrapped) expose(Original);
-  }, fresh);
-}
-
-/** Shows a change to a built-in module's exports, and later its undo, to those that have imported them by name. */
-function withImports(undo: Undo, fresh: boolean): Undo {
-  if (!fresh) loadModule().syncBuiltinESMExports();
+/** The undo of a variable that was set to `value`. It leaves one alone that the program has changed since. */
+function restorer(name: string, before: string | undefined, value: string): Undo {
   return () => {
-    undo();
-    loadModule().syncBuiltinESMExports();
+    if (process.env[name] !== value) return;
+    if (before === undefined) delete process.env[name];
+    else process.env[name] = before;
   };
 }

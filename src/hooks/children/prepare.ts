@@ -1,7 +1,8 @@
 import { warnOnce } from '../../common/events';
 import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
 import type { Options } from '../../settings/options';
-import { type ProxyServer, type Route, parseProxySetting, proxyServer } from '../../settings/proxy-setting';
+import { type ProxyServer, type Route, proxyServer } from '../../settings/proxy-server';
+import { parseProxySetting } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
 import { SETTING_ROWS, ownFields, valueForChild, variablesWhere } from '../../settings/table';
 import {

@@ -5,7 +5,7 @@ import { decisionFor } from '../../routing/explain';
 import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
 import { authority } from '../../settings/host';
-import { type ProxyServer, describeRoute, speaksHttp } from '../../settings/proxy-setting';
+import { type ProxyServer, describeRoute, speaksHttp } from '../../settings/proxy-server';
 import type { Context } from '../context';
 
 /** Covers the clients that Bun and Deno have in native code. Their `http` and `net` are patched as Node's are. */

@@ -4,7 +4,7 @@ import { optionsOf } from '../../internals/ways-in';
 import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
 import type { Address } from '../../settings/host';
-import { isPlainProxyUrl } from '../../settings/preload';
+import { isPlainProxyUrl } from '../../settings/plain-values';
 import { PROXY_VARIABLES, STANDARD_VARIABLES, firstVariable } from '../../settings/variables';
 
 /**

@@ -3,7 +3,13 @@ import type { Socket } from 'node:net';
 import { lazy, loadHttp, loadHttps, loadNet } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { Sweeper } from '../../common/timers';
-import { type AddRequest, entersNodesAgent, hasBuiltInProxy, poolsAsNodeDoes } from '../../internals/http';
+import {
+  ADD_REQUEST_TEXT,
+  type AddRequest,
+  entersNodesAgent,
+  hasBuiltInProxy,
+  poolsAsNodeDoes,
+} from '../../internals/http';
 import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { OWN_DIAL } from '../../internals/mocks';
 import { isTestedRelease } from '../../internals/release';
@@ -79,7 +85,7 @@ export function hookAgents(context: Context, http: AgentModule): Undo {
         original.call(this, request, options, port, localAddress);
     };
   patchDials(http, false);
-  const addRequest = patch(http.Agent.prototype, ADD_REQUEST.name, wrap, ADD_REQUEST.nativeText);
+  const addRequest = patch(http.Agent.prototype, ADD_REQUEST, wrap, ADD_REQUEST_TEXT);
   undos.push(addRequest.undo);
   context.beforeRequest.push(addRequest.renew);
 
@@ -134,15 +140,16 @@ class AgentRouter {
     request: ClientRequest,
     options: RequestOptions & Tagged,
   ): boolean {
-    if (typeof options !== 'object' || !options || options.socketPath || optionsOf(agent)?.socketPath)
-      return false;
+    const own = optionsOf(agent);
+    if (typeof options !== 'object' || !options || options.socketPath || own?.socketPath) return false;
     if (options[OWN_DIAL]) {
       this.#sawOwnRequest = true;
       return false;
     }
 
     const { router } = this.#context;
-    const dial = dialContextOf(router, request, addressIn(options, agent), hasOwnProxyEnv(agent));
+    const hasOwnProxy = agent !== this.#plainAgent && hasOwnProxyEnv(agent);
+    const dial = dialContextOf(router, request, addressIn(options, own), hasOwnProxy);
     if (decidesBeforePool(dial.routing, dial.target) && poolsAsNodeDoes(agent)) {
       loadAwaitDecision().awaitDecision(router.settings, request, dial, (decided) =>
         this.#enter(agent, addRequest, request, options, decided),

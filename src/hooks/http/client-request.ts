@@ -4,6 +4,7 @@ import { lazy, loadHttp } from '../../common/lazy';
 import { type Undo, define, patch, undoAll } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
+  addRequestOf,
   agentOf,
   assignOwnField,
   builtInProxyOf,
@@ -34,14 +35,20 @@ export function hookClientRequests(context: Context, { prototype }: typeof Clien
   const undos = [hookTimeouts(prototype), hookSockets(context, prototype)];
   const checked = new WeakSet<Agent>();
   let hasSeenOne = false;
+  /** The last agent whose requests were found to need no watching, and its way in then. */
+  let usualAgent: { agent: unknown; addRequest: unknown } | undefined;
 
   const onRequest = (request: ClientRequest): void => {
     hasSeenOne = true;
     runAll(context.beforeRequest);
     const agent = agentOf(request);
+    if (usualAgent && agent === usualAgent.agent && addRequestOf(agent) === usualAgent.addRequest) return;
     if (agent && !checked.has(agent) && checked.add(agent) && hasBuiltInProxy(agent))
       undos.push(replaceBuiltInProxy(agent) ?? (() => {}));
-    if (entersNodesAgent(agent) && context.seesAgentRequests) return;
+    if (entersNodesAgent(agent) && context.seesAgentRequests) {
+      usualAgent = { agent, addRequest: addRequestOf(agent) };
+      return;
+    }
     runAll(context.beforeDial);
     watchDial(context, request);
   };
@@ -111,8 +118,9 @@ function hookSockets(context: Context, prototype: ClientRequest): Undo {
   };
   const wrap = (original: OnSocket): OnSocket =>
     function (socket, error) {
-      if (error || !socket) return original.call(this, socket, error);
-      const beneath = socketBeneath(socket);
+      const beneath = socket && socketBeneath(socket);
+      if (error || !socket || !(beneath || context.leftAlone.has(socket)))
+        return original.call(this, socket, error);
       // An agent may hand over TLS on a socket that it dials later.
       if (beneath?.pending && !beneath.connecting)
         beneath.prependOnceListener('connect', () =>

@@ -1,11 +1,14 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import { nodesGlobal } from '../../common/lazy';
+import { lazy, nodesGlobal } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { onLoad } from '../../internals/builtin-load';
 import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, type UndiciRequest, isPlainAgent } from '../../internals/undici';
 import type { DispatchOptions } from '../../sockets/agents/dispatch';
 import type { Context } from '../context';
-import { type DialMessage, UndiciRouter, loadEscapes } from './undici-router';
+import type { DialMessage, UndiciRouter } from './undici-router';
+
+const loadRouter = lazy(() => require('./undici-router') as typeof import('./undici-router'));
+const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
 
 /**
  * Covers fetch, WebSocket, EventSource and every undici dispatcher, of any version, without loading any. The first
@@ -13,7 +16,7 @@ import { type DialMessage, UndiciRouter, loadEscapes } from './undici-router';
  */
 export function hookUndici(context: Context): Undo {
   let loaded: UndiciRouter | undefined;
-  const undici = (): UndiciRouter => (loaded ??= new UndiciRouter(context));
+  const undici = (): UndiciRouter => (loaded ??= new (loadRouter().UndiciRouter)(context));
   const dispatchers = new GlobalDispatchers(context, undici);
   const onRequest = (message: unknown): void =>
     undici().onRequest((message as { request: UndiciRequest }).request);
@@ -28,7 +31,7 @@ export function hookUndici(context: Context): Undo {
   const undos = [
     () => stopChecking?.(),
     () => dispatchers.undo(),
-    context.firstStage?.hearUndici(onRequest) ?? listen(CHANNELS.request, onRequest),
+    hearRequests(context, onRequest),
     listen(CHANNELS.dial, onDial),
     listen(CHANNELS.connected, (message: DialMessage) => loaded?.onDialEnd(message) && startChecking()),
     listen(CHANNELS.dialFailed, (message: DialMessage) => loaded?.onDialEnd(message)),
@@ -44,6 +47,13 @@ export function hookUndici(context: Context): Undo {
   context.afterConfigure.push(() => loaded?.retireAll());
   context.hasWaitingRequest.push(() => loaded?.hasWaitingRequest() === true);
   return undoAll(undos);
+}
+
+/** Listens for requests. A listener that is added while a message goes out may miss it, so a trigger passes that on. */
+function hearRequests({ firstStage }: Context, listener: (message: unknown) => void): Undo {
+  if (!firstStage) return listen(CHANNELS.request, listener);
+  firstStage.undiciListener = listener;
+  return () => void unsubscribe(CHANNELS.request, firstStage.onUndiciRequest);
 }
 
 function listen<Message>(name: string, listener: (message: Message) => void): Undo {

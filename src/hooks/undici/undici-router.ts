@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
 import { lazy } from '../../common/lazy';
 import { Sweeper, setImmediate } from '../../common/timers';
-import { type UndiciRequest, requestOfRedial, withDialOptions } from '../../internals/undici';
+import type { UndiciRequest } from '../../internals/undici';
+import { requestOfRedial, withDialOptions } from '../../internals/undici-request';
 import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
 import { type Target, isSecure, schemeOf, targetOfAbsoluteForm, targetOfUrl } from '../../routing/target';
 import type { Address } from '../../settings/host';
@@ -20,7 +21,7 @@ const loadSockets = lazy(
   () =>
     require('../../sockets/agents/undici-sockets') as typeof import('../../sockets/agents/undici-sockets'),
 );
-export const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
+const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
 const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./connect-timeout'));
 
 /** What undici publishes before a dial, and when it has ended. */
@@ -65,7 +66,10 @@ export class UndiciRouter {
     if (request.origin instanceof KeyedOrigin) request.origin = request.origin.origin;
     const origin = this.origins.get(request.origin);
     if (!origin) return;
-    const isForwarded = typeof request.path === 'string' && targetOfAbsoluteForm(request.path) !== undefined;
+    const isForwarded =
+      typeof request.path === 'string' &&
+      request.path[0] !== '/' &&
+      targetOfAbsoluteForm(request.path) !== undefined;
     if (isForwarded) this.#forwarded.add(request);
     origin.queued.add(request);
     if (this.#isDispatching) return;

@@ -1,11 +1,11 @@
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import { type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
 import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import type { Offer, RequestLine } from './challenges';
-import { GuardedRequest } from './lockout';
+import { GuardedRequest } from './guarded-request';
 import type { Negotiation } from './negotiation';
 
 export type { Offer };

@@ -1,13 +1,14 @@
 import { type ProxyError, messageOf } from '../../common/errors';
 import type { Login } from '../../settings/login';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
 import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import { type Challenge, type Handshake, type Offer, type RequestLine, parseChallenges } from './challenges';
-import { type GuardedRequest, RESTING } from './lockout';
+import type { GuardedRequest } from './guarded-request';
+import { RESTING } from './lockout';
 import { KNOWN_SCHEMES, type Mechanism, bareChallenge, basicWith, mechanismsFor } from './mechanisms';
 import { askForSecret } from './secret';
 

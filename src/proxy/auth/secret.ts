@@ -1,5 +1,5 @@
 import { authority } from '../../settings/host';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import { type Secret, parseCredentials } from '../../settings/secrets';
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';

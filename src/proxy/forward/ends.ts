@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Routing } from '../../routing/decision';
-import type { Route } from '../../settings/proxy-setting';
+import type { Route } from '../../settings/proxy-server';
 import type { RequestHead, ResponseHead } from '../http1/head';
 import type { ConnectParams } from '../tunnel/route-attempt';
 

@@ -194,7 +194,7 @@ export class Forwarder implements Upstream {
     } catch (error) {
       return this.#fail(error);
     }
-    for (const bytes of exchange.kept ?? []) link.socket.write(bytes);
+    exchange.kept?.forEach((bytes) => link.socket.write(bytes));
   }
 
   #sendBody(exchange: Exchange, link: Link): void {

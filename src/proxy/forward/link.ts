@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { lazy } from '../../common/lazy';
 import { setImmediate } from '../../common/timers';
 import { type Target, isSecure, sameAddress } from '../../routing/target';
-import { type ProxyServer, speaksHttp } from '../../settings/proxy-setting';
+import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
 import { Authenticator } from '../auth/authenticator';
 import { type ProxyMemory, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';

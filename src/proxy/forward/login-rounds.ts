@@ -2,7 +2,7 @@
 import { Deadline } from '../../common/deadline';
 import { codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import type { Authenticator, Offer } from '../auth/authenticator';
 import { failure } from '../tunnel/failures';
 import { answerOrLeave, isInOwnHandshake, proxyLines } from '../tunnel/http-connect';

@@ -8,7 +8,7 @@ import type { Router } from '../../routing/router';
 import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
 import { type Address, parseAuthority } from '../../settings/host';
 import { type Login, parseBasic, percentDecode } from '../../settings/login';
-import { type ProxyServer, proxyServer } from '../../settings/proxy-setting';
+import { type ProxyServer, proxyServer } from '../../settings/proxy-server';
 import { fieldValue, keepFields } from '../http1/fields';
 import type { RequestHead } from '../http1/head';
 import type { SocksHandshake } from '../socks/server';

@@ -39,7 +39,8 @@ export function fieldsOf(lines: string): Field[] {
 
 /** The text between two offsets, without the blanks around it. `trim()` would take other bytes for blanks too. */
 export function valueAt(lines: string, from: number, to: number): string {
-  let [start, end] = [from, to];
+  let start = from;
+  let end = to;
   while (start < end && (lines[start] === ' ' || lines[start] === '\t')) start++;
   while (end > start && (lines[end - 1] === ' ' || lines[end - 1] === '\t')) end--;
   return lines.slice(start, end);

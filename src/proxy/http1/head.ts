@@ -103,10 +103,10 @@ export class RequestHead extends Head {
   /** `NaN` if the head does not tell. */
   readonly bodyLength: BodyLength;
 
-  constructor(text: string, [line, method = '', path = '', version = '']: RegExpExecArray) {
-    super(text, line.length, version);
-    this.method = method;
-    this.path = path;
+  constructor(text: string, line: RegExpExecArray) {
+    super(text, line[0].length, line[3] ?? '');
+    this.method = line[1] ?? '';
+    this.path = line[2] ?? '';
     this.bodyLength = this.isChunked ? 'chunked' : (this.declaredLength ?? (this.transferEncoding ? NaN : 0));
   }
 }
@@ -116,10 +116,10 @@ export class ResponseHead extends Head {
   /** The reason phrase, with the blank before it. */
   readonly reason: string;
 
-  constructor(text: string, [line, version = '', status, reason = '']: RegExpExecArray) {
-    super(text, line.length, version);
-    this.status = Number(status);
-    this.reason = reason;
+  constructor(text: string, line: RegExpExecArray) {
+    super(text, line[0].length, line[1] ?? '');
+    this.status = Number(line[2]);
+    this.reason = line[3] ?? '';
   }
 
   /** The length of the body after a request with this method (RFC 9112 6.3). `NaN` if it cannot be read. */
@@ -167,6 +167,9 @@ const [LF, CR] = [10, 13];
 /** How many of the first bytes are tested against a grammar's `opening`. */
 const OPENING_BYTES = 32;
 
+const USUAL_HEAD_BYTES = 2048;
+const UP_TO_EMPTY_LINE = /^[^]*?\n\r?\n/;
+
 /** Reads one head after another from a stream of bytes. The outcome is the same however they are cut up. */
 export class HeadReader<Kind extends Head> {
   /** After a head: the offset that follows it in the bytes last read. */
@@ -187,6 +190,8 @@ export class HeadReader<Kind extends Head> {
 
   /** Reads up to the end of a head. If there is none, it takes all the bytes, and {@link giveUp} returns them. */
   read(bytes: Buffer, from = 0): Kind | NoHead {
+    const whole = this.#text === '' ? this.#readWhole(bytes, from) : undefined;
+    if (whole) return whole;
     const known = this.#text.length;
     const hadStartLine = this.#lineCount > 0;
     const end = this.#findEnd(bytes, from);
@@ -217,6 +222,16 @@ export class HeadReader<Kind extends Head> {
     const bytes = Buffer.from(this.#text, 'latin1');
     this.#reset();
     return bytes;
+  }
+
+  /** Reads a head of usual size that is all there and starts at once, by one search in place of the loop over its bytes. */
+  #readWhole(bytes: Buffer, from: number): Kind | undefined {
+    const start = bytes.toString('latin1', from, from + Math.min(USUAL_HEAD_BYTES, this.#limit));
+    const text = start.charCodeAt(0) > CR ? UP_TO_EMPTY_LINE.exec(start)?.[0] : undefined;
+    const startLine = text && this.#grammar.startLine.exec(text);
+    if (!startLine) return undefined;
+    this.end = from + text.length;
+    return new this.#grammar.Head(text, startLine);
   }
 
   #reset(): void {

@@ -11,7 +11,7 @@ import type { Router } from '../../routing/router';
 import type { Target } from '../../routing/target';
 import { type Address, authority, canonicalHost } from '../../settings/host';
 import type { Login } from '../../settings/login';
-import { describeRoute } from '../../settings/proxy-setting';
+import { describeRoute } from '../../settings/proxy-server';
 import { firstVariable } from '../../settings/variables';
 import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';

@@ -3,7 +3,7 @@ import type { Decision } from '../../routing/decision';
 import { type Target, isSecure, schemeOf } from '../../routing/target';
 import { authority, parseAuthority } from '../../settings/host';
 import { parseBasic } from '../../settings/login';
-import { type Route, describeRoute, speaksHttp } from '../../settings/proxy-setting';
+import { type Route, describeRoute, speaksHttp } from '../../settings/proxy-server';
 import type { Destination, ServerRole, Upstream } from '../forward/ends';
 import { Forwarder } from '../forward/forwarder';
 import { fieldValue } from '../http1/fields';

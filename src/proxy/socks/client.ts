@@ -5,7 +5,7 @@ import { SocksClient } from 'socks';
 import { codeOf } from '../../common/errors';
 import { sharedLookup } from '../../common/lookup';
 import { type Address, canonicalHost } from '../../settings/host';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import { shortened } from './frame';

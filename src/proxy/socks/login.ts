@@ -3,7 +3,7 @@ import { type ProxyError, codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import { type LoginRequest, RESTING } from '../auth/lockout';
 import { askForSecret } from '../auth/secret';
 import { failure } from '../tunnel/failures';

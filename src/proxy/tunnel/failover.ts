@@ -2,7 +2,7 @@ import { ProxyError, codeOf, isLocalShortage, messageOf } from '../../common/err
 import { reportError, warnOnce } from '../../common/events';
 import { now } from '../../common/timers';
 import type { Decision } from '../../routing/decision';
-import type { ProxyServer, Route } from '../../settings/proxy-setting';
+import type { ProxyServer, Route } from '../../settings/proxy-server';
 import { memoryOf } from './memory';
 import { type ConnectParams, RouteAttempt } from './route-attempt';
 

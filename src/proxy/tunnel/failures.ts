@@ -1,7 +1,7 @@
 import { ProxyError, codeOf, isLocalShortage, messageOf } from '../../common/errors';
 import { loadHttp } from '../../common/lazy';
 import { authority } from '../../settings/host';
-import { describeRoute } from '../../settings/proxy-setting';
+import { describeRoute } from '../../settings/proxy-server';
 import type { RouteAttempt } from './route-attempt';
 
 /** The remedy for a Kerberos login that failed, over HTTP or SOCKS. */

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { type Address, authority, canonicalHost } from '../../settings/host';
-import type { ProxyServer, Route } from '../../settings/proxy-setting';
+import type { ProxyServer, Route } from '../../settings/proxy-server';
 import { Authenticator, type Offer } from '../auth/authenticator';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import { type Reply, receiveReply, skipBody } from './reply';

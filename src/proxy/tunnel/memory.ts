@@ -1,9 +1,10 @@
 import { BoundedMap } from '../../common/bounded-map';
+import { lazy } from '../../common/lazy';
 import { authority } from '../../settings/host';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import type { Settings } from '../../settings/settings';
 import type { Challenge } from '../auth/challenges';
-import { LockoutGuard } from '../auth/lockout';
+import type { LockoutGuard } from '../auth/lockout';
 
 /** How a proxy last let us in. */
 export interface LastLogin {
@@ -45,6 +46,8 @@ export interface ProxyMemory {
   tls: { session: Buffer; terms: unknown[] } | undefined;
 }
 
+const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
+
 const MOST_SITES = 8;
 
 const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
@@ -79,7 +82,7 @@ function accountsAt(proxyUrl: string): Accounts {
 export function guardFor(settings: Settings, proxy: ProxyServer, account: string): LockoutGuard | undefined {
   if (settings.get('lockoutGuard') === false) return undefined;
   const { guards } = memoryOf(settings, proxy).accounts;
-  return guards.get(account) ?? guards.set(account, new LockoutGuard());
+  return guards.get(account) ?? guards.set(account, new (loadLockout().LockoutGuard)());
 }
 
 export function notePassed({ passedSites }: ProxyMemory, site: string): void {

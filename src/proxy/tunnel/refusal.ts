@@ -3,7 +3,7 @@ import { Deadline } from '../../common/deadline';
 import type { ProxyError } from '../../common/errors';
 import { isSecure } from '../../routing/target';
 import { parseBasic } from '../../settings/login';
-import type { ProxyServer } from '../../settings/proxy-setting';
+import type { ProxyServer } from '../../settings/proxy-server';
 import { fieldsOf } from '../http1/fields';
 import { describeStatus, failure } from './failures';
 import { type ProxyMemory, memoryOf } from './memory';

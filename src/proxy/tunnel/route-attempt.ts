@@ -3,7 +3,7 @@ import type { ConnectionOptions } from 'node:tls';
 import { monotonicNow } from '../../common/timers';
 import type { Target } from '../../routing/target';
 import type { Address } from '../../settings/host';
-import type { ProxyServer, Route } from '../../settings/proxy-setting';
+import type { ProxyServer, Route } from '../../settings/proxy-server';
 import type { Settings } from '../../settings/settings';
 
 type Step = 'proxy DNS' | 'DNS' | 'TCP' | 'proxy TLS' | 'authentication' | 'tunnel';

@@ -7,8 +7,7 @@ import { monotonicNow, setImmediate } from '../../common/timers';
 import { dialUnrouted } from '../../internals/mocks';
 import type { Routing } from '../../routing/decision';
 import { type Address, authority } from '../../settings/host';
-import { type ProxyServer, speaksHttp } from '../../settings/proxy-setting';
-import { defaultTrust } from '../../settings/trust/contexts';
+import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
 import { failure, hungUp, networkFailure, protocolFailure, saysUnreachable, unreachable } from './failures';
 import { httpConnect } from './http-connect';
 import { memoryOf } from './memory';
@@ -151,7 +150,7 @@ async function dial(
 
 /** TLS to an `https://` proxy, with the proxy's own name and options and none of the target's. */
 async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxyServer): Promise<Socket> {
-  const { secure, isUnknownIssuer, trustRemedy } = loadSecure();
+  const { secure, defaultTrust, isUnknownIssuer, trustRemedy } = loadSecure();
   const { settings } = attempt.params;
   const options = settings.options().proxyTls ?? attempt.params.proxyTls ?? NO_OPTIONS;
   const trust = settings.certificates();

@@ -5,7 +5,7 @@ import { isLookupPending } from '../../common/lookup';
 import { monotonicNow } from '../../common/timers';
 import { type Decision, type Routing, isDecided, settle, undecided } from '../../routing/decision';
 import { authority, canonicalHost } from '../../settings/host';
-import { describeRoute } from '../../settings/proxy-setting';
+import { describeRoute } from '../../settings/proxy-server';
 import { Failover } from './failover';
 import { timedOut } from './failures';
 import type { ConnectParams, RouteAttempt } from './route-attempt';

@@ -1,5 +1,5 @@
 import { type Login, makeLogin } from '../login';
-import { type ProxyServer, proxyServer } from '../proxy-setting';
+import { type ProxyServer, proxyServer } from '../proxy-server';
 import { SYSTEM_SETTING, type SystemProxy, proxyOfFields, runTool } from './system-proxy';
 
 export async function readGnome(): Promise<SystemProxy> {

@@ -2,7 +2,8 @@ import { execFile } from 'node:child_process';
 import { Deadline } from '../../common/deadline';
 import { codeOf, configError } from '../../common/errors';
 import { bracketed, splitHostPort } from '../host';
-import { type ProxyServer, parseProxyUrl } from '../proxy-setting';
+import type { ProxyServer } from '../proxy-server';
+import { parseProxyUrl } from '../proxy-setting';
 import { clean } from '../text';
 
 export type SystemName = 'Windows' | 'macOS' | 'GNOME' | 'KDE';

@@ -1,7 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import { configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { type ProxyServer, parseProxyUrl, urlOfSchemeEntry } from '../proxy-setting';
+import type { ProxyServer } from '../proxy-server';
+import { parseProxyUrl, urlOfSchemeEntry } from '../proxy-setting';
 import { type RegistryKey, type RegistryValue, readKey, readValue } from './registry';
 import { SYSTEM_SETTING, type SystemProxy } from './system-proxy';
 

@@ -82,13 +82,3 @@ function readable(settings: Settings): string[] | undefined {
     return undefined;
   }
 }
-
-/** A `ca` setting that cannot be read fails the connections that would rely on it. */
-export function trustFailure(settings: Settings, options: ConnectionOptions): Error | undefined {
-  try {
-    if (!options.ca && !options.secureContext) settings.certificates();
-    return undefined;
-  } catch (error) {
-    return error as Error;
-  }
-}

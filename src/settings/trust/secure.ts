@@ -4,6 +4,7 @@ import { lazy } from '../../common/lazy';
 import { assertQuiescent } from '../../common/quiescence';
 import { defaultTrust } from './contexts';
 
+export { defaultTrust };
 export { isUnknownIssuer, trustRemedy } from './remedy';
 
 const loadStore = lazy(() => require('./store') as typeof import('./store'));

@@ -4,7 +4,7 @@ import net, { type Socket } from 'node:net';
 import { configError } from '../../common/errors';
 import { isCalledFrom } from '../../internals/callers';
 import { type AddRequest, addRequestOf } from '../../internals/http';
-import { ADD_REQUEST } from '../../internals/ways-in';
+import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { OWN_DIAL } from '../../internals/mocks';
 import { announce, decidesBeforePool } from '../../routing/decision';
 import { Router } from '../../routing/router';
@@ -42,7 +42,7 @@ class RoutingAgent extends https.Agent {
     });
   }
 
-  [ADD_REQUEST.name](request: ClientRequest, options: https.RequestOptions): void {
+  [ADD_REQUEST](request: ClientRequest, options: https.RequestOptions): void {
     const add = (dial: DialContext): void => {
       const restore = this.#pools.admit(dial, options);
       this.#current = dial;
@@ -57,7 +57,7 @@ class RoutingAgent extends https.Agent {
       }
       if (!request.reusedSocket) this.#pools.remember(request, dial);
     };
-    const dial = dialContextOf(this.#router, request, addressIn(options, this));
+    const dial = dialContextOf(this.#router, request, addressIn(options, optionsOf(this)));
     if (decidesBeforePool(dial.routing, dial.target))
       return awaitDecision(this.#router.settings, request, dial, add);
     if (!dial.toProxy) announce(dial.target, dial.routing);

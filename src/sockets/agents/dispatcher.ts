@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type * as undici from 'undici';
-import { noticingRequests } from '../../internals/undici';
+import { noticingRequests } from '../../internals/undici-request';
 import { Agent, Client, Pool, buildConnector, dispatcherMethods } from '../../internals/undici-files';
 import { Router } from '../../routing/router';
 import { isSecure } from '../../routing/target';

@@ -1,12 +1,7 @@
 import type { Socket } from 'node:net';
 import { setImmediate } from '../../common/timers';
-import {
-  type UndiciRequest,
-  awaitsConnection,
-  failRequest,
-  hasUndicisHandler,
-  startEarly,
-} from '../../internals/undici';
+import type { UndiciRequest } from '../../internals/undici';
+import { awaitsConnection, failRequest, hasUndicisHandler, startEarly } from '../../internals/undici-request';
 
 /**
  * The requests to one origin that undici has no connection for yet, and the routed dials that they wait for.

@@ -1,19 +1,17 @@
-import type { Agent, ClientRequest, RequestOptions } from 'node:http';
+import type { ClientRequest, RequestOptions } from 'node:http';
 import { loadHttp, loadHttps } from '../../common/lazy';
 import { agentOf } from '../../internals/http';
-import { optionsOf } from '../../internals/ways-in';
 import { OWN_PROXY, type Routing, direct, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf } from '../../routing/target';
 import type { Address } from '../../settings/host';
-import { speaksHttp } from '../../settings/proxy-setting';
+import { speaksHttp } from '../../settings/proxy-server';
 import { type DialContext, isProxyRequest } from '../dial-context';
 
 export const SPARED = direct('the request has its own agent, and forceGlobalAgent is false');
 
-/** Where a request's options lead. In Node's agents, those that the agent was made with outrank them. */
-export function addressIn(options: RequestOptions, agent?: Agent): Address {
-  const own = optionsOf(agent);
+/** Where a request's options lead. In Node's agents, the agent's `own` outrank them. */
+export function addressIn(options: RequestOptions, own?: RequestOptions): Address {
   const { host } = own && 'host' in own ? own : options;
   const { port } = own && 'port' in own ? own : options;
   return { host: host || 'localhost', port: Number(port) };
@@ -39,7 +37,11 @@ export function dialContextOf(
 
   const isSpared = router.settings.sparesOwnAgents() && hasOwnAgent(request);
   const routing = hasOwnProxy ? OWN_PROXY : isSpared ? SPARED : router.routingFor(target);
-  if (reachesOrigin(target, routing) && request.hasHeader?.('proxy-authorization') && !request.headersSent)
+  if (
+    request.getHeader?.('proxy-authorization') !== undefined &&
+    reachesOrigin(target, routing) &&
+    !request.headersSent
+  )
     request.removeHeader('proxy-authorization');
   return { target, routing, toProxy: false, needsTunnel: upgrade === undefined ? undefined : 'upgrade' };
 }

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { setImmediate, setTimeout } from '../../common/timers';
-import { expectRedial } from '../../internals/undici';
+import { expectRedial } from '../../internals/undici-request';
 import {
   closeAfterRequest,
   closeIdleSocket,

@@ -3,7 +3,7 @@ const { execFileSync } = require('node:child_process');
 const fc = require('../../support/fast-check');
 const { barsReading, flagsOfNode } = require('../../../src/hooks/children/command');
 const { Survey } = require('../../../src/hooks/children/command');
-const { splitNodeOptions, withPreload, withoutPreload } = require('../../../src/settings/node-options');
+const { splitNodeOptions, withPreload, withoutPreload } = require('../../../src/settings/preload');
 const { temporaryDirectory } = require('../../support/resources');
 
 const PATH = "/ada's app/node_modules/proxywide/register.js";
