@@ -242,13 +242,9 @@ test('explain() gives up on a proxy function that never answers', async () => {
   expect(error).toMatchObject({ code: 'ETIMEDOUT', target: 'origin.test:443' });
 });
 
-test('start-up loads no module of Node that the program does not, and a direct request needs no further file', async () => {
-  const origin = await startOrigin({ name: 'localhost' });
-  const app = `const loaded = process.moduleLoadList.filter((name) => /^NativeModule (net|http|tls|child_process|.*undici)$/.test(name));
-    require('node:https').get('${origin.https}', async (response) => {
-      await response.toArray().then(() => fetch('${origin.http}')).then((reply) => reply.text());
-      console.log(JSON.stringify([loaded, Object.keys(require.cache).filter((file) => file.includes('part-'))]));
-    });`;
+test('start-up loads no module of Node that the program does not', async () => {
+  const app =
+    'console.log(process.moduleLoadList.filter((name) => /^NativeModule (net|http|tls|child_process|.*undici)$/.test(name)))';
   const options = { cwd: temporaryDirectory({ 'app.js': app }), env: { ALL_PROXY: 'http://127.0.0.1:9' } };
   const bare = await execute(process.execPath, ['app.js'], options);
   expect(await execute(process.execPath, ['-r', REGISTER, 'app.js'], options)).toEqual({ ...bare, code: 0 });

@@ -7,6 +7,7 @@ const fs = require('node:fs');
 const path = require('node:path');
 const esbuild = require('esbuild');
 const LAYERS = require('../layers');
+const { compiledAtOnce } = require('./eager');
 const { BANNER, bundle, withShortNames } = require('./options');
 const { inlinePacEngine } = require('./pac-engine');
 
@@ -15,13 +16,15 @@ const FIRST = {
   proxywide: ['entries/loader', 'entries/register'],
   preload: ['settings/preload'],
   hooks: ['bootstrap'],
+  pools: ['sockets/agents/pools'],
   undici: ['hooks/undici/undici-router'],
   tunnel: ['sockets/route'],
   'undici-sockets': ['sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],
   forward: ['sockets/forwarded'],
-  // HTTP and SOCKS logins share these two, and neither should load the other's code and packages.
+  // HTTP and SOCKS logins share these three, and neither should load the other's code and packages.
   secrets: ['settings/secrets'],
   'ask-secret': ['proxy/auth/secret'],
+  lockout: ['proxy/auth/lockout'],
   socks: ['proxy/socks/client', 'proxy/socks/server'],
 };
 
@@ -147,7 +150,35 @@ function entryOf(chunk, modules, owners) {
   return lines.join('\n');
 }
 
-/** Writes the first chunk to proxywide.js, and the others as the functions of chunks.js. Returns every module. */
+const isOfCli = (chunk) => /^(entries-)?cli/.test(chunk);
+
+/** The command's file. It holds its own chunks, which a program need neither read nor bundle. */
+function commandOf(functions) {
+  return `#!/usr/bin/env node
+'use strict';${functions}
+const loaded = new Map();
+function load(name) {
+  if (!Object.hasOwn(exports, name)) return require('./proxywide.js').load(name);
+  if (!loaded.has(name)) {
+    const chunk = { load };
+    exports[name](chunk);
+    loaded.set(name, chunk);
+  }
+  return loaded.get(name);
+}
+load('entries-cli').main(process.argv.slice(2), require('../package.json').version);
+`;
+}
+
+/**
+ * Writes each `require` of undici as a choice, which every bundler but Rollup follows. Rollup would move undici's lazy
+ * `require('node:sqlite')` to the top of the bundle, where it ends the program on Node 20.
+ */
+function hiddenFromRollup(code) {
+  return code.replace(/require\(\s*"(undici\/[\w/]+)"\)/g, 'require(thisChunk.load?"$1":"$1.js")');
+}
+
+/** Writes the first chunk to proxywide.js, and the others as functions of chunks.js or cli.js. Returns every module. */
 async function writeChunks(root) {
   const modules = readModules(root);
   const owners = assignChunks(modules);
@@ -158,17 +189,24 @@ async function writeChunks(root) {
       absWorkingDir: root,
       plugins: [inlinePacEngine(root), linker(chunk, modules, owners)],
     });
-    return withShortNames(
-      chunk === 'proxywide' ? `${BANNER}var thisChunk = exports;${code}` : `'use strict';${code}`,
-    );
+    const head = chunk === 'proxywide' ? `${BANNER}var thisChunk = exports;` : "'use strict';";
+    const short = await withShortNames(head + code);
+    return chunk in FIRST ? compiledAtOnce(short) : short;
   };
   const [first, ...later] = await Promise.all(chunks.map(build));
-  const text = later
-    .map((code, at) => `\nexports['${chunks[at + 1]}'] = function (thisChunk) {${code}}; // end`)
-    .join('');
+  const functionsOf = (forCli) =>
+    later
+      .map((code, at) => [chunks[at + 1], code])
+      .filter(([chunk]) => isOfCli(chunk) === forCli)
+      .map(([chunk, code]) => `\nexports['${chunk}'] = function (thisChunk) {${code}}; // end`)
+      .join('');
+  const text = hiddenFromRollup(functionsOf(false));
   if (Buffer.byteLength(text) !== text.length) throw new Error('The loader reads the chunks as ASCII');
+  if (chunks.some((chunk) => isOfCli(chunk) && text.includes(`"${chunk}"`)))
+    throw new Error('The library needs a chunk of the command');
   fs.writeFileSync(path.join(root, 'dist', 'chunks.js'), `'use strict';${text}\n`);
   fs.writeFileSync(path.join(root, 'dist', 'proxywide.js'), first);
+  fs.writeFileSync(path.join(root, 'dist', 'cli.js'), commandOf(functionsOf(true)), { mode: 0o755 });
   return modules;
 }
 

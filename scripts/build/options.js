@@ -16,13 +16,18 @@ const COMMON = {
   lineLimit: 160,
 };
 
+/** Joins the strings that `lineLimit` has broken. Rollup indents what it bundles, and would put its tabs into them. */
+function withWholeStrings(code) {
+  return code.replace(/\\[^]/g, (escape) => (escape === '\\\n' ? '' : escape));
+}
+
 /** Returns the code of one bundle. esbuild's helper for exports would also export whatever is on `Object.prototype`. */
 async function bundle(options) {
   const [{ text }] = (await esbuild.build({ ...COMMON, ...options, write: false })).outputFiles;
   const mended = text.replace(/for\(var (\w+) in all\)/, 'for(var $1 of Object.keys(all))');
   if (mended === text && text.includes('__export='))
     throw new Error("esbuild's __export has changed its form");
-  return mended;
+  return withWholeStrings(mended);
 }
 
 /**
@@ -31,7 +36,7 @@ async function bundle(options) {
  */
 async function withShortNames(code) {
   const { target, lineLimit } = COMMON;
-  return (await esbuild.transform(code, { minify: true, target, lineLimit })).code;
+  return withWholeStrings((await esbuild.transform(code, { minify: true, target, lineLimit })).code);
 }
 
 module.exports = { BANNER, bundle, withShortNames };

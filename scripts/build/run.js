@@ -11,9 +11,9 @@ const dist = path.join(root, 'dist');
 const ENTRIES = ['index', 'global-agent', 'socks'];
 const TYPED = [...ENTRIES, 'lite'];
 
-function write(name, text, mode) {
+function write(name, text) {
   fs.mkdirSync(path.dirname(path.join(dist, name)), { recursive: true });
-  fs.writeFileSync(path.join(dist, name), text, { mode });
+  fs.writeFileSync(path.join(dist, name), text);
 }
 
 /** One assignment per name, which is the form from which Node derives named ESM imports. */
@@ -54,9 +54,6 @@ async function main() {
   for (const entry of ENTRIES) writeStub(entry, modules.get(`src/entries/${entry}.ts`).exports);
   write('global-agent-bootstrap.js', "'use strict';\nrequire('./global-agent.js').bootstrap();\n");
   write('global-agent-bootstrap.d.ts', 'export {};\n');
-  const start =
-    "require('./proxywide.js').load('entries-cli').main(process.argv.slice(2), require('../package.json').version);";
-  write('cli.js', `#!/usr/bin/env node\n'use strict';\n${start}\n`, 0o755);
   if (withTypes) writeTypes();
 }
 

@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { attempt } from '../common/attempt';
 import { preloadPath, withPreload } from '../settings/preload';
 import { shellQuoted } from '../settings/text';
@@ -40,12 +40,18 @@ export function env(args: string[], shellFlag: string | undefined): number {
   const path = preloadPath();
   if (path === undefined)
     throw new Error('register.js is missing from this copy; run npm install -g proxywide');
-  if (/[\\/]_npx[\\/]/.test(path))
-    complain(
-      "this copy is in npx's cache, which npm may clear. For a profile, run npm install -g proxywide first.",
-    );
+  const risk = riskOfRemoval(path);
+  if (risk) complain(`this copy is in ${risk}. For a profile, run npm install -g proxywide first.`);
   print(LINES[shell](path, withPreload(undefined, path)));
   return 0;
+}
+
+/** Where this copy is, if it may not stay there. No Node program starts while `NODE_OPTIONS` names a missing file. */
+function riskOfRemoval(path: string): string | undefined {
+  if (/[\\/]_npx[\\/]/.test(path)) return "npx's cache, which npm may clear";
+  const project = /^(.*?[\\/])(node_modules|\.yarn)[\\/]/.exec(path)?.[1];
+  const isLocal = project && !/[\\/]global[\\/]/.test(project) && existsSync(`${project}package.json`);
+  return isLocal ? 'a project, and no Node program of the shell starts once it is removed' : undefined;
 }
 
 /** The shell that a program's name or path stands for. A login shell's name starts with a dash. */

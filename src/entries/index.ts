@@ -1,6 +1,7 @@
 import type { Agent } from 'node:https';
 import { type Handle, bootstrap as start } from '../bootstrap';
 import { lazy } from '../common/lazy';
+import { lazyWithPackage } from '../common/packages';
 import type { RelayOptions } from '../proxy/relay/options';
 import type { Relay } from '../proxy/relay/relay';
 import type { Options } from '../settings/options';
@@ -10,7 +11,8 @@ import type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
 
 const loadRelay = lazy(() => require('../proxy/relay/relay') as typeof import('../proxy/relay/relay'));
 const loadAgent = lazy(() => require('../sockets/agents/agent') as typeof import('../sockets/agents/agent'));
-const loadDispatcher = lazy(
+const loadDispatcher = lazyWithPackage(
+  'undici',
   () => require('../sockets/agents/dispatcher') as typeof import('../sockets/agents/dispatcher'),
 );
 const loadDropIn = lazy(() => require('./global-agent') as typeof import('./global-agent'));

@@ -22,7 +22,7 @@ export function register(preloaded: boolean, path: string | undefined): void {
     canSetTriggers() &&
     !(RUNNING in globalThis) &&
     !['env-proxy', '--env-file', '--frozen'].some((flag) => flags.includes(flag)) &&
-    !Object.keys(env).some(needsStartUpWork);
+    !hasUnusualVariable(env);
   if (!canWait) return start();
 
   const flag = requireFlag(path);
@@ -35,9 +35,15 @@ export function register(preloaded: boolean, path: string | undefined): void {
 }
 
 /** Whether a variable calls for a warning, a package to load, or help for a client that would misread it. */
-function needsStartUpWork(written: string): boolean {
-  const name = written.toUpperCase();
-  if (!name.includes('PROXY')) return false;
-  if (name.includes('WIDE') && !CAN_WAIT.some((ours) => written === `PROXYWIDE_${ours}`)) return true;
-  return name.endsWith('_PROXY') && !name.endsWith('NO_PROXY') && !isPlainProxyUrl(process.env[written]);
+function hasUnusualVariable(env: NodeJS.ProcessEnv): boolean {
+  let checked: string | undefined;
+  for (const written of Object.keys(env)) {
+    const name = written.toUpperCase();
+    if (!name.includes('PROXY') || name === 'NO_PROXY') continue;
+    if (name.includes('WIDE') && !CAN_WAIT.includes(written.replace('PROXYWIDE_', ''))) return true;
+    if (!name.endsWith('_PROXY') || name.endsWith('_NO_PROXY') || env[written] === checked) continue;
+    checked = env[written];
+    if (!isPlainProxyUrl(checked)) return true;
+  }
+  return false;
 }

@@ -19,7 +19,8 @@ function load(): Parts {
     };
   } catch {
     // Not by `require`, which would put all of undici into a program's bundle.
-    return nodeModule.createRequire(__filename)('undici') as Parts;
+    const from = typeof __filename === 'string' ? __filename : (process.argv[1] as string);
+    return nodeModule.createRequire(from)('undici') as Parts;
   }
 }
 

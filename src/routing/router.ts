@@ -1,4 +1,6 @@
+import { attempt } from '../common/attempt';
 import { warnOnce } from '../common/events';
+import { lazyWithPackage } from '../common/packages';
 import type { Address } from '../settings/host';
 import type { Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
@@ -6,8 +8,10 @@ import { type InternalOptions, type ProxySource, type RankedSetting, Settings } 
 import { type Scheme, type Tracked, trackVariables } from '../settings/variables';
 import { BypassList, implicitBypass } from './bypass';
 import { compile } from './compile';
-import { type Decision, type Routing, direct, isDecided, isDirect, snapshots } from './decision';
+import { type Decision, type Routing, direct, failing, isDecided, isDirect, snapshots } from './decision';
 import { type Target, sameAddress } from './target';
+
+const loadSocks = lazyWithPackage('socks', () => require('socks') as typeof import('socks'));
 
 const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
   ['http', 'https', 'ws', 'wss', 'tcp'].map((scheme) => [
@@ -35,6 +39,7 @@ export class Router {
 
   constructor(settings: Settings) {
     this.settings = settings;
+    this.#loadPackages();
   }
 
   /** Applies options. Every routing gets a new key, so no pooled connection outlives the change. */
@@ -42,6 +47,7 @@ export class Router {
     this.settings.configure(options);
     this.#routings.clear();
     this.#bySchemes.clear();
+    this.#loadPackages();
   }
 
   /** Never throws: a bad setting gives a routing that fails when it is resolved. */
@@ -108,6 +114,12 @@ export class Router {
     return undefined;
   }
 
+  /** Loads `socks` if a setting names it. By the first request, `npm ci` or an upgrade may have removed it. */
+  #loadPackages(): void {
+    const values = this.settings.proxySources().map(({ value }) => (typeof value === 'string' ? value : ''));
+    if (values.join().toLowerCase().includes('socks')) attempt(loadSocks);
+  }
+
   /** Reads a scheme's settings, and keeps them for as long as the variables that they came from stay the same. */
   #readRules(scheme: Scheme): SchemeRules {
     const read = trackVariables(() => {
@@ -120,7 +132,8 @@ export class Router {
 
   /** The routing that a setting gives, before any bypass rule. */
   routingOf(source: ProxySource): Routing {
-    const { name, value } = source;
+    const { name, value, error } = source;
+    if (error) return failing(error);
     let compiled = this.#routings.get(name);
     if (compiled?.value !== value) {
       compiled = { value, routing: compile(value, name, this.settings) };

@@ -1,5 +1,6 @@
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
+import { INHERITED_PIECES } from './inherited';
 import { variablesWhere } from './table';
 import { canonicalName, rawVariable } from './variables';
 
@@ -11,7 +12,7 @@ const PREFIX = 'PROXYWIDE_';
 const PUBLIC_NAMES = [...variablesWhere(() => true).map((name) => name.slice(PREFIX.length)), 'RELAY_LOGIN'];
 
 /** Those by which our processes talk to each other. */
-const PRIVATE_NAMES = ['INHERITED', 'RUN', 'REPORTED'];
+const PRIVATE_NAMES = [...INHERITED_PIECES.map((name) => name.slice(PREFIX.length)), 'RUN', 'REPORTED'];
 
 /** Lists the unknown variables that a parent has reported, so that a process tree says each once. */
 const REPORTED_VARIABLE = `${PREFIX}REPORTED`;

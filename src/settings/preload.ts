@@ -12,6 +12,11 @@ export function preloadPath(): string | undefined {
   return existsSync(path) ? path : undefined;
 }
 
+/** Whether the files that the preload at `path` loads are still there. */
+export function isInstalled(path: string): boolean {
+  return [path, join(path, '../dist/proxywide.js'), join(path, '../dist/chunks.js')].every(existsSync);
+}
+
 /** The words of `NODE_OPTIONS` as written. Spaces separate them, and within double quotes a backslash escapes. */
 const WORD = /(?:[^ "]|"(?:[^"\\]|\\.)*"?)+/gs;
 
@@ -23,6 +28,8 @@ function unquoted(word: string): string {
 export function splitNodeOptions(nodeOptions: string | undefined): string[] {
   return nodeOptions?.match(WORD)?.map(unquoted) ?? [];
 }
+
+const LOADING_FLAG = /^(?:-r|--r|--require|--import)(?:=(.*))?$/s;
 
 /** Whether the operand of `--require` or `--import` is our preload, in this copy of the package or another. */
 function isPreload(module: string, path: string): boolean {
@@ -44,7 +51,7 @@ function markPreload(nodeOptions: string, path: string): (string | undefined)[] 
   const options: (string | undefined)[] = [];
   for (let at = 0; at < words.length; at++) {
     const word = words[at] as string;
-    const flag = /^(?:-r|--r|--require|--import)(?:=(.*))?$/s.exec(unquoted(word));
+    const flag = LOADING_FLAG.exec(unquoted(word));
     const operand = flag && flag[1] === undefined ? words[++at] : undefined;
     const module = flag?.[1] ?? unquoted(operand ?? '');
     const joined = ` ${module} `.split(` ${path} `).map((piece) => piece.trim());
@@ -78,4 +85,23 @@ export function withoutPreload(nodeOptions: string | undefined, path: string): s
   const marked = markPreload(nodeOptions ?? '', path);
   if (!marked.includes(undefined)) return nodeOptions;
   return marked.filter((option) => option !== undefined).join(' ') || undefined;
+}
+
+/**
+ * Node's own arguments with each mention of the preload replaced by those that `replace` gives for its operand. They
+ * stay as they are where it gives none.
+ */
+export function replacePreload(
+  flags: readonly string[],
+  path: string,
+  replace: (operand: string) => string[] | undefined,
+): string[] {
+  const replaced: string[] = [];
+  for (let at = 0; at < flags.length; at++) {
+    const flag = LOADING_FLAG.exec(flags[at] as string);
+    const words = flags.slice(at, flag && flag[1] === undefined ? ++at + 1 : at + 1);
+    const operand = flag?.[1] ?? words[1];
+    replaced.push(...((operand && isPreload(operand, path) && replace(operand)) || words));
+  }
+  return replaced;
 }

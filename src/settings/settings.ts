@@ -1,4 +1,5 @@
 import { lazy } from '../common/lazy';
+import { lazyWithPackage } from '../common/packages';
 import type { Address } from './host';
 import { inheritedOptions } from './inherited';
 import { reportUnknownVariables } from './known-variables';
@@ -20,7 +21,10 @@ import {
 } from './variables';
 
 const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
-const loadNpm = lazy(() => require('./npm/npm-settings') as typeof import('./npm/npm-settings'));
+const loadNpm = lazyWithPackage(
+  'ini',
+  () => require('./npm/npm-settings') as typeof import('./npm/npm-settings'),
+);
 
 export interface InternalOptions extends Options {
   [GLOBAL_AGENT_SOURCE]?: GlobalAgentSource;
@@ -31,7 +35,10 @@ export interface RankedSetting<Value = string> extends Found<Value> {
   readonly globalAgent?: boolean;
 }
 
-export type ProxySource = RankedSetting<string | ProxyFunction>;
+export interface ProxySource extends RankedSetting<string | ProxyFunction> {
+  /** Why its proxy cannot be found out at present. */
+  readonly error?: unknown;
+}
 
 type Parsed<Option extends keyof Options> = ReturnType<(typeof SETTINGS)[Option]['parse']>;
 
@@ -58,7 +65,7 @@ export class Settings {
   #headersOption: string | undefined;
   #headersVariable: { text: string; lines: string } | undefined;
   #certificates: { sources: Found<unknown>[]; pem: string[] } | undefined;
-  readonly #npm: () => NpmSettings;
+  #npmSettings: NpmSettings | undefined;
   /** Whether the last `proxyFor()` met the value `npm`. It spares `noProxy()`, which follows it, a second look. */
   #followedNpm = false;
   #hasGoneDirect = false;
@@ -69,7 +76,6 @@ export class Settings {
     this.#options = original ? original.#options : inheritedOptions();
     this.#globalAgent = original ? original.#globalAgent : GLOBAL_AGENT_VARIABLES;
     this.#clientOptions = original && original.#clientOptions;
-    this.#npm = original ? original.#npm : lazy(() => new (loadNpm().NpmSettings)());
     if (!original) {
       const names = Object.keys(process.env);
       findMarkedVariables(names);
@@ -246,6 +252,17 @@ export class Settings {
         lines: loadSecrets().parseHeaderLines(found.value, found.name),
       };
     return this.#headersVariable.lines;
+  }
+
+  /** npm's settings. While they cannot be read, a stand-in fails each request. */
+  #npm(): Pick<NpmSettings, keyof NpmSettings> {
+    try {
+      return (this.original.#npmSettings ??= new (loadNpm().NpmSettings)());
+    } catch (error) {
+      const source = { name: 'npm', value: 'npm', error };
+      const none = (): undefined => {};
+      return { proxyFor: () => source, proxies: () => [source], noProxy: none, certificateSource: none };
+    }
   }
 
   /** The setting for all traffic. */

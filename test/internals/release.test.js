@@ -2,7 +2,8 @@
 const semver = require('semver');
 const fc = require('../support/fast-check');
 const { engines, peerDependencies } = require('../../package.json');
-const { TESTED_RELEASES, isTested } = require('../../src/internals/release');
+const { isTested } = require('../../src/internals/release');
+const { TESTED_RELEASES } = require('../../src/internals/ways-in');
 const { PEER_RANGES } = require('../../src/proxy/auth/system-login');
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
@@ -39,16 +40,17 @@ test('the ranges in the code are those of package.json', () => {
 });
 
 test.each([
-  ['24.1.0', []],
-  ['25.1.0', ['semver']],
-])('start-up on Node %s loads the packages %j', async (version, expected) => {
+  ['24.1.0', 'http://a:1', []],
+  ['24.1.0', 'socks5h://a:1', ['socks']],
+  ['25.1.0', 'http://a:1', ['semver']],
+])('start-up on Node %s with %s loads the packages %j', async (version, ALL_PROXY, expected) => {
   const preload = `Object.defineProperty(process.versions, 'node', { value: '${version}' });`;
   const loaded = await inChild(
     async () =>
       ['semver', 'socks', 'proxy-from-env', 'undici'].filter((name) =>
         Object.keys(require.cache).some((file) => file.includes(`/node_modules/${name}/`)),
       ),
-    { flags: ['-r', `${temporaryDirectory({ 'a.js': preload })}/a.js`], env: { ALL_PROXY: 'socks5h://a:1' } },
+    { flags: ['-r', `${temporaryDirectory({ 'a.js': preload })}/a.js`], env: { ALL_PROXY } },
   );
   expect(loaded).toEqual(expected);
 });

@@ -128,6 +128,10 @@ const BUNDLERS = [
   ['esbuild as CommonJS', 'out.cjs', (outfile) => esbuild({ outfile, format: 'cjs' })],
   ['esbuild as an ES module', 'out.mjs', (outfile) => esbuild({ outfile, format: 'esm' })],
   ['webpack', 'out.cjs', webpack],
+  ['Rollup as CommonJS', 'out.cjs', (outfile) => rollup(outfile, 'cjs')],
+  ['Rollup as an ES module', 'out.mjs', (outfile) => rollup(outfile, 'es')],
+  ['ncc as CommonJS', 'index.cjs', (outfile) => ncc(outfile, 'handler.cjs')],
+  ['ncc as an ES module', 'index.mjs', (outfile) => ncc(outfile, 'handler.mjs')],
 ];
 
 describe.each(
@@ -146,6 +150,10 @@ describe.each(
         await new Promise((resolve) => get(https, (response) => response.resume().on('end', resolve)));
       }`;
     fs.writeFileSync(path.join(project, 'handler.mjs'), handler);
+    const asCommonJs = handler
+      .replace(/import (.*) from (.*);/g, 'const $1 = require($2);')
+      .replace('export async', 'exports.handler = async');
+    fs.writeFileSync(path.join(project, 'handler.cjs'), asCommonJs);
     cwd = temporaryDirectory();
     bundle(path.join(cwd, name));
     closeBundle = keepOpen();
@@ -153,7 +161,8 @@ describe.each(
   });
   afterAll(() => closeBundle());
 
-  const limit = isLite ? 300 : 1800;
+  // Rollup does not minify by itself.
+  const limit = isLite ? (bundler.startsWith('Rollup') ? 600 : 300) : 1800;
   test(`is at most ${limit} KB`, () => expect(size()).toBeLessThanOrEqual(limit * 1000));
 
   test.each(
@@ -194,4 +203,13 @@ function webpack(outfile) {
   const config = { mode: 'production', target: 'node', context: project, entry: './handler.mjs', output };
   const code = `require('webpack')(${JSON.stringify(config)}, (error, stats) => console.log(String(error ?? stats.toString('errors-only'))))`;
   expect(run('node', ['-e', code], ROOT).trim()).toBe('');
+}
+
+function rollup(outfile, format) {
+  const plugins = ['-p', 'node-resolve', '-p', 'commonjs'];
+  run(tool('rollup'), [path.join(project, 'handler.mjs'), ...plugins, '-f', format, '-o', outfile], ROOT);
+}
+
+function ncc(outfile, entry) {
+  run(tool('ncc'), ['build', entry, '--minify', '--no-cache', '-o', path.dirname(outfile)], project);
 }

@@ -3,7 +3,8 @@ const path = require('node:path');
 const { pathToFileURL } = require('node:url');
 const fc = require('../support/fast-check');
 const { inspect } = require('node:util');
-const { describeRoute, parseProxySetting } = require('../../src/settings/proxy-setting');
+const { describeRoute } = require('../../src/settings/proxy-server');
+const { parseProxySetting } = require('../../src/settings/proxy-setting');
 const { runScenario } = require('../support/child');
 const { temporaryDirectory } = require('../support/resources');
 

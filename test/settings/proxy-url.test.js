@@ -1,8 +1,8 @@
 'use strict';
 const { inspect } = require('node:util');
 const fc = require('../support/fast-check');
-const { describeRoute, parseProxySetting } = require('../../src/settings/proxy-setting');
-const { parseProxyUrl } = require('../../src/settings/proxy-setting');
+const { describeRoute } = require('../../src/settings/proxy-server');
+const { parseProxySetting, parseProxyUrl } = require('../../src/settings/proxy-setting');
 
 const parse = (value) => parseProxyUrl(value, 'HTTPS_PROXY');
 

@@ -1,6 +1,6 @@
 import type { Router } from '../../routing/router';
 import { authority } from '../../settings/host';
-import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
+import { MAX_VARIABLE_LENGTH, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
@@ -20,7 +20,7 @@ import { type RelayAccess, USERS } from './messages';
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
 const WITHHELD = [
   ...variablesWhere(({ secret }) => secret),
-  ...[INHERITED_VARIABLE, RUN_VARIABLE],
+  RUN_VARIABLE,
   ...['GLOBAL_AGENT_HTTP_PROXY', 'GLOBAL_AGENT_HTTPS_PROXY', 'GLOBAL_AGENT_NO_PROXY'],
   ...PROXY_VARIABLES,
   ...NO_PROXY_VARIABLES,
@@ -59,7 +59,7 @@ export function relayedEnvironment(
     }),
     ...Object.fromEntries(redirected),
     ...forNode,
-    [INHERITED_VARIABLE]: optionsForNode(router),
+    ...optionsForNode(router),
   });
 }
 
@@ -131,7 +131,8 @@ function bypassRules({ settings }: Router): string {
  * own configuration names a proxy, as git's may. The dot keeps wget and Python from taking `notcorp` for `corp`.
  */
 function exceptions(router: Router, sendsAllToRelay: boolean): string {
-  const written = sendsAllToRelay ? [] : bypassRules(router).split(/[\s,;|"']+/);
+  const rules = bypassRules(router);
+  const written = sendsAllToRelay || rules.length > MAX_VARIABLE_LENGTH ? [] : rules.split(/[\s,;|"']+/);
   const entries = written
     .filter((entry) => /^[^<]/.test(entry))
     .map((entry) =>
@@ -142,7 +143,7 @@ function exceptions(router: Router, sendsAllToRelay: boolean): string {
 }
 
 /** A Node program reads the rules as we do, and needs them for the `sockets` setting. */
-function optionsForNode(router: Router): string | undefined {
+function optionsForNode(router: Router): Environment {
   const noProxy = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''];
   const options = router.settings.options();
   const notSecret = SETTING_ROWS.flatMap(([option, { secret }]) =>

@@ -1,11 +1,17 @@
 import { readFileSync, statSync } from 'node:fs';
-import { dirname, join, resolve, sep } from 'node:path';
+import { dirname, isAbsolute, join, resolve, sep } from 'node:path';
 import { parseEnv } from 'node:util';
 import { attempt } from '../../common/attempt';
 import { warnOnce } from '../../common/events';
-import { splitNodeOptions, withPreload, withoutPreload } from '../../settings/preload';
+import {
+  isInstalled,
+  replacePreload,
+  splitNodeOptions,
+  withPreload,
+  withoutPreload,
+} from '../../settings/preload';
 import { shellQuoted } from '../../settings/text';
-import { type Environment, readVariable } from '../../settings/variables';
+import { type Environment, rawVariable, readVariable } from '../../settings/variables';
 import { type Word, readCommands } from './shell-words';
 
 /** A program that is about to start. */
@@ -29,25 +35,70 @@ export function preloadCommand(
 ): { args: readonly string[]; nodeOptions: string | undefined } {
   const given = readVariable(command.env, 'NODE_OPTIONS');
   const own = withoutPreload(given, preload);
-  if (!isWanted && own === given) return { args: command.args, nodeOptions: given };
+  const isThere = isInstalled(preload);
+  const flags = isNode(command.file) ? flagsOfNode(command.args) : [];
+  const asGiven = [...withFullPath(flags, preload, isThere), ...command.args.slice(flags.length)];
+  const without = { args: asGiven, nodeOptions: own };
+  if (!isThere && isWanted) warnOfRemoval(preload);
+  if (!isThere || (!isWanted && own === given)) return without;
 
   const cwd = command.cwd ?? '.';
   const survey = new Survey(preload, cwd);
-  const args = survey.program([command.file, ...command.args], command.verbatim).slice(1);
+  const args = survey.program([command.file, ...asGiven], command.verbatim).slice(1);
+  const { nodes, assigned } = survey;
   // The variable outranks `--env-file`, so ours would hide what the file sets.
-  const { nodeFlags } = survey;
-  const fromFiles = own === undefined ? nodeFlags.map((flags) => nodeOptionsInEnvFiles(flags, cwd)) : [];
-  const shared = [own, ...survey.assigned].flatMap(splitNodeOptions);
-  const flagsByNode = nodeFlags.map((flags, at) => [...shared, ...splitNodeOptions(fromFiles[at]), ...flags]);
-  const starts = nodeFlags.length > 0 ? flagsByNode : [shared];
+  const fromFiles = nodes.map((node) => (own === undefined ? nodeOptionsInEnvFiles(node) : undefined));
+  const shared = [own, ...assigned].flatMap(splitNodeOptions);
+  const starts = nodes.map((node, at) => [...shared, ...splitNodeOptions(fromFiles[at]), ...node.flags]);
 
-  if (starts.some((flags) => barsReading(flags, dirname(preload), cwd))) {
+  if ((starts.length > 0 ? starts : [shared]).some((all) => barsReading(all, dirname(preload), cwd))) {
     if (isWanted) warnOfPermission(preload);
-    return { args: command.args, nodeOptions: own };
+    return without;
+  }
+  if (
+    IN_YARN_ARCHIVE.test(preload) &&
+    ![own, ...assigned].every((value) => HAS_YARN_LOADER.test(value ?? ''))
+  ) {
+    if (isWanted) warnOfArchive();
+    return {
+      args: [...withFullPath(flags, preload, false), ...command.args.slice(flags.length)],
+      nodeOptions: own,
+    };
   }
   if (isWanted && survey.losesPreload) warnOfLostPreload();
-  const base = own === undefined && nodeFlags.length === 1 ? fromFiles[0] : given;
-  return { args: isWanted ? args : command.args, nodeOptions: withPreload(base, preload) };
+  // A file's options can join ours only if they reach no other program. Otherwise the Node that loses them warns.
+  const isAlone = nodes.length === 1 && !survey.isList;
+  if (!isAlone && !isWanted && fromFiles.some(Boolean) && !nodes.some(loadsProxyFromFile)) return without;
+  const base = own === undefined && isAlone ? fromFiles[0] : given;
+  return { args: isWanted ? args : asGiven, nodeOptions: withPreload(base, preload) };
+}
+
+/** Node's flags with the preload named by its full path, since a child may start elsewhere; or without it. */
+export function withFullPath(flags: readonly string[], preload: string, isKept: boolean): string[] {
+  return replacePreload(flags, preload, (operand) => {
+    if (!isKept) return [];
+    return isAbsolute(operand) || operand.startsWith('file:') ? undefined : ['--require', preload];
+  });
+}
+
+/** Yarn Plug'n'Play keeps a package at such a path if it does not unplug it. Only its loader can read there. */
+const IN_YARN_ARCHIVE = /(\.zip|__virtual__)[/\\]/;
+const HAS_YARN_LOADER = /\.pnp\.|NODE_OPTIONS/;
+
+export const ASSIGNS_PROXY = /(^|[\s"'])(https?|wss?|all|proxywide)_proxy\s*=/i;
+
+function warnOfRemoval(preload: string): void {
+  warnOnce(
+    `${dirname(preload)} has been removed, so Node children and workers do not use the proxy. ` +
+      'Preload a copy that stays: npm install -g proxywide.',
+  );
+}
+
+function warnOfArchive(): void {
+  warnOnce(
+    "A child without Yarn's loader cannot read proxywide in its archive, so it does not use the proxy. " +
+      'Run: yarn unplug proxywide',
+  );
 }
 
 function warnOfPermission(preload: string): void {
@@ -106,11 +157,40 @@ export function barsReading(flags: readonly string[], folder: string, cwd: strin
   });
 }
 
+/** One `node` in a command. */
+interface NodeStart {
+  readonly flags: readonly string[];
+  readonly cwd: string;
+}
+
+function envFilesOf({ flags, cwd }: NodeStart, more: string[] = []): string[] {
+  const files = [...valuesOf(flags, /^--env-file(-if-exists)?$/), ...more];
+  return files.map((file) => readSmallFile(resolve(cwd, file)) ?? '');
+}
+
 /** The `NODE_OPTIONS` that the files named by `--env-file` set. */
-function nodeOptionsInEnvFiles(flags: readonly string[], cwd: string): string | undefined {
-  return valuesOf(flags, /^--env-file(-if-exists)?$/)
-    .map((file) => readVariable(parseEnv(readSmallFile(resolve(cwd, file)) ?? ''), 'NODE_OPTIONS'))
+function nodeOptionsInEnvFiles(node: NodeStart): string | undefined {
+  return envFilesOf(node)
+    .map((text) => readVariable(parseEnv(text), 'NODE_OPTIONS'))
     .findLast((value) => value !== undefined);
+}
+
+/** Whether one of those files names a proxy, or the one that dotenv reads. */
+function loadsProxyFromFile(node: NodeStart): boolean {
+  return envFilesOf(node, ['.env']).some((text) => ASSIGNS_PROXY.test(text));
+}
+
+/** Warns if this process was given `NODE_OPTIONS` for the preload alone, and so has lost those of its `--env-file`. */
+export function warnOfHiddenOptions(preload: string): void {
+  const given = rawVariable('NODE_OPTIONS');
+  if (!given || withoutPreload(given, preload) !== undefined) return;
+  const hidden = withoutPreload(nodeOptionsInEnvFiles({ flags: process.execArgv, cwd: '.' }), preload);
+  if (!hidden || !(require('node:worker_threads') as typeof import('node:worker_threads')).isMainThread)
+    return;
+  warnOnce(
+    "Node has ignored the NODE_OPTIONS in its --env-file, since the variable was set already for proxywide's preload. " +
+      'Put those options on the command line, or add them to the variable.',
+  );
 }
 
 const MAX_FILE_BYTES = 256 * 1024;
@@ -141,14 +221,15 @@ type Edit = { readonly word: Word; readonly text: string };
  * them. It puts the preload into each assignment that would drop it from `NODE_OPTIONS`, and changes nothing else.
  */
 export class Survey {
-  /** The flags of each `node` in the command. */
-  readonly nodeFlags: string[][] = [];
+  readonly nodes: NodeStart[] = [];
+  /** The command runs more than one program. */
+  isList = false;
   /** The values that the command gives `NODE_OPTIONS`. */
   readonly assigned: string[] = [];
   /** The command drops the preload at a place that cannot be mended. */
   losesPreload = false;
   readonly #preload: string;
-  readonly #cwd: string;
+  #cwd: string;
   #scripts = 0;
 
   constructor(preload: string, cwd: string) {
@@ -167,6 +248,7 @@ export class Survey {
   #line(line: string): string {
     const commands = readCommands(line);
     if (!commands) return this.#unread(line);
+    this.isList ||= commands.filter(([first]) => first?.text !== 'cd').length > 1;
     const edits = commands.flatMap((words) => this.#command(words));
     let mended = line;
     for (const { word, text } of edits.sort((a, b) => b.word.end - a.word.end)) {
@@ -186,7 +268,9 @@ export class Survey {
   }
 
   #noteLoosely(line: string): void {
-    for (const command of line.split(/[&|;\n]/)) {
+    const commands = line.split(/[&|;\n]+/);
+    this.isList ||= commands.length > 1;
+    for (const command of commands) {
       const words = command.match(/[^\s"'^]+/g) ?? [];
       const value = /NODE_OPTIONS\s*=(.*)/i.exec(command)?.[1];
       if (value !== undefined) this.assigned.push(value.replace(/["']/g, ''));
@@ -196,7 +280,8 @@ export class Survey {
 
   #noteNode(words: readonly string[]): void {
     const at = words.findIndex(isNode);
-    if (at !== -1) this.nodeFlags.push(flagsOfNode(words.slice(at + 1)));
+    if (at !== -1) this.nodes.push({ flags: flagsOfNode(words.slice(at + 1)), cwd: this.#cwd });
+    if (words[0] === 'cd') this.#cwd = resolve(this.#cwd, words.at(-1) as string);
   }
 
   #command(words: readonly Word[]): Edit[] {

@@ -10,6 +10,7 @@ import type { Context } from '../context';
 import type { Parent } from './prepare';
 
 const loadPatches = lazy(() => require('./patches') as typeof import('./patches'));
+const loadCommand = lazy(() => require('./command') as typeof import('./command'));
 const loadPreload = lazy(() => require('../../settings/preload') as typeof import('../../settings/preload'));
 
 export interface Launch {
@@ -33,19 +34,26 @@ export function hookChildren(
   /** `removePreload` is given if the preload is in `NODE_OPTIONS` already, or was until the program took it out. */
   const update = (removePreload?: Undo): void => {
     undoVariables?.();
-    const preload = wantedPreload(settings, launch(), path);
-    parent = preload ? { preload, settings, written, preloaded: launch().preloaded } : undefined;
-    if (!parent) return removePreload?.();
-    removePreload ??= setVariable(
-      'NODE_OPTIONS',
-      loadPreload().withPreload(rawVariable('NODE_OPTIONS'), parent.preload),
-    );
-    undoVariables = undoAll([removePreload, setInherited(parent)]);
+    const { preloaded } = launch();
+    const handsOn = isHandedOn(settings, launch(), path);
+    // Node repeats its own `--require` in forks and workers, which have to start even if they are not to be routed.
+    const preload = handsOn || preloaded ? path() : undefined;
+    parent = preload ? { preload, settings, written, preloaded, handsOn } : undefined;
+    if (parent?.handsOn) {
+      removePreload ??= setVariable(
+        'NODE_OPTIONS',
+        loadPreload().withPreload(rawVariable('NODE_OPTIONS'), parent.preload),
+      );
+      undoVariables = undoAll([removePreload, setInherited(parent)]);
+    } else removePreload?.();
+    if (!parent) return;
     undoPatches ??= undoAll([
       whenLoaded('child_process', (fresh) => loadPatches().hookSpawn(() => parent, fresh)),
       whenLoaded('worker_threads', (fresh) => loadPatches().hookWorkers(() => parent, fresh)),
     ]);
   };
+  if (launch().children && process.execArgv.join().includes('--env-file') && path())
+    loadCommand().warnOfHiddenOptions(path() as string);
   update(firstStage && restorer('NODE_OPTIONS', firstStage.preload.before, firstStage.preload.after));
   afterConfigure.push(update);
   return () => {
@@ -55,44 +63,43 @@ export function hookChildren(
   };
 }
 
-/** The path of the preload, if children are to get it. */
-function wantedPreload(
-  settings: Settings,
-  launch: Launch,
-  findPath: () => string | undefined,
-): string | undefined {
+/** Whether children are to get the preload. */
+function isHandedOn(settings: Settings, launch: Launch, findPath: () => string | undefined): boolean {
   let wanted: boolean | undefined;
   try {
     wanted = settings.get('children');
   } catch (error) {
     warnOnce(messageOf(error));
   }
-  if (!(wanted ?? launch.children)) return undefined;
-  const path = findPath();
-  if (!path && wanted)
+  if (wanted && !findPath())
     warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
-  return path;
+  return wanted ?? launch.children;
 }
 
 /** Puts the options in `process.env`, for every child that inherits it. */
 function setInherited({ settings, written }: Parent): Undo {
-  const options = serializeOptions(settings.options());
-  if (options === undefined) return () => {};
-  written.add(options);
-  return setVariable(INHERITED_VARIABLE, options);
+  if (Object.keys(settings.options()).length === 0) return () => {};
+  const variables = serializeOptions(settings.options());
+  const first = variables[INHERITED_VARIABLE];
+  if (first === undefined) return () => {};
+  written.add(first);
+  return undoAll(Object.entries(variables).map(([name, value]) => setVariable(name, value)));
 }
 
-function setVariable(name: string, value: string): Undo {
+function setVariable(name: string, value: string | undefined): Undo {
   const before = rawVariable(name);
-  process.env[name] = value;
+  assign(name, value);
   return restorer(name, before, value);
 }
 
 /** The undo of a variable that was set to `value`. It leaves one alone that the program has changed since. */
-function restorer(name: string, before: string | undefined, value: string): Undo {
+function restorer(name: string, before: string | undefined, value: string | undefined): Undo {
   return () => {
-    if (process.env[name] !== value) return;
-    if (before === undefined) delete process.env[name];
-    else process.env[name] = before;
+    if (process.env[name] === value) assign(name, before);
   };
+}
+
+function assign(name: string, value: string | undefined): void {
+  if (value === undefined) delete process.env[name];
+  else process.env[name] = value;
 }

@@ -1,5 +1,5 @@
 import { warnOnce } from '../../common/events';
-import { INHERITED_VARIABLE, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
+import { INHERITED_VARIABLE, RUN_VARIABLE, WITHHELD, serializeOptions } from '../../settings/inherited';
 import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
@@ -13,7 +13,7 @@ import {
   readVariable,
   variable,
 } from '../../settings/variables';
-import { type Command, isNode, preloadCommand } from './command';
+import { ASSIGNS_PROXY, type Command, isNode, preloadCommand } from './command';
 
 interface Prepared {
   readonly args: readonly string[];
@@ -27,11 +27,11 @@ export function prepareChild(parent: Parent, command: Command): Prepared {
   const hasProxy =
     parent.settings.proxySources().length > 0 ||
     PROXY_SOURCES.some((name) => readVariable(env, name)) ||
-    command.args.some((arg) => /(^|[\s"'])(https?|wss?|all|proxywide)_proxy=/i.test(arg));
-  const isWanted = hasProxy || rawVariable(RUN_VARIABLE) !== undefined;
+    command.args.some((arg) => ASSIGNS_PROXY.test(arg));
+  const isWanted = parent.handsOn && (hasProxy || rawVariable(RUN_VARIABLE) !== undefined);
   const { args, nodeOptions } = preloadCommand(command, parent.preload, isWanted);
-  const variables = { ...settingsFor(parent, env, isWanted), NODE_OPTIONS: nodeOptions };
-  if (isNode(command.file)) warnOfFunction(parent, env);
+  const variables = { ...(parent.handsOn && settingsFor(parent, env, isWanted)), NODE_OPTIONS: nodeOptions };
+  if (parent.handsOn && isNode(command.file)) warnOfFunction(parent, env);
   const changes = Object.entries(variables).filter(([name, value]) => value !== readVariable(env, name));
   return { args, changes: Object.fromEntries(changes) };
 }
@@ -48,27 +48,20 @@ function warnOfFunction({ settings }: Parent, env: Environment): void {
 
 const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 
-/** Stands for a value whose password cannot be told from the rest. It is no proxy URL, so requests fail. */
-const WITHHELD = 'withheld://';
-
 /** The variables of ours by which a child gets the settings that its environment does not give it. */
 function settingsFor(parent: Parent, env: Environment, isWanted: boolean): Environment {
   const run = readVariable(env, RUN_VARIABLE) ?? rawVariable(RUN_VARIABLE);
-  const ours = { [INHERITED_VARIABLE]: inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
+  const ours = { ...inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
   // Under `run`, `no_proxy` is kept out of this process's listing for axios's sake. Tools such as wget read no other.
   const hasLostCopy = run !== undefined && readVariable(env, 'no_proxy') === undefined;
   return hasLostCopy ? { ...ours, no_proxy: readVariable(env, 'NO_PROXY') } : ours;
 }
 
 /** Passwords go only to a child whose environment has the variable already: its parent did not leave them out. */
-function inheritedFor(
-  { settings, written }: Parent,
-  env: Environment,
-  isWanted: boolean,
-): string | undefined {
+function inheritedFor({ settings, written }: Parent, env: Environment, isWanted: boolean): Environment {
   const given = readVariable(env, INHERITED_VARIABLE);
-  if (given === undefined && !isWanted) return undefined;
-  if (given !== undefined && !written.has(given) && given !== rawVariable(INHERITED_VARIABLE)) return given;
+  if (given === undefined && !isWanted) return serializeOptions({});
+  if (given !== undefined && !written.has(given) && given !== rawVariable(INHERITED_VARIABLE)) return {};
   const isTrusted = given !== undefined && !leavesOutPassword(env);
   const options = isTrusted ? settings.options() : withoutPasswords(settings.options());
   return serializeOptions(options, leftOutVariables(settings, env));
@@ -175,6 +168,8 @@ export interface Parent {
   readonly preload: string;
   /** Node loaded us by `--require`, which it repeats in workers by itself. */
   readonly preloaded: boolean;
+  /** Children are to get the preload and the settings. If not, they are only kept from failing to start. */
+  readonly handsOn: boolean;
   readonly settings: Settings;
   /** Every value that this process has given `PROXYWIDE_INHERITED`. A copy of `process.env` may hold an old one. */
   readonly written: Set<string>;

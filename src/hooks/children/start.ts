@@ -1,14 +1,19 @@
 // Gives a child or a worker the preload and the settings as it starts. It loads with the first of them.
 import type { SpawnOptions } from 'node:child_process';
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import { promisify } from 'node:util';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { isDeepStrictEqual, promisify } from 'node:util';
 import type { WorkerOptions } from 'node:worker_threads';
+import { attempt } from '../../common/attempt';
 import { codeOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { type Undo, undoAll } from '../../common/patch';
 import type { SpawnChanges, SpawnFilter, SpawnRequest } from '../../internals/child-process';
+import { isInstalled, replacePreload } from '../../settings/preload';
 import { type Environment, canonicalName, readVariable, withVariables } from '../../settings/variables';
 import { wouldEndOverProxy } from '../compat/built-in-proxy';
+import { withFullPath } from './command';
 import { type Parent, prepareChild } from './prepare';
 
 /** Splits `NAME=value`. On Windows a name may start with `=`. */
@@ -26,12 +31,12 @@ function withChanges(pairs: readonly string[], changes: Environment): string[] {
 
 /** The arguments and environment with which a child is routed, if they are not those that it was given. */
 export function prepareSpawn(parent: Parent, request: SpawnRequest | undefined): SpawnChanges | undefined {
-  if (!request) return void warnOfUnread(parent);
+  if (!request) return void (parent.handsOn && warnOfUnread(parent));
   const { file, cwd, variables, verbatim } = request;
   const given = request.args.slice(1).map(String);
   const env = Object.fromEntries(variables.map(splitPair));
   const { args, changes } = prepareChild(parent, { file, args: given, env, cwd, verbatim });
-  if (Object.keys(changes).length === 0 && args.every((arg, at) => arg === given[at])) return undefined;
+  if (Object.keys(changes).length === 0 && isDeepStrictEqual(args, given)) return undefined;
   return { args: [...request.args.slice(0, 1), ...args], variables: withChanges(variables, changes) };
 }
 
@@ -93,7 +98,8 @@ function filteredCall(name: string, call: unknown[], filter: SpawnFilter): unkno
   options.env = Object.setPrototypeOf(changedEnv, null) as typeof env;
   const callback = rest.filter((arg) => typeof arg === 'function');
   if (isLine) return [changes.args.at(-1), options, ...callback];
-  return [target, name === 'fork' ? list : changes.args.slice(1), options, ...callback];
+  if (name !== 'fork') return [target, changes.args.slice(1), options, ...callback];
+  return [target, list, Object.assign(options, { execArgv: changes.args.slice(1, -2) })];
 }
 
 type Options = SpawnOptions & { execPath?: string; execArgv?: string[] };
@@ -151,8 +157,9 @@ function changedOptions(options: WorkerOptions | undefined, changes: WorkerOptio
 function changesToTry(parent: Parent, options: WorkerOptions | undefined): WorkerOptions[] {
   const { env: given, execArgv } = options ?? (Object.create(null) as WorkerOptions);
   const inheritsPreload = parent.preloaded || execArgv !== undefined;
-  const ownExecArgv = [{ execArgv: process.execArgv }, { execArgv: [] }];
-  if (typeof given === 'symbol') return inheritsPreload ? [] : ownExecArgv;
+  const mended = mendedExecArgv(parent, execArgv ?? process.execArgv);
+  const ownExecArgv = [{ execArgv: mended ?? process.execArgv }, { execArgv: [] }];
+  if (typeof given === 'symbol') return inheritsPreload && !mended ? [] : ownExecArgv;
   if (given != null && typeof given !== 'object') return [];
 
   const source: Environment = given ?? process.env;
@@ -164,9 +171,22 @@ function changesToTry(parent: Parent, options: WorkerOptions | undefined): Worke
   const respelt = Object.hasOwn(env, 'NODE_OPTIONS') ? undefined : readVariable(env, 'NODE_OPTIONS');
   if (respelt !== undefined && !Object.hasOwn(changes, 'NODE_OPTIONS')) changes.NODE_OPTIONS = respelt;
   const isOwn = source !== process.env;
-  if (Object.keys(changes).length === 0 && (isOwn || inheritsPreload)) return [];
   const routed = { env: withVariables(env, changes) };
+  if (mended) return ownExecArgv.map((flags) => ({ ...routed, ...flags }));
+  if (Object.keys(changes).length === 0 && (isOwn || inheritsPreload)) return [];
   return isOwn || inheritsPreload ? [routed] : [routed, ...ownExecArgv];
+}
+
+/** A worker's flags, if it could not load the preload as they are. It looks for it from the present folder. */
+function mendedExecArgv({ preload }: Parent, flags: string[]): string[] | undefined {
+  if (!Array.isArray(flags)) return undefined;
+  if (!isInstalled(preload)) return withFullPath(flags, preload, false);
+  const { resolve } = createRequire(join(attempt(process.cwd) ?? preload, 'worker'));
+  const mended = replacePreload(flags, preload, (operand) => {
+    const isFound = operand.startsWith('file:') || (!process.versions.pnp && attempt(() => resolve(operand)));
+    return isFound ? undefined : ['--require', preload];
+  });
+  return isDeepStrictEqual(mended, flags) ? undefined : mended;
 }
 
 /**

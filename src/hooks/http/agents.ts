@@ -16,7 +16,7 @@ import { isTestedRelease } from '../../internals/release';
 import { OWN_PROXY, announce, decidesBeforePool, direct, isDirect } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { schemeOf } from '../../routing/target';
-import { AgentPools } from '../../sockets/agents/pools';
+import type { AgentPools } from '../../sockets/agents/pools';
 import { addressIn, dialContextOf } from '../../sockets/agents/request-context';
 import { RoutedPools } from '../../sockets/agents/routed-pools';
 import {
@@ -35,6 +35,9 @@ import { watchDial } from './client-request';
 const loadAwaitDecision = lazy(
   () =>
     require('../../sockets/agents/await-decision') as typeof import('../../sockets/agents/await-decision'),
+);
+const loadPools = lazy(
+  () => require('../../sockets/agents/pools') as typeof import('../../sockets/agents/pools'),
 );
 const loadDialer = lazy(() => require('../../sockets/dialer') as typeof import('../../sockets/dialer'));
 
@@ -322,7 +325,7 @@ class AgentRouter {
   #poolsOf(agent: Agent): AgentPools {
     let pools = this.#pools.get(agent);
     if (pools) return pools;
-    pools = new AgentPools(agent, this.#pooled);
+    pools = new (loadPools().AgentPools)(agent, this.#pooled);
     this.#pools.set(agent, pools);
     // Any request since `bootstrap()` would have brought us here sooner.
     if (this.#context.seesAgentRequests && entersNodesAgent(agent)) pools.noteQueueAsFromBefore();

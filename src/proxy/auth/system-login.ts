@@ -1,11 +1,12 @@
 import nodeModule from 'node:module';
 import { join } from 'node:path';
-import isBelowRange from 'semver/ranges/ltr';
 import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import type { Handshake, Offer } from './challenges';
+
+const loadIsBelow = lazy(() => require('semver/ranges/ltr') as typeof import('semver/ranges/ltr'));
 
 /** The versions of the optional packages that we work with, as `peerDependencies` has them. */
 export const PEER_RANGES = { kerberos: '>=2', 'win-sso': '>=1.3' };
@@ -174,7 +175,7 @@ function loadPeer<Exports extends object>(name: keyof typeof PEER_RANGES): Peer<
 function warnIfOutOfRange(name: keyof typeof PEER_RANGES, load: NodeJS.Require): void {
   const version = attempt(() => (load(`${name}/package.json`) as { version: string }).version) ?? '';
   const range = PEER_RANGES[name];
-  if (attempt(() => isBelowRange(version, range)))
+  if (attempt(() => loadIsBelow()(version, range)))
     warnOnce(`${name} ${version} is outside the supported range ${range}. Run "npm install ${name}@latest".`);
 }
 

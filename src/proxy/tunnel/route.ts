@@ -2,8 +2,9 @@ import type { LookupFunction, Socket, TcpNetConnectOpts } from 'node:net';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { sharedLookup } from '../../common/lookup';
+import { lazyWithPackage } from '../../common/packages';
 import { whenQuiescent } from '../../common/quiescence';
-import { monotonicNow, setImmediate } from '../../common/timers';
+import { monotonicNow } from '../../common/timers';
 import { dialUnrouted } from '../../internals/mocks';
 import type { Routing } from '../../routing/decision';
 import { type Address, authority } from '../../settings/host';
@@ -14,7 +15,10 @@ import { memoryOf } from './memory';
 import type { RouteAttempt } from './route-attempt';
 import type { ConnectionSetup } from './setup';
 
-const loadSocks = lazy(() => require('../socks/client') as typeof import('../socks/client'));
+const loadSocks = lazyWithPackage(
+  'socks',
+  () => require('../socks/client') as typeof import('../socks/client'),
+);
 const loadSecure = lazy(
   () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
 );
@@ -61,9 +65,14 @@ async function through(attempt: RouteAttempt, index: number, destination: Addres
   if (speaksHttp(proxy)) {
     socket = await httpConnect(attempt, await reach(), proxy, destination, reach);
   } else {
-    // The `socks` package loads while the TCP handshake is under way.
-    const [first, { socksRequest }] = await Promise.all([reach(), new Promise(setImmediate).then(loadSocks)]);
-    ({ socket } = await socksRequest(attempt, first, proxy, 'connect', destination, reach));
+    ({ socket } = await loadSocks().socksRequest(
+      attempt,
+      await reach(),
+      proxy,
+      'connect',
+      destination,
+      reach,
+    ));
     attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
   await quiescence(attempt, socket);

@@ -44,8 +44,7 @@ export class EngineQueue {
     this.#runner ??= attempt(() => new EngineThread()) ?? new InPlaceEngine();
     const runner = this.#runner;
     const outcome = await runner.run(job, answer);
-    const neverRan = runner instanceof EngineThread && !runner.hasStarted;
-    if (!neverRan) return outcome;
+    if (!(runner instanceof EngineThread) || runner.isPossible) return outcome;
     this.#runner = new InPlaceEngine();
     return this.#runner.run(job, answer);
   }
@@ -66,8 +65,8 @@ interface Pending {
 class EngineThread implements Runner {
   /** It takes no more jobs. */
   hasEnded = false;
-  /** It has reported at least once, so threads do work here. */
-  hasStarted = false;
+  /** Threads do work here: it has reported once, or has only failed for want of a descriptor. */
+  isPossible = false;
   readonly #worker: Worker;
   readonly #answered = new Int32Array(new SharedArrayBuffer(4));
   #pending: Pending | undefined;
@@ -87,7 +86,10 @@ class EngineThread implements Runner {
     });
     this.#worker
       .on('message', (report: Report) => this.#receive(report))
-      .on('error', (error) => this.#end(`cannot be run (${messageOf(error)})`))
+      .on('error', (error) => {
+        this.isPossible ||= /\bE[MN]FILE\b/.test(messageOf(error));
+        this.#end(`cannot be run (${messageOf(error)})`);
+      })
       .on('exit', () => this.#end('cannot be run (its thread was ended)'))
       .unref();
   }
@@ -95,7 +97,7 @@ class EngineThread implements Runner {
   run(job: Job, answer: Answerer): Promise<Outcome> {
     return new Promise((resolve) => {
       const stop = (): void => {
-        this.hasStarted = true;
+        this.isPossible = true;
         this.#end(`did not finish in ${WATCHDOG_SECONDS[job.kind]} s and was stopped`);
       };
       const watchdog = new Deadline(
@@ -116,7 +118,7 @@ class EngineThread implements Runner {
 
   #receive(report: Report): void {
     const pending = this.#pending;
-    this.hasStarted = true;
+    this.isPossible = true;
     if (!pending) return;
     if (report.kind !== 'lookup') return pending.finish(report);
     pending.isLookingUp = true;

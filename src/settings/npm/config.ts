@@ -3,7 +3,7 @@ import { homedir } from 'node:os';
 import { delimiter, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { parse } from 'ini';
 import { attempt } from '../../common/attempt';
-import { codeOf } from '../../common/errors';
+import { codeOf, isLocalShortage } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { decodeFile, expandHome } from '../text';
 import { type Found, rawVariable } from '../variables';
@@ -74,6 +74,7 @@ function readIfThere(path: string): string {
   try {
     return decodeFile(readFileSync(path));
   } catch (error) {
+    if (isLocalShortage(error)) throw error;
     if (!/^(ENOENT|ENOTDIR)$/.test(codeOf(error) ?? ''))
       warnOnce(
         `${path} cannot be read (${codeOf(error)}), so its proxy settings are not followed. Allow reading it.`,

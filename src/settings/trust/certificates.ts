@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import tls from 'node:tls';
 import { fileURLToPath } from 'node:url';
 import { attempt } from '../../common/attempt';
-import { codeOf, configError } from '../../common/errors';
+import { codeOf, configError, isLocalShortage } from '../../common/errors';
 import { expandHome } from '../text';
 import { type Contents, certificatesIn, strictPemBlocks } from './formats';
 
@@ -110,7 +110,9 @@ function readOrThrow<Result>(path: string, setting: string, read: () => Result):
   try {
     return read();
   } catch (error) {
-    const remedy = 'give the full path of a certificate file or folder';
+    const remedy = isLocalShortage(error)
+      ? 'close some files, or raise ulimit -n'
+      : 'give the full path of a certificate file or folder';
     throw configError(setting, `${path} cannot be read (${codeOf(error)}); ${remedy}`);
   }
 }
