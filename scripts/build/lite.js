@@ -2,9 +2,22 @@
 // Builds proxywide/lite as one file, since a bundler would follow every `require` of the full package's chunks.
 const fs = require('node:fs');
 const path = require('node:path');
-const { BANNER, bundle } = require('./options');
+const { BANNER, bundle, withShortNames } = require('./options');
 
 const LEFT_OUT = /\/(pac\/resolver|npm\/npm-settings)$|^\.\/system$/;
+
+/** The code for children, by its chunks. A bundle has no preload to hand on, so lite takes them from beside itself. */
+const BORROWED = {
+  '../../settings/preload': 'preload',
+  './patches': 'hooks-children-patches',
+  './command': 'hooks-children-command',
+};
+
+/** A module that stands for such a chunk. The hooks' chunk loads first, while the variables are still as we got them. */
+const borrowing = (chunk) => `
+  const isInstalled = typeof __filename === 'string' && /[/\\\\]dist[/\\\\]lite\\.js$/.test(__filename);
+  const full = isInstalled && require('node:module').createRequire(__filename)('./proxywide.js');
+  module.exports = full ? full.load('hooks') && full.load('${chunk}') : { preloadPath() {} };`;
 
 function leaveOut(root) {
   const standIns = path.join(root, 'src', 'entries', 'lite-stand-ins.ts');
@@ -12,6 +25,14 @@ function leaveOut(root) {
     name: 'leave-out',
     setup(build) {
       build.onResolve({ filter: LEFT_OUT }, () => ({ path: standIns }));
+      build.onResolve({ filter: /./ }, ({ path: written, importer }) =>
+        /children.install\.ts$/.test(importer) && BORROWED[written]
+          ? { path: BORROWED[written], namespace: 'borrowed' }
+          : undefined,
+      );
+      build.onLoad({ filter: /./, namespace: 'borrowed' }, ({ path: chunk }) => ({
+        contents: borrowing(chunk),
+      }));
       // Without semver's 20 KB, a doubtful release of Node counts as untested, and no peer's version is warned of.
       build.onResolve({ filter: /^semver\// }, () => ({ path: 'semver', namespace: 'left-out' }));
       build.onLoad({ filter: /./, namespace: 'left-out' }, () => ({
@@ -28,7 +49,12 @@ async function writeLite(root) {
     banner: { js: BANNER },
     plugins: [leaveOut(root)],
   });
-  fs.writeFileSync(path.join(root, 'dist', 'lite.js'), code);
+  // The list from which Node derives named ESM imports. A minifier drops it.
+  const names = code.match(/0&&\(module\.exports=\{[^}]*\}\);/)[0];
+  fs.writeFileSync(
+    path.join(root, 'dist', 'lite.js'),
+    (await withShortNames(code, { format: 'cjs' })) + names,
+  );
 }
 
 module.exports = { writeLite };

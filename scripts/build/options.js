@@ -30,13 +30,12 @@ async function bundle(options) {
   return withWholeStrings(mended);
 }
 
-/**
- * Shortens local and private names. Those at the top level stay, for the sake of stack traces. It is not for an entry
- * point, since it drops the list from which Node derives named ESM imports.
- */
-async function withShortNames(code) {
+/** Shortens local and private names. Those at the top level stay for the sake of stack traces, unless given a `format`. */
+async function withShortNames(code, options) {
   const { target, lineLimit } = COMMON;
-  return withWholeStrings((await esbuild.transform(code, { minify: true, target, lineLimit })).code);
+  return withWholeStrings(
+    (await esbuild.transform(code, { minify: true, target, lineLimit, ...options })).code,
+  );
 }
 
 module.exports = { BANNER, bundle, withShortNames };

@@ -37,7 +37,7 @@ function writeTypes() {
   for (const name of wanted) {
     const text = fs.readFileSync(path.join(all, `${name}.d.ts`), 'utf8');
     write(`${name}.d.ts`, text);
-    for (const [, relative] of text.matchAll(/from '(\.[^']+)'/g))
+    for (const [, relative] of text.matchAll(/(?:from |import\()['"](\.[^'"]+)/g))
       wanted.add(path.join(path.dirname(name), relative));
   }
   for (const entry of TYPED) write(`${entry}.d.ts`, `export * from './entries/${entry}';\n`);

@@ -7,7 +7,7 @@ const loadUrl = lazy(() => require('node:url') as typeof import('node:url'));
 
 /** The path of `register.js`. Undefined inside a program's bundle, where there is no such file. */
 export function preloadPath(): string | undefined {
-  if (typeof __filename !== 'string' || !/^(chunks|lite)\.js$/.test(basename(__filename))) return undefined;
+  if (typeof __filename !== 'string' || basename(__filename) !== 'chunks.js') return undefined;
   const path = join(__filename, '..', '..', 'register.js');
   return existsSync(path) ? path : undefined;
 }

@@ -61,3 +61,17 @@ test('a setting that it cannot serve fails each request with the remedy', async 
   };
   expect([errors, origin.seen]).toMatchObject([Array(8).fill(refusal), []]);
 });
+
+test('lite hands its options to a child that has an environment of its own', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    (_, { url, proxy }) => {
+      require('./dist/lite.js').bootstrap({ proxy, children: true });
+      const code = `require('node:http').get('${url}', (response) => response.resume())`;
+      const child = require('node:child_process').execFile(process.execPath, ['-e', code], { env: {} });
+      return require('node:events').once(child, 'exit');
+    },
+    { input: { url: origin.http, proxy: proxy.url }, preload: false },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});
