@@ -10,6 +10,7 @@ const LAYERS = require('../layers');
 const { compiledAtOnce } = require('./eager');
 const { BANNER, bundle, withShortNames } = require('./options');
 const { inlinePacEngine } = require('./pac-engine');
+const { writeRegister } = require('./register');
 
 /** The chunks on the path of a first request, in the order in which they are needed. The first is the first stage. */
 const FIRST = {
@@ -146,7 +147,9 @@ function entryOf(chunk, modules, owners) {
         .map((name) => `import { ${name} } from './${file}'; thisChunk.${name} = ${name};`),
     );
   if (chunk === 'proxywide')
-    lines.push("import { startLoader } from './src/entries/loader.ts'; startLoader(thisChunk, module);");
+    lines.push(
+      "import { startLoader } from './src/entries/loader.ts'; startLoader(thisChunk, module, module.filename);",
+    );
   return lines.join('\n');
 }
 
@@ -191,7 +194,7 @@ async function writeChunks(root) {
     });
     const head = chunk === 'proxywide' ? `${BANNER}var thisChunk = exports;` : "'use strict';";
     const short = await withShortNames(head + code);
-    return chunk in FIRST ? compiledAtOnce(short) : short;
+    return chunk in FIRST && chunk !== 'proxywide' ? compiledAtOnce(short) : short;
   };
   const [first, ...later] = await Promise.all(chunks.map(build));
   const functionsOf = (forCli) =>
@@ -205,7 +208,8 @@ async function writeChunks(root) {
   if (chunks.some((chunk) => isOfCli(chunk) && text.includes(`"${chunk}"`)))
     throw new Error('The library needs a chunk of the command');
   fs.writeFileSync(path.join(root, 'dist', 'chunks.js'), `'use strict';${text}\n`);
-  fs.writeFileSync(path.join(root, 'dist', 'proxywide.js'), first);
+  fs.writeFileSync(path.join(root, 'dist', 'proxywide.js'), compiledAtOnce(first));
+  await writeRegister(root, first);
   fs.writeFileSync(path.join(root, 'dist', 'cli.js'), commandOf(functionsOf(true)), { mode: 0o755 });
   return modules;
 }

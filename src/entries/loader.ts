@@ -6,13 +6,14 @@ interface Chunk {
   load(name: string): Chunk;
 }
 
-/** Gives the first chunk, which is the module `self`, its `load()`. */
-export function startLoader(first: Chunk, self: NodeJS.Module): void {
-  const file = `${self.filename?.slice(0, -'proxywide.js'.length)}chunks.js`;
+/** Gives the first chunk its `load()`. It is the module `self`, and `path` is that of `proxywide.js` outside a bundle. */
+export function startLoader(first: Chunk, self: NodeJS.Module, path: string | undefined): void {
+  const dist = path?.slice(0, -'/proxywide.js'.length);
+  const file = `${path?.slice(0, -'proxywide.js'.length)}chunks.js`;
   let bytes: Buffer | undefined;
   try {
     // Not in a bundle, nor in a test file, whose code belongs in a context that Node's own arrays are foreign to.
-    if (self.filename.endsWith('proxywide.js') && process.argv instanceof Array)
+    if (path?.endsWith('proxywide.js') && process.argv instanceof Array)
       bytes = (require('node:fs') as typeof import('node:fs')).readFileSync(file);
   } catch {
     // Without the bytes, the file is loaded as an ordinary module.
@@ -31,7 +32,7 @@ export function startLoader(first: Chunk, self: NodeJS.Module): void {
       const run = compileFunction(body, ['thisChunk', 'require', '__filename', '__dirname'], {
         filename: `${file}#${name}`,
       });
-      run(chunk, (id: string): unknown => self.require(id), file, self.path);
+      run(chunk, (id: string): unknown => self.require(id), file, dist);
     } else (require('./chunks.js') as Record<string, (chunk: Chunk) => void>)[name]?.(chunk);
     loaded.set(name, chunk);
     return chunk;

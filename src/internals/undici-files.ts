@@ -15,7 +15,7 @@ function load(): Parts {
       Pool: require('undici/lib/dispatcher/pool'),
       Client: require('undici/lib/dispatcher/client'),
       buildConnector: require('undici/lib/core/connect'),
-      dispatcherMethods: require('undici/lib/api'),
+      dispatcherMethods: require('undici/lib/api/index'),
     };
   } catch {
     // Not by `require`, which would put all of undici into a program's bundle.

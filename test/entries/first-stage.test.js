@@ -1,6 +1,8 @@
 'use strict';
 // The preload's first stage only sets triggers. Whatever a program does first must find the hooks in place.
-const { REGISTER, execute } = require('../support/child');
+const fs = require('node:fs');
+const { parse } = require('acorn');
+const { REGISTER, ROOT, execute } = require('../support/child');
 const fc = require('../support/fast-check');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
@@ -82,4 +84,15 @@ test('the quick reader of a plain proxy URL agrees with the full one', () => {
     }),
   );
   expect(read).toBeGreaterThan(20);
+});
+
+test('the program that requires the package gets the copy that the preload has loaded', async () => {
+  const app = `const { createAgent, explain } = require(${JSON.stringify(ROOT)});
+    require('node:http').get('http://127.0.0.1:9', { agent: createAgent() }).on('error', () => {});
+    explain('https://a.test').then(() => console.log(chunks.filter((name) => name === 'hooks').length));`;
+  expect(await run(app, { HTTPS_PROXY: 'http://proxy.test:3128' })).toBe('1');
+});
+
+test('every Node that has NODE_OPTIONS can read the preload', () => {
+  expect(() => parse(fs.readFileSync(REGISTER, 'utf8'), { ecmaVersion: 2015 })).not.toThrow();
 });
