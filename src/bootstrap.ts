@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { refreshDebug } from './common/events';
+import { refreshDebug, warnOnce } from './common/events';
 import { isSandboxed, lazy, loadEverything, nodesGlobal } from './common/lazy';
 import type { Launch } from './hooks/children/install';
 import { holdBackBuiltInProxy } from './hooks/compat/built-in-proxy';
@@ -12,15 +12,17 @@ import { Settings } from './settings/settings';
 import type { ConnectOptions } from './sockets/connect';
 
 const loadExplain = lazy(() => require('./routing/explain') as typeof import('./routing/explain'));
+const loadValidate = lazy(() => require('./settings/validate') as typeof import('./settings/validate'));
+const loadHistory = lazy(() => require('./settings/history') as typeof import('./settings/history'));
 const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
 
 /** What `bootstrap()` returns. */
 export interface Handle {
   /** Where a request to `url` would go, and why. It never connects to the target. */
   explain(url: string | URL): Promise<Explanation>;
-  /** Merges options into the present ones, from the next request on. `undefined` removes one. */
-  configure(options: Options): void;
-  /** Removes every patch. Requests under way finish on their route. */
+  /** Merges options into the present ones, from the next request on. `undefined` removes one. Returns its own undo. */
+  configure(options: Options): () => void;
+  /** Removes every patch, whoever has started it. Requests under way finish on their route. */
   stop(): void;
 }
 
@@ -30,6 +32,8 @@ interface Running {
   connect(options: ConnectOptions): Promise<Socket>;
   /** Tells it that the preload has run. */
   register(preloaded: boolean): void;
+  /** Stops it without the warning that a preload's user gets. */
+  stopQuietly?(): void;
   /** The global object of the test file that started it, if one did. */
   readonly sandbox?: object;
   /** Present on `proxywide/lite`: it stops, and its handle goes on with the one that `start` makes of its options. */
@@ -46,10 +50,15 @@ interface Start extends Launch {
 
 const shared = nodesGlobal as { [RUNNING]?: Running };
 
+const STOPPED =
+  'The program has called stop() on the proxywide that was preloaded, so its requests go direct from now on. ' +
+  'To take back only its own options, it can call the function that configure() returns.';
+
 const FROM_CODE: Launch = { children: false, preloaded: false };
 
 /** @internal What each entry point's `bootstrap()` does. */
-export function bootstrap(options?: Options, edition?: 'lite'): Handle {
+export function bootstrap(given?: Options, edition?: 'lite'): Handle {
+  const options = given === undefined ? given : loadValidate().withoutUnset(given);
   if (!edition) replaceLite();
   const running = findRunning();
   if (!running) return start(options, { ...FROM_CODE, edition });
@@ -74,7 +83,12 @@ export function register(preloaded: boolean, firstStage?: FirstStage): void {
 
 /** @internal Stops whichever copy of the package is running. */
 export function stopRunning(): void {
-  findRunning()?.handle.stop();
+  quietlyStop(findRunning());
+}
+
+function quietlyStop(running: Running | undefined): void {
+  if (running?.stopQuietly) running.stopQuietly();
+  else running?.handle.stop();
 }
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
@@ -95,7 +109,7 @@ async function connectWith({ host, port, signal, ...options }: ConnectOptions): 
 /** The running copy. One that an earlier test file has left behind is stopped: its context is gone. */
 function findRunning(): Running | undefined {
   const sandbox = shared[RUNNING]?.sandbox;
-  if (sandbox && sandbox !== globalThis && isSandboxed) shared[RUNNING]?.handle.stop();
+  if (sandbox && sandbox !== globalThis && isSandboxed) quietlyStop(shared[RUNNING]);
   return shared[RUNNING];
 }
 
@@ -112,28 +126,36 @@ function start(options: Options | undefined, how: Start): Handle {
   const hooks = installHooks(router, () => launch, how.firstStage);
   startUp();
 
+  const stopQuietly = (): void => {
+    if (shared[RUNNING] !== running) return;
+    delete shared[RUNNING];
+    setRunningRouter(undefined);
+    hooks.undo();
+    how.afterStop?.();
+  };
   const own: Handle = {
     explain: (url) => loadExplain().explainWith(router, url),
     configure(changes) {
       router.configure(changes);
       refreshDebug();
       if (shared[RUNNING] === running) hooks.refresh();
+      return () => {};
     },
     stop() {
-      if (shared[RUNNING] !== running) return;
-      delete shared[RUNNING];
-      setRunningRouter(undefined);
-      hooks.undo();
-      how.afterStop?.();
+      if (shared[RUNNING] === running && launch.children && router.settings.proxySources().length > 0)
+        warnOnce('WARN_PROXY_STOPPED', STOPPED);
+      stopQuietly();
     },
   };
   let current = own;
+  const history = lazy(() => new (loadHistory().OptionHistory)(router.settings.options()));
   const running: Running = {
     handle: how.handle ?? {
       explain: (url) => current.explain(url),
-      configure: (changes) => current.configure(changes),
+      configure: (changes) => history().apply(changes, (options) => current.configure(options)),
       stop: () => current.stop(),
     },
+    stopQuietly,
     connect: connectWith,
     register(preloaded) {
       launch = { children: true, preloaded };

@@ -26,7 +26,8 @@ ${compiledAtOnce(code)
   global[Symbol.for('proxywide.unsupported')] = true;
   process.emitWarning(
     'proxywide needs Node 20.18.1 or later. This process runs on ' + process.version + ' and will not use the proxy.',
-    'ProxywideWarning'
+    'ProxywideWarning',
+    'WARN_PROXY_RUNTIME'
   );
 }
 `;

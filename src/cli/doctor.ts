@@ -230,7 +230,7 @@ class Checkup {
     const parts = [
       used ? `${used.name}=${describeSetting(used)}` : `no proxy is set for ${this.#target.scheme}`,
       settings.noProxy() && `${settings.noProxy()?.name} is set`,
-      settings.auth() && 'PROXYWIDE_AUTH is set',
+      settings.auth() && `PROXYWIDE_AUTH${typeof settings.auth() === 'function' ? '_FILE' : ''} is set`,
       certificates && `${sources.join(' and ')} adds ${certificates.length}`,
       `Node ${process.versions.node} on ${process.platform}`,
     ];
@@ -264,7 +264,9 @@ function describeSetting({ name, value }: ProxySource): string {
   if (setting.kind === 'routes') return setting.routes.map(describeRoute).join(', ');
   if (setting.kind === 'schemes')
     return [...setting.routes].map(([key, route]) => `${key}=${describeRoute(route)}`).join(' ');
-  return setting.kind === 'pac' ? `pac+${describePacUrl(setting.url)}` : 'system';
+  if (setting.kind === 'deny') return 'deny';
+  const first = setting.kind === 'pac' ? `pac+${describePacUrl(setting.url)}` : 'system';
+  return setting.fallback ? `${first}, ${describeSetting({ name, value: setting.fallback })}` : first;
 }
 
 /** The issuer at the top of the chain that the peer sent. */

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { codeOf } from '../common/errors';
 import type { TraceRecord } from '../hooks/under-run';
+import { OWN_PROXY } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { type Address, authority, parseAuthority } from '../settings/host';
@@ -67,7 +68,7 @@ interface Failure {
 interface Row extends Address {
   /** `http`, `https`, `ws`, `wss`, or `tcp` for anything else. */
   readonly protocol: string;
-  /** `direct`, or the proxies in the order in which they are tried. */
+  /** The route that was taken, or all that were tried if none worked. */
   readonly route: string;
   readonly reason: string;
   count: number;
@@ -86,6 +87,8 @@ class Tally {
   /** By `host:port`. */
   readonly #rows = new Map<string, Row[]>();
   readonly #failures = new Map<string, Failure[]>();
+  /** The route of each connection that was made. */
+  readonly #taken = new Map<string, string[]>();
   /** Requests that Node processes sent into tunnels, less the tunnels, which the relay has counted. */
   readonly #reused = new Map<string, number>();
 
@@ -98,7 +101,7 @@ class Tally {
   add(record: TraceRecord): void {
     if (record.kind === 'route') this.#addRoute(record);
     else if (record.kind === 'failure') this.#addFailure(record);
-    else if (this.#isRelay(record.proxy)) this.#reuse(record.target, -1);
+    else this.#addConnection(record);
   }
 
   /** Sorted by host and port. */
@@ -113,7 +116,15 @@ class Tally {
     const [first = unrouted(target), ...others] = this.#rows.get(target) ?? [];
     if (!first) return [];
     const count = first.count + Math.max(0, this.#reused.get(target) ?? 0);
-    return [{ ...first, count, failures: this.#failures.get(target) ?? [] }, ...others];
+    const rows = [{ ...first, count, failures: this.#failures.get(target) ?? [] }, ...others];
+    return rows.flatMap((row) => byRouteTaken(row, this.#taken.get(target) ?? []));
+  }
+
+  #addConnection({ target, route, reason }: RecordOf<'connect'>): void {
+    if (this.#isRelay(route)) return this.#reuse(target, -1);
+    if (reason === OWN_PROXY.reason)
+      this.#addRoute({ kind: 'route', url: `tcp://${target}`, routes: [route], reason });
+    else listIn(this.#taken, target).push(route);
   }
 
   #addRoute({ url, routes, reason: given }: RecordOf<'route'>): void {
@@ -156,6 +167,17 @@ class Tally {
 function listIn<Item>(lists: Map<string, Item[]>, key: string): Item[] {
   if (!lists.has(key)) lists.set(key, []);
   return lists.get(key) as Item[];
+}
+
+/** Parts a row that lists several routes into one for each that was taken. Reused connections count with the first. */
+function byRouteTaken(row: Row, taken: string[]): Row[] {
+  const listed = row.route.split(', ');
+  const [first, ...others] = listed
+    .map((route) => ({ ...row, route, count: taken.filter((each) => each === route).length, failures: [] }))
+    .filter(({ count }) => count > 0);
+  if (!first || listed.length === 1) return [row];
+  const count = others.reduce((left, other) => left - other.count, row.count);
+  return [{ ...first, count: Math.max(count, first.count), failures: row.failures }, ...others];
 }
 
 /** The row of a target that failed before a route was chosen. */

@@ -13,8 +13,17 @@ interface ProxyErrorDetails {
   proxy?: string;
   target?: string;
   statusCode?: number;
+  setting?: string;
   cause?: unknown;
 }
+
+/** The option that most likely mends an error with this code. For any other code it is `proxy`. */
+const SETTING_BY_CODE = new Map([
+  ['ERR_PROXY_AUTH', 'auth'],
+  ['ERR_PROXY_REFUSED', 'noProxy'],
+  ['ERR_PROXY_DENIED', 'noProxy'],
+  ['ETIMEDOUT', 'timeout'],
+]);
 
 /** A failure between the program and the origin. Its message names the cause and the remedy. */
 export class ProxyError extends Error {
@@ -26,6 +35,8 @@ export class ProxyError extends Error {
   readonly target: string | undefined;
   /** The HTTP status that the proxy answered with. */
   readonly statusCode: number | undefined;
+  /** The name of the option that would mend it, such as `auth` or `ca`. Undefined if none would. */
+  readonly setting: string | undefined;
 
   constructor(code: ProxyErrorCode | (string & {}), message: string, details: ProxyErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
@@ -33,6 +44,8 @@ export class ProxyError extends Error {
     this.proxy = details.proxy;
     this.target = details.target;
     this.statusCode = details.statusCode;
+    const usual = isLocalShortage(details.cause) ? undefined : (SETTING_BY_CODE.get(code) ?? 'proxy');
+    this.setting = Object.hasOwn(details, 'setting') ? details.setting : usual;
   }
 
   /** Also true for errors of another copy of the package, which may be the one that is running. */
@@ -50,17 +63,29 @@ export class ProxyError extends Error {
 
 /** `cause` says what is wrong and what to write instead. It never quotes a value that may hold a password. */
 export function configError(setting: string, cause: string): ProxyError {
-  return new ProxyError('ERR_PROXY_CONFIG', `The proxy setting ${setting} cannot be used: ${cause}.`);
+  return new ProxyError('ERR_PROXY_CONFIG', `The proxy setting ${setting} cannot be used: ${cause}.`, {
+    setting: optionNamedBy(setting),
+  });
+}
+
+/** The option that stands for a setting, given the name that a message has for that. */
+function optionNamedBy(setting: string): string {
+  if (setting === 'PROXYWIDE_HEADERS') return 'proxyHeaders';
+  if (/^(ca|cafile|npm_config_ca(file)?|addCACertificates)\b/i.test(setting)) return 'ca';
+  const ours = /^PROXYWIDE_(\w+)/.exec(setting)?.[1]?.toLowerCase();
+  const option = ours?.replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
+  return option ?? /^option "(\w+)"/.exec(setting)?.[1] ?? 'proxy';
 }
 
 /** Names the target in an error that was raised where none was known. */
 export function forTarget(error: ProxyError, target: string): ProxyError {
   if (error.target !== undefined) return error;
-  const { code, message, proxy, statusCode, cause } = error;
+  const { code, message, proxy, statusCode, setting, cause } = error;
   return new ProxyError(code, `${message} Nothing was sent to ${target}.`, {
     proxy,
     target,
     statusCode,
+    setting,
     cause,
   });
 }

@@ -5,6 +5,49 @@ import { lazy } from './lazy';
 
 const loadDebug = lazy(() => require('debug') as typeof import('debug'));
 
+/** A message of `proxywide:route`: the routes that a request is about to try. */
+export interface RouteMessage {
+  /** The origin alone, since a path can hold a token. */
+  url: string;
+  routes: string[];
+  reason: string;
+}
+
+/** A message of `proxywide:connect`: one connection has been made, or has failed. */
+export interface ConnectMessage {
+  /** `host:port` */
+  target: string;
+  /** The route that was taken or last tried, as `explain()` spells it. `none` if it failed before one was chosen. */
+  route: string;
+  reason: string;
+  /** Milliseconds. */
+  duration: number;
+  error: Error | undefined;
+}
+
+/** A message of `proxywide:tunnel`: a connection through a proxy is ready. */
+export interface TunnelMessage {
+  proxy: string;
+  target: string;
+  duration: number;
+  /** The last proxy's reply to CONNECT, with names in lower case. Absent for SOCKS and for forwarded plain HTTP. */
+  statusCode?: number;
+  headers?: Record<string, string>;
+}
+
+/** A message of `proxywide:error`. */
+export interface ErrorMessage {
+  error: ProxyError;
+  proxy: string | undefined;
+  target: string | undefined;
+}
+
+/** The `code` of a `ProxywideWarning`. */
+export type ProxyWarningCode =
+  `WARN_PROXY_${'CHILD' | 'DIRECT' | 'ENV_FILE' | 'LOG' | 'PAC' | 'RUNTIME' | 'SETTING' | 'STALE' | 'STOPPED'}`;
+
+/** @internal */
+export const connectChannel = channel('proxywide:connect');
 const routeChannel = channel('proxywide:route');
 const tunnelChannel = channel('proxywide:tunnel');
 const errorChannel = channel('proxywide:error');
@@ -37,9 +80,9 @@ export function reportRoute(url: string, routes: string[], reason: string): void
   routeChannel.publish({ url, routes, reason });
 }
 
-export function reportTunnel(proxy: string, target: string, duration: number): void {
-  log?.('connected to %s through %s in %d ms', target, proxy, Math.round(duration));
-  tunnelChannel.publish({ proxy, target, duration });
+export function reportTunnel(message: TunnelMessage): void {
+  log?.('connected to %s through %s in %d ms', message.target, message.proxy, Math.round(message.duration));
+  tunnelChannel.publish(message);
 }
 
 export function reportError(error: unknown): void {
@@ -51,8 +94,8 @@ export function reportError(error: unknown): void {
 const warned = new Set<string>();
 
 /** Emits a warning, unless one with the same `key` has been emitted before. */
-export function warnOnce(message: string, key = message): void {
+export function warnOnce(code: ProxyWarningCode, message: string, key = message): void {
   if (warned.has(key) || warned.size >= 1000) return;
   warned.add(key);
-  process.emitWarning(message, 'ProxywideWarning');
+  process.emitWarning(message, 'ProxywideWarning', code);
 }

@@ -17,7 +17,7 @@ export function lazyWithPackage<Part>(name: string, load: () => Part): () => Par
         : new ProxyError(
             'ERR_PROXY_CONFIG',
             `${message} Install proxywide again, or ${name} beside a bundle.`,
-            { cause },
+            { cause, setting: undefined },
           );
     }
   });

@@ -14,15 +14,15 @@ type LogMethod = (context: object, message: string) => void;
 
 export interface GlobalAgentOptions {
   /** The prefix of the three variables; `GLOBAL_AGENT_`. It may be empty. */
-  environmentVariableNamespace?: string;
+  environmentVariableNamespace?: string | undefined;
   /** If false, an `http` or `https` request with an agent of its own is left alone; true. */
-  forceGlobalAgent?: boolean;
+  forceGlobalAgent?: boolean | undefined;
   /** Milliseconds for the tunnel set-up; 60000. */
-  socketConnectionTimeout?: number;
+  socketConnectionTimeout?: number | undefined;
   /** Added to the default trust. */
-  ca?: Options['ca'];
+  ca?: Options['ca'] | undefined;
   /** Gets each decision at `debug`, and each failure at `error`. */
-  logger?: Partial<Record<'trace' | 'debug' | 'info' | 'warn' | 'error', LogMethod>>;
+  logger?: Partial<Record<'trace' | 'debug' | 'info' | 'warn' | 'error', LogMethod>> | undefined;
 }
 
 /** Assign to a field to change the setting, from the next request on. */
@@ -93,7 +93,7 @@ function addCertificateMethods(handle: Handle, added: AddedCertificates, options
         validateOptions({ ca: ca || false });
       } catch (error) {
         // global-agent does not throw either.
-        return warnOnce(`addCACertificates() added nothing. ${messageOf(error)}`);
+        return warnOnce('WARN_PROXY_SETTING', `addCACertificates() added nothing. ${messageOf(error)}`);
       }
       added.found = { name: 'addCACertificates()', value: [...(added.found?.value ?? []), ca].flat() };
       keepNoSessions();
@@ -120,7 +120,7 @@ function parsed<Value>(name: string, parse: (value: unknown, setting: string) =>
   try {
     return found && parse(found.value, name);
   } catch (error) {
-    warnOnce(messageOf(error));
+    warnOnce('WARN_PROXY_SETTING', messageOf(error));
     return undefined;
   }
 }

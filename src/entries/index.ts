@@ -24,9 +24,8 @@ export { ProxyError } from '../common/errors';
 
 export type { AgentOptions, Dispatcher, DispatcherOptions, Relay, RelayOptions };
 export type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
-export type { Handle } from '../bootstrap';
+export type * from './types';
 export type { ConnectOptions } from '../sockets/connect';
-export type { ProxyErrorCode } from '../common/errors';
 export type {
   RelayAddress,
   RelayClient,
@@ -34,17 +33,6 @@ export type {
   RelayLogin,
   RelayRequest,
 } from '../proxy/relay/options';
-export type { Explanation } from '../routing/decision';
-export type {
-  AuthFunction,
-  AuthRequest,
-  Credentials,
-  Options,
-  ProxyChoice,
-  ProxyFunction,
-  SocketPolicy,
-  SocksCustomAuth,
-} from '../settings/options';
 
 /** An agent for both `http` and `https` that routes as `bootstrap()` would, and patches nothing. */
 export function createAgent(options?: AgentOptions): Agent {

@@ -4,9 +4,7 @@ import type { Options } from '../settings/options';
 export { explain } from '../bootstrap';
 export { ProxyError } from '../common/errors';
 
-export type { Handle, Options };
-export type { ProxyErrorCode } from '../common/errors';
-export type { Explanation } from '../routing/decision';
+export type * from './types';
 
 /**
  * `bootstrap()` for small bundles. It has no PAC scripts, OS settings or npm settings: a request that needs one

@@ -5,7 +5,18 @@ import { canSetTriggers } from '../internals/ways-in';
 import { isPlainProxyUrl, requireFlag } from '../settings/plain-values';
 
 /** Our variables that have no effect before the first dial. Any other may have, or may be misspelt. */
-const CAN_WAIT = ['PROXY', 'AUTH', 'CA', 'HEADERS', 'LOCKOUT_GUARD', 'SOCKETS', 'TIMEOUT'];
+const CAN_WAIT = [
+  'PROXY',
+  'AUTH',
+  'AUTH_FILE',
+  'CA',
+  'HEADERS',
+  'LOCKOUT_GUARD',
+  'LOG',
+  'SOCKETS',
+  'TIMEOUT',
+  'TUNNEL',
+];
 
 /**
  * What `register.js` calls, with its own path unless it is in a bundle. In the usual case the hooks wait until they

@@ -29,7 +29,8 @@ export function hookFallbacks(context: Context): Undo {
       patch(tls, 'connect', wrap(true)),
     );
     context.interceptsDials = patches.every(({ applied }) => applied);
-    if (context.router.settings.proxySources().length > 0) warnOnce(describeGap(context.interceptsDials));
+    if (context.router.settings.proxySources().length > 0)
+      warnOnce('WARN_PROXY_RUNTIME', describeGap(context.interceptsDials));
   }
   if (!isTestedRelease || !canSeeCallers())
     patches.push(patch(loadHttp2(), 'connect', (original: Connect) => tagging(context, original)));

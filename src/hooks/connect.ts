@@ -5,11 +5,11 @@ import { CONNECT_TEXT } from '../internals/http';
 import { isOrdinaryNode } from '../internals/release';
 import type { Address } from '../settings/host';
 import type { DialOptions } from '../sockets/dial-context';
-import { finisherFor } from '../sockets/finisher';
+import { finisherFor, reportDirect } from '../sockets/finisher';
 import { holding, isTls } from '../sockets/hold';
 import { Passthroughs } from './compat/mocks';
 import type { Context } from './context';
-import { addressOf, identify, isConfiguredProxy, readArguments } from './identify';
+import { LEFT_ALONE, addressOf, identify, isConfiguredProxy, readArguments } from './identify';
 
 const loadFallback = lazy(() => require('./connect-fallback') as typeof import('./connect-fallback'));
 
@@ -57,7 +57,10 @@ class Interceptor {
     const { router, pendingRequests } = this.#context;
     const secure = isTls(socket);
     const dial = identify(this.#context, { address, options, secure }, this.#passthroughs);
-    if (!dial) this.#context.leftAlone.set(socket, address);
+    if (!dial) {
+      this.#context.leftAlone.set(socket, address);
+      reportDirect(router, socket, { target: { ...address, scheme: 'tcp' }, routing: LEFT_ALONE });
+    }
     if (!dial || this.#passthroughs.defer(socket, address, dial)) return proceed();
 
     const finish = finisherFor(router, {
@@ -68,7 +71,10 @@ class Interceptor {
       findRequest: (asked) => pendingRequests.find(asked),
     });
     if (finish) this.#passthroughs.hold(socket, (onLookup) => proceed(holding(options, onLookup)), finish);
-    else proceed();
+    else {
+      reportDirect(router, socket, dial);
+      proceed();
+    }
     dial.onSocket?.(socket, finish !== undefined);
     return socket;
   }

@@ -131,7 +131,7 @@ function noWayIn(address: Address): ProxyError {
 
 function escapeError(code: ProxyError['code'], address: Address, what: string): ProxyError {
   const target = authority(address);
-  const error = new ProxyError(code, `The request to ${target} ${what}`, { target });
+  const error = new ProxyError(code, `The request to ${target} ${what}`, { target, setting: 'noProxy' });
   reportError(error);
   return error;
 }

@@ -3,7 +3,7 @@ import { lazy, loadNet } from '../common/lazy';
 import { callers, includesCaller, isCalledFrom } from '../internals/callers';
 import { OWN_DIAL } from '../internals/mocks';
 import { looksLikeUndicisDial } from '../internals/undici';
-import { OWN_PROXY, announce, direct } from '../routing/decision';
+import { OWN_PROXY, announce, connectionReports, direct } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
@@ -26,7 +26,7 @@ interface Dial {
   readonly secure: boolean;
 }
 
-const LEFT_ALONE = direct('it is not HTTP, and PROXYWIDE_SOCKETS leaves it alone');
+export const LEFT_ALONE = direct('it is not HTTP, and PROXYWIDE_SOCKETS leaves it alone');
 
 /** What a dial is for, by the surest sign that there is. Undefined leaves it alone. */
 export function identify(context: Context, dial: Dial, passthroughs?: Passthroughs): DialContext | undefined {
@@ -79,7 +79,8 @@ function toProxy(address: Address): DialContext {
 /** For a dial that no request is known for: HTTP/2, an undici that has not announced it, or other TCP. */
 function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   const hasProxy = router.settings.proxySources().length > 0;
-  const client = hasProxy || isRouteObserved() ? httpClientOf(dial) : undefined;
+  const client =
+    hasProxy || isRouteObserved() || connectionReports(router.settings) ? httpClientOf(dial) : undefined;
   if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 18)))
     return toProxy(dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };

@@ -6,6 +6,7 @@ import { Socket } from 'node:net';
 import { join } from 'node:path';
 import { attempt } from '../common/attempt';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
+import type { ConnectMessage, RouteMessage } from '../common/events';
 import { patch } from '../common/patch';
 import { routerFor } from '../routing/router';
 import { authority } from '../settings/host';
@@ -16,7 +17,7 @@ import { addressOf, readArguments } from './identify';
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =
   | { kind: 'route'; url: string; routes: string[]; reason: string }
-  | { kind: 'tunnel'; target: string; proxy: string }
+  | { kind: 'connect'; target: string; route: string; reason: string }
   | { kind: 'failure'; target: string; code?: string; message: string; proxy?: string };
 
 export type Recorder = (record: TraceRecord) => void;
@@ -68,8 +69,12 @@ export function openRecorder(path: string): Recorder {
 
 export function recordRoutes(record: Recorder): void {
   subscribe('proxywide:route', (event) => {
-    const { url, routes, reason } = event as { url: string; routes: string[]; reason: string };
+    const { url, routes, reason } = event as RouteMessage;
     record({ kind: 'route', url, routes, reason });
+  });
+  subscribe('proxywide:connect', (event) => {
+    const { target, route, reason, error } = event as ConnectMessage;
+    if (!error) record({ kind: 'connect', target, route, reason });
   });
 }
 
@@ -90,10 +95,6 @@ export function proxyFailure({ target, code, message, proxy }: ProxyError, asked
 }
 
 function recordFailures(record: Recorder): void {
-  subscribe('proxywide:tunnel', (event) => {
-    const { target, proxy } = event as { target: string; proxy: string };
-    record({ kind: 'tunnel', target, proxy });
-  });
   subscribe('proxywide:error', (event) => record(proxyFailure((event as { error: ProxyError }).error)));
   patch<(this: Socket, ...args: unknown[]) => unknown>(
     Socket.prototype,

@@ -7,6 +7,7 @@ const FRAMES = {
   undici:
     /\bconnect\d* (\[as .*\] )?\((node:internal\/deps\/undici\/|.*undici[^\\/]*[\\/]lib[\\/]core[\\/]connect\.js)/,
   undicisSocks: /\bcreateSocks5Connection\b/,
+  undicisProxyAgent: /^(Socks5)?ProxyAgent\d*\.(dispatch|\[dispatch\]) /,
   startUp: /node:internal\/process\/pre_execution\b/,
   axios: /[\\/](axios|proxy-from-env)[\\/]/,
 };

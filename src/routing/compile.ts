@@ -23,16 +23,27 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
         return decide(setting.routes, name);
       case 'schemes':
         return schemeResolver(setting.routes, name);
-      case 'pac':
-        return new (loadResolver().PacResolver)(setting.url, name, settings);
-      case 'system':
-        return new (loadSystem().SystemResolver)(name, settings, (url, reason) =>
-          compile(`pac+${url}`, reason, settings),
-        );
+      case 'deny':
+        return failing(denied(name));
+      default: {
+        const fallback = setting.fallback
+          ? compile(setting.fallback, `${name}, in place of its script`, settings)
+          : undefined;
+        if (setting.kind === 'pac')
+          return new (loadResolver().PacResolver)(setting.url, name, settings, fallback);
+        const scriptAt = (url: string, reason: string): Routing =>
+          new (loadResolver().PacResolver)(url, reason, settings, fallback);
+        return new (loadSystem().SystemResolver)(name, settings, scriptAt, fallback);
+      }
     }
   } catch (error) {
     return failing(error);
   }
+}
+
+function denied(name: string): ProxyError {
+  const message = `The proxy setting ${name} says deny, which allows only the hosts in NO_PROXY. Add this one there to allow it.`;
+  return new ProxyError('ERR_PROXY_DENIED', message);
 }
 
 /** Routes by `http=a:1;https=b:2`. Windows goes direct for a scheme that is left out; here that is an error. */

@@ -1,5 +1,6 @@
 import { ProxyError, configError } from '../common/errors';
-import { isRouteObserved, reportRoute } from '../common/events';
+import { connectChannel, isRouteObserved, reportRoute } from '../common/events';
+import { lazy } from '../common/lazy';
 import { type Route, describeRoute } from '../settings/proxy-server';
 import type { Settings } from '../settings/settings';
 import { type Target, isSecure, originOf } from './target';
@@ -87,6 +88,13 @@ export function toExplanation({ routes, reason }: Decision): Explanation {
 export function announce(target: Target, routing: Routing): void {
   if (isRouteObserved() && isDecided(routing))
     reportRoute(originOf(target), routing.routes.map(describeRoute), routing.reason);
+}
+
+const loadConnections = lazy(() => require('./connections') as typeof import('./connections'));
+
+/** @internal The functions that report connections, if anybody listens. */
+export function connectionReports(settings: Settings): ReturnType<typeof loadConnections> | undefined {
+  return connectChannel.hasSubscribers || settings.get('log') ? loadConnections() : undefined;
 }
 
 /** Waits for a routing's decision, and announces it if it is new. */

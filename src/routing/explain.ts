@@ -2,6 +2,7 @@ import { Deadline } from '../common/deadline';
 import { ProxyError, forTarget } from '../common/errors';
 import { isLookupPending } from '../common/lookup';
 import { authority } from '../settings/host';
+import { speaksHttp } from '../settings/proxy-server';
 import { type Decision, type Explanation, isDecided, toExplanation, undecided } from './decision';
 import type { Router } from './router';
 import { type Target, targetOfUrl } from './target';
@@ -16,7 +17,12 @@ function parseTargetUrl(url: string | URL): URL {
 }
 
 export async function explainWith(router: Router, url: string | URL): Promise<Explanation> {
-  return toExplanation(await decisionFor(router, targetOfUrl(parseTargetUrl(url))));
+  const target = targetOfUrl(parseTargetUrl(url));
+  const decision = await decisionFor(router, target);
+  const { routes, reason } = toExplanation(decision);
+  const isForwarded = target.scheme === 'http' && decision.routes.some((route) => speaksHttp(route.at(-1)));
+  const isTunnelled = isForwarded && router.settings.get('tunnel') === 'always';
+  return { routes, reason: isTunnelled ? `${reason}, by CONNECT as PROXYWIDE_TUNNEL=always asks` : reason };
 }
 
 /** The decision for a target. Reports nothing and connects to no target. */

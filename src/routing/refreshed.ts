@@ -42,7 +42,7 @@ export class Refreshed<Value> {
     this.#loading = this.#reload();
     this.#loading.catch((error: unknown) => {
       this.#expires = now() + RETRY_AFTER_MS;
-      warnOnce(`${messageOf(error)} The last good version stays in use.`);
+      warnOnce('WARN_PROXY_STALE', `${messageOf(error)} The last good version stays in use.`);
     });
   }
 

@@ -89,6 +89,7 @@ export class Router {
       this.#bypass = { ...found, list: new BypassList(found.value, found.globalAgent) };
       for (const entry of this.#bypass.list.unreadable) {
         warnOnce(
+          'WARN_PROXY_SETTING',
           `${found.name} entry "${entry}" cannot be read and was skipped. Write a host, an address or a range.`,
         );
       }

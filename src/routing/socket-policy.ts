@@ -53,5 +53,5 @@ function denied(target: Target): ProxyError {
   const message =
     `The connection to ${where} is not HTTP and would pass the proxy by, which PROXYWIDE_SOCKETS=deny forbids. ` +
     'Add the host to NO_PROXY, or set PROXYWIDE_SOCKETS=route to tunnel it.';
-  return new ProxyError('ERR_PROXY_DENIED', message, { target: where });
+  return new ProxyError('ERR_PROXY_DENIED', message, { target: where, setting: 'sockets' });
 }

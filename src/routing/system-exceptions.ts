@@ -63,10 +63,12 @@ function meaningOf(text: string, system: SystemName): Meaning {
   const entry = parseBypassEntry(text, true);
   if (rest === '<-loopback>')
     warnOnce(
+      'WARN_PROXY_SETTING',
       `Loopback goes direct, despite <-loopback> in the ${system} proxy settings. Put it in NO_PROXY too.`,
     );
   else if (!entry)
     warnOnce(
+      'WARN_PROXY_SETTING',
       `The ${system} proxy exception "${text}" cannot be read and was skipped. Write a host, an address or a range.`,
     );
   if (!entry) return { patterns: [] };

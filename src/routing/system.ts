@@ -33,12 +33,15 @@ export class SystemResolver implements Resolver {
   readonly #reason: string;
   readonly #settings: Settings;
   readonly #scriptAt: ScriptRouting;
+  /** It serves where a script was to be discovered and is not found. */
+  readonly #fallback: Routing | undefined;
   readonly #compiled = new Refreshed<Compiled>(async (previous) => ({
     value: await this.#load(previous),
     lifetimeMs: LIFETIME_MS,
   }));
 
-  constructor(name: string, settings: Settings, scriptAt: ScriptRouting) {
+  constructor(name: string, settings: Settings, scriptAt: ScriptRouting, fallback?: Routing) {
+    this.#fallback = fallback;
     this.#scriptAt = scriptAt;
     this.#name = name;
     this.#reason = `${name}: system settings`;
@@ -68,6 +71,8 @@ export class SystemResolver implements Resolver {
   }
 
   #manual(system: SystemProxy): Compiled['routingFor'] {
+    const fallback = system.discover && !hasManualProxy(system) && this.#fallback;
+    if (fallback) return () => fallback;
     if (!hasManualProxy(system)) this.#warnOfDirect(system);
     const { http, https, socks, reversed } = system;
     const through = (proxy: ProxyServer | undefined): Decision =>
@@ -95,11 +100,13 @@ export class SystemResolver implements Resolver {
     const outranked = firstVariable(PROXY_VARIABLES);
     if (discover)
       warnOnce(
+        'WARN_PROXY_DIRECT',
         `${system} is set to discover its proxy, but http://wpad/wpad.dat gave no script, so requests go direct. ` +
           `If DHCP names one on this network, put its URL in ${this.#name}.`,
       );
     if (outranked && !/^system$/i.test(outranked.value))
       warnOnce(
+        'WARN_PROXY_DIRECT',
         `The system settings name no proxy, so requests go direct. To use ${outranked.name}, unset ${this.#name}.`,
       );
   }
@@ -122,7 +129,10 @@ async function chooseScript(system: SystemProxy, settings: Settings): Promise<st
     ? await whyUnavailable(url, SCRIPT_WAIT_MS.named, settings)
     : undefined;
   if (cause === undefined) return url;
-  warnOnce(`The manual proxy of ${system.system} is used in place of its PAC script. ${cause}`);
+  warnOnce(
+    'WARN_PROXY_PAC',
+    `The manual proxy of ${system.system} is used in place of its PAC script. ${cause}`,
+  );
   return undefined;
 }
 

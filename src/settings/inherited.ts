@@ -28,6 +28,9 @@ interface Inherited extends Options {
   variables?: Record<string, string>;
 }
 
+/** Among those variables, it says that the parent has a login which it did not hand on. */
+export const LOGIN_LEFT_OUT = 'login';
+
 // Read once, before this process can write the variable for children of its own.
 const first = process.env[INHERITED_VARIABLE];
 const packed = first?.startsWith(PACKED) && INHERITED_PIECES.map((name) => process.env[name]).join('');
@@ -41,7 +44,10 @@ function inherited(): Inherited {
     return text ? Object.assign(fields, JSON.parse(text) as Inherited) : fields;
   } catch {
     if (packed) return Object.assign(fields, { proxy: WITHHELD });
-    warnOnce(`${INHERITED_VARIABLE} is not JSON and was ignored. proxywide sets it for children; unset it.`);
+    warnOnce(
+      'WARN_PROXY_CHILD',
+      `${INHERITED_VARIABLE} is not JSON and was ignored. proxywide sets it for children; unset it.`,
+    );
     return fields;
   }
 }
@@ -54,6 +60,13 @@ export function inheritedOptions(): Options {
 
 export function inheritedVariables(): [name: string, value: string][] {
   return Object.entries(inherited().variables ?? {}).filter(([, value]) => typeof value === 'string');
+}
+
+/** What to do when a proxy wants a login and this process has none. */
+export function missingLoginRemedy(): string {
+  return inheritedVariables().some(([name]) => name === LOGIN_LEFT_OUT)
+    ? 'The parent process has a login, but started this one with an environment that leaves it out. Add PROXYWIDE_AUTH to the "env" that the parent gives it, or start the parent with "proxywide run"'
+    : 'Put user:password in PROXYWIDE_AUTH or in the proxy URL';
 }
 
 /** The variables that carry these options to a child. Those that are not needed are `undefined`. */
@@ -73,6 +86,7 @@ function pack(json: string): string {
   const text = PACKED + loadZlib().deflateSync(json).toString('base64');
   if (text.length <= INHERITED_PIECES.length * MAX_VARIABLE_LENGTH) return text;
   warnOnce(
+    'WARN_PROXY_CHILD',
     'The options are too large for the environment of a child, so its requests fail. They may take 256 KB once ' +
       'compressed. Give "ca" or a PAC script as a file, or shorten "noProxy".',
   );

@@ -34,7 +34,10 @@ export function describeUnknownVariables(): string[] {
 }
 
 /** Says those lines that no parent has said, and notes them for this process's children. */
-export function reportUnknownVariables(say: (line: string) => void = warnOnce, names?: string[]): void {
+export function reportUnknownVariables(
+  say = (line: string): void => warnOnce('WARN_PROXY_SETTING', line),
+  names?: string[],
+): void {
   const unknown = unknownVariables(names);
   if (unknown.length === 0) return;
   const reported = rawVariable(REPORTED_VARIABLE)?.split(',') ?? [];

@@ -23,38 +23,52 @@ export interface AuthRequest {
   target: string;
   /** The schemes that the proxy offers, such as `Basic` or `Bearer`; `SOCKS5` for a SOCKS proxy. */
   schemes: string[];
+  /** Present if the proxy has refused the function's last answer, so that a cached one must not be given again. */
+  rejected?: true;
 }
 
 export type AuthFunction = (
   request: AuthRequest,
 ) => Credentials | undefined | Promise<Credentials | undefined>;
 
+export type ProxyHeaders = Readonly<Record<string, string | number | readonly string[]>>;
+
+export type ProxyHeadersFunction = (
+  request: Pick<AuthRequest, 'proxy' | 'target'>,
+) => ProxyHeaders | undefined | Promise<ProxyHeaders | undefined>;
+
 export type SocketPolicy = 'direct' | 'route' | 'deny';
 
 /** Each option outranks the variables named with it. */
 export interface Options {
-  /** For all traffic: a URL, `a, b, direct`, `a > b`, `pac+URL`, `system`, `wpad`, `npm` or a function. `PROXYWIDE_PROXY`. */
-  proxy?: string | URL | ProxyFunction;
+  /** For all traffic: a URL, `a, b, direct`, `a > b`, `pac+URL`, `system`, `wpad`, `npm`, `deny` or a function. `PROXYWIDE_PROXY`. */
+  proxy?: string | URL | ProxyFunction | undefined;
   /** The proxy for `http:` and `ws:` URLs. Outranks `proxy` and `http_proxy`. */
-  httpProxy?: string | URL;
+  httpProxy?: string | URL | undefined;
   /** The proxy for `https:` and `wss:` URLs. Outranks `proxy` and `https_proxy`. */
-  httpsProxy?: string | URL;
+  httpsProxy?: string | URL | undefined;
   /** Hosts that go direct, whatever chose the proxy. Replaces `no_proxy`. */
-  noProxy?: string | readonly string[];
+  noProxy?: string | readonly string[] | undefined;
   /** Sent only in answer to a challenge. `PROXYWIDE_AUTH`. */
-  auth?: Credentials | AuthFunction;
+  auth?: Credentials | AuthFunction | undefined;
+  /** A file that holds the login. It is read again after a refusal. `PROXYWIDE_AUTH_FILE`. */
+  authFile?: string | undefined;
   /** Hold a password back while it may be wrong, so that its account does not lock; true. `PROXYWIDE_LOCKOUT_GUARD`. */
-  lockoutGuard?: boolean;
+  lockoutGuard?: boolean | undefined;
   /** Added to the default trust: a certificate file, `system`, or the certificates themselves. `PROXYWIDE_CA`. */
-  ca?: string | Buffer | readonly (string | Buffer)[];
+  ca?: string | Buffer | readonly (string | Buffer)[] | undefined;
   /** Milliseconds for the whole tunnel set-up; 30000. `PROXYWIDE_TIMEOUT`. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** What happens to TCP that is not HTTP; `direct`. `PROXYWIDE_SOCKETS`. */
-  sockets?: SocketPolicy;
+  sockets?: SocketPolicy | undefined;
   /** Preload into Node children and workers; on under `register`, else off. `PROXYWIDE_CHILDREN`. */
-  children?: boolean;
+  children?: boolean | undefined;
   /** Extra headers for an HTTP proxy, on CONNECT and on forwarded requests. `PROXYWIDE_HEADERS`. */
-  proxyHeaders?: Readonly<Record<string, string | number | readonly string[]>>;
+  proxyHeaders?: ProxyHeaders | ProxyHeadersFunction | undefined;
+  /** `always` sends plain HTTP through CONNECT too; `auto`. `PROXYWIDE_TUNNEL`. */
+  tunnel?: 'auto' | 'always' | undefined;
+  /** A file, or `stderr`, that gets a line of JSON for each connection. `PROXYWIDE_LOG`. */
+  log?: string | undefined;
   /** TLS options for the hop to an `https://` proxy. They never apply to the target. */
-  proxyTls?: ConnectionOptions;
+  proxyTls?: ConnectionOptions | undefined;
 }

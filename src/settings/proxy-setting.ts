@@ -21,18 +21,44 @@ const NEXT_ENTRY = /^\s*(?:direct\s*(?:$|[,;])|\w+:\/\/|[\w.-]+:\d{1,5}:[^\s:@]+
 /** The start of text that may be a further entry, or more of a password. */
 const DOUBTFUL_ENTRY = /^(?:\s+\S|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/;
 
+/**
+ * A first entry, and the others. A script's location may have commas of its own, so what follows has to look like an
+ * entry, and in a query it has to follow a space or be a keyword. A `data:` URL keeps all of its commas.
+ */
+const SCRIPT_AND_MORE =
+  /^(?!(?:pac\W+)?data:)(.*?)\s*,(?=\s*(?:direct|deny)\s*(?:,|$)|(?:\s+|(?<!\?.*))(?:system|wpad|pac\+|\w+:\/\/|\S+:\d+\s*(?:[,>]|$))|(?<=^(?:system|wpad)\s*,|^(?:pac\+)?https?:\S*,(?=\s)))\s*(.+)$/is;
+
 type ProxySetting =
   | { readonly kind: 'routes'; readonly routes: readonly Route[] }
   | { readonly kind: 'schemes'; readonly routes: ReadonlyMap<string, Route> }
-  | { readonly kind: 'pac'; readonly url: string }
-  | { readonly kind: 'system' };
+  | { readonly kind: 'deny' }
+  // `fallback` is a further setting, which serves while the script cannot be fetched.
+  | { readonly kind: 'pac'; readonly url: string; readonly fallback?: string }
+  | { readonly kind: 'system'; readonly fallback?: string };
 
 /**
- * Reads a URL, `a, b, direct`, `a > b`, `pac+URL`, `system` or `wpad`. It also takes what people paste from
+ * Reads a URL, `a, b, direct`, `a > b`, `deny`, `pac+URL`, `system` or `wpad`. It also takes what people paste from
  * a browser's settings or a PAC script, where that has one meaning.
  */
 export function parseProxySetting(value: string, setting: string): ProxySetting {
   const text = clean(value);
+  if (/^deny$/i.test(text)) return { kind: 'deny' };
+  const [, first, fallback = ''] = text.includes(',') ? (SCRIPT_AND_MORE.exec(text) ?? []) : [];
+  const script = first === undefined ? undefined : parseScript(first, setting);
+  if (script) {
+    // Only to throw now, and not on the day that it is needed.
+    parseProxySetting(fallback, setting);
+    return { ...script, fallback };
+  }
+  if (SCHEME_KEY.exec(text)?.index === 0) return { kind: 'schemes', routes: parseSchemes(text, setting) };
+  return parseScript(text, setting) ?? { kind: 'routes', routes: parseList(text, setting) };
+}
+
+/** Reads a value that names a PAC script or the system's settings. Undefined for any other. */
+function parseScript(
+  text: string,
+  setting: string,
+): Extract<ProxySetting, { kind: 'pac' | 'system' }> | undefined {
   if (/^system$/i.test(text)) return { kind: 'system' };
   // The resolver adds the machine's search domains. We never walk up them, as wpad.<tld> is anybody's.
   if (/^wpad$/i.test(text)) return { kind: 'pac', url: 'http://wpad/wpad.dat' };
@@ -40,8 +66,7 @@ export function parseProxySetting(value: string, setting: string): ProxySetting 
   if (pac !== undefined) return { kind: 'pac', url: parsePacUrl(clean(pac), setting) };
   if (!NO_LOCATION.test(text) && loadPacLocation().isPacLocation(text))
     return { kind: 'pac', url: parsePacUrl(text, setting) };
-  if (SCHEME_KEY.exec(text)?.index === 0) return { kind: 'schemes', routes: parseSchemes(text, setting) };
-  return { kind: 'routes', routes: parseList(text, setting) };
+  return undefined;
 }
 
 /** The URL of a PAC script, given its URL or its path. */
@@ -84,10 +109,10 @@ function parseSchemes(text: string, setting: string): Map<string, Route> {
 function parseRoute(entry: string, setting: string): Route {
   if (/^direct(:\/\/)?$/i.test(entry)) return [];
   return split(entry, '>', setting).map((hop) => {
-    if (/^(direct|system|wpad|pac\+.*)$/is.test(hop)) {
+    if (/^(direct|deny|system|wpad|pac\+.*)$/is.test(hop)) {
       throw configError(
         setting,
-        'system, wpad and pac+ must stand alone, and direct cannot be part of a chain',
+        'system, wpad and pac+ must come first, deny cannot follow a proxy, and direct cannot be part of a chain',
       );
     }
     return parseProxyUrl(urlOfPacEntry(hop) ?? hop, setting);
@@ -177,6 +202,7 @@ export function parseProxyUrl(value: string, setting: string): ProxyServer {
   if (!port) throw invalid(`its port is not a number from 1 to 65535; ${SPELLING}`);
   if (path.join('') !== '') {
     warnOnce(
+      'WARN_PROXY_SETTING',
       `The path of the proxy URL in ${setting} is ignored. If that is the URL of a PAC script, write pac+ in ` +
         'front of it. A login goes before the host, as in http://user:password@host:port.',
     );

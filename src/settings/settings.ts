@@ -4,7 +4,7 @@ import type { Address } from './host';
 import { inheritedOptions } from './inherited';
 import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
-import type { AuthFunction, Options, ProxyFunction, SocketPolicy } from './options';
+import type { AuthFunction, Options, ProxyFunction, ProxyHeadersFunction, SocketPolicy } from './options';
 import { proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
 import { SETTINGS, type Setting, loadSecrets, ownFields, variablesWhere } from './table';
@@ -21,6 +21,7 @@ import {
 } from './variables';
 
 const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
+const loadAuthFile = lazy(() => require('./auth-file') as typeof import('./auth-file'));
 const loadNpm = lazyWithPackage(
   'ini',
   () => require('./npm/npm-settings') as typeof import('./npm/npm-settings'),
@@ -183,9 +184,12 @@ export class Settings {
     return found ? { ...found, globalAgent: true } : firstVariable(NO_PROXY_VARIABLES);
   }
 
-  /** The login setting. Given a proxy, only if it is meant for that one. */
+  /** The login setting; for a file, a function that reads it. Given a proxy, only if it is meant for that one. */
   auth(proxy?: Address): Secret | AuthFunction | undefined {
-    const found = this.#find('auth');
+    const { auth, authFile } = this.#options;
+    const found = auth || !authFile ? this.#find('auth') : undefined;
+    const file = found ? undefined : (this.#find('authFile') as Found | undefined);
+    if (file && this.#isMeantFor('authFile', proxy)) return loadAuthFile().readerOf(file);
     if (!found || !this.#isMeantFor('auth', proxy)) return undefined;
     if (typeof found.value === 'function') return found.value as AuthFunction;
     return loadSecrets().parseCredentials(found.value, found.name);
@@ -254,6 +258,12 @@ export class Settings {
     return this.#headersVariable.lines;
   }
 
+  /** `proxyHeaders`, if it is a function. `headerLines()` is then empty. */
+  headersFunction(): ProxyHeadersFunction | undefined {
+    const { proxyHeaders } = this.#options;
+    return typeof proxyHeaders === 'function' ? proxyHeaders : undefined;
+  }
+
   /** npm's settings. While they cannot be read, a stand-in fails each request. */
   #npm(): Pick<NpmSettings, keyof NpmSettings> {
     try {
@@ -290,7 +300,7 @@ export class Settings {
   }
 
   /** A secret from the environment is not meant for a client's own proxy if the environment names another. */
-  #isMeantFor(secret: 'auth' | 'proxyHeaders', proxy: Address | undefined): boolean {
+  #isMeantFor(secret: 'auth' | 'authFile' | 'proxyHeaders', proxy: Address | undefined): boolean {
     const given = this.#clientOptions;
     if (!proxy || !given || given[secret]) return true;
     const source = this.#pinned?.source;

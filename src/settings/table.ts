@@ -31,12 +31,15 @@ export const SETTINGS = {
   httpsProxy: { parse: checkProxy, secret: 'logins', inherited: true },
   noProxy: { parse: checkList, inherited: true },
   auth: { variable: 'PROXYWIDE_AUTH', parse: checkAuth, secret: 'whole', inherited: portableAuth },
+  authFile: { variable: 'PROXYWIDE_AUTH_FILE', parse: parsePath, secret: 'whole', inherited: portablePath },
   lockoutGuard: { variable: 'PROXYWIDE_LOCKOUT_GUARD', parse: parseSwitch, inherited: true },
   ca: { variable: 'PROXYWIDE_CA', parse: parseCertificates, inherited: portableCa },
   timeout: { variable: 'PROXYWIDE_TIMEOUT', parse: parseTimeout, inherited: true },
   sockets: { variable: 'PROXYWIDE_SOCKETS', parse: parseSocketPolicy, inherited: true },
   children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: false },
   proxyHeaders: { variable: 'PROXYWIDE_HEADERS', parse: parseHeaders, secret: 'whole', inherited: true },
+  tunnel: { variable: 'PROXYWIDE_TUNNEL', parse: parseTunnel, inherited: true },
+  log: { variable: 'PROXYWIDE_LOG', parse: parsePath, inherited: portableLog },
   proxyTls: { parse: checkTlsOptions, secret: 'whole', inherited: false },
 } as const satisfies Record<keyof Options, Setting>;
 
@@ -76,7 +79,18 @@ function checkTlsOptions(value: unknown, name: string): void {
 }
 
 function parseHeaders(value: unknown, name: string): string {
-  return loadSecrets().renderHeaders(value, name);
+  return typeof value === 'function' ? '' : loadSecrets().renderHeaders(value, name);
+}
+
+function parsePath(value: unknown, name: string): string {
+  if (typeof value !== 'string') throw configError(name, 'it must be the path of a file');
+  return value;
+}
+
+function parseTunnel(value: unknown, name: string): 'auto' | 'always' {
+  const mode = String(value).toLowerCase();
+  if (mode === 'auto' || mode === 'always') return mode;
+  throw configError(name, 'it must be auto or always');
 }
 
 function parseCertificates(value: unknown, name: string): string[] {
@@ -88,10 +102,19 @@ function portableAuth(auth: unknown): unknown {
   return typeof auth === 'object' && !('username' in Object(auth)) ? undefined : auth;
 }
 
+/** A path that means the same to a child that starts in another directory. */
+function portablePath(path: unknown): string {
+  return /^(~|$)/.test(String(path)) ? String(path) : loadPath().resolve(String(path));
+}
+
+function portableLog(log: unknown): string {
+  return log === 'stderr' ? log : portablePath(log);
+}
+
 /** A `ca` setting that means the same to a child that starts in another directory. */
 export function portableCa(ca: unknown): string | undefined {
   if (typeof ca !== 'string') return undefined;
-  return /^(system)?$|^~|-----BEGIN/i.test(ca) ? ca : loadPath().resolve(ca);
+  return /^system$|-----BEGIN/i.test(ca) ? ca : portablePath(ca);
 }
 
 const MAX_TIMER_MS = 2 ** 31 - 1;

@@ -14,6 +14,14 @@ export function validateOptions(options: unknown): void {
   }
 }
 
+/** A copy without the options that are `undefined`, as a tool's unset flags are. A misspelt name stays, to be refused. */
+export function withoutUnset(options: Options): Options {
+  const copy: Record<string, unknown> = { ...options };
+  for (const [name, value] of entriesOf(options))
+    if (value === undefined && Object.hasOwn(SETTINGS, name)) delete copy[name];
+  return copy;
+}
+
 /** Separates our options from the others in an object that holds both. */
 export function splitOptions<All extends Options>(all: All): [Options, Omit<All, keyof Options>] {
   const entries = entriesOf(all);

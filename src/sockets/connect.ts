@@ -15,7 +15,7 @@ export interface ConnectOptions extends Options {
   host: string;
   port: number;
   /** Gives up the set-up. It has no effect once the socket has been returned. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export function tcpTarget({ host, port }: Pick<ConnectOptions, 'host' | 'port'>): Target {

@@ -4,7 +4,7 @@ import { OWN_DIAL, unmocked } from '../internals/mocks';
 import type { Router } from '../routing/router';
 import { type CreateContext, trusting } from '../settings/trust/contexts';
 import { type DialContext, type DialOptions, withOptions } from './dial-context';
-import { finisherFor, trustFailure } from './finisher';
+import { finisherFor, reportDirect, trustFailure } from './finisher';
 import { holding } from './hold';
 
 /** Dials by a router with nothing patched: `connect` is called with options that leave the socket to us. */
@@ -36,7 +36,8 @@ export class Dialer {
     const takesOver = context.toProxy === true && router.proxyAt(context.target) !== undefined;
     const finish = finisherFor(router, { context, options, secure, takesOver });
     const socket = finish ? unmocked(() => connect(heldOptions(options, secure))) : connect(options);
-    finish?.(socket);
+    if (finish) finish(socket);
+    else reportDirect(router, socket, context);
     context.onSocket?.(socket, finish !== undefined);
     return socket;
   }

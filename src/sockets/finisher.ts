@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
-import { failing, isDirect } from '../routing/decision';
+import { type Decision, connectionReports, failing, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
 import type { Settings } from '../settings/settings';
 import type { DialContext, DialOptions } from './dial-context';
@@ -30,6 +30,11 @@ export function finisherFor(router: Router, dial: Dial): Finisher | undefined {
   const routing = failure ? failing(failure) : context.routing;
   if (isDirect(routing)) return undefined;
   return (held) => loadRoute().routeSocket(held, options, router, { ...context, routing });
+}
+
+/** Reports a dial that needs no finisher, when it has connected or failed. */
+export function reportDirect({ settings }: Router, socket: Socket, { target, routing }: DialContext): void {
+  connectionReports(settings)?.watchDirect(settings, socket, target, (routing as Decision).reason);
 }
 
 /** A `ca` setting that cannot be read fails the connections that would rely on it. */

@@ -6,7 +6,7 @@ import { canMoveHandles } from '../internals/handle-check';
 import { readsIntoBuffer, setDialledHost } from '../internals/socket';
 import { openTunnel } from '../proxy/tunnel/route';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
-import { isDecided, isDirect } from '../routing/decision';
+import { connectionReports, isDecided, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { speaksHttp } from '../settings/proxy-server';
 import type { DialContext, DialOptions } from './dial-context';
@@ -50,7 +50,9 @@ function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext):
   const cancel = (): void => setup.cancel();
   const open = async (): Promise<Socket | undefined> => {
     const decision = isDecided(dial.routing) ? dial.routing : await setup.decide(dial.routing);
-    return isDirect(decision) ? undefined : openTunnel(setup, decision);
+    if (!isDirect(decision)) return openTunnel(setup, decision);
+    connectionReports(params.settings)?.watchDirect(params.settings, socket, dial.target, decision.reason);
+    return undefined;
   };
   socket.once('close', cancel);
   open().then(

@@ -18,7 +18,7 @@ export interface BindOptions extends CommandOptions {
   /** The peer that is expected to connect. Most proxies admit no other. */
   host: string;
   /** Proxies differ on what this means, and most ignore it; 0. */
-  port?: number;
+  port?: number | undefined;
 }
 
 /** A port on the proxy that waits for one connection. */
@@ -117,7 +117,7 @@ export async function associate(options: CommandOptions = {}): Promise<Associati
 
 export interface CommandOptions extends Options {
   /** Gives up the request to the proxy. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 /** @internal */

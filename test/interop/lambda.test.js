@@ -1,10 +1,12 @@
 'use strict';
+const fs = require('node:fs');
 const http = require('node:http');
 const path = require('node:path');
+const { buildSync } = require('esbuild');
 const { nodePath, packagesPath } = require('../../scripts/interop/install');
 const { REGISTER, ROOT, execute } = require('../support/child');
 const { startOrigin } = require('../support/origin');
-const { startProxy } = require('../support/proxy');
+const { basic, startProxy } = require('../support/proxy');
 const { listen, temporaryDirectory, until } = require('../support/resources');
 
 const RUNTIME = path.join(packagesPath('lambda'), 'node_modules/aws-lambda-ric/index.mjs');
@@ -45,6 +47,71 @@ async function startRuntimeApi() {
   return { address: server.address, idle, invoke };
 }
 
+/** Starts Lambda's runtime on the handler in `index.js`, and returns its process. */
+function startRuntime(api, folder, variables) {
+  const env = {
+    AWS_EC2_METADATA_DISABLED: 'true',
+    AWS_LAMBDA_RUNTIME_API: api.address,
+    _HANDLER: 'index.handler',
+    LAMBDA_TASK_ROOT: folder,
+    AWS_LAMBDA_FUNCTION_NAME: 'test',
+    AWS_LAMBDA_FUNCTION_VERSION: '1',
+    AWS_LAMBDA_FUNCTION_MEMORY_SIZE: '128',
+    AWS_LAMBDA_LOG_GROUP_NAME: 'test',
+    AWS_LAMBDA_LOG_STREAM_NAME: 'test',
+    ...variables,
+  };
+  let runtime;
+  execute(nodePath('24'), [RUNTIME], { env, onSpawn: (child) => (runtime = child) });
+  return runtime;
+}
+
+/** Stops the runtime for a while, during which a firewall forgets its connections and tells it nothing until it writes. */
+async function freeze(runtime, api, proxy) {
+  await api.idle();
+  runtime.kill('SIGSTOP');
+  await new Promise((resolve) => setTimeout(resolve, 1200));
+  for (const socket of proxy.sockets)
+    socket
+      .unpipe()
+      .on('data', () => socket.resetAndDestroy())
+      .resume();
+}
+
+const CACHING = `let login;
+  const auth = async ({ rejected }) => (login = (!rejected && login) || (await fs.promises.readFile('secret', 'utf8')));`;
+
+test.each([
+  ['a function that caches', 'https', `${CACHING} bootstrap({ auth })`],
+  ['a function that caches', 'http', `${CACHING} bootstrap({ auth })`],
+  ['a file', 'https', "bootstrap({ authFile: 'secret' })"],
+])(
+  'a bundled handler whose login from %s rotates during each freeze loses no %s request',
+  async (_, scheme, start) => {
+    const folder = temporaryDirectory({ secret: 'ada:0' });
+    const refusal = { status: 407, headers: { 'proxy-authenticate': 'Basic realm="test"' } };
+    const check = ({ headers }) =>
+      headers['proxy-authorization'] === basic(fs.readFileSync(`${folder}/secret`)) ? undefined : refusal;
+    const [origin, proxy, api] = [await startOrigin(), await startProxy({ check }), await startRuntimeApi()];
+    const contents = `const fs = require('node:fs'), { bootstrap } = require('./dist/lite.js');
+    ${start.replace("'secret'", JSON.stringify(`${folder}/secret`))}; ${HANDLER}`;
+    buildSync({
+      stdin: { contents, resolveDir: ROOT },
+      bundle: true,
+      platform: 'node',
+      outfile: `${folder}/index.js`,
+    });
+    const runtime = startRuntime(api, folder, { PROXYWIDE_PROXY: proxy.url, ORIGIN: origin[scheme] });
+
+    for (const call of ['1', '2', '3', '4', '5']) {
+      expect(await api.invoke(call, () => runtime.kill('SIGCONT'))).toBe(`response "${call}"`);
+      await freeze(runtime, api, proxy);
+      fs.writeFileSync(`${folder}/secret`, `ada:${call}`);
+    }
+    expect(origin.seen.map(proxy.carried)).toEqual(Array(10).fill(true));
+  },
+);
+
 describe.each([
   ['its native client', {}],
   ["its client on Node's http", { AWS_LAMBDA_NODEJS_USE_ALTERNATIVE_CLIENT_1: 'true' }],
@@ -56,38 +123,16 @@ describe.each([
     "and %s, the runtime's calls go direct, the SDK's are proxied, and a freeze loses nothing",
     async (_, start, preload) => {
       const [origin, proxy, api] = [await startOrigin(), await startProxy(), await startRuntimeApi()];
-      const env = {
-        ...{
-          HTTP_PROXY: proxy.url,
-          HTTPS_PROXY: proxy.url,
-          ORIGIN: origin.https,
-          NODE_PATH: `${ROOT}/node_modules`,
-        },
-        ...{
-          AWS_LAMBDA_RUNTIME_API: api.address,
-          _HANDLER: 'index.handler',
-          LAMBDA_TASK_ROOT: temporaryDirectory({ 'index.js': start + HANDLER }),
-        },
-        ...{
-          AWS_LAMBDA_FUNCTION_NAME: 'test',
-          AWS_LAMBDA_FUNCTION_VERSION: '1',
-          AWS_LAMBDA_FUNCTION_MEMORY_SIZE: '128',
-        },
-        ...{ AWS_LAMBDA_LOG_GROUP_NAME: 'test', AWS_LAMBDA_LOG_STREAM_NAME: 'test', ...client, ...preload },
-      };
-      let runtime;
-      execute(nodePath('24'), [RUNTIME], { env, onSpawn: (child) => (runtime = child) });
+      const runtime = startRuntime(api, temporaryDirectory({ 'index.js': start + HANDLER }), {
+        HTTP_PROXY: proxy.url,
+        HTTPS_PROXY: proxy.url,
+        ORIGIN: origin.https,
+        NODE_PATH: `${ROOT}/node_modules`,
+        ...client,
+        ...preload,
+      });
       expect(await api.invoke('first')).toBe('response "first"');
-
-      await api.idle();
-      runtime.kill('SIGSTOP');
-      await new Promise((resolve) => setTimeout(resolve, 1200));
-      // As a firewall forgets a connection: the frozen side is told nothing until it writes.
-      for (const socket of proxy.sockets)
-        socket
-          .unpipe()
-          .on('data', () => socket.resetAndDestroy())
-          .resume();
+      await freeze(runtime, api, proxy);
       expect(await api.invoke('second', () => runtime.kill('SIGCONT'))).toBe('response "second"');
 
       expect(origin.seen.map((entry) => [entry.method, proxy.carried(entry)])).toEqual(

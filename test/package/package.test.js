@@ -61,6 +61,7 @@ test('the types serve CommonJS and ES modules', async () => {
     import { bootstrap, createAgent, createDispatcher, createRelay, ProxyError, type Options } from 'proxywide';
     import { bind } from 'proxywide/socks';
     import { bootstrap as lite } from 'proxywide/lite';
+    import type * as Lite from 'proxywide/lite';
     import { createGlobalProxyAgent } from 'proxywide/global-agent';
     import { get } from 'node:https';
     const options: Options = { proxy: async (url) => url.hostname, auth: ({ schemes }) => schemes[0] };
@@ -70,12 +71,18 @@ test('the types serve CommonJS and ES modules', async () => {
     createRelay().on('connect', ({ route }) => bind({ host: route }));
     lite(options).stop();
     createGlobalProxyAgent().HTTP_PROXY = null;
+    const flags: { proxy?: string; port?: number } = {};
+    const undo: () => void = lite({ proxy: flags.proxy, timeout: flags.port }).configure({ authFile: flags.proxy });
+    createRelay({ proxy: flags.proxy, maxConnections: flags.port });
+    const same: Lite.Options = options;
+    const onConnect = ({ route, error }: Lite.ConnectMessage, { statusCode }: Lite.TunnelMessage) => error ?? statusCode ?? route;
     // @ts-expect-error
     bootstrap({ sockets: 'maybe' });`;
   for (const name of ['a.cts', 'a.mts']) fs.writeFileSync(path.join(project, name), source);
   const flags = [
     '--noEmit',
     '--strict',
+    '--exactOptionalPropertyTypes',
     '--module',
     'node16',
     '--lib',

@@ -65,7 +65,7 @@ test.each([
   ['pac.corp/proxy.pac', /pac\+http:\/\/host/],
   ['missing.pac', /pac\+ and a full path/],
   ['pac://pac.corp/proxy', /pac\+http/],
-  ['http://pac.corp/proxy.pac, direct', /stand alone; write pac\+/],
+  ['a:1, http://pac.corp/proxy.pac', /stand alone; write pac\+/],
   ['a:1 b:2', /commas between proxies/],
   ['HTTPS_PROXY=http://ada:hunter2@a:1', /only the value/],
   ['--proxy-server=a:1', /only the value/],

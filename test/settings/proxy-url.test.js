@@ -76,8 +76,24 @@ test.each([
   expect(parseProxySetting(value, 'X').routes.map(describeRoute)).toEqual(routes);
 });
 
-test.each(['a:1 > direct', 'system, a:1', ',', 'pac+ftp://a/x.pac'])('the list %j is refused', (value) => {
-  expect(errorOf(() => parseProxySetting(value, 'X')).code).toBe('ERR_PROXY_CONFIG');
+test.each(['a:1 > direct', 'a:1, system', 'a:1, deny', 'system, a:1 > direct', ',', 'pac+ftp://a/x.pac'])(
+  'the list %j is refused',
+  (value) => {
+    expect(errorOf(() => parseProxySetting(value, 'X')).code).toBe('ERR_PROXY_CONFIG');
+  },
+);
+
+test.each([
+  ['pac+http://a/p.pac, direct', 'http://a/p.pac', 'direct'],
+  ['pac+http://a/p.pac,b:3128,direct', 'http://a/p.pac', 'b:3128,direct'],
+  ['http://a/p.pac?x=1,2, b', 'http://a/p.pac?x=1,2', 'b'],
+  ['pac+http://a/p?via=a:1,b:2', 'http://a/p?via=a:1,b:2', undefined],
+  ['pac+/etc/a, b/p.pac, deny', 'file:///etc/a,%20b/p.pac', 'deny'],
+  ['pac+data:,f(a, direct', 'data:,f(a, direct', undefined],
+  ['wpad,b', 'http://wpad/wpad.dat', 'b'],
+  ['system, b:3128', undefined, 'b:3128'],
+])('%j is the script %j and then %j', (value, url, fallback) => {
+  expect(parseProxySetting(value, 'X')).toEqual({ kind: url ? 'pac' : 'system', url, fallback });
 });
 
 describe('properties', () => {

@@ -12,6 +12,6 @@ test.each(SETTING_ROWS)('docs/settings.md names %s and its variable', (option, {
 });
 
 test.each(SETTING_ROWS)('a child gets %s if its row says so, and only then', (option, { inherited }) => {
-  const text = serializeOptions({ [option]: 'system' }).PROXYWIDE_INHERITED;
-  expect(text).toBe(inherited ? `{"${option}":"system"}` : undefined);
+  const text = serializeOptions({ [option]: '/value' }).PROXYWIDE_INHERITED;
+  expect(text).toBe(inherited ? `{"${option}":"/value"}` : undefined);
 });

@@ -89,6 +89,7 @@ export const ASSIGNS_PROXY = /(^|[\s"'])(https?|wss?|all|proxywide)_proxy\s*=/i;
 
 function warnOfRemoval(preload: string): void {
   warnOnce(
+    'WARN_PROXY_CHILD',
     `${dirname(preload)} has been removed, so Node children and workers do not use the proxy. ` +
       'Preload a copy that stays: npm install -g proxywide.',
   );
@@ -96,6 +97,7 @@ function warnOfRemoval(preload: string): void {
 
 function warnOfArchive(): void {
   warnOnce(
+    'WARN_PROXY_CHILD',
     "A child without Yarn's loader cannot read proxywide in its archive, so it does not use the proxy. " +
       'Run: yarn unplug proxywide',
   );
@@ -105,6 +107,7 @@ function warnOfPermission(preload: string): void {
   // Our dependencies are beside us, or further up.
   const folder = /^.*?[/\\]node_modules(?=[/\\])/.exec(preload)?.[0] ?? dirname(preload);
   warnOnce(
+    'WARN_PROXY_CHILD',
     "A child under Node's permission model may not read proxywide, so it does not use the proxy. " +
       `Give it --allow-fs-read="${join(folder, '*')}".`,
   );
@@ -112,6 +115,7 @@ function warnOfPermission(preload: string): void {
 
 function warnOfLostPreload(): void {
   warnOnce(
+    'WARN_PROXY_CHILD',
     'A command replaces or removes NODE_OPTIONS, so the Node programs that it starts do not use the proxy. ' +
       'Make it keep the old value, as in NODE_OPTIONS="$NODE_OPTIONS --max-old-space-size=4096".',
   );
@@ -188,6 +192,7 @@ export function warnOfHiddenOptions(preload: string): void {
   if (!hidden || !(require('node:worker_threads') as typeof import('node:worker_threads')).isMainThread)
     return;
   warnOnce(
+    'WARN_PROXY_ENV_FILE',
     "Node has ignored the NODE_OPTIONS in its --env-file, since the variable was set already for proxywide's preload. " +
       'Put those options on the command line, or add them to the variable.',
   );

@@ -69,10 +69,13 @@ function isHandedOn(settings: Settings, launch: Launch, findPath: () => string |
   try {
     wanted = settings.get('children');
   } catch (error) {
-    warnOnce(messageOf(error));
+    warnOnce('WARN_PROXY_SETTING', messageOf(error));
   }
   if (wanted && !findPath())
-    warnOnce('Children are not routed from a bundle. Start them with -r proxywide/register.');
+    warnOnce(
+      'WARN_PROXY_CHILD',
+      'Children are not routed from a bundle. Start them with -r proxywide/register.',
+    );
   return wanted ?? launch.children;
 }
 

@@ -15,7 +15,10 @@ function orWarn<Result>(step: () => Result): Result | undefined {
   try {
     return step();
   } catch (error) {
-    warnOnce(`A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`);
+    warnOnce(
+      'WARN_PROXY_CHILD',
+      `A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`,
+    );
     return undefined;
   }
 }

@@ -1,5 +1,12 @@
+import { attempt } from '../../common/attempt';
 import { warnOnce } from '../../common/events';
-import { INHERITED_VARIABLE, RUN_VARIABLE, WITHHELD, serializeOptions } from '../../settings/inherited';
+import {
+  INHERITED_VARIABLE,
+  LOGIN_LEFT_OUT,
+  RUN_VARIABLE,
+  WITHHELD,
+  serializeOptions,
+} from '../../settings/inherited';
 import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
@@ -41,6 +48,7 @@ function warnOfFunction({ settings }: Parent, env: Environment): void {
   if (sources.length === 0 || sources.some(({ value }) => typeof value !== 'function')) return;
   if (PROXY_SOURCES.some((name) => readVariable(env, name) !== undefined)) return;
   warnOnce(
+    'WARN_PROXY_CHILD',
     'A child or worker goes direct, since a function in the option "proxy" cannot be handed to it. ' +
       'Set PROXYWIDE_PROXY in its environment, or call bootstrap() in it.',
   );
@@ -64,7 +72,18 @@ function inheritedFor({ settings, written }: Parent, env: Environment, isWanted:
   if (given !== undefined && !written.has(given) && given !== rawVariable(INHERITED_VARIABLE)) return {};
   const isTrusted = given !== undefined && !leavesOutPassword(env);
   const options = isTrusted ? settings.options() : withoutPasswords(settings.options());
-  return serializeOptions(options, leftOutVariables(settings, env));
+  const variables = leftOutVariables(settings, env);
+  const losesLogin =
+    hasLogin(settings) &&
+    (given === undefined ? leavesOutPassword(env) || Object.keys(options).length > 0 : !isTrusted);
+  return serializeOptions(options, losesLogin ? { ...variables, [LOGIN_LEFT_OUT]: 'left out' } : variables);
+}
+
+function hasLogin(settings: Settings): boolean {
+  const isInUrl = settings
+    .proxySources()
+    .some(({ value }) => typeof value === 'string' && value.includes('@'));
+  return isInUrl || attempt(() => settings.auth()) !== undefined;
 }
 
 /** Whether a variable of ours that holds a password is missing. The options may hold the same one. */
@@ -136,10 +155,13 @@ function withoutLogins(value: string): string {
         return [...setting.routes]
           .map(([scheme, route]) => `${scheme}=${routeWithoutLogins(route)}`)
           .join(';');
-      case 'pac':
-        return `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}`;
-      case 'system':
-        return 'system';
+      case 'deny':
+        return 'deny';
+      default: {
+        const first =
+          setting.kind === 'pac' ? `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}` : 'system';
+        return setting.fallback ? `${first}, ${withoutLogins(setting.fallback)}` : first;
+      }
     }
   } catch {
     return WITHHELD;

@@ -43,6 +43,7 @@ export function prepareSpawn(parent: Parent, request: SpawnRequest | undefined):
 function warnOfUnread({ settings }: Parent): void {
   if (settings.proxySources().length === 0) return;
   warnOnce(
+    'WARN_PROXY_CHILD',
     'A child starts in a way that proxywide cannot read, so it uses the proxy only if it inherits the environment. ' +
       'Spread process.env into its env, and look for an update.',
   );
@@ -218,5 +219,8 @@ export function watchWorkers(current: () => Parent | undefined): Undo {
 
 function warnOfWorker({ settings }: Parent, cause: string): void {
   if (settings.proxySources().length === 0) return;
-  warnOnce(`A worker may not use the proxy, since ${cause}. Start the program with -r proxywide/register.`);
+  warnOnce(
+    'WARN_PROXY_CHILD',
+    `A worker may not use the proxy, since ${cause}. Start the program with -r proxywide/register.`,
+  );
 }

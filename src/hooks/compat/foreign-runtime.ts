@@ -72,7 +72,11 @@ function routedFetch(original: typeof fetch, router: Router, runtime: string): t
     const decision = await decisionFor(router, target);
     const [proxy, ...onward] = decision.routes[0] ?? [];
     announce(target, decision);
-    const needsOurs = router.settings.auth() !== undefined || router.settings.headerLines() !== '';
+    const { settings } = router;
+    const needsOurs =
+      settings.auth() ??
+      settings.headersFunction() ??
+      (settings.headerLines() || settings.get('tunnel') === 'always');
     if (proxy && (!speaksHttp(proxy) || onward.length > 0 || needsOurs))
       throw unsupported(runtime, 'fetch', request.url, decision);
     // What only this runtime knows, such as `tls`, is in `init` and not in the request.

@@ -1,5 +1,6 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
+import { isRouteObserved } from '../../common/events';
 import { lazy, loadHttp, loadHttps, loadNet } from '../../common/lazy';
 import { type Undo, patch, undoAll } from '../../common/patch';
 import { Sweeper } from '../../common/timers';
@@ -30,7 +31,7 @@ import { hasOwnProxyEnv } from '../compat/built-in-proxy';
 import { isMockFacade } from '../compat/mocks';
 import { type Context, runAll } from '../context';
 import { addressOf, contextAt } from '../identify';
-import { watchDial } from './client-request';
+import { proxyOf, watchDial } from './client-request';
 
 const loadAwaitDecision = lazy(
   () =>
@@ -158,7 +159,8 @@ class AgentRouter {
         this.#enter(agent, addRequest, request, options, decided),
       );
     } else {
-      if (!dial.toProxy) announce(dial.target, dial.routing);
+      // If an agent's own proxy is ours, its request is announced where it is taken over.
+      if (isRouteObserved() && !dial.toProxy && !proxyOf(agent)) announce(dial.target, dial.routing);
       this.#enter(agent, addRequest, request, options, dial);
     }
     // An object that only resembles a request has no such field.

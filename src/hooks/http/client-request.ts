@@ -36,17 +36,17 @@ export function hookClientRequests(context: Context, { prototype }: typeof Clien
   const checked = new WeakSet<Agent>();
   let hasSeenOne = false;
   /** The last agent whose requests were found to need no watching, and its way in then. */
-  let usualAgent: { agent: unknown; addRequest: unknown } | undefined;
+  let usualAgent: { agent: unknown; entry: unknown } | undefined;
 
   const onRequest = (request: ClientRequest): void => {
     hasSeenOne = true;
     runAll(context.beforeRequest);
     const agent = agentOf(request);
-    if (usualAgent && agent === usualAgent.agent && addRequestOf(agent) === usualAgent.addRequest) return;
+    if (usualAgent && agent === usualAgent.agent && addRequestOf(agent) === usualAgent.entry) return;
     if (agent && !checked.has(agent) && checked.add(agent) && hasBuiltInProxy(agent))
       undos.push(replaceBuiltInProxy(agent) ?? (() => {}));
     if (entersNodesAgent(agent) && context.seesAgentRequests) {
-      usualAgent = { agent, addRequest: addRequestOf(agent) };
+      usualAgent = { agent, entry: addRequestOf(agent) };
       return;
     }
     runAll(context.beforeDial);
@@ -171,7 +171,7 @@ function portOf(request: ClientRequest): number | undefined {
 }
 
 /** The proxy of an agent. The usual proxy agents show it as a URL, or as a host and a port. */
-function proxyOf(agent: unknown): Address | undefined {
+export function proxyOf(agent: unknown): Address | undefined {
   const shown = (agent as { proxy?: object } | undefined)?.proxy ?? builtInProxyOf(agent);
   const proxy = shown as Partial<Record<keyof URL, unknown>> | undefined;
   const host = proxy?.hostname ?? proxy?.host;

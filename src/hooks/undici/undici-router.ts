@@ -1,6 +1,8 @@
 import type { Socket } from 'node:net';
+import { isRouteObserved } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import { Sweeper, setImmediate } from '../../common/timers';
+import { isCalledFrom } from '../../internals/callers';
 import type { UndiciRequest } from '../../internals/undici';
 import { requestOfRedial, withDialOptions } from '../../internals/undici-request';
 import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
@@ -165,7 +167,8 @@ export class UndiciRouter {
   #follow(origin: Origin, request: Request): Routing {
     const target = origin.targetOf(request);
     const routing = this.#context.router.routingByName(target, request.servername);
-    announce(target, routing);
+    // A ProxyAgent has a proxy of its own. If that is ours, the request is announced where it is taken over.
+    if (isRouteObserved() && !isCalledFrom('undicisProxyAgent', 24)) announce(target, routing);
     // An upgrade may take a pooled socket too, so it must not find one of another route.
     origin.follow(routing.key);
     return routing;

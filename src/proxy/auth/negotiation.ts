@@ -1,4 +1,5 @@
 import { type ProxyError, messageOf } from '../../common/errors';
+import { missingLoginRemedy } from '../../settings/inherited';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
@@ -10,7 +11,7 @@ import { type Challenge, type Handshake, type Offer, type RequestLine, parseChal
 import type { GuardedRequest } from './guarded-request';
 import { RESTING } from './lockout';
 import { KNOWN_SCHEMES, type Mechanism, bareChallenge, basicWith, mechanismsFor } from './mechanisms';
-import { askForSecret } from './secret';
+import { askForSecret, describeSource, isRefused, noteVerdict } from './secret';
 
 /** A handshake that is under way. */
 interface Try {
@@ -38,6 +39,9 @@ export class Negotiation {
   /** The accounts that have been refused to this request. */
   readonly #refused = new Set<string | undefined>();
   #current: Try | undefined;
+  /** The secret that the current try was made with. */
+  #lastSecret: Secret | undefined;
+  #wasRefusedWhenGiven = false;
   #rounds = 0;
 
   constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, guarded: GuardedRequest) {
@@ -63,16 +67,18 @@ export class Negotiation {
     if (sentBasic) this.#adopt(basicWith(sentBasic));
     const challenges = parseChallenges(reply.headers.get('proxy-authenticate') ?? []);
     const next = this.#current && (await this.#goOn(this.#current, challenges, reply.persistent));
-    if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#attempt);
+    if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#attempt, this.#proxy);
     if (next) return next;
 
     this.#report.offered = [...new Set(challenges.map(({ name }) => name))];
     // A proxy that names no scheme can only have meant the one in which a URL's login is sent.
     if (challenges.length === 0 && this.#proxy.login) challenges.push(bareChallenge('Basic'));
-    const secret = await this.#secret();
-    const offer = await this.#startFirst(mechanismsFor(challenges, secret, this.#proxy.host), secret, true);
-    if (!offer) throw this.#report.failure(this.#attempt);
-    return offer;
+    do {
+      const secret = await this.#secret();
+      const offer = await this.#startFirst(mechanismsFor(challenges, secret, this.#proxy.host), secret, true);
+      if (offer) return offer;
+    } while (this.#isOutdated());
+    throw this.#report.failure(this.#attempt, this.#proxy);
   }
 
   passed(): void {
@@ -88,6 +94,7 @@ export class Negotiation {
       if (/^(negotiate|ntlm|digest)$/.test(challenge.scheme))
         this.#memory.accounts.hasTakenStrongScheme = true;
     }
+    noteVerdict(this.#lastSecret, false);
     this.#guarded.passed(wasChecked ? mechanism.name : undefined);
     this.finish();
     this.#attempt.params.onStep?.(
@@ -102,9 +109,14 @@ export class Negotiation {
   }
 
   async #secret(): Promise<Secret> {
-    return (
-      (await askForSecret(this.#attempt, this.#proxy, this.#report.offered)) ?? { login: this.#proxy.login }
-    );
+    this.#lastSecret = await askForSecret(this.#attempt, this.#proxy, this.#report.offered);
+    this.#wasRefusedWhenGiven = isRefused(this.#lastSecret);
+    return this.#lastSecret ?? { login: this.#proxy.login };
+  }
+
+  /** Whether another request has found the function's answer wrong since, so that it may have a newer one. */
+  #isOutdated(): boolean {
+    return !this.#wasRefusedWhenGiven && isRefused(this.#lastSecret);
   }
 
   /** Takes over a try that was made before this part had loaded. */
@@ -161,6 +173,7 @@ export class Negotiation {
     if (isStale || offer.opens || (isNotOffered && !challenged && !offer.continues)) return;
     this.#refused.add(mechanism.account);
     this.#guarded.refused();
+    if (mechanism.name !== 'kerberos' && !mayBeStale) noteVerdict(this.#lastSecret, true);
     if (mechanism.name === 'bare ntlm') this.#tried.add(`ntlm in spnego ${mechanism.account}`);
   }
 
@@ -190,6 +203,7 @@ export class Negotiation {
     const { accounts } = this.#memory;
     const guard = guardFor(this.#attempt.params.settings, this.#proxy, account);
     for (;;) {
+      if (this.#isOutdated()) return false;
       if (challenge.scheme === 'basic' && accounts.hasTakenStrongScheme) {
         this.#report.note('it has taken a stronger scheme before, so the password is not sent as Basic');
         return false;
@@ -249,24 +263,26 @@ class LoginReport {
     this.note(RESTING);
   }
 
-  failure(attempt: RouteAttempt): ProxyError {
+  failure(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
     const offers = this.offered.length > 0 ? `it offers ${this.offered.join(', ')}` : 'it names no scheme';
     const rejected = [...this.#schemes].join(', ');
     const what = rejected ? `rejected the login (tried with ${rejected})` : 'requires a login';
     const notes = [...this.#notes].map((note) => `; ${note}`).join('');
     const message = `${what}: 407 Proxy Authentication Required; ${offers}${notes}`;
-    return failure(attempt, 'ERR_PROXY_AUTH', message, this.#remedy(), { statusCode: 407 });
+    const { name, setting = 'auth' } = describeSource(attempt, proxy) ?? {};
+    return failure(attempt, 'ERR_PROXY_AUTH', message, this.#remedy(name), { statusCode: 407, setting });
   }
 
-  #remedy(): string {
+  /** `source` names the function or file that gives the login. */
+  #remedy(source: string | undefined): string {
     const mechanisms = [...this.#mechanisms];
     if (mechanisms.join() === 'kerberos') return CHECK_TICKET;
     if (mechanisms.some((name) => name.startsWith('sign-on')))
       return 'It did not take the logged-on Windows user; log on anew, or put DOMAIN\\user:password in PROXYWIDE_AUTH';
     if (this.#schemes.size > 0)
-      return 'Check the user name and password, or the token, and that this site is allowed; a domain user is DOMAIN\\user';
+      return `Check the user name and password, or the token${source ? `, from ${source}` : ''}, and that this site is allowed; a domain user is DOMAIN\\user`;
     if (this.offered.length > 0 && !this.offered.some((name) => KNOWN_SCHEMES.includes(name.toLowerCase())))
       return `Return the header value, such as "${this.offered[0]} <token>", from option "auth"`;
-    return 'Put user:password in PROXYWIDE_AUTH or in the proxy URL';
+    return source ? `It got none from ${source}: have that give user:password` : missingLoginRemedy();
   }
 }

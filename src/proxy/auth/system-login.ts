@@ -176,7 +176,10 @@ function warnIfOutOfRange(name: keyof typeof PEER_RANGES, load: NodeJS.Require):
   const version = attempt(() => (load(`${name}/package.json`) as { version: string }).version) ?? '';
   const range = PEER_RANGES[name];
   if (attempt(() => loadIsBelow()(version, range)))
-    warnOnce(`${name} ${version} is outside the supported range ${range}. Run "npm install ${name}@latest".`);
+    warnOnce(
+      'WARN_PROXY_RUNTIME',
+      `${name} ${version} is outside the supported range ${range}. Run "npm install ${name}@latest".`,
+    );
 }
 
 /** Says what to do about a package that cannot be had. */

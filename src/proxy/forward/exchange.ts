@@ -33,6 +33,8 @@ export class Exchange {
   mayBeChallenged = false;
   auth: Authenticator | undefined;
   offer: Offer | undefined;
+  /** What a `proxyHeaders` function has given for it. */
+  askedLines: string | undefined;
   /** It needs a connection to the origin itself, since proxies do not forward an upgrade. */
   tunnelled: boolean;
   /** A byte has come back since it was last sent. */
@@ -125,7 +127,7 @@ export class Exchange {
 
   #linesForProxy({ attempt }: Link, proxy: NonNullable<Link['proxy']>): string {
     const { head, params, offer } = this;
-    const ours = proxyLines(params, attempt.route, proxy, offer?.header);
+    const ours = proxyLines(params, attempt.route, proxy, offer?.header, this.askedLines);
     let theirs = this.destination.lines ?? head.lines;
     const replacesLogin = params.clientLines !== undefined || /^proxy-authorization:/im.test(ours);
     if (head.hasProxyAuthorization && replacesLogin)

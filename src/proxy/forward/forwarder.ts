@@ -451,7 +451,11 @@ export class Forwarder implements Upstream {
     login.catch(ignore);
     const ms = attempt.params.settings.timeout();
     this.#stopTimer();
-    this.#timer = new Deadline(ms, () => this.#fail(timedOut(attempt, ms)));
+    this.#timer = new Deadline(
+      ms,
+      () => this.#fail(timedOut(attempt, ms)),
+      () => attempt.isWaitingForProgram,
+    );
     return login.finally(() => this.#stopTimer());
   }
 

@@ -50,7 +50,7 @@ export class Link {
   ): Promise<Link> {
     const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
     const proxy = attempt.route.at(-1);
-    if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled) {
+    if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled && settings.get('tunnel') !== 'always') {
       const { lastRequest } = memoryOf(settings, proxy);
       if (hasSpareProxy && lastRequest !== 'answered') await ping(attempt, lastRequest === 'dropped');
       return new Link(attempt, proxy, await reachProxy(attempt), key);

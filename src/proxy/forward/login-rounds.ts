@@ -91,7 +91,13 @@ async function startOver(link: Link, exchange: Exchange): Promise<Offer | undefi
 /** Tries an offer on a HEAD request. `only-if-cached` forbids the proxy to ask the origin (RFC 9111). */
 async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): Promise<Reply> {
   const { attempt, socket } = link;
-  const ours = proxyLines(exchange.params, attempt.route, link.proxy as ProxyServer, offer?.header);
+  const ours = proxyLines(
+    exchange.params,
+    attempt.route,
+    link.proxy as ProxyServer,
+    offer?.header,
+    exchange.askedLines,
+  );
   const lines = withProxyLines(`Host: ${exchange.host}\r\nCache-Control: only-if-cached\r\n`, ours, true);
   link.mute();
   attempt.waitingFor = 'did not answer';

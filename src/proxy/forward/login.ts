@@ -1,13 +1,26 @@
 import { lazy } from '../../common/lazy';
+import { loadSecret } from '../tunnel/http-connect';
 import { notePassed } from '../tunnel/memory';
 import type { Exchange } from './exchange';
 import type { Link } from './link';
 
 export const loadRounds = lazy(() => require('./login-rounds') as typeof import('./login-rounds'));
 
-/** Sets the exchange's first offer. Returns a promise only if there is something to wait for. */
+/** Sets the exchange's headers and first offer. Returns a promise only if there is something to wait for. */
 export function logIn(link: Link, exchange: Exchange): Promise<void> | undefined {
   if (!link.proxy) return undefined;
+  const headersFor = exchange.params.settings.headersFunction();
+  if (!headersFor) return makeOffer(link, exchange);
+  return loadSecret()
+    .askForHeaders(link.attempt, link.proxy, headersFor)
+    .then(async (lines) => {
+      exchange.askedLines = lines;
+      if (!link.isOpen) await link.renew();
+      return makeOffer(link, exchange);
+    });
+}
+
+function makeOffer(link: Link, exchange: Exchange): Promise<void> | undefined {
   exchange.auth = link.authenticatorFor(exchange.head.method, exchange.url);
   if (link.loggedIn) return undefined;
   const need = exchange.isSmall ? 'none' : loadRounds().probeNeeded(link, exchange);

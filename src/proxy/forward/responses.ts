@@ -130,7 +130,7 @@ export function keepsClient({ head, body, responseHead, isPersistent }: Exchange
 export function headTooLarge(): ProxyError {
   const limit = describeSize(MAX_HEAD_BYTES);
   const message = `A request with a head of more than ${limit} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
-  return new ProxyError('ERR_PROXY_PROTOCOL', message);
+  return new ProxyError('ERR_PROXY_PROTOCOL', message, { setting: undefined });
 }
 
 /** The error for a response that cannot be passed on. */
@@ -144,5 +144,5 @@ function badResponse({ attempt, proxy }: Link, what: string): Error {
 export function originFailure(address: Address, code: string, what: string): ProxyError {
   const target = authority(address);
   const message = `The server ${target} ${what}. Check the scheme and port of the URL, and try again.`;
-  return new ProxyError(code, message, { target });
+  return new ProxyError(code, message, { target, setting: undefined });
 }

@@ -65,7 +65,7 @@ export class Gate {
     const where = authority(target);
     if (this.#options.filter && (await this.#options.filter(request)) !== true) {
       const message = `The proxy relay's filter does not allow ${where}. Ask whoever runs the relay.`;
-      throw new ProxyError('ERR_PROXY_DENIED', message, { target: where });
+      throw new ProxyError('ERR_PROXY_DENIED', message, { target: where, setting: 'filter' });
     }
     const routing =
       this.#options.routingOf?.(request, target) ??

@@ -35,15 +35,15 @@ export interface RelayEvents {
 /** The options of `bootstrap()`, which choose the way onward, and the relay's own. `Infinity` lifts a limit. */
 export interface RelayOptions extends Options {
   /** Makes a login necessary. Only `true` admits the client. */
-  authenticate?: (login: RelayLogin) => boolean | Promise<boolean>;
+  authenticate?: ((login: RelayLogin) => boolean | Promise<boolean>) | undefined;
   /** Only `true` lets the request go on. */
-  filter?: (request: RelayRequest) => boolean | Promise<boolean>;
+  filter?: ((request: RelayRequest) => boolean | Promise<boolean>) | undefined;
   /** Milliseconds for a new client to say where it wants to go; 10000. */
-  handshakeTimeout?: number;
+  handshakeTimeout?: number | undefined;
   /** Milliseconds without a byte after which a connection is closed; 600000. */
-  idleTimeout?: number;
+  idleTimeout?: number | undefined;
   /** Clients at one time; 1024. */
-  maxConnections?: number;
+  maxConnections?: number | undefined;
 }
 
 export interface RelayAddress {

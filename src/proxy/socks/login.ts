@@ -1,11 +1,13 @@
 import type { Socket } from 'node:net';
 import { type ProxyError, codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
+import { missingLoginRemedy } from '../../settings/inherited';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
 import type { ProxyServer } from '../../settings/proxy-server';
+import type { Secret } from '../../settings/secrets';
 import { type LoginRequest, RESTING } from '../auth/lockout';
-import { askForSecret } from '../auth/secret';
+import { askForSecret, describeSource, isRefused, noteVerdict } from '../auth/secret';
 import { failure } from '../tunnel/failures';
 import { guardFor, memoryOf } from '../tunnel/memory';
 import type { RouteAttempt } from '../tunnel/route-attempt';
@@ -22,6 +24,8 @@ const ANY_TARGET: LoginRequest = { site: '', url: '', challenged: true };
 interface SocksCredentials {
   readonly login: Login | undefined;
   readonly custom: SocksCustomAuth | undefined;
+  /** What the `auth` setting gave, if the login is from there. */
+  readonly secret: Secret | undefined;
 }
 
 export async function socksCredentials(attempt: RouteAttempt, proxy: ProxyServer): Promise<SocksCredentials> {
@@ -43,11 +47,30 @@ export async function socksCredentials(attempt: RouteAttempt, proxy: ProxyServer
       'Give a custom_auth_method from 0x80 to 0xfe, a custom_auth_response_size and both handlers';
     throw failure(attempt, 'ERR_PROXY_CONFIG', 'cannot be offered the method in option "auth"', remedy);
   }
-  return { login, custom };
+  return { login, custom, secret: proxy.login ? undefined : secret };
 }
 
-/** Agrees on a method with a SOCKS5 proxy and goes through it. Resolves to the connection that is logged in. */
+/** Resolves to a connection that is logged in to a SOCKS5 proxy. A function or file gets one chance to mend a refused login. */
 export async function logInToSocks5(
+  wire: SocksWire,
+  proxy: ProxyServer,
+  credentials: SocksCredentials,
+  reconnect: (() => Promise<Socket>) | undefined,
+): Promise<SocksWire> {
+  try {
+    // The proxy may have closed the connection while a function took its time.
+    const open = wire.socket.destroyed && reconnect ? await replace(wire, reconnect) : wire;
+    return await negotiate(open, proxy, credentials, reconnect);
+  } catch (error) {
+    if (!reconnect || !isRefused(credentials.secret)) throw error;
+    const renewed = await socksCredentials(wire.attempt, proxy);
+    if (isRefused(renewed.secret)) throw error;
+    return negotiate(await replace(wire, reconnect), proxy, renewed, reconnect);
+  }
+}
+
+/** Agrees on a method and goes through it. */
+async function negotiate(
   first: SocksWire,
   proxy: ProxyServer,
   credentials: SocksCredentials,
@@ -84,11 +107,12 @@ async function logInBy(
   method: number,
   wire: SocksWire,
   proxy: ProxyServer,
-  { login, custom }: SocksCredentials,
+  credentials: SocksCredentials,
 ): Promise<void> {
-  if (method === METHOD.password) await logInByPassword(wire, proxy, login);
+  const { custom } = credentials;
+  if (method === METHOD.password) await logInByPassword(wire, proxy, credentials);
   else if (method === custom?.custom_auth_method) await logInByCustomMethod(wire, custom);
-  else if (method !== METHOD.none) throw noMethod(wire.attempt);
+  else if (method !== METHOD.none) throw noMethod(wire.attempt, proxy);
 }
 
 /** Offers methods, and resolves to the proxy's choice. */
@@ -105,12 +129,16 @@ async function replace({ attempt, socket }: SocksWire, reconnect: () => Promise<
   return wire;
 }
 
-async function logInByPassword(wire: SocksWire, proxy: ProxyServer, login: Login | undefined): Promise<void> {
+async function logInByPassword(
+  wire: SocksWire,
+  proxy: ProxyServer,
+  { login, secret }: SocksCredentials,
+): Promise<void> {
   const { attempt } = wire;
   if (!login) {
     // Some proxies choose this method whatever is offered, and then take an empty login.
     if (await sendPassword(wire, '', '')) return;
-    throw noMethod(attempt);
+    throw noMethod(attempt, proxy);
   }
   const guard = guardFor(attempt.params.settings, proxy, login.basic());
   let permit = guard?.admit(ANY_TARGET);
@@ -118,12 +146,13 @@ async function logInByPassword(wire: SocksWire, proxy: ProxyServer, login: Login
     await permit;
     attempt.assertOpen();
   }
-  if (guard && !permit) throw rejected(attempt, `; ${RESTING}`);
+  if (guard && !permit) throw rejected(attempt, proxy, `; ${RESTING}`);
   try {
-    if (await sendPassword(wire, login.username, login.password()))
-      return permit && guard?.passed(permit, true);
+    const isTaken = await sendPassword(wire, login.username, login.password());
+    noteVerdict(secret, !isTaken);
+    if (isTaken) return permit && guard?.passed(permit, true);
     if (permit) guard?.refused(permit);
-    throw rejected(attempt);
+    throw rejected(attempt, proxy);
   } catch (error) {
     attempt.assertOpen();
     if (permit && codeOf(error) === 'ECONNRESET') guard?.hungUp(permit);
@@ -166,17 +195,16 @@ function isComplete(custom: SocksCustomAuth): boolean {
   );
 }
 
-function rejected(attempt: RouteAttempt, note = ''): ProxyError {
-  return failure(attempt, 'ERR_PROXY_AUTH', `rejected the login${note}`, 'Check the user and password');
+function rejected(attempt: RouteAttempt, proxy: ProxyServer, note = ''): ProxyError {
+  const { name, setting = 'auth' } = (proxy.login ? undefined : describeSource(attempt, proxy)) ?? {};
+  const remedy = `Check the user and password${name ? ` from ${name}` : ''}`;
+  return failure(attempt, 'ERR_PROXY_AUTH', `rejected the login${note}`, remedy, { setting });
 }
 
-function noMethod(attempt: RouteAttempt): ProxyError {
+function noMethod(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
+  const source = describeSource(attempt, proxy)?.name;
+  const remedy = source ? `Have ${source} give user:password` : missingLoginRemedy();
   const kerberos = loadKerberos().hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
   const what = 'accepts none of the authentication methods that we can offer';
-  return failure(
-    attempt,
-    'ERR_PROXY_AUTH',
-    what,
-    `Put user:password in the proxy URL, or in PROXYWIDE_AUTH${kerberos}`,
-  );
+  return failure(attempt, 'ERR_PROXY_AUTH', what, remedy + kerberos);
 }

@@ -43,7 +43,7 @@ export class Failover {
     const [first] = this.#passedOver;
     if (first && !isProxied(route)) {
       const message = `Requests go direct, as ${this.#reason} allows when its proxy is down. ${messageOf(first.error)}`;
-      warnOnce(message, `direct in place of ${first.proxy.label}`);
+      warnOnce('WARN_PROXY_DIRECT', message, `direct in place of ${first.proxy.label}`);
     }
     return new RouteAttempt(this.#params, route, this.#reason);
   }

@@ -9,6 +9,7 @@ export const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full
 
 interface Extra {
   statusCode?: number;
+  setting?: string;
   cause?: unknown;
 }
 

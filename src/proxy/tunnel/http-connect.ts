@@ -8,6 +8,7 @@ import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import { type Reply, receiveReply, skipBody } from './reply';
 import type { ConnectParams, RouteAttempt } from './route-attempt';
 
+export const loadSecret = lazy(() => require('../auth/secret') as typeof import('../auth/secret'));
 const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
 
 /**
@@ -28,12 +29,14 @@ export async function httpConnect(
   try {
     let offer = await auth.opening();
     for (;;) {
+      const headersFor = attempt.params.settings.headersFunction();
+      const asked = headersFor && (await loadSecret().askForHeaders(attempt, proxy, headersFor));
       if (socket.destroyed) {
         socket = await reconnect();
         reused = false;
       }
       attempt.waitingFor = 'did not answer CONNECT';
-      const lines = connectLines(attempt, proxy, offer?.header);
+      const lines = connectLines(attempt, proxy, offer?.header, asked);
       socket.write(`CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${lines}\r\n`, 'latin1');
       const reply = await receiveReply(attempt, socket).catch((error: unknown) => {
         // Some proxies close after a 407 without saying so.
@@ -45,6 +48,7 @@ export async function httpConnect(
         if (reply.status < 200 || reply.status > 299) throw loadRefusal().refusal(attempt, reply, lines);
         if (mayBringPage(socket, reply))
           await loadRefusal().rejectBlockPage(attempt, socket, proxy, reply, lines);
+        if (proxy === attempt.route.at(-1)) attempt.reply = reply;
         return socket;
       }
       if (reply) {
@@ -71,20 +75,26 @@ export function proxyLines(
   route: Route,
   proxy: ProxyServer,
   authorization: string | undefined,
+  headers = params.settings.headerLines(proxy),
 ): string {
-  const { settings, clientLines = '' } = params;
+  const { clientLines = '' } = params;
   const login = authorization === undefined ? '' : `Proxy-Authorization: ${authorization}\r\n`;
-  return merged(merged(login, settings.headerLines(proxy)), proxy === route.at(-1) ? clientLines : '');
+  return merged(merged(login, headers), proxy === route.at(-1) ? clientLines : '');
 }
 
 /**
  * The lines of a CONNECT. Like curl's it has `User-Agent`, without which some filters refuse it, and
  * `Proxy-Connection`, without which some proxies close in the middle of a login.
  */
-function connectLines(attempt: RouteAttempt, proxy: ProxyServer, authorization: string | undefined): string {
+function connectLines(
+  attempt: RouteAttempt,
+  proxy: ProxyServer,
+  authorization: string | undefined,
+  headers: string | undefined,
+): string {
   const agent = fieldValue(attempt.params.clientLines ?? '', 'user-agent') ?? USER_AGENT;
   return merged(
-    proxyLines(attempt.params, attempt.route, proxy, authorization),
+    proxyLines(attempt.params, attempt.route, proxy, authorization, headers),
     `User-Agent: ${agent}\r\nProxy-Connection: keep-alive\r\n`,
   );
 }

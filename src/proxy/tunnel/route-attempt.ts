@@ -47,6 +47,10 @@ export class RouteAttempt {
   progress: 'dialling' | 'accepted' | 'answered' = 'dialling';
   /** The attempt waits for this machine, such as its DNS queue or another request's login, and not for the proxy. */
   isWaitingLocally = false;
+  /** It waits for a function of the program's, which has a time limit of its own. */
+  isWaitingForProgram = false;
+  /** The last proxy's answer to CONNECT. */
+  reply: { readonly status: number; readonly headers: ReadonlyMap<string, readonly string[]> } | undefined;
   readonly startedAt = monotonicNow();
   #sockets: Socket[] = [];
   #closed = false;
@@ -73,6 +77,15 @@ export class RouteAttempt {
       return await work;
     } finally {
       this.isWaitingLocally = false;
+    }
+  }
+
+  async awaitProgram<Result>(answer: Promise<Result>): Promise<Result> {
+    this.isWaitingForProgram = true;
+    try {
+      return await this.locally(answer);
+    } finally {
+      this.isWaitingForProgram = false;
     }
   }
 

@@ -188,7 +188,10 @@ async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxySe
     const remedy = isUnknownIssuer(cause)
       ? `To trust it, ${trustRemedy(settings, options)}`
       : 'Check its host name and option "proxyTls"';
-    throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, { cause });
+    throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, {
+      cause,
+      setting: isUnknownIssuer(cause) ? 'ca' : 'proxyTls',
+    });
   }
 }
 

@@ -1,9 +1,16 @@
 import { Deadline } from '../../common/deadline';
 import { ProxyError, forTarget } from '../../common/errors';
-import { refreshDebug, reportTunnel } from '../../common/events';
+import { type TunnelMessage, refreshDebug, reportTunnel } from '../../common/events';
 import { isLookupPending } from '../../common/lookup';
 import { monotonicNow } from '../../common/timers';
-import { type Decision, type Routing, isDecided, settle, undecided } from '../../routing/decision';
+import {
+  type Decision,
+  type Routing,
+  connectionReports,
+  isDecided,
+  settle,
+  undecided,
+} from '../../routing/decision';
 import { authority, canonicalHost } from '../../settings/host';
 import { describeRoute } from '../../settings/proxy-server';
 import { Failover } from './failover';
@@ -23,6 +30,7 @@ export class ConnectionSetup {
   #interrupt: ((error: unknown) => void) | undefined;
   #stopped = false;
   #deadline: Deadline | undefined;
+  readonly #startedAt = monotonicNow();
 
   constructor(params: ConnectParams) {
     this.#params = params;
@@ -55,15 +63,17 @@ export class ConnectionSetup {
       if (!isValid)
         throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
       const limit = settings.timeout();
-      // The limit spans `decide()` and `run()`. It stands still while a PAC script waits in the DNS queue.
+      // The limit spans `decide()` and `run()`. It stands still while a PAC script waits in the DNS queue, or a function for a login.
       this.#deadline = new Deadline(
         this.#deadline?.leftMs ?? limit,
         () => this.cancel(this.#lateness(routing, limit)),
-        () => !this.#attempt && isLookupPending(),
+        () => this.#attempt?.isWaitingForProgram ?? isLookupPending(),
       );
       return await work(limit);
-    } catch (error) {
-      throw error instanceof ProxyError ? forTarget(error, shown) : error;
+    } catch (cause) {
+      const error = cause instanceof ProxyError ? forTarget(cause, shown) : cause;
+      this.#report(shown, error);
+      throw error;
     } finally {
       this.#deadline?.clear();
       this.#interrupt = this.#attempt = undefined;
@@ -74,7 +84,6 @@ export class ConnectionSetup {
     const { guard, target } = this.#params;
     const failover = new Failover(this.#params, decision);
     const shareMs = Math.min(FAILOVER_MS, Math.ceil(limit / decision.routes.length));
-    const started = monotonicNow();
     for (;;) {
       const attempt = (this.#attempt = failover.next());
       if (guard && attempt.proxy) await this.#wait(guard.screen(target));
@@ -89,8 +98,7 @@ export class ConnectionSetup {
       try {
         const result = await this.#wait(open(attempt, failover.hasUntriedProxy));
         failover.succeeded(attempt);
-        if (attempt.proxy)
-          reportTunnel(describeRoute(attempt.route), authority(target), monotonicNow() - started);
+        this.#report(authority(target));
         return result;
       } catch (error) {
         attempt.close();
@@ -99,6 +107,23 @@ export class ConnectionSetup {
         share?.clear();
       }
     }
+  }
+
+  /** Reports how the set-up has ended. */
+  #report(target: string, error?: unknown): void {
+    const { settings } = this.#params;
+    const attempt = this.#attempt;
+    const route = attempt ? describeRoute(attempt.route) : 'none';
+    const duration = monotonicNow() - this.#startedAt;
+    if (attempt?.proxy && !error) reportTunnel({ proxy: route, target, duration, ...replyFields(attempt) });
+    const reason = attempt?.reason ?? 'no route was chosen';
+    connectionReports(settings)?.reportConnection(settings, {
+      target,
+      route,
+      reason,
+      duration,
+      error: error as Error,
+    });
   }
 
   #lateness(routing: Routing, limit: number): Error {
@@ -115,4 +140,11 @@ export class ConnectionSetup {
       if (this.#stopped) reject(new Error('The attempt was cancelled'));
     });
   }
+}
+
+function replyFields({ reply }: RouteAttempt): Pick<TunnelMessage, 'statusCode' | 'headers'> {
+  if (!reply) return {};
+  const headers: Record<string, string> = {};
+  reply.headers.forEach((values, name) => (headers[name] = values.join(', ')));
+  return { statusCode: reply.status, headers };
 }

@@ -1,12 +1,12 @@
 import { BoundedMap } from '../../common/bounded-map';
-import { ProxyError, messageOf } from '../../common/errors';
+import { ProxyError, codeOf, isLocalShortage, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { canonicalHost } from '../../settings/host';
 import type { Route } from '../../settings/proxy-server';
 import { parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
 import { decodeFile } from '../../settings/text';
-import { type Decision, type Resolver, decide } from '../decision';
+import { type Decision, type Resolver, type Routing, decide, isDecided } from '../decision';
 import { Refreshed } from '../refreshed';
 import { type Target, urlOf } from '../target';
 import { download } from './download';
@@ -14,22 +14,37 @@ import { ScriptError, describePacUrl, pacError } from './error';
 import { nextTurn } from './runner';
 import { PacScript } from './script';
 
+/** How long a script's server may be silent if there is a fallback, and how soon it is then asked again. */
+const FALLBACK_AFTER_MS = 10_000;
+const RETRY_MS = 2000;
+
 /** Routes by a PAC script, which is fetched on first need. */
 export class PacResolver implements Resolver {
   readonly #url: string;
   readonly #reason: string;
-  readonly #script: Refreshed<PacScript>;
+  readonly #script: Refreshed<PacScript | Routing>;
   readonly #decisions = new BoundedMap<string, Decision>(100);
 
-  constructor(url: string, name: string, settings: Settings) {
+  /** `fallback` serves while the script cannot be fetched. A script that is fetched and fails is an error. */
+  constructor(url: string, name: string, settings: Settings, fallback?: Routing) {
     this.#url = url;
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
-    this.#script = new Refreshed(async (previous) => {
-      const { value: bytes, lifetimeMs } = await download(url, settings);
+    this.#script = new Refreshed<PacScript | Routing>(async (previous) => {
+      const limitMs = fallback && Math.min(FALLBACK_AFTER_MS, settings.timeout() / 2);
+      const fetched = await download(url, settings, limitMs).catch((error: unknown) => {
+        if (!fallback || isLocalShortage(error) || codeOf(error) !== 'ERR_PROXY_PAC') throw error;
+        warnOnce(
+          'WARN_PROXY_PAC',
+          `The later entries of ${name} serve for now. ${messageOf(error)}`,
+          `no ${url}`,
+        );
+      });
+      if (!fetched) return { value: fallback as Routing, lifetimeMs: RETRY_MS };
+      const { value: bytes, lifetimeMs } = fetched;
       // Each step copies the script, which may have 10 MiB, so the event loop runs between them.
       await nextTurn();
       const text = decodeFile(bytes);
-      if (previous?.text === text) return { value: previous, lifetimeMs };
+      if (previous instanceof PacScript && previous.text === text) return { value: previous, lifetimeMs };
       const script = new PacScript(text);
       await nextTurn();
       await this.#withPacErrors(script.compile());
@@ -43,6 +58,7 @@ export class PacResolver implements Resolver {
 
   async resolve(target: Target): Promise<Decision> {
     const script = await this.#script.get();
+    if (!(script instanceof PacScript)) return isDecided(script) ? script : script.resolve(target);
     const host = canonicalHost(target.host) ?? target.host;
     // As in Chromium, the script sees no path or query that TLS would hide from the proxy.
     const path = target.scheme === 'http' || target.scheme === 'ws' ? target.path : '/';
@@ -63,6 +79,7 @@ export class PacResolver implements Resolver {
       throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
     if (routes.length < entries.length)
       warnOnce(
+        'WARN_PROXY_PAC',
         pacError(this.#url, `returned ${shown}, with an entry that cannot be read and is skipped`).message,
       );
     return decide(routes, this.#reason);

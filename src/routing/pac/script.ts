@@ -106,6 +106,7 @@ class Lookups {
   #lookUp(name: string): string | Promise<string> {
     if (this.#answers.size >= MAX_NAMES) {
       warnOnce(
+        'WARN_PROXY_PAC',
         `The proxy script (PAC) looks up more than ${MAX_NAMES} names for one request. The rest do not resolve.`,
       );
       return '';

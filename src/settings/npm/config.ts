@@ -77,6 +77,7 @@ function readIfThere(path: string): string {
     if (isLocalShortage(error)) throw error;
     if (!/^(ENOENT|ENOTDIR)$/.test(codeOf(error) ?? ''))
       warnOnce(
+        'WARN_PROXY_SETTING',
         `${path} cannot be read (${codeOf(error)}), so its proxy settings are not followed. Allow reading it.`,
       );
     return '';

@@ -29,7 +29,7 @@ export class NpmSettings {
       this.#config.get('https-proxy') ??
       this.#config.get('proxy') ??
       firstVariable(scheme === 'http' ? HTTP_FALLBACK : STANDARD_VARIABLES[scheme]);
-    if (!found && !firstVariable(HTTP_FALLBACK)) warnOnce(NPM_HAS_NO_PROXY);
+    if (!found && !firstVariable(HTTP_FALLBACK)) warnOnce('WARN_PROXY_DIRECT', NPM_HAS_NO_PROXY);
     return found;
   }
 
@@ -49,7 +49,8 @@ export class NpmSettings {
     if (this.#cafile?.written !== value) {
       const path = resolve(expandHome(value));
       this.#cafile = { written: value, path: existsSync(path) ? path : undefined };
-      if (!this.#cafile.path) warnOnce(`${name} names ${path}, which is not there. Correct it or remove it.`);
+      if (!this.#cafile.path)
+        warnOnce('WARN_PROXY_SETTING', `${name} names ${path}, which is not there. Correct it or remove it.`);
     }
     return this.#cafile.path;
   }

@@ -92,7 +92,10 @@ function fromVariables(values: Map<string, string>): SystemProxy {
   };
   const settings = settingsOf(proxy, read('NoProxyFor'));
   if (!hasManualProxy(settings))
-    warnOnce('KDE takes its proxy from variables that are not set here, so requests go direct. Export them.');
+    warnOnce(
+      'WARN_PROXY_DIRECT',
+      'KDE takes its proxy from variables that are not set here, so requests go direct. Export them.',
+    );
   return settings;
 }
 

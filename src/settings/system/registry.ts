@@ -30,6 +30,7 @@ export async function readKey(key: string, subkey: string): Promise<RegistryKey>
   const [own, below = ''] = await Promise.all([query(key), unlessAbsent(query(`${key}\\${subkey}`))]);
   if (own.includes('\uFFFD'))
     warnOnce(
+      'WARN_PROXY_SETTING',
       `Names outside ASCII in the Windows proxy settings are misread, since reg export failed. Let it write to ${tmpdir()}.`,
     );
   const values = parseQuery(own);

@@ -103,6 +103,7 @@ function warnOfOtherConnections(key: RegistryKey): void {
     const other = path.startsWith(CONNECTIONS) && !NOT_DIALLED.test(name) && parseConnection(value, key);
     if (other && isSet(other))
       warnOnce(
+        'WARN_PROXY_SETTING',
         `The proxy of the Windows connection "${name}" is not followed. While it is up, name it in PROXYWIDE_PROXY.`,
       );
   }

@@ -12,8 +12,10 @@ const watched = new WeakSet<EventEmitter>();
  */
 export function addTrustRemedy(error: unknown, settings: Settings, options?: ConnectionOptions): void {
   if (!(error instanceof Error) || /organisation's|RFC 5746/.test(error.message)) return;
-  if (isUnknownIssuer(error)) append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
-  else if (needsLegacyRenegotiation(error)) append(error, RENEGOTIATION_REMEDY);
+  if (isUnknownIssuer(error)) {
+    append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
+    if (!options?.ca) Reflect.set(error, 'setting', 'ca');
+  } else if (needsLegacyRenegotiation(error)) append(error, RENEGOTIATION_REMEDY);
 }
 
 /** Calls {@link addTrustRemedy} for each error of `emitter`, before its listeners get it. */
