@@ -12,11 +12,11 @@ import { DuplexEnd } from '../proxy/forward/duplex-end';
 import type { Destination } from '../proxy/forward/ends';
 import { Forwarder } from '../proxy/forward/forwarder';
 import { describeStatus } from '../proxy/tunnel/failures';
-import { openTunnel, ready } from '../proxy/tunnel/route';
+import { openTunnel, ready, tunnelProxies } from '../proxy/tunnel/route';
 import { type ConnectParams, ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import type { Decision } from '../routing/decision';
-import { decisionFor } from '../routing/explain';
+import { decisionForUrl } from '../routing/explain';
 import { describePacUrl } from '../routing/pac/error';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, targetOfUrl } from '../routing/target';
@@ -25,6 +25,7 @@ import { parseProxySetting } from '../settings/proxy-setting';
 import type { ProxySource } from '../settings/settings';
 import {
   RENEGOTIATION_REMEDY,
+  addHangUpRemedy,
   isUnknownIssuer,
   needsLegacyRenegotiation,
   trustRemedy,
@@ -86,6 +87,8 @@ class Checkup {
   #next = 'settings';
   #routes = '';
   #socket: Duplex | undefined;
+  /** The proxy that has opened the tunnel, until the target has been heard from. */
+  #proxy: string | undefined;
 
   constructor(router: Router, url: URL, onResult: (result: StepResult) => void) {
     this.#router = router;
@@ -98,7 +101,7 @@ class Checkup {
   async run(): Promise<boolean> {
     try {
       this.#pass('settings', this.#describeSettings(), 'route');
-      const decision = await decisionFor(this.#router, this.#target);
+      const decision = await decisionForUrl(this.#router, this.#url);
       const [proxy] = decision.routes[0] ?? [];
       this.#routes = decision.routes.map(describeRoute).join(', ');
       const lookupStep = proxy ? 'proxy DNS' : 'DNS';
@@ -130,6 +133,7 @@ class Checkup {
     }
     if (this.#next === 'TLS' && NOT_TLS.test(codeOf(error) ?? ''))
       return `What came back by the route ${this.#routes} is not TLS. A proxy or filter may have sent a block or sign-in page, which a browser would show; or this port does not serve https.`;
+    if (this.#proxy) addHangUpRemedy(error, this.#proxy);
     if (error instanceof ProxyError || !/^(DNS|TCP)$/.test(this.#next)) return messageOf(error);
     return `${messageOf(error)}. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.`;
   }
@@ -138,7 +142,8 @@ class Checkup {
     const { settings } = this.#router;
     const target = this.#target;
     const route = routing.routes[0] ?? [];
-    const isForwarded = target.scheme === 'http' && speaksHttp(route.at(-1));
+    const isForwarded =
+      target.scheme === 'http' && speaksHttp(route.at(-1)) && settings.get('tunnel') !== 'always';
     const afterLogin = isForwarded ? 'response' : 'tunnel';
     const following = {
       DNS: 'TCP',
@@ -159,6 +164,7 @@ class Checkup {
     }
     const tunnel = await openTunnel(new ConnectionSetup(params), routing);
     this.#socket = tunnel;
+    this.#proxy = tunnelProxies.get(tunnel);
     if (target.scheme === 'tcp') return;
     if (isSecure(target.scheme)) await this.#handshake(tunnel);
     await this.#request(this.#socket, false);
@@ -176,6 +182,7 @@ class Checkup {
     this.#socket = excuseUnreadBytes(socket);
     this.#limit(socket);
     await ready(socket, 'secureConnect');
+    this.#proxy = undefined;
     const issuer = issuerOf(socket.getPeerCertificate(true));
     if (socket.authorized)
       return this.#pass('TLS', `${socket.getProtocol()}, certificate issued by ${issuer}`, 'response');

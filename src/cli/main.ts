@@ -84,6 +84,8 @@ async function dispatch(argv: string[], version: string): Promise<number> {
     return 0;
   }
   if (values.version) {
+    if (command !== undefined)
+      throw new UsageError('-v shows the version, and takes no command; for a log, set DEBUG=proxywide');
     if (json) printJson({ version });
     else print(version);
     return 0;

@@ -32,6 +32,12 @@ export function findTraps(router: Router, target: Target): string[] {
       );
     }
   }
+  const socks = PROXY_VARIABLES.map(variable).find((found) => found && /^socks/i.test(found.value));
+  if (socks) {
+    traps.push(
+      `${socks.name} holds a SOCKS URL, on which corepack and other tools that read it by themselves fail. Move it to PROXYWIDE_PROXY for Node programs, and start others with "proxywide run".`,
+    );
+  }
   if (process.env.HTTP_PROXY && process.env.REQUEST_METHOD) {
     traps.push('HTTP_PROXY is ignored because REQUEST_METHOD is set, as under CGI. Use http_proxy.');
   }

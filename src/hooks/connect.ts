@@ -72,8 +72,8 @@ class Interceptor {
     });
     if (finish) this.#passthroughs.hold(socket, (onLookup) => proceed(holding(options, onLookup)), finish);
     else {
-      reportDirect(router, socket, dial);
       proceed();
+      reportDirect(router, socket, dial);
     }
     dial.onSocket?.(socket, finish !== undefined);
     return socket;

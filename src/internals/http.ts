@@ -117,3 +117,8 @@ export const CONNECT_TEXT = 'normalizedArgsSymbol';
 export function socketBeneath(socket: Socket): Socket | undefined {
   return (socket as { _parent?: Socket | null })._parent ?? undefined;
 }
+
+/** The request that a socket is serving (`lib/_http_client.js`). Without it, its hang-up does not name the proxy. */
+export function requestOn(socket: Socket): NodeJS.EventEmitter | undefined {
+  return (socket as { _httpMessage?: NodeJS.EventEmitter | null })._httpMessage ?? undefined;
+}

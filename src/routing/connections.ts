@@ -9,7 +9,6 @@ import { type Address, authority, parseAuthority } from '../settings/host';
 import { runContext } from '../settings/run-context';
 import type { Settings } from '../settings/settings';
 import { expandHome } from '../settings/text';
-import { OWN_PROXY } from './decision';
 import { targetOfAbsoluteForm } from './target';
 
 /** A decision that has failed fails the dial that follows it with the same error. */
@@ -43,7 +42,13 @@ function writeLine(log: string, { duration, error, ...facts }: ConnectMessage): 
 }
 
 /** Reports a socket that Node connects by itself: direct, or to a proxy that the client has chosen. */
-export function watchDirect(settings: Settings, socket: Socket, address: Address, reason: string): void {
+export function watchDirect(
+  settings: Settings,
+  socket: Socket,
+  address: Address,
+  reason: string,
+  isProxy = false,
+): void {
   const started = monotonicNow();
   let facts = { target: authority(address), route: 'direct' };
   let isReported = false;
@@ -53,7 +58,7 @@ export function watchDirect(settings: Settings, socket: Socket, address: Address
     reportConnection(settings, { ...facts, reason, duration: monotonicNow() - started, error });
   };
   socket.once(errorMonitor as never, report);
-  if (reason !== OWN_PROXY.reason) return void socket.once('connect', () => report());
+  if (!isProxy) return void socket.once('connect', () => report());
 
   // Only what the client says first to its proxy shows the target.
   const { write } = socket;

@@ -3,8 +3,9 @@ import { ProxyError, forTarget } from '../common/errors';
 import { isLookupPending } from '../common/lookup';
 import { authority } from '../settings/host';
 import { speaksHttp } from '../settings/proxy-server';
-import { type Decision, type Explanation, isDecided, toExplanation, undecided } from './decision';
+import { type Decision, type Explanation, direct, isDecided, toExplanation, undecided } from './decision';
 import type { Router } from './router';
+import { routingForSocket } from './socket-policy';
 import { type Target, targetOfUrl } from './target';
 
 function parseTargetUrl(url: string | URL): URL {
@@ -17,17 +18,32 @@ function parseTargetUrl(url: string | URL): URL {
 }
 
 export async function explainWith(router: Router, url: string | URL): Promise<Explanation> {
-  const target = targetOfUrl(parseTargetUrl(url));
-  const decision = await decisionFor(router, target);
+  const parsed = parseTargetUrl(url);
+  const decision = await decisionForUrl(router, parsed);
   const { routes, reason } = toExplanation(decision);
-  const isForwarded = target.scheme === 'http' && decision.routes.some((route) => speaksHttp(route.at(-1)));
+  const isForwarded =
+    parsed.protocol === 'http:' && decision.routes.some((route) => speaksHttp(route.at(-1)));
   const isTunnelled = isForwarded && router.settings.get('tunnel') === 'always';
   return { routes, reason: isTunnelled ? `${reason}, by CONNECT as PROXYWIDE_TUNNEL=always asks` : reason };
 }
 
+/** The decision for a URL. That of a database is for its driver's own socket, and `tcp:` is for `connect()`. */
+export function decisionForUrl(router: Router, url: URL): Promise<Decision> {
+  const target = targetOfUrl(url);
+  const isDrivers =
+    target.scheme === 'tcp' && url.protocol !== 'tcp:' && router.settings.proxySources().length > 0;
+  if (!isDrivers) return decisionFor(router, target);
+  const leftAlone =
+    router.bypass(target) ?? direct('it is not HTTP; PROXYWIDE_SOCKETS=route would tunnel it');
+  return decisionFor(router, target, routingForSocket(router, target) ?? leftAlone);
+}
+
 /** The decision for a target. Reports nothing and connects to no target. */
-export async function decisionFor(router: Router, target: Target): Promise<Decision> {
-  const routing = router.routingFor(target);
+export async function decisionFor(
+  router: Router,
+  target: Target,
+  routing = router.routingFor(target),
+): Promise<Decision> {
   if (isDecided(routing)) return routing;
   const ms = router.settings.timeout();
   let deadline: Deadline | undefined;

@@ -12,7 +12,7 @@ export const INHERITED_VARIABLE = 'PROXYWIDE_INHERITED';
 export const INHERITED_PIECES = ['', '_2', '_3', '_4', '_5', '_6', '_7', '_8'].map(
   (n) => INHERITED_VARIABLE + n,
 );
-export const MAX_VARIABLE_LENGTH = 32_000;
+const MAX_VARIABLE_LENGTH = 32_000;
 
 /** The start of a value that is compressed and in Base64. */
 const PACKED = 'deflate:';

@@ -1,10 +1,12 @@
 import { RUN_VARIABLE } from './inherited';
-import { type Found, rawVariable } from './variables';
+import { type Found, NO_PROXY_VARIABLES, rawVariable, variable } from './variables';
 
 /** What `run` tells the Node programs under it, as JSON in `PROXYWIDE_RUN`. It holds no secret. */
 export interface RunContext {
   /** The URLs, without logins, of the proxies that the relay stands in for. */
   readonly proxies?: readonly string[];
+  /** The bypass rules as the relay has them, and the `no_proxy` that was made of them for other tools. */
+  readonly bypass?: { rules: string; variable: string };
   /** Under `trace`: the file to which each process adds its records. */
   readonly trace?: string;
   /** Where the system cannot tell which processes belong to the command: a folder in which each leaves its ID. */
@@ -23,8 +25,16 @@ export function proxiesBehindRelay(): Found[] {
   return (runContext().proxies ?? []).map((value) => ({ name: `${value} of proxywide run`, value }));
 }
 
+/** The bypass rules under `run`: the relay's, unless a script on the way has set its own. */
+export function bypassUnderRun(): Found | undefined {
+  const { bypass } = runContext();
+  if (!bypass) return undefined;
+  const name = NO_PROXY_VARIABLES.find((each) => (rawVariable(each) ?? bypass.variable) !== bypass.variable);
+  return name ? (variable(name) ?? { name, value: '' }) : { name: 'noProxy', value: bypass.rules };
+}
+
 function parse(text: string | undefined): RunContext {
-  const empty = { proxies: undefined, trace: undefined, members: undefined };
+  const empty = { proxies: undefined, bypass: undefined, trace: undefined, members: undefined };
   try {
     const parsed = { ...empty, ...(text ? (JSON.parse(text) as RunContext) : {}) };
     return Array.isArray(parsed.proxies) ? parsed : empty;

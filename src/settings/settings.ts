@@ -5,7 +5,7 @@ import { inheritedOptions } from './inherited';
 import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, ProxyHeadersFunction, SocketPolicy } from './options';
-import { proxiesBehindRelay } from './run-context';
+import { bypassUnderRun, proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
 import { SETTINGS, type Setting, loadSecrets, ownFields, variablesWhere } from './table';
 import { clean } from './text';
@@ -181,7 +181,7 @@ export class Settings {
     const ours = this.#noProxyOption ?? (this.#followedNpm ? this.#npm().noProxy() : undefined);
     if (ours) return ours;
     const found = this.#globalAgent('NO_PROXY');
-    return found ? { ...found, globalAgent: true } : firstVariable(NO_PROXY_VARIABLES);
+    return found ? { ...found, globalAgent: true } : (bypassUnderRun() ?? firstVariable(NO_PROXY_VARIABLES));
   }
 
   /** The login setting; for a file, a function that reads it. Given a proxy, only if it is meant for that one. */

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
-import { type Decision, connectionReports, failing, isDirect } from '../routing/decision';
+import { type Decision, OWN_PROXY, connectionReports, failing, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
 import type { Settings } from '../settings/settings';
 import type { DialContext, DialOptions } from './dial-context';
@@ -34,7 +34,13 @@ export function finisherFor(router: Router, dial: Dial): Finisher | undefined {
 
 /** Reports a dial that needs no finisher, when it has connected or failed. */
 export function reportDirect({ settings }: Router, socket: Socket, { target, routing }: DialContext): void {
-  connectionReports(settings)?.watchDirect(settings, socket, target, (routing as Decision).reason);
+  connectionReports(settings)?.watchDirect(
+    settings,
+    socket,
+    target,
+    (routing as Decision).reason,
+    routing === OWN_PROXY,
+  );
 }
 
 /** A `ca` setting that cannot be read fails the connections that would rely on it. */

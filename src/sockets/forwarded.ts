@@ -7,13 +7,14 @@ import type { Router } from '../routing/router';
 import type { Target } from '../routing/target';
 import { bridge } from './bridge';
 import { type GuardedParams, peerOf } from './guard';
-import { showPeer } from './outcome';
+import { nameProxyOfHangUp, showPeer } from './outcome';
 
 /** Puts a forwarder behind a held socket, for plain HTTP to one origin. The socket connects when the forwarder has. */
 export function forwardSocket(socket: Socket, router: Router, params: GuardedParams, routing: Routing): void {
-  const client = bridge(socket, params.guard.options, (connection) =>
-    showPeer(socket, peerOf(params), connection),
-  );
+  const client = bridge(socket, params.guard.options, (connection) => {
+    showPeer(socket, peerOf(params), connection);
+    if (socket.bytesRead === 0) nameProxyOfHangUp(socket, connection);
+  });
   const open = (): void => client.open();
   const ahead = isDecided(routing) ? undefined : new AskedAhead(routing, params.target);
   const forwarder = forwarderToOrigin(client, router, { params, routing: ahead ?? routing });

@@ -4,7 +4,7 @@ import { lazy } from '../common/lazy';
 import { deliver, http2SessionOn, isUnderTls, passOnPeer } from '../internals/handle';
 import { canMoveHandles } from '../internals/handle-check';
 import { readsIntoBuffer, setDialledHost } from '../internals/socket';
-import { openTunnel } from '../proxy/tunnel/route';
+import { openTunnel, tunnelProxies } from '../proxy/tunnel/route';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { connectionReports, isDecided, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
@@ -12,12 +12,17 @@ import { speaksHttp } from '../settings/proxy-server';
 import type { DialContext, DialOptions } from './dial-context';
 import { type GuardedParams, SocketGuard, peerOf } from './guard';
 import { connectHeld, isTls, markHeld } from './hold';
-import { adoptForTls, adoptPlain, announceConnected, failSocket, showPeer } from './outcome';
+import {
+  adoptForTls,
+  adoptPlain,
+  announceConnected,
+  failSocket,
+  loadRemedy,
+  nameProxyOfHangUp,
+  showPeer,
+} from './outcome';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
-const loadRemedy = lazy(
-  () => require('../settings/trust/remedy') as typeof import('../settings/trust/remedy'),
-);
 const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
 /**
@@ -65,7 +70,8 @@ function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext):
 /** Gives the held socket its tunnel. With none, a script or function has chosen no proxy, and Node connects it. */
 function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParams, dial: DialContext): void {
   if (socket.destroyed) return void tunnel?.destroy();
-  if (isTls(socket)) nameTrustRemedy(socket, params);
+  if (isTls(socket)) nameTrustRemedy(socket, params, tunnel && tunnelProxies.get(tunnel));
+  else if (tunnel) nameProxyOfHangUp(socket, tunnel);
   if (!tunnel) return connectHeld(socket, params.guard.options);
   if (tunnel.destroyed) return void socket.destroy(tunnel.errored ?? undefined);
 
@@ -93,8 +99,15 @@ function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial
 }
 
 /** Adds a remedy to an error of the handshake, in which an inspecting proxy shows as an unknown issuer. */
-function nameTrustRemedy(socket: Socket, { settings, guard }: GuardedParams): void {
-  const onError = (error: unknown): void => loadRemedy().addTrustRemedy(error, settings, guard.options);
+function nameTrustRemedy(
+  socket: Socket,
+  { settings, guard }: GuardedParams,
+  proxy: string | undefined,
+): void {
+  const onError = (error: unknown): void => {
+    loadRemedy().addTrustRemedy(error, settings, guard.options);
+    if (proxy) loadRemedy().addHangUpRemedy(error, proxy);
+  };
   socket
     .on(errorMonitor as never, onError)
     .prependOnceListener('secureConnect', () => socket.off(errorMonitor, onError));

@@ -1,6 +1,6 @@
 import type { Router } from '../../routing/router';
 import { authority } from '../../settings/host';
-import { MAX_VARIABLE_LENGTH, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
+import { RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
@@ -26,6 +26,9 @@ const WITHHELD = [
   ...NO_PROXY_VARIABLES,
 ].map(canonicalName);
 
+/** Longer bypass rules would not fit in a variable. The relay applies them, and Node programs get them as an option. */
+const MAX_RULES_LENGTH = 12_000;
+
 const LOOPBACK = ['localhost', '127.0.0.1', '::1'];
 
 /** The command's environment: ours, with the relay in place of every proxy setting. */
@@ -35,8 +38,7 @@ export function relayedEnvironment(
   files: Omit<RunContext, 'proxies'>,
 ): Environment {
   const context: RunContext = { proxies: namedProxies(router), ...files };
-  const forNode = { [RUN_VARIABLE]: JSON.stringify(context) };
-  if (!relay) return withVariables(process.env, forNode);
+  if (!relay) return withVariables(process.env, { [RUN_VARIABLE]: JSON.stringify(context) });
 
   const kept = Object.entries(process.env).filter(([name]) => !WITHHELD.includes(canonicalName(name.trim())));
   const otherTools = kept.filter(
@@ -52,14 +54,17 @@ export function relayedEnvironment(
   // `trace` clears `no_proxy` and applies it in the relay, so that direct hosts are listed too. It cannot if a tool
   // has another proxy, which would then get those hosts.
   const sendsAllToRelay = files.trace !== undefined && redirected.length === otherTools.length;
+  const rules = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''].join();
+  const variable = exceptions(router, sendsAllToRelay);
+  const bypass = rules.length > MAX_RULES_LENGTH ? undefined : { rules, variable };
   return withVariables(Object.fromEntries(kept), {
     ...inBothCases({
       ...proxyVariables(router, relay, files.trace !== undefined),
-      no_proxy: exceptions(router, sendsAllToRelay),
+      no_proxy: variable,
     }),
     ...Object.fromEntries(redirected),
-    ...forNode,
-    ...optionsForNode(router),
+    [RUN_VARIABLE]: JSON.stringify({ ...context, bypass }),
+    ...optionsForNode(router, bypass ? undefined : rules),
   });
 }
 
@@ -132,7 +137,7 @@ function bypassRules({ settings }: Router): string {
  */
 function exceptions(router: Router, sendsAllToRelay: boolean): string {
   const rules = bypassRules(router);
-  const written = sendsAllToRelay || rules.length > MAX_VARIABLE_LENGTH ? [] : rules.split(/[\s,;|"']+/);
+  const written = sendsAllToRelay || rules.length > MAX_RULES_LENGTH ? [] : rules.split(/[\s,;|"']+/);
   const entries = written
     .filter((entry) => /^[^<]/.test(entry))
     .map((entry) =>
@@ -142,9 +147,8 @@ function exceptions(router: Router, sendsAllToRelay: boolean): string {
   return [...new Set([...(proxiesLoopback(router) ? [] : LOOPBACK), ...entries])].join(',');
 }
 
-/** A Node program reads the rules as we do, and needs them for the `sockets` setting. */
-function optionsForNode(router: Router): Environment {
-  const noProxy = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''];
+/** The options that are no secret, for the Node programs of the command. */
+function optionsForNode(router: Router, noProxy: string | undefined): Environment {
   const options = router.settings.options();
   const notSecret = SETTING_ROWS.flatMap(([option, { secret }]) =>
     secret ? [] : [[option, options[option]]],

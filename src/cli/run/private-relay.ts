@@ -8,7 +8,7 @@ import {
   proxyFailure,
   recordRoutes,
 } from '../../hooks/under-run';
-import type { RelayRequest } from '../../proxy/relay/options';
+import type { RelayClient, RelayRequest } from '../../proxy/relay/options';
 import { Relay } from '../../proxy/relay/relay';
 import { type Routing, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
@@ -17,6 +17,7 @@ import { authority } from '../../settings/host';
 import type { Scheme } from '../../settings/variables';
 import { complain, printable } from '../output';
 import { admitOnly } from '../relay';
+import { isOwnConnection } from './connection-owner';
 import { type RelayAccess, USERS, schemeOfUser } from './messages';
 
 /** The relay of one command. */
@@ -27,13 +28,21 @@ export interface PrivateRelay {
 
 const MAX_COMPLAINTS = 100;
 
-/** Starts a relay with a one-time login, and none of the limits that a shared one needs. */
+/** Starts a relay for those who have its one-time login or are this user, with none of the limits that a shared one needs. */
 export async function startPrivateRelay(traceFile: string | undefined): Promise<PrivateRelay> {
   const password = randomBytes(18).toString('hex');
   const authenticate = admitOnly(...Object.values(USERS).map((user) => `${user}:${password}`));
   const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
-  const relay: Relay = new Relay({ authenticate, ...limits }, schemeOf, (request, target) =>
-    fallbackFor(relay.router, request, target),
+  const verdicts = new WeakMap<RelayClient, Promise<boolean>>();
+  const isTrusted = (client: RelayClient): Promise<boolean> => {
+    if (client.address !== '127.0.0.1') return Promise.resolve(false);
+    const verdict = verdicts.get(client) ?? isOwnConnection(client.port, relay.address()?.port ?? 0);
+    verdicts.set(client, verdict);
+    return verdict;
+  };
+  const relay: Relay = new Relay(
+    { authenticate, ...limits },
+    { isTrusted, schemeOf, routingOf: (request, target) => fallbackFor(relay.router, request, target) },
   );
   if (traceFile === undefined) complainOfFailures(relay);
   else recordAll(relay, openRecorder(traceFile));

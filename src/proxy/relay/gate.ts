@@ -20,11 +20,16 @@ import { LOOP_STATUS } from './messages';
 import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
+  /** Whether a client that sends no login is admitted all the same. */
+  isTrusted?: (client: RelayClient) => Promise<boolean>;
   /** What a tunnel will carry, where more is known of it than its port. */
   schemeOf?: (request: RelayRequest) => Target['scheme'] | undefined;
   /** The routing for a request, where it is not the router's. */
   routingOf?: (request: RelayRequest, target: Target) => Routing | undefined;
 }
+
+/** The idle time after which TCP probes a connection. A client's own probes end at the relay, and a NAT forgets a quiet one. */
+export const KEEP_ALIVE_MS = 30_000;
 
 type Owner = EventEmitter<RelayEvents> & { address(): RelayAddress | undefined };
 
@@ -47,7 +52,8 @@ export class Gate {
 
   async admits(login: Login | undefined, client: RelayClient): Promise<boolean> {
     const { authenticate } = this.#options;
-    if (!authenticate || !login) return !authenticate;
+    if (!authenticate) return true;
+    if (!login) return (await this.#options.isTrusted?.(client)) === true;
     // Not enumerable, so that a callback that logs its argument shows no password.
     const given = Object.defineProperty({ username: login.username, client }, 'password', {
       value: login.password(),
@@ -100,7 +106,12 @@ export class Gate {
     const target = this.targetOf(request, guessed);
     const decision = await this.decide(request, target);
     if (end.socket.destroyed) return;
-    const setup = new ConnectionSetup({ settings: this.router.settingsOf(decision), target, clientLines });
+    const setup = new ConnectionSetup({
+      settings: this.router.settingsOf(decision),
+      target,
+      clientLines,
+      keepAliveMs: KEEP_ALIVE_MS,
+    });
     end.socket.once('close', () => setup.cancel());
     const [upstream, route] = await setup.run(
       decision,

@@ -11,7 +11,7 @@ import { splitOptions, unknownOption } from '../../settings/validate';
 import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
 import { ignore } from '../tunnel/route-attempt';
 import { ClientEnd } from './client-end';
-import { Gate, type GateOptions, isLoopback } from './gate';
+import { Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
 import { Refusal, renderRefusal } from './messages';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { HttpSide, SocksSide } from './sides';
@@ -23,19 +23,16 @@ const AT_LIMIT = 'The proxy relay is at its connection limit.';
 
 /** A local proxy server that speaks HTTP and SOCKS5 on one port, and sends each connection on by our rules. */
 export class Relay extends EventEmitter<RelayEvents> {
-  readonly #server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) =>
-    this.#accept(socket),
+  readonly #server = net.createServer(
+    { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
+    (socket) => this.#accept(socket),
   );
   readonly #gate: Gate;
   readonly #limits: Record<'handshake' | 'idle' | 'connections', number>;
   readonly #clients = new Set<Socket>();
 
   /** @internal */
-  constructor(
-    options: RelayOptions = {},
-    schemeOf?: GateOptions['schemeOf'],
-    routingOf?: GateOptions['routingOf'],
-  ) {
+  constructor(options: RelayOptions = {}, forRun?: Omit<GateOptions, 'authenticate' | 'filter'>) {
     super();
     const [routing, own] = splitOptions(options);
     const {
@@ -61,7 +58,11 @@ export class Relay extends EventEmitter<RelayEvents> {
       idle: parseLimit(idleTimeout, 'idleTimeout'),
       connections: maxConnections,
     };
-    this.#gate = new Gate(router, { authenticate, filter, schemeOf, routingOf }, this);
+    this.#gate = new Gate(
+      router,
+      { isTrusted: undefined, schemeOf: undefined, routingOf: undefined, ...forRun, authenticate, filter },
+      this,
+    );
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
   }

@@ -10,7 +10,7 @@ import { fieldValue } from '../http1/fields';
 import { type RequestHead, describeSize } from '../http1/head';
 import { SOCKS_GRANTED, type SocksAsk, SocksHandshake, socksRefusal } from '../socks/server';
 import type { ClientEnd } from './client-end';
-import { type Gate, clientOf } from './gate';
+import { type Gate, KEEP_ALIVE_MS, clientOf } from './gate';
 import {
   Refusal,
   checkRequest,
@@ -40,6 +40,7 @@ export class HttpSide implements ServerRole {
   readonly #gate: Gate;
   readonly #end: ClientEnd;
   readonly #onRequest: () => void;
+  readonly #client: RelayClient;
   /** The request under way, once it has been admitted. */
   #request: RelayRequest | undefined;
   #isAnswered = false;
@@ -49,6 +50,7 @@ export class HttpSide implements ServerRole {
     this.#gate = gate;
     this.#end = end;
     this.#onRequest = onRequest;
+    this.#client = clientOf(end.socket, 'http');
     this.forwarder = new Forwarder(end, (head) => this.#destinationOf(head as RequestHead), {
       connect: (head, early): void =>
         void this.#connect(head, early).catch((error: unknown) => this.refuse(error)),
@@ -101,6 +103,7 @@ export class HttpSide implements ServerRole {
       settings: this.#gate.router.settingsOf(decision),
       target,
       clientLines: userAgentLine(head),
+      keepAliveMs: KEEP_ALIVE_MS,
     };
     const routing = resource.ftp ? byHttpProxy(decision, target) : decision;
     return { params, routing, lines, url: resource.ftp };
@@ -109,7 +112,7 @@ export class HttpSide implements ServerRole {
   /** Checks a request and its login, and throws a refusal if either fails. */
   async #admit(head: RequestHead, target: Target | undefined): Promise<RelayRequest> {
     checkRequest(head);
-    const client = clientOf(this.#end.socket, 'http');
+    const client = this.#client;
     const login = parseBasic(fieldValue(head.lines, 'proxy-authorization'));
     if (!(await this.#gate.admits(login, client))) throw new Refusal(407, 'The proxy relay needs its login.');
     if (!target) throw new Refusal(400, NO_TARGET);

@@ -24,6 +24,8 @@ export interface ConnectParams {
   /** The caller's socket options. A direct route takes them all; a proxy takes only `localAddress`. */
   readonly socketOptions?: Partial<TcpNetConnectOpts>;
   readonly guard?: Guard;
+  /** Turns TCP keepalive on, with this idle time. */
+  readonly keepAliveMs?: number;
   /** From a client that addressed the proxy itself: its header lines, and its trust in the proxy. */
   readonly clientLines?: string;
   readonly proxyTls?: ConnectionOptions;

@@ -23,6 +23,9 @@ const loadSecure = lazy(
   () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
 );
 
+/** For each tunnel, the proxy that has said that it is open. */
+export const tunnelProxies = new WeakMap<Socket, string>();
+
 /** A quiescent socket that reaches the attempt's target. Bytes that the target has sent already wait in its buffer. */
 export function openTunnel(setup: ConnectionSetup, routing: Routing): Promise<Socket> {
   return setup.run(routing, tunnelAlong);
@@ -76,6 +79,7 @@ async function through(attempt: RouteAttempt, index: number, destination: Addres
     attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
   await quiescence(attempt, socket);
+  tunnelProxies.set(socket, proxy.label);
   attempt.params.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
   return socket;
 }
@@ -149,7 +153,8 @@ async function dial(
   attempt.assertOpen();
   const { host, port } = address;
   const socket = attempt.own(dialUnrouted({ ...options, host, port, noDelay: true }));
-  const { onStep, guard } = attempt.params;
+  const { onStep, guard, keepAliveMs } = attempt.params;
+  if (keepAliveMs) socket.setKeepAlive(true, keepAliveMs);
   if (lookupStep === 'DNS') guard?.watch(socket);
   if (onStep) socket.once('lookup', (error, ip) => error || onStep(lookupStep, `${host} is ${ip}`));
   await ready(socket, 'connect');

@@ -7,6 +7,9 @@ import { readWindows } from './windows';
 
 export function readSystemProxy(): Promise<SystemProxy> {
   if (process.platform === 'win32') return readWindows();
+  // WSL sets it from the settings of Windows, with `autoProxy`.
+  const pac = rawVariable('WSL_PAC_URL');
+  if (pac) return Promise.resolve({ system: 'Windows', pac, bypass: [] });
   return process.platform === 'darwin' ? readMacos() : readDesktop();
 }
 

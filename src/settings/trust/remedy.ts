@@ -29,6 +29,18 @@ export function nameTrustRemedyOn(
   emitter.on(errorMonitor, (error) => addTrustRemedy(error, settings, options));
 }
 
+/** Names the proxy in the error of a tunnel that was closed before the target's first byte. The error keeps its code. */
+export function addHangUpRemedy(error: unknown, proxy: string): void {
+  if (!(error instanceof Error) || 'proxy' in error) return;
+  if (!/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/.test(codeOf(error) ?? '')) return;
+  append(
+    error,
+    `The proxy ${proxy} reported success and then closed the tunnel. Some do so when they cannot reach a host or ` +
+      "block it: check the proxy's log and rules, and the host's name and port",
+  );
+  Reflect.set(error, 'proxy', proxy);
+}
+
 function append(error: Error, remedy: string): void {
   const message = `${error.message.trimEnd()}. ${remedy}`;
   Reflect.set(

@@ -1,0 +1,167 @@
+'use strict';
+// What works behind a proxy by itself works under `run`, and what the commands advise is true for the reader.
+const { once } = require('node:events');
+const fs = require('node:fs');
+const http = require('node:http');
+const net = require('node:net');
+const { isOwnConnection, ownerIn } = require('../../src/cli/run/connection-owner');
+const { cli, inChild, runScenario } = require('../support/child');
+const { startOrigin } = require('../support/origin');
+const { startProxy } = require('../support/proxy');
+const { listen, onClose, rawServer, temporaryDirectory } = require('../support/resources');
+
+const run = (line, env) => cli(['run', '--', 'sh', '-c', line], { env });
+
+describe('the relay of `run`, for a tool that takes no login from a URL,', () => {
+  test('serves this user, and no wrong password', async () => {
+    const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
+    const status = (login) =>
+      `curl -s -o /dev/null -w '%{http_code} ' -x "http://${login}\${http_proxy##*@}" ${origin.http}`;
+    const { stdout } = await run(`${status('')}; ${status('proxywide:guess@')}`, {
+      PROXYWIDE_PROXY: proxy.url,
+    });
+    expect([stdout, origin.seen.map(proxy.carried)]).toEqual(['200 407 ', [true]]);
+  });
+
+  test.each(['127.0.0.1', '::ffff:127.0.0.1'])(
+    "tells its own user's connection to %s from another's",
+    async (host) => {
+      const { port } = await rawServer(() => {});
+      const socket = net.connect(port, host);
+      onClose(() => socket.destroy());
+      await once(socket, 'connect');
+      expect(await isOwnConnection(socket.localPort, port)).toBe(true);
+      expect(await isOwnConnection(socket.localPort, port + 1)).toBe(false);
+      const asAnother = jest.spyOn(process, 'geteuid').mockReturnValue(process.geteuid() + 1);
+      onClose(() => asAnother.mockRestore());
+      expect(await isOwnConnection(socket.localPort, port)).toBe(false);
+    },
+  );
+
+  test("does not take a socket that its process has closed for root's", () => {
+    const line = (uid, inode) =>
+      `   7: 0100007F:0400 0100007F:0800 05 00000000:00000000 03:00001770 00000000 ${uid} 0 ${inode} 3`;
+    expect([ownerIn(line(1000, 4711), 1024, 2048), ownerIn(line(0, 0), 1024, 2048)]).toEqual([
+      1000,
+      undefined,
+    ]);
+  });
+});
+
+test.each([
+  ['NO_PROXY=localhost', [false]],
+  ['no_proxy="$no_proxy,localhost"', [false]],
+  ['', [true]],
+])("under run, a script's %j holds for a Node program", async (assignment, carried) => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+  const line = `${assignment} node -e "fetch('${origin.http}').then((reply) => reply.text())"`;
+  await run(line, { HTTP_PROXY: proxy.url, NO_PROXY: '<-loopback>,.corp.test' });
+  expect(origin.seen.map(proxy.carried)).toEqual(carried);
+});
+
+test.each(['http', 'https'])("the relay's connection for %s has TCP keepalive", async (scheme) => {
+  let timers;
+  const proxy = await rawServer((socket) =>
+    socket.once('data', () =>
+      // By then the request has been acknowledged, so that the timer is not that of a retransmission.
+      setTimeout(() => {
+        const hex = (port) => port.toString(16).toUpperCase().padStart(4, '0');
+        const line = new RegExp(`:${hex(socket.remotePort)} \\w+:${hex(socket.localPort)} 01 \\S+ (\\d\\d)`);
+        timers = line.exec(fs.readFileSync('/proc/net/tcp', 'latin1'))[1];
+        socket.destroy();
+      }, 300),
+    ),
+  );
+  await run(`curl -s ${scheme}://origin.test`, { PROXYWIDE_PROXY: proxy.address });
+  expect(timers).toBe('02');
+});
+
+describe('a proxy that reports success and hangs up', () => {
+  const hasty = (answer) =>
+    rawServer((socket) =>
+      socket.once('data', () =>
+        socket.once('data', () => socket.end(answer)).write('HTTP/1.1 200 OK\r\n\r\n'),
+      ),
+    );
+  const hastySocks = () =>
+    rawServer((socket) => {
+      const replies = [Buffer.of(5, 0), Buffer.of(5, 0, 0, 1, 0, 0, 0, 0, 0, 0)];
+      socket.on('data', () => (replies.length > 0 ? socket.write(replies.shift()) : socket.end()));
+    });
+  const fail = ({ clients, failure }, { client, url }) => failure(clients[client](url));
+
+  test.each([
+    ['http', 'https', 'ECONNRESET', hasty, 'http'],
+    ['fetch', 'https', 'ECONNRESET', hasty, 'http'],
+    ['http', 'http', 'ECONNRESET', hasty, 'http'],
+    ['http', 'http', 'ECONNRESET', hastySocks, 'socks5h'],
+    ['fetch', 'http', 'UND_ERR_SOCKET', hastySocks, 'socks5h'],
+  ])(
+    'is named to %s for %s, with the code %s, and by doctor (%#)',
+    async (client, scheme, code, start, kind) => {
+      const proxy = `${kind}://${(await start()).address}`;
+      const [env, url] = [{ PROXYWIDE_PROXY: proxy, PROXYWIDE_TUNNEL: 'always' }, `${scheme}://origin.test`];
+      const said = `The proxy ${proxy} reported success`;
+      expect(await inChild(fail, { env, input: { client, url } })).toMatchObject({
+        code,
+        proxy,
+        message: expect.stringContaining(said),
+      });
+      expect((await cli(['doctor', url], { env })).stdout).toMatch(new RegExp(`^FAIL.*${said}`, 'm'));
+    },
+  );
+
+  test('is not blamed once the target has begun to answer', async () => {
+    const env = { PROXYWIDE_PROXY: (await hasty('HTTP/1.1 2')).address, PROXYWIDE_TUNNEL: 'always' };
+    const error = await inChild(fail, { env, input: { client: 'http', url: 'http://origin.test' } });
+    expect(error).toMatchObject({ code: 'ECONNRESET', message: 'socket hang up' });
+  });
+});
+
+test.each([
+  [
+    'PROXYWIDE_AUTH',
+    ({ bare }) => ({ HTTP_PROXY: bare, PROXYWIDE_AUTH: 'ada:x' }),
+    /parent process has a login/,
+  ],
+  ['a login in its URL', ({ url }) => ({ HTTP_PROXY: url }), /parent process has a login/],
+  ['no login', ({ bare }) => ({ HTTP_PROXY: bare }), /Put user:password in PROXYWIDE_AUTH/],
+])('a child with only PATH, whose parent has %s, gets advice that is true', async (_, variables, advice) => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
+  const { stdout } = await runScenario(
+    (_, url) => {
+      const code = `require('node:http').get('${url}').on('error', (error) => console.log(error.message))`;
+      require('node:child_process').spawn(process.execPath, ['-e', code], {
+        env: { PATH: '' },
+        stdio: 'inherit',
+      });
+    },
+    { env: variables(proxy), input: origin.http },
+  );
+  expect(stdout).toMatch(advice);
+});
+
+test.each([
+  ['postgres://db.test:5432/shop', {}, /route: +direct\n.*PROXYWIDE_SOCKETS=route/],
+  ['postgres://db.test:5432/shop', { PROXYWIDE_SOCKETS: 'route' }, /route: +http:\/\/a:1/],
+  ['postgres://db.test:5432/shop', { PROXYWIDE_SOCKETS: 'deny' }, /ERR_PROXY_DENIED/],
+  ['tcp://db.test:5432', {}, /route: +http:\/\/a:1/],
+  ['https://a.test', { ALL_PROXY: 'socks5h://a:1' }, /ALL_PROXY holds a SOCKS URL.*PROXYWIDE_PROXY/],
+])('explain %s with %j says %s', async (url, env, said) => {
+  expect((await cli(['explain', url], { env: { PROXYWIDE_PROXY: 'a:1', ...env } })).stdout).toMatch(said);
+});
+
+test('in WSL, system follows WSL_PAC_URL', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const script = `function FindProxyForURL() { return "PROXY ${proxy.address}" }`;
+  const { address } = await listen(http.createServer((_, response) => response.end(script)));
+  const env = { PROXYWIDE_PROXY: 'system', WSL_PAC_URL: `http://${address}/proxy.pac` };
+  await inChild(({ http }, url) => http(url), { env, input: origin.https });
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});
+
+test.each(['-v run --', 'run -v'])('%s COMMAND is wrong usage, and no silent success', async (args) => {
+  const cwd = temporaryDirectory();
+  const ended = await cli([...args.split(' '), 'touch', 'ran'], { cwd });
+  expect([ended.code, ended.stdout, fs.readdirSync(cwd)]).toEqual([2, '', []]);
+});
