@@ -1,4 +1,5 @@
 import { existsSync, readFileSync } from 'node:fs';
+import { sep } from 'node:path';
 import { attempt } from '../common/attempt';
 import { preloadPath, withPreload } from '../settings/preload';
 import { shellQuoted } from '../settings/text';
@@ -50,8 +51,9 @@ export function env(args: string[], shellFlag: string | undefined): number {
 function riskOfRemoval(path: string): string | undefined {
   if (/[\\/]_npx[\\/]/.test(path)) return "npx's cache, which npm may clear";
   const project = /^(.*?[\\/])(node_modules|\.yarn)[\\/]/.exec(path)?.[1];
-  const isLocal = project && !/[\\/]global[\\/]/.test(project) && existsSync(`${project}package.json`);
-  return isLocal ? 'a project, and no Node program of the shell starts once it is removed' : undefined;
+  const isLocal =
+    project && (process.cwd() + sep).startsWith(project) && existsSync(`${project}package.json`);
+  return isLocal ? 'this project, and no Node program of the shell starts once it is removed' : undefined;
 }
 
 /** The shell that a program's name or path stands for. A login shell's name starts with a dash. */

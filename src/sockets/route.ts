@@ -71,7 +71,8 @@ function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext):
 function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParams, dial: DialContext): void {
   if (socket.destroyed) return void tunnel?.destroy();
   if (isTls(socket)) nameTrustRemedy(socket, params, tunnel && tunnelProxies.get(tunnel));
-  else if (tunnel) nameProxyOfHangUp(socket, tunnel);
+  // Other TCP has no error for a connection that ends, and would only pay for the listeners.
+  else if (tunnel && dial.target.scheme !== 'tcp') nameProxyOfHangUp(socket, tunnel);
   if (!tunnel) return connectHeld(socket, params.guard.options);
   if (tunnel.destroyed) return void socket.destroy(tunnel.errored ?? undefined);
 

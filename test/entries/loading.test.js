@@ -222,6 +222,6 @@ test.each([
   ["a project's copy", { 'package.json': '{}' }, /install -g/],
   ['a global copy', {}, /^$/],
 ])('env warns of %s only if that may be removed', async (_, files, stderr) => {
-  const cli = path.join(project(files), 'node_modules/proxywide/dist/cli.js');
-  expect((await execute(process.execPath, [cli, 'env', 'sh'])).stderr).toMatch(stderr);
+  const args = ['node_modules/proxywide/dist/cli.js', 'env', 'sh'];
+  expect((await execute(process.execPath, args, { cwd: project(files) })).stderr).toMatch(stderr);
 });

@@ -64,13 +64,14 @@ test("gives the relay for other tools' variables that name the same proxy", asyn
   expect(stdout).toContain('FTP_PROXY=other.test:1');
 });
 
-test('its relay admits no client without the login', async () => {
-  const env = { HTTP_PROXY: (await startProxy()).url };
-  const { stdout } = await cli(
-    ['run', 'sh', '-c', 'curl -so /dev/null -w %{http_code} -x "${http_proxy#*@}" http://origin.test'],
-    { env },
-  );
-  expect(stdout).toBe('407');
+test('its relay admits another user only with the login', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const asAnother =
+    process.getuid() === 0 ? 'setpriv --reuid=65533 --regid=65533 --clear-groups' : 'sudo -u nobody';
+  const get = (relay) => `${asAnother} curl -so /dev/null -w '%{http_code} ' -x "${relay}" ${origin.http}`;
+  const line = `${get('${http_proxy#*@}')}; ${get('$http_proxy')}`;
+  const { stdout } = await cli(['run', 'sh', '-c', line], { env: { HTTP_PROXY: proxy.url } });
+  expect(stdout).toBe('407 200 ');
 });
 
 test('keeps stdio, arguments and the exit code', async () => {
