@@ -40,7 +40,7 @@ async function main() {
   const names = fs
     .readdirSync(folder)
     .flatMap((file) => JSON.parse(fs.readFileSync(path.join(folder, file))).result)
-    .filter(({ url }) => url.includes('/dist/'))
+    .filter(({ url }) => /\/dist\/|register\.js$/.test(url))
     .flatMap(({ functions }) => functions.filter(({ ranges }) => ranges[0].count > 0))
     .map(({ functionName }) => functionName)
     .filter((name) => name && built.includes(`function ${name}(`));
