@@ -18,6 +18,8 @@ const FIRST = {
   preload: ['settings/preload'],
   hooks: ['bootstrap'],
   pools: ['sockets/agents/pools'],
+  // Node's undici loads `worker_threads`.
+  'hooks-children-patches': ['hooks/children/patches'],
   undici: ['hooks/undici/undici-router'],
   tunnel: ['sockets/route'],
   'undici-sockets': ['sockets/agents/undici-sockets', 'hooks/undici/connect-timeout'],

@@ -23,7 +23,8 @@ export function startLoader(first: Chunk, self: NodeJS.Module, path: string | un
   first.load = (name): Chunk => {
     let chunk = loaded.get(name);
     if (chunk) return chunk;
-    chunk = { load: first.load };
+    // With no prototype it is a dictionary to V8, which takes a hundred exports much faster.
+    chunk = { __proto__: null, load: first.load } as Chunk;
     const head = `\nexports['${name}'] = function (thisChunk) {`;
     const start = bytes?.indexOf(head) ?? -1;
     if (bytes && start !== -1) {
@@ -32,7 +33,7 @@ export function startLoader(first: Chunk, self: NodeJS.Module, path: string | un
       const run = compileFunction(body, ['thisChunk', 'require', '__filename', '__dirname'], {
         filename: `${file}#${name}`,
       });
-      run(chunk, (id: string): unknown => self.require(id), file, dist);
+      run(chunk, (id: string): unknown => process.getBuiltinModule?.(id) ?? self.require(id), file, dist);
     } else (require('./chunks.js') as Record<string, (chunk: Chunk) => void>)[name]?.(chunk);
     loaded.set(name, chunk);
     return chunk;

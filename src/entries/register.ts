@@ -47,14 +47,11 @@ export function register(preloaded: boolean, path: string | undefined): void {
 
 /** Whether a variable calls for a warning, a package to load, or help for a client that would misread it. */
 function hasUnusualVariable(env: NodeJS.ProcessEnv): boolean {
-  let checked: string | undefined;
   for (const written of Object.keys(env)) {
     const name = written.toUpperCase();
     if (!name.includes('PROXY') || name === 'NO_PROXY') continue;
     if (name.includes('WIDE') && !CAN_WAIT.includes(written.replace('PROXYWIDE_', ''))) return true;
-    if (!name.endsWith('_PROXY') || name.endsWith('_NO_PROXY') || env[written] === checked) continue;
-    checked = env[written];
-    if (!isPlainProxyUrl(checked)) return true;
+    if (name.endsWith('_PROXY') && !name.endsWith('_NO_PROXY') && !isPlainProxyUrl(env[written])) return true;
   }
   return false;
 }

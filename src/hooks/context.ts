@@ -112,5 +112,5 @@ export class PendingRequests {
 }
 
 function keyOf(host: string): string {
-  return host.toLowerCase().replace(/^\[|\]$/g, '');
+  return (host.startsWith('[') ? host.slice(1, -1) : host).toLowerCase();
 }

@@ -42,8 +42,9 @@ export class BypassList {
   }
 
   #entriesCovering(written: string): BypassEntry[] {
-    const name = (canonicalHost(written) ?? written).replace(/\.$/, '');
-    const ip = parseIp(name);
+    const isPlain = isPlainName(written);
+    const name = isPlain ? written : (canonicalHost(written) ?? written).replace(/\.$/, '');
+    const ip = isPlain ? undefined : parseIp(name);
     const host = ip !== undefined && isIpv4(ip) ? formatIpv4(ip) : name;
     const found: BypassEntry[] = [];
     if (ip === undefined) {
@@ -69,7 +70,7 @@ export class BypassList {
 /** The entries of a list, each with `***` in place of any login. */
 export function splitBypassList(text: string): string[] {
   const words = text.replace(/["'`]/g, '').match(/[^\s,;|]+/g) ?? [];
-  return words.map((word) => word.replace(/^(\w+:\/\/)?.*@/s, '$1***@'));
+  return text.includes('@') ? words.map((word) => word.replace(/^(\w+:\/\/)?.*@/s, '$1***@')) : words;
 }
 
 type Form =
@@ -91,7 +92,7 @@ export function parseBypassEntry(text: string, exact: boolean): BypassEntry | un
   const name = rest.startsWith('.') ? rest.slice(1) : rest;
   if (isPlainName(name))
     return { text, port: undefined, form: 'name', name, itself: true, subdomains: !exact || name !== rest };
-  const url = /^(?:[a-z][a-z0-9+.-]*|\*):\/\/(?:[^/]*@)?([^/?#]*)/.exec(rest);
+  const url = rest.includes('://') && /^(?:[a-z][a-z0-9+.-]*|\*):\/\/(?:[^/]*@)?([^/?#]*)/.exec(rest);
   if (url) {
     const afterScheme = rest.slice(rest.indexOf('//') + 2);
     rest = parseIpRange(afterScheme) ? afterScheme : (url[1] ?? '');
@@ -158,7 +159,7 @@ const KINDS: Readonly<Record<string, string>> = {
 };
 
 const implicitList = lazy(() => new BypassList(Object.keys(KINDS).join(',')));
-const IMPLICIT_NAMES = Object.keys(KINDS).filter(isPlainName);
+const IMPLICIT_NAMES = Object.keys(KINDS);
 
 /** `loopback`, `link-local` or `cloud metadata` for an address that goes direct unless the user says otherwise. */
 export function implicitBypass(address: Address): string | undefined {

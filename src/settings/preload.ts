@@ -1,9 +1,7 @@
 import { existsSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
-import { lazy } from '../common/lazy';
+import { pathToFileURL } from 'node:url';
 import { requireFlag } from './plain-values';
-
-const loadUrl = lazy(() => require('node:url') as typeof import('node:url'));
 
 /** The path of `register.js`. Undefined inside a program's bundle, where there is no such file. */
 export function preloadPath(): string | undefined {
@@ -36,7 +34,7 @@ function isPreload(module: string, path: string): boolean {
   if (!/register(\.js)?$/.test(module)) return false;
   if (/^(proxywide|(\.|[/\\]|\w+:).*[/\\]proxywide)[/\\]register(\.js)?$/.test(module)) return true;
   // The folder has another name where the package is linked, or stands in for global-agent.
-  if (module.startsWith('file:')) return module === loadUrl().pathToFileURL(path).href;
+  if (module.startsWith('file:')) return module === pathToFileURL(path).href;
   const file = module.startsWith('global-agent/') ? join(path, '..', '..', module) : resolve(module);
   return file === path || `${file}.js` === path;
 }

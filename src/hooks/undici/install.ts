@@ -87,8 +87,11 @@ class GlobalDispatchers {
 
   /** Patches a dispatcher that has become the global one. `isOld` says that it may hold direct connections. */
   update(isOld = false): void {
-    for (const slot of GLOBAL_DISPATCHER_SLOTS) {
-      const dispatcher = (nodesGlobal as Record<symbol, object | undefined>)[slot];
+    // It runs for each fetch, and an iterator would cost more than the work.
+    for (let at = 0; at < GLOBAL_DISPATCHER_SLOTS.length; at++) {
+      const dispatcher = (nodesGlobal as Record<symbol, object | undefined>)[
+        GLOBAL_DISPATCHER_SLOTS[at] as symbol
+      ];
       if (!dispatcher || this.#patched.has(dispatcher)) continue;
       this.#patched.add(dispatcher);
       // A mock, a proxy agent or a wrapper dials through others, which the channels and the socket show.
@@ -109,7 +112,7 @@ class GlobalDispatchers {
       (...args) => {
         if (!isLoaded) isLoaded = loadNodesUndici();
         this.update();
-        return original(...args);
+        return Reflect.apply(original, undefined, args);
       };
     return patch(scope, 'fetch', wrap).undo;
   }
