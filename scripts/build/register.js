@@ -15,11 +15,12 @@ if (version[0] * 1e6 + version[1] * 1e3 + parseInt(version[2]) >= 20018001) {
   var twin = module.isPreloading && module.path + (module.path[0] === '/' ? '/dist/' : '\\\\dist\\\\') + 'proxywide.js';
   if (twin && !require.cache[twin]) {
     require.cache[twin] = module;
+    exports = module.exports = Object.create(null);
     (function (require, filename) {
 ${compiledAtOnce(code)
   .replace(/module\.\s*filename/, 'filename')
   .replace('./chunks.js', './dist/chunks.js')}
-    })(module.require.bind(module), twin);
+    })(function (id) { return (process.getBuiltinModule && process.getBuiltinModule(id)) || module.require(id); }, twin);
     exports.register(true, module.filename);
   } else require('./dist/proxywide.js').register(module.isPreloading === true, module.filename);
 } else if (!global[Symbol.for('proxywide.unsupported')]) {

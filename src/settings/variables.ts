@@ -81,6 +81,11 @@ const NAMED_READS = new Map<string, Read>([
   ['REQUEST_METHOD', (env) => env.REQUEST_METHOD],
 ]);
 
+/** Has our own reads pass over the default that this variable has been given for another package. */
+export function ignoreDefaultOf(name: string): void {
+  NAMED_READS.set(name, (env) => (Object.hasOwn(env, name) ? env[name] : undefined));
+}
+
 /** The reads of the computation that {@link trackVariables} is running. */
 let tracked: { read: Read; value: string | undefined }[] | undefined;
 

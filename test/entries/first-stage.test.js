@@ -96,3 +96,10 @@ test('the program that requires the package gets the copy that the preload has l
 test('every Node that has NODE_OPTIONS can read the preload', () => {
   expect(() => parse(fs.readFileSync(REGISTER, 'utf8'), { ecmaVersion: 2015 })).not.toThrow();
 });
+
+test('with SOCKS in a standard variable, a decision takes no stack trace', async () => {
+  const app = `let traces = 0;
+    Error.captureStackTrace = () => traces++;
+    require(${JSON.stringify(ROOT)}).explain('https://a.test').then(() => console.log(traces));`;
+  expect(await run(app, { HTTPS_PROXY: 'socks5h://proxy.test' })).toBe('0');
+});

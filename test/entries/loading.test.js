@@ -144,7 +144,7 @@ describe('under -r proxywide/register', () => {
     const copy = copyPackage('proxywide.zip/node_modules/proxywide');
     const app = `for (const env of [process.env, { PATH: process.env.PATH }])
       require('node:child_process').execSync('node -p "/register/.test(process.env.NODE_OPTIONS)"', { env, stdio: 'inherit' })`;
-    const cwd = temporaryDirectory({ '.pnp.cjs': '', 'app.js': app });
+    const cwd = temporaryDirectory({ '.pnp.cjs': 'process.versions.pnp = "3"', 'app.js': app });
     const env = { HTTPS_PROXY: 'http://127.0.0.1:9', NODE_OPTIONS: '--require ./.pnp.cjs' };
     const ended = await execute(process.execPath, ['-r', `${copy}/register.js`, 'app.js'], { cwd, env });
     expect(ended.stdout).toBe('true\nfalse\n');

@@ -71,9 +71,11 @@ const npmAt = (HOME, registry) => ({
   npm_config_fund: 'false',
 });
 
-test('the first lines of docs/cli.md take it from nothing to npm, git and curl', async () => {
+test('the lines in docs/start.md take it from nothing to npm, git and curl', async () => {
   const [squid, site] = [await startSquid({ auth: 'ntlm' }), await startSite('private')];
-  const [, lines] = /```sh\n(.*?)```/s.exec(fs.readFileSync(path.join(ROOT, 'docs', 'cli.md'), 'utf8'));
+  const [, lines] = /```sh\n([^`]*tar xzf.*?)```/s.exec(
+    fs.readFileSync(path.join(ROOT, 'docs', 'start.md'), 'utf8'),
+  );
   const script = lines
     .replace('proxy.corp:3128', squid.address)
     .replace('ada:password', LOGIN)

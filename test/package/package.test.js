@@ -4,7 +4,7 @@ const path = require('node:path');
 const { ROOT, execute } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { keepOpen, temporaryDirectory } = require('../support/resources');
+const { certificatePath, keepOpen, temporaryDirectory } = require('../support/resources');
 const { install, pack, run } = require('./install');
 
 jest.setTimeout(600_000);
@@ -20,8 +20,8 @@ beforeAll(() => {
 });
 afterAll(() => close());
 
-test('the tarball holds only what runs', () => {
-  const others = packed.files.filter((file) => !/^dist\/.*\.(js|d\.ts)$/.test(file));
+test('the tarball holds only what runs, and the manual', () => {
+  const others = packed.files.filter((file) => !/^(dist\/.*\.(js|d\.ts)|docs\/.*\.md)$/.test(file));
   expect(others.sort()).toEqual([
     'LICENSE',
     'README.md',
@@ -98,36 +98,72 @@ test('the types serve CommonJS and ES modules', async () => {
   });
 });
 
-describe('the README', () => {
-  const blocks = [
-    ...fs.readFileSync(path.join(ROOT, 'README.md'), 'utf8').matchAll(/^```(sh|js)\n(.*?)^```/gms),
-  ];
-  // Installing, the demo and the test commands have tests of their own.
-  const examples = blocks.flatMap(([, language, text]) =>
-    (language === 'js' ? [text] : text.trim().split('\n')).map((code) => [code, language]),
+describe('the manual', () => {
+  const PAGES = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)];
+  const examples = PAGES.flatMap((page) =>
+    [...fs.readFileSync(path.join(ROOT, page), 'utf8').matchAll(/^```(sh|js|dockerfile)\n(.*?)^```/gms)]
+      .map(([, language, code], at) => [page, at + 1, language, code])
+      // The interop tests run that one behind NTLM.
+      .filter(([, , , code]) => !code.includes('tar xzf')),
   );
 
-  test.each(examples.filter(([code]) => !code.startsWith('npm ')))('runs %s', async (code, language) => {
-    const [origin, proxy] = [await startOrigin(), await startProxy()];
+  /** The command that does what an example does. An image's steps are run as a script, and then the app. */
+  function commandFor(language, code) {
+    const invoke = code.includes('const handler') ? 'await handler();' : '';
+    if (language === 'js') return ['node', '--input-type=module', '-e', code + invoke];
+    const script = code
+      .replace(/^COPY .*\n/gm, '')
+      .replace(/\S*proxywide-[\d.]+tgz/g, packed.tarball)
+      .replaceAll('/opt/', `${temporaryDirectory()}/`)
+      .replace(/^RUN /gm, '')
+      .replace(/^ENV (.*)/gm, 'export $1; node app.js')
+      .replace(/npm install .*/g, 'HTTPS_PROXY= $& --prefer-offline --no-audit --no-fund');
+    return ['sh', '-ec', script];
+  }
+
+  test.each(examples)('%s: example %i runs', async (page, _, language, code) => {
+    const [origin, proxy] = [
+      await startOrigin(),
+      await startProxy({ login: /ada:password/.exec(code)?.[0] }),
+    ];
     const local = code
       .replaceAll('https://example.com', origin.https)
+      .replace("'db.example.com', port: 5432", `'${origin.tcp.host}', port: ${origin.tcp.port}`)
       .replaceAll('proxy.corp:3128', proxy.address);
     const env = {
+      ...(code.includes('npm install') && process.env),
       ORIGIN: origin.https,
-      HTTPS_PROXY: proxy.url,
-      HOME: project,
-      npm_config_offline: 'true',
+      CURL_CA_BUNDLE: certificatePath('ca'),
+      NODE_EXTRA_CA_CERTS: certificatePath('ca'),
+      ...(code.includes('proxy.corp') ? {} : { HTTPS_PROXY: proxy.bare }),
       npm_config_update_notifier: 'false',
     };
-    const [command, ...args] =
-      language === 'js' ? ['node', '--input-type=module', '-e', local] : ['sh', '-c', local];
-    const ended = await execute(command, args, {
-      cwd: project,
-      env: { ...env, CURL_CA_BUNDLE: `${ROOT}/test/support/certificates/ca.pem` },
-    });
-    expect(ended).toMatchObject({ code: 0 });
+    const [command, ...args] = commandFor(language, local);
+    const ended = await execute(command, args, { cwd: project, env });
+    expect(ended).toMatchObject({ code: 0, stderr: expect.not.stringContaining('Warning') });
     if (code.includes('proxywide explain')) expect(ended.stdout).toContain(proxy.address);
-    else expect(origin.seen.map(proxy.carried)).toEqual([true]);
+    else if (code.includes("proxy: 'deny'")) expect(ended.stdout).toMatch(/^ERR_PROXY_DENIED noProxy /);
+    else if (!code.includes('createRelay'))
+      expect([...new Set(origin.seen.map(proxy.carried))]).toEqual([true]);
+  });
+
+  test.each(PAGES)('every link of %s leads to a page and heading in the installed package', (page) => {
+    const file = path.join(project, 'node_modules/proxywide', page);
+    const dead = [...fs.readFileSync(file, 'utf8').matchAll(/\]\((?!https:)([^)#]*)#?([^)]*)\)/g)].filter(
+      ([, name, anchor]) => {
+        const target = name ? path.join(file, '..', name) : file;
+        if (!fs.existsSync(target)) return true;
+        const headings = fs.readFileSync(target, 'utf8').match(/^#+ .*/gm) ?? [];
+        const anchors = headings.map((line) =>
+          line
+            .replace(/^#+ |[^\w -]/g, '')
+            .replaceAll(' ', '-')
+            .toLowerCase(),
+        );
+        return anchor !== '' && !anchors.includes(anchor);
+      },
+    );
+    expect(dead.map(([link]) => link)).toEqual([]);
   });
 });
 

@@ -1,6 +1,7 @@
 'use strict';
 // Runs Windows programs under Wine, which shares this machine's loopback and sees its files as drive Z:.
-// docs/windows.md lists where Wine differs from Windows.
+// Under Wine 8 a socket fails if it has TCP keepalive before it connects, as that of a direct fetch() has, so the tests
+// use fetch only through a proxy. Node there cannot write to a Linux pipe, so its output is collected in files.
 const { spawn, spawnSync } = require('node:child_process');
 const { once } = require('node:events');
 const fs = require('node:fs');

@@ -35,14 +35,18 @@ export function preloadCommand(
 ): { args: readonly string[]; nodeOptions: string | undefined } {
   const given = readVariable(command.env, 'NODE_OPTIONS');
   const own = withoutPreload(given, preload);
+  const cwd = command.cwd ?? '.';
   const isThere = isInstalled(preload);
   const flags = isNode(command.file) ? flagsOfNode(command.args) : [];
-  const asGiven = [...withFullPath(flags, preload, isThere), ...command.args.slice(flags.length)];
+  const argsWith = (mended: readonly string[]): string[] => [...mended, ...command.args.slice(flags.length)];
+  // A child that may not read this copy has named one of its own.
+  const asGiven = argsWith(
+    barsReading(flags, dirname(preload), cwd) ? flags : withFullPath(flags, preload, isThere),
+  );
   const without = { args: asGiven, nodeOptions: own };
   if (!isThere && isWanted) warnOfRemoval(preload);
   if (!isThere || (!isWanted && own === given)) return without;
 
-  const cwd = command.cwd ?? '.';
   const survey = new Survey(preload, cwd);
   const args = survey.program([command.file, ...asGiven], command.verbatim).slice(1);
   const { nodes, assigned } = survey;
@@ -55,15 +59,9 @@ export function preloadCommand(
     if (isWanted) warnOfPermission(preload);
     return without;
   }
-  if (
-    IN_YARN_ARCHIVE.test(preload) &&
-    ![own, ...assigned].every((value) => HAS_YARN_LOADER.test(value ?? ''))
-  ) {
+  if (needsYarnLoader(preload, [own, ...assigned])) {
     if (isWanted) warnOfArchive();
-    return {
-      args: [...withFullPath(flags, preload, false), ...command.args.slice(flags.length)],
-      nodeOptions: own,
-    };
+    return { args: argsWith(withFullPath(flags, preload, false)), nodeOptions: own };
   }
   if (isWanted && survey.losesPreload) warnOfLostPreload();
   // A file's options can join ours only if they reach no other program. Otherwise the Node that loses them warns.
@@ -81,9 +79,11 @@ export function withFullPath(flags: readonly string[], preload: string, isKept: 
   });
 }
 
-/** Yarn Plug'n'Play keeps a package at such a path if it does not unplug it. Only its loader can read there. */
-const IN_YARN_ARCHIVE = /(\.zip|__virtual__)[/\\]/;
-const HAS_YARN_LOADER = /\.pnp\.|NODE_OPTIONS/;
+/** Whether Yarn Plug'n'Play keeps the package in an archive, and one of these values of `NODE_OPTIONS` lacks its loader. */
+function needsYarnLoader(preload: string, values: (string | undefined)[]): boolean {
+  const isInArchive = process.versions.pnp !== undefined && /(\.zip|__virtual__)[/\\]/.test(preload);
+  return isInArchive && !values.every((value) => /\.pnp\.|NODE_OPTIONS/.test(value ?? ''));
+}
 
 export const ASSIGNS_PROXY = /(^|[\s"'])(https?|wss?|all|proxywide)_proxy\s*=/i;
 

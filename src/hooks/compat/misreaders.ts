@@ -4,6 +4,7 @@ import { isCalledFrom } from '../../internals/callers';
 import { afterLoading } from '../../internals/module-loader';
 import type { Router } from '../../routing/router';
 import { runContext } from '../../settings/run-context';
+import { ignoreDefaultOf } from '../../settings/variables';
 import { defaultVariable, markAsProxying } from './variables';
 
 /** Hides the standard variables from the clients that would misread them. That is slow to set up, so it is not the rule. */
@@ -27,6 +28,8 @@ function hideVariablesFromAxios(): Undo {
       ? env.no_proxy
       : undefined;
   if (copy !== undefined) delete env.no_proxy;
+  // Its getter takes a stack trace, which each request would pay for.
+  ignoreDefaultOf('no_proxy');
   const changed: { proxy?: unknown }[] = [];
   const onLoad = ({ exports }: NodeJS.Module): void => {
     const { defaults } = exports as { defaults?: { proxy?: unknown } };

@@ -1,5 +1,5 @@
 'use strict';
-// Every kind of client that docs/clients.md lists. Each makes one request to the URL that it is given, and
+// Every kind of client that is known to be routed. Each makes one request to the URL that it is given, and
 // resolves once it has the origin's answer. This file runs in a child process.
 const { once } = require('node:events');
 const { satisfies } = require('semver');

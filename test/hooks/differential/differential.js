@@ -22,7 +22,7 @@ async function startTargets() {
   return { origin, input };
 }
 
-/** Takes out the differences that docs/clients.md lists for a routed connection. */
+/** Takes out the differences that docs/errors.md lists for a routed connection. */
 function withoutListed(results) {
   const isListed = (item) => typeof item === 'string' && /^(lookup|connectionAttempt)/.test(item);
   return JSON.parse(JSON.stringify(results), (_, value) =>
