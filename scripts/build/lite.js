@@ -2,7 +2,7 @@
 // Builds proxywide/lite as one file, since a bundler would follow every `require` of the full package's chunks.
 const fs = require('node:fs');
 const path = require('node:path');
-const { BANNER, bundle, withShortNames } = require('./options');
+const { BANNER, bundle } = require('./options');
 
 const LEFT_OUT = /\/(pac\/resolver|npm\/npm-settings)$|^\.\/system$/;
 
@@ -47,14 +47,12 @@ async function writeLite(root) {
     entryPoints: ['src/entries/lite.ts'],
     absWorkingDir: root,
     banner: { js: BANNER },
+    minifyIdentifiers: true,
+    // Without `strict`, which would repeat the banner's directive in each module.
+    tsconfigRaw: { compilerOptions: { useDefineForClassFields: true } },
     plugins: [leaveOut(root)],
   });
-  // The list from which Node derives named ESM imports. A minifier drops it.
-  const names = code.match(/0&&\(module\.exports=\{[^}]*\}\);/)[0];
-  fs.writeFileSync(
-    path.join(root, 'dist', 'lite.js'),
-    (await withShortNames(code, { format: 'cjs' })) + names,
-  );
+  fs.writeFileSync(path.join(root, 'dist', 'lite.js'), code);
 }
 
 module.exports = { writeLite };

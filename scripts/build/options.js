@@ -24,18 +24,18 @@ function withWholeStrings(code) {
 /** Returns the code of one bundle. esbuild's helper for exports would also export whatever is on `Object.prototype`. */
 async function bundle(options) {
   const [{ text }] = (await esbuild.build({ ...COMMON, ...options, write: false })).outputFiles;
-  const mended = text.replace(/for\(var (\w+) in all\)/, 'for(var $1 of Object.keys(all))');
-  if (mended === text && text.includes('__export='))
-    throw new Error("esbuild's __export has changed its form");
+  const mended = text.replace(
+    /for\(var (\w+) in (\w+)\)(?=\s*[\w$]+\(\s*\w+,\s*\1,\s*\{get:)/,
+    'for(var $1 of Object.keys($2))',
+  );
+  if (/for\(var \w+ in /.test(mended)) throw new Error("esbuild's __export has changed its form");
   return withWholeStrings(mended);
 }
 
-/** Shortens local and private names. Those at the top level stay for the sake of stack traces, unless given a `format`. */
-async function withShortNames(code, options) {
+/** Shortens local and private names. Those at the top level stay, for the sake of stack traces. */
+async function withShortNames(code) {
   const { target, lineLimit } = COMMON;
-  return withWholeStrings(
-    (await esbuild.transform(code, { minify: true, target, lineLimit, ...options })).code,
-  );
+  return withWholeStrings((await esbuild.transform(code, { minify: true, target, lineLimit })).code);
 }
 
 module.exports = { BANNER, bundle, withShortNames };
