@@ -30,8 +30,7 @@ export function readerOf({ name, value }: Found): AuthFunction {
 }
 
 function readLogin(path: string, name: string): string {
-  // Spaces at the end of the line may be the password's.
-  const login = decodeFile(readStart(path, name)).replace(/^\s+|[\r\n]\s*$/g, '');
+  const login = decodeFile(readStart(path, name)).trim();
   parseCredentials(login, `${name} (${path})`);
   return login;
 }

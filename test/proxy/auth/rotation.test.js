@@ -113,12 +113,12 @@ test('a slow function does not make its proxy look down', async () => {
 });
 
 test.each([
-  ['a final newline', 'ada:é x \n'],
-  ['CRLF and a blank line', 'ada:é x \r\n\r\n'],
-  ['a BOM', '\uFEFFada:é x '],
+  ['a final newline', 'ada:é x\n'],
+  ["CRLF after the space that cmd's echo leaves", 'ada:é x \r\n\r\n'],
+  ['a BOM', '\uFEFFada:é x'],
   ['UTF-16', Buffer.from('\uFEFFada:é x \r\n', 'utf16le')],
 ])('a login file with %s is read', async (_, secret) => {
-  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:é x ' })];
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:é x' })];
   const env = { HTTPS_PROXY: proxy.bare, PROXYWIDE_AUTH_FILE: `${temporaryDirectory({ secret })}/secret` };
   expect(await inChild(({ fetch }, url) => fetch(url), { env, input: origin.https })).toMatchObject({
     status: 200,
