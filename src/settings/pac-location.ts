@@ -39,6 +39,12 @@ export function pacUrlOfPath(path: string, setting: string): string {
   );
 }
 
-function isFile(path: string): boolean {
+/** For a relative path with later entries. In another folder its file is missing, which must not lead to those. */
+export function assertIsThere(url: string, setting: string): void {
+  if (!isFile(new URL(url)))
+    throw configError(setting, 'it names no PAC file in this folder; write pac+ and a full path');
+}
+
+function isFile(path: string | URL): boolean {
   return attempt(() => statSync(path).isFile()) ?? false;
 }

@@ -46,6 +46,8 @@ export function parseProxySetting(value: string, setting: string): ProxySetting 
   const [, first, fallback = ''] = text.includes(',') ? (SCRIPT_AND_MORE.exec(text) ?? []) : [];
   const script = first === undefined ? undefined : parseScript(first, setting);
   if (script) {
+    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(first as string))
+      loadPacLocation().assertIsThere(script.url, setting);
     // Only to throw now, and not on the day that it is needed.
     parseProxySetting(fallback, setting);
     return { ...script, fallback };

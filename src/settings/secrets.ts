@@ -35,7 +35,7 @@ export function renderHeaders(headers: unknown, setting: string): string {
     throw configError(setting, 'it must be an object of header names and values');
   }
   let lines = '';
-  for (const [name, values] of Object.entries(headers)) {
+  for (const [name, values] of Object.entries(plainHeaders(headers))) {
     if (!HEADER_NAME.test(name)) throw configError(setting, 'a header name is invalid; use a token');
     if (/^(host|content-length|transfer-encoding)$/i.test(name)) {
       throw configError(setting, `${name} is set by the request; remove it`);
@@ -48,6 +48,11 @@ export function renderHeaders(headers: unknown, setting: string): string {
     }
   }
   return lines;
+}
+
+/** Headers as a plain object, also if they are given as a `Headers` or a `Map`. */
+export function plainHeaders(headers: object): object {
+  return Symbol.iterator in headers ? Object.fromEntries(headers as Map<string, unknown>) : headers;
 }
 
 /** Renders text with one `Name: value` a line. An error gives the line's number, since its text may be a secret. */

@@ -37,7 +37,12 @@ export const SETTINGS = {
   timeout: { variable: 'PROXYWIDE_TIMEOUT', parse: parseTimeout, inherited: true },
   sockets: { variable: 'PROXYWIDE_SOCKETS', parse: parseSocketPolicy, inherited: true },
   children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: false },
-  proxyHeaders: { variable: 'PROXYWIDE_HEADERS', parse: parseHeaders, secret: 'whole', inherited: true },
+  proxyHeaders: {
+    variable: 'PROXYWIDE_HEADERS',
+    parse: parseHeaders,
+    secret: 'whole',
+    inherited: portableHeaders,
+  },
   tunnel: { variable: 'PROXYWIDE_TUNNEL', parse: parseTunnel, inherited: true },
   log: { variable: 'PROXYWIDE_LOG', parse: parsePath, inherited: portableLog },
   proxyTls: { parse: checkTlsOptions, secret: 'whole', inherited: false },
@@ -105,6 +110,10 @@ function portableAuth(auth: unknown): unknown {
 /** A path that means the same to a child that starts in another directory. */
 function portablePath(path: unknown): string {
   return /^(~|$)/.test(String(path)) ? String(path) : loadPath().resolve(String(path));
+}
+
+function portableHeaders(headers: unknown): unknown {
+  return typeof headers === 'object' ? loadSecrets().plainHeaders(headers as object) : headers;
 }
 
 function portableLog(log: unknown): string {

@@ -44,9 +44,10 @@ export function nameProxyOfHangUp(socket: Socket, tunnel: Socket): void {
     if (socket.bytesRead === 0 && !(tunnel.bytesRead > handshakeBytes))
       loadRemedy().addHangUpRemedy(error, proxy);
   };
-  socket.on(errorMonitor as never, onError);
-  // Node's HTTP client makes its error for the request, and not for the socket.
-  socket.prependOnceListener('end', () => requestOn(socket)?.once(errorMonitor, onError));
+  // Node's HTTP client makes its error for the request, and undici for the socket.
+  const request = requestOn(socket);
+  (request ?? socket).once(errorMonitor, onError);
+  if (request) socket.prependOnceListener('data', () => request.off(errorMonitor, onError));
 }
 
 /** Shows the peer's port, and its address if that is known here, since clients compare them with what they asked for. */

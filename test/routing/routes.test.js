@@ -85,6 +85,22 @@ describe('the entries after a script', () => {
     expect(await inChild(everyWay, { env, input: [origin.https] })).toEqual(Array(2).fill('ERR_PROXY_PAC'));
   });
 
+  test('serve for a missing file, but not if a relative path only leads to another folder', async () => {
+    const routeBy = (script, cwd) =>
+      inChild(
+        ({ proxywide }) =>
+          proxywide.explain('https://origin.test').then(
+            ({ routes }) => routes[0],
+            ({ code }) => code,
+          ),
+        { env: { PROXYWIDE_PROXY: `pac+${script}, direct` }, cwd },
+      );
+    const folder = temporaryDirectory({ 'a.pac': script('return "PROXY a:1"') });
+    expect(await routeBy('./a.pac', folder)).toBe('http://a:1');
+    expect(await routeBy('./a.pac', '/')).toBe('ERR_PROXY_CONFIG');
+    expect(await routeBy(`${folder}/missing.pac`, '/')).toBe('direct');
+  });
+
   test.each([
     ['a script that is down', (down) => `ProxyType=2\nProxy Config Script=${down}`, 'http://b:3128'],
     ['a discovered script that is not found', () => 'ProxyType=3', 'http://b:3128'],
@@ -116,6 +132,16 @@ describe('a proxyHeaders function', () => {
       [https, http, http].map((port, at) => `${at + 1} ${proxy.url} origin.test:${port}`),
     );
     expect(JSON.stringify(origin.seen)).not.toContain('proxy-tag');
+  });
+
+  test('may return a Headers', async () => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    await inChild(
+      ({ proxywide, http }, url) =>
+        proxywide.bootstrap({ proxyHeaders: () => new Headers({ a: 'b' }) }) && http(url),
+      { env: { HTTPS_PROXY: proxy.url }, input: origin.https },
+    );
+    expect(proxy.seen).toMatchObject([{ headers: { a: 'b' } }]);
   });
 
   test.each([

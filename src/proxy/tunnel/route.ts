@@ -154,10 +154,10 @@ async function dial(
   const { host, port } = address;
   const socket = attempt.own(dialUnrouted({ ...options, host, port, noDelay: true }));
   const { onStep, guard, keepAliveMs } = attempt.params;
-  if (keepAliveMs) socket.setKeepAlive(true, keepAliveMs);
   if (lookupStep === 'DNS') guard?.watch(socket);
   if (onStep) socket.once('lookup', (error, ip) => error || onStep(lookupStep, `${host} is ${ip}`));
   await ready(socket, 'connect');
+  if (keepAliveMs) socket.setKeepAlive(true, keepAliveMs);
   onStep?.('TCP', `connected to ${authority(address)}`);
   return socket;
 }
