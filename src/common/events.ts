@@ -80,9 +80,18 @@ export function reportRoute(url: string, routes: string[], reason: string): void
   routeChannel.publish({ url, routes, reason });
 }
 
-export function reportTunnel(message: TunnelMessage): void {
+/** A proxy's answer to CONNECT, with its fields by lower-case name. */
+export interface ConnectReply {
+  readonly status: number;
+  readonly headers: ReadonlyMap<string, readonly string[]>;
+}
+
+export function reportTunnel(message: TunnelMessage, reply: ConnectReply | undefined): void {
   log?.('connected to %s through %s in %d ms', message.target, message.proxy, Math.round(message.duration));
-  tunnelChannel.publish(message);
+  if (!tunnelChannel.hasSubscribers) return;
+  if (!reply) return tunnelChannel.publish(message);
+  const fields = [...reply.headers].map(([name, values]) => [name, values.join(', ')]);
+  tunnelChannel.publish({ ...message, statusCode: reply.status, headers: Object.fromEntries(fields) });
 }
 
 export function reportError(error: unknown): void {

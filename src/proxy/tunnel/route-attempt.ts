@@ -1,5 +1,6 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
+import type { ConnectReply } from '../../common/events';
 import { monotonicNow } from '../../common/timers';
 import type { Target } from '../../routing/target';
 import type { Address } from '../../settings/host';
@@ -52,7 +53,7 @@ export class RouteAttempt {
   /** It waits for a function of the program's, which has a time limit of its own. */
   isWaitingForProgram = false;
   /** The last proxy's answer to CONNECT. */
-  reply: { readonly status: number; readonly headers: ReadonlyMap<string, readonly string[]> } | undefined;
+  reply: ConnectReply | undefined;
   readonly startedAt = monotonicNow();
   #sockets: Socket[] = [];
   #closed = false;

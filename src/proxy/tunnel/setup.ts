@@ -1,6 +1,6 @@
 import { Deadline } from '../../common/deadline';
 import { ProxyError, forTarget } from '../../common/errors';
-import { type TunnelMessage, refreshDebug, reportTunnel } from '../../common/events';
+import { refreshDebug, reportTunnel } from '../../common/events';
 import { isLookupPending } from '../../common/lookup';
 import { monotonicNow } from '../../common/timers';
 import {
@@ -115,7 +115,7 @@ export class ConnectionSetup {
     const attempt = this.#attempt;
     const route = attempt ? describeRoute(attempt.route) : 'none';
     const duration = monotonicNow() - this.#startedAt;
-    if (attempt?.proxy && !error) reportTunnel({ proxy: route, target, duration, ...replyFields(attempt) });
+    if (attempt?.proxy && !error) reportTunnel({ proxy: route, target, duration }, attempt.reply);
     const reason = attempt?.reason ?? 'no route was chosen';
     connectionReports(settings)?.reportConnection(settings, {
       target,
@@ -140,11 +140,4 @@ export class ConnectionSetup {
       if (this.#stopped) reject(new Error('The attempt was cancelled'));
     });
   }
-}
-
-function replyFields({ reply }: RouteAttempt): Pick<TunnelMessage, 'statusCode' | 'headers'> {
-  if (!reply) return {};
-  const headers: Record<string, string> = {};
-  reply.headers.forEach((values, name) => (headers[name] = values.join(', ')));
-  return { statusCode: reply.status, headers };
 }
