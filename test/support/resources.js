@@ -22,6 +22,20 @@ function keepOpen() {
   return () => (closers.push(...kept), closeAll());
 }
 
+const usedPorts = new Set();
+
+/**
+ * Listens on a port that this test file has not had. The package remembers a proxy by its address, so in a child that
+ * serves a whole file, a new proxy on an old port would inherit the old one's logins.
+ */
+async function listenOnNewPort(server, host) {
+  await once(server.listen(0, host), 'listening');
+  const { port } = server.address();
+  if (!usedPorts.has(port)) return (usedPorts.add(port), port);
+  await new Promise((resolve) => server.close(resolve));
+  return listenOnNewPort(server, host);
+}
+
 /** Listens on loopback until the test ends. `sockets` are the connections that are open; `from` has the address of each. */
 async function listen(server, host = '127.0.0.1') {
   const state = { sockets: new Set(), connections: 0, from: [] };
@@ -30,13 +44,12 @@ async function listen(server, host = '127.0.0.1') {
     state.from.push(socket.remoteAddress);
     state.sockets.add(socket.on('error', () => {}).on('close', () => state.sockets.delete(socket)));
   });
-  await once(server.listen(0, host), 'listening');
+  const port = await listenOnNewPort(server, host);
   const close = () => {
     for (const socket of state.sockets) socket.destroy();
     server.close();
   };
   onClose(close);
-  const { port } = server.address();
   const stopListening = () => server.close();
   return Object.assign(state, {
     port,
@@ -68,11 +81,14 @@ function withPlaces(server, places) {
   return net.createServer({ pauseOnConnect: true }, (socket) => (waiting.push(socket), admit()));
 }
 
-/** A port on which nothing listens. */
+/**
+ * A port on which nothing listens. It is left with a connection in TIME_WAIT, so for a minute the system gives it to no
+ * test that runs beside this one. A server that asks for it by number still gets it.
+ */
 async function closedPort() {
-  const server = net.createServer();
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address();
+  const server = net.createServer((socket) => socket.end());
+  const port = await listenOnNewPort(server, '127.0.0.1');
+  await once(net.connect(port, '127.0.0.1').resume(), 'close');
   await once(server.close(), 'close');
   return port;
 }

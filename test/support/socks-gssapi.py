@@ -66,4 +66,5 @@ class Client(socketserver.BaseRequestHandler):
                 peers[end].sendall(data)
 
 
+socketserver.ThreadingTCPServer.allow_reuse_address = True
 socketserver.ThreadingTCPServer(("127.0.0.1", PORT), Client).serve_forever()
