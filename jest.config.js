@@ -10,7 +10,12 @@ module.exports = {
   maxWorkers: Math.min(require('node:os').availableParallelism() + 1, 8),
   projects: [
     { ...common, displayName: 'main', roots: ['test'], testPathIgnorePatterns: ['/test/(interop|package)/'] },
-    { ...common, displayName: 'interop', roots: ['test/interop'] },
+    {
+      ...common,
+      displayName: 'interop',
+      roots: ['test/interop'],
+      globalTeardown: './test/support/stop-wine.js',
+    },
     { ...common, displayName: 'package', roots: ['test/package'] },
   ],
 };

@@ -15,12 +15,15 @@ const windowsNode = (release = '22') => windowsPath(windowsNodePath(release));
 
 let booted = false;
 
-/** Starts Wine's services, which would keep the variables of the first test. They end 20 s after the last. */
+/**
+ * Starts Wine's services, which would keep the variables of the first test. They run until stop-wine.js ends them,
+ * since a program that starts while Wine's server shuts down can fail to reach it.
+ */
 function boot() {
   if (booted) return;
   booted = true;
   const options = { env: WINE_ENVIRONMENT, stdio: 'ignore' };
-  spawnSync('wineserver', ['--persistent=20'], options);
+  spawnSync('wineserver', ['--persistent'], options);
   spawnSync('wine', ['cmd', '/c', 'exit'], options);
 }
 
