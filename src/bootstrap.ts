@@ -26,6 +26,9 @@ export interface Handle {
   stop(): void;
 }
 
+/** What a handle acts through. An edition that has handed over goes on with that of the next. */
+type Controls = Omit<Handle, 'configure'> & { configure(options: Options): void };
+
 /** Shared by all copies of the package in a process, so later versions may only add to it. */
 interface Running {
   readonly handle: Handle;
@@ -37,7 +40,7 @@ interface Running {
   /** The global object of the test file that started it, if one did. */
   readonly sandbox?: object;
   /** Present on `proxywide/lite`: it stops, and its handle goes on with the one that `start` makes of its options. */
-  handOver?(start: (options: Options, handle: Handle) => Handle): void;
+  handOver?(start: (options: Options, handle: Handle) => Controls): void;
 }
 
 interface Start extends Launch {
@@ -61,7 +64,7 @@ export function bootstrap(given?: Options, edition?: 'lite'): Handle {
   const options = given === undefined ? given : loadValidate().withoutUnset(given);
   if (!edition) replaceLite();
   const running = findRunning();
-  if (!running) return start(options, { ...FROM_CODE, edition });
+  if (!running) return start(options, { ...FROM_CODE, edition }).handle;
   if (options !== undefined) running.handle.configure(options);
   return running.handle;
 }
@@ -115,11 +118,11 @@ function findRunning(): Running | undefined {
 
 /** Takes the place of a running `proxywide/lite`, which could not serve every setting. */
 function replaceLite(): void {
-  findRunning()?.handOver?.((options, handle) => start(options, { ...FROM_CODE, handle }));
+  findRunning()?.handOver?.((options, handle) => start(options, { ...FROM_CODE, handle }).controls);
 }
 
-/** Installs the hooks. Returns the handle that acts on them. */
-function start(options: Options | undefined, how: Start): Handle {
+/** Installs the hooks. Returns the program's handle, and the controls that act on these hooks. */
+function start(options: Options | undefined, how: Start): { handle: Handle; controls: Controls } {
   const router = new Router(new Settings(options));
   let launch: Launch = how;
   refreshDebug();
@@ -133,13 +136,12 @@ function start(options: Options | undefined, how: Start): Handle {
     hooks.undo();
     how.afterStop?.();
   };
-  const own: Handle = {
+  const controls: Controls = {
     explain: (url) => loadExplain().explainWith(router, url),
     configure(changes) {
       router.configure(changes);
       refreshDebug();
       if (shared[RUNNING] === running) hooks.refresh();
-      return () => {};
     },
     stop() {
       if (shared[RUNNING] === running && launch.children && router.settings.proxySources().length > 0)
@@ -147,7 +149,7 @@ function start(options: Options | undefined, how: Start): Handle {
       stopQuietly();
     },
   };
-  let current = own;
+  let current = controls;
   const history = lazy(() => new (loadHistory().OptionHistory)(router.settings.options()));
   const running: Running = {
     handle: how.handle ?? {
@@ -165,7 +167,7 @@ function start(options: Options | undefined, how: Start): Handle {
     handOver:
       how.edition &&
       ((restart): void => {
-        own.stop();
+        controls.stop();
         current = restart(router.settings.options(), running.handle);
       }),
   };
@@ -177,5 +179,5 @@ function start(options: Options | undefined, how: Start): Handle {
   setRunningRouter(router);
   // The patches outlive a test file, and its `require` does not.
   if (isSandboxed && router.settings.proxySources().length > 0) loadEverything();
-  return how.handle ? own : running.handle;
+  return { handle: running.handle, controls };
 }

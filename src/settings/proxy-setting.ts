@@ -20,13 +20,10 @@ const LOGIN_LAST = /(?:^|[\s,;>])(?:\w+:\/\/)?(?![\da-f:]+$)[\w.-]+:\d{1,5}:[^\s
 const NEXT_ENTRY = /^\s*(?:direct\s*(?:$|[,;])|\w+:\/\/|[\w.-]+:\d{1,5}:[^\s:@]+:)/i;
 /** The start of text that may be a further entry, or more of a password. */
 const DOUBTFUL_ENTRY = /^(?:\s+\S|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/;
-
-/**
- * A first entry, and the others. A script's location may have commas of its own, so what follows has to look like an
- * entry, and in a query it has to follow a space or be a keyword. A `data:` URL keeps all of its commas.
- */
-const SCRIPT_AND_MORE =
-  /^(?!(?:pac\W+)?data:)(.*?)\s*,(?=\s*(?:direct|deny)\s*(?:,|$)|(?:\s+|(?<!\?.*))(?:system|wpad|pac\+|\w+:\/\/|\S+:\d+\s*(?:[,>]|$))|(?<=^(?:system|wpad)\s*,|^(?:pac\+)?https?:\S*,(?=\s)))\s*(.+)$/is;
+/** The start of text that is a keyword, and so no part of a URL. */
+const KEYWORD_ENTRY = /^\s*(direct|deny)\s*(,|$)/i;
+/** The start of text that names a proxy or a script. */
+const PROXY_ENTRY = /^\s*(system|wpad|pac\+|\w+:\/\/|\S+:\d+\s*([,>]|$))/i;
 
 type ProxySetting =
   | { readonly kind: 'routes'; readonly routes: readonly Route[] }
@@ -43,17 +40,32 @@ type ProxySetting =
 export function parseProxySetting(value: string, setting: string): ProxySetting {
   const text = clean(value);
   if (/^deny$/i.test(text)) return { kind: 'deny' };
-  const [, first, fallback = ''] = text.includes(',') ? (SCRIPT_AND_MORE.exec(text) ?? []) : [];
-  const script = first === undefined ? undefined : parseScript(first, setting);
+  const comma = endOfScript(text);
+  const script = comma === -1 ? undefined : parseScript(text.slice(0, comma).trimEnd(), setting);
   if (script) {
-    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(first as string))
+    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(text))
       loadPacLocation().assertIsThere(script.url, setting);
+    const fallback = text.slice(comma + 1).trim();
     // Only to throw now, and not on the day that it is needed.
     parseProxySetting(fallback, setting);
     return { ...script, fallback };
   }
   if (SCHEME_KEY.exec(text)?.index === 0) return { kind: 'schemes', routes: parseSchemes(text, setting) };
   return parseScript(text, setting) ?? { kind: 'routes', routes: parseList(text, setting) };
+}
+
+/** The comma that would end a first entry that is a script, or -1. A script's location may have commas of its own. */
+function endOfScript(text: string): number {
+  if (!text.includes(',') || /^(pac\W+)?data:/i.test(text)) return -1;
+  for (let at = text.indexOf(','); at !== -1 && at < text.length - 1; at = text.indexOf(',', at + 1)) {
+    const [first, rest] = [text.slice(0, at), text.slice(at + 1)];
+    const isSpaced = rest !== rest.trimStart();
+    if (KEYWORD_ENTRY.test(rest) || /^(system|wpad)\s*$/i.test(first)) return at;
+    // A URL has no spaces, and its query may well name a proxy.
+    if (isSpaced && /^(pac\+)?https?:\S*$/i.test(first)) return at;
+    if (PROXY_ENTRY.test(rest) && (isSpaced || !first.includes('?'))) return at;
+  }
+  return -1;
 }
 
 /** Reads a value that names a PAC script or the system's settings. Undefined for any other. */
