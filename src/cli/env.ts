@@ -1,6 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
-import { dirname, join, sep } from 'node:path';
+import { join, sep } from 'node:path';
 import { attempt } from '../common/attempt';
+import { projectFolder } from '../settings/npm/project';
 import { preloadPath, withPreload } from '../settings/preload';
 import { shellQuoted } from '../settings/text';
 import { rawVariable } from '../settings/variables';
@@ -50,10 +51,10 @@ export function env(args: string[], shellFlag: string | undefined): number {
 /** Where this copy is, if it may not stay there. No Node program starts while `NODE_OPTIONS` names a missing file. */
 function riskOfRemoval(path: string): string | undefined {
   if (/[\\/]_npx[\\/]/.test(path)) return "npx's cache, which npm may clear";
-  let project = process.cwd();
-  while (!existsSync(join(project, 'package.json')) && project !== dirname(project))
-    project = dirname(project);
-  const isLocal = ['node_modules', '.yarn'].some((folder) => path.startsWith(join(project, folder, sep)));
+  const project = projectFolder(process.cwd());
+  const isLocal =
+    existsSync(join(project, 'package.json')) &&
+    ['node_modules', '.yarn'].some((folder) => path.startsWith(join(project, folder, sep)));
   return isLocal ? 'this project, and no Node program of the shell starts once it is removed' : undefined;
 }
 

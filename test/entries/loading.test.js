@@ -9,7 +9,7 @@ const { startProxy, startSocks } = require('../support/proxy');
 const { certificatePath, temporaryDirectory } = require('../support/resources');
 
 const pacFor = (entry) => `pac+data:,function FindProxyForURL() { return "${entry}" }`;
-const warnings = (stderr) => stderr.match(/ProxywideWarning: .*/g) ?? [];
+const warnings = (stderr) => stderr.match(/\S+ ProxywideWarning: .*/g) ?? [];
 
 /** A project with its own copy of the package, and of these dependencies. */
 function project(files, dependencies = []) {
@@ -57,7 +57,9 @@ describe('when node_modules is removed before the first request,', () => {
     const cwd = project({ 'app.js': REMOVE + CHILDREN, 'job.js': 'console.log("started")' });
     const { stdout, stderr } = await start(cwd, env);
     expect(stdout).toBe('started\n'.repeat(3));
-    expect(warnings(stderr)).toEqual(Array(count).fill(expect.stringContaining('has been removed')));
+    expect(warnings(stderr)).toEqual(
+      Array(count).fill(expect.stringMatching(/WARN_PROXY_CHILD.*has been removed/)),
+    );
   });
 });
 
@@ -179,7 +181,9 @@ describe('the NODE_OPTIONS of an --env-file', () => {
       'sub/title.js': `fetch('${origin.https}').then((response) => response.text())`,
     };
     const { stderr } = await runLine(`node -e 0 && ${ALONE}`, {}, files);
-    expect(warnings(stderr)).toEqual([expect.stringContaining('ignored the NODE_OPTIONS')]);
+    expect(warnings(stderr)).toEqual([
+      expect.stringMatching(/WARN_PROXY_ENV_FILE.*ignored the NODE_OPTIONS/),
+    ]);
     expect(origin.seen.map(proxy.carried)).toEqual([true]);
   });
 
@@ -219,9 +223,29 @@ describe('a noProxy option that no variable can hold', () => {
 });
 
 test.each([
-  ["a project's copy", { 'package.json': '{}' }, /install -g/],
-  ['a global copy', {}, /^$/],
-])('env warns of %s only if that may be removed', async (_, files, stderr) => {
-  const args = ['node_modules/proxywide/dist/cli.js', 'env', 'sh'];
-  expect((await execute(process.execPath, args, { cwd: project(files) })).stderr).toMatch(stderr);
+  ["a project's copy", { 'package.json': '{}' }, '.', /install -g/],
+  ["a workspace root's copy", { 'package.json': '{ "workspaces": ["member"] }' }, 'member', /install -g/],
+  ['a global copy', {}, '.', /^$/],
+])('env warns of %s only if that may be removed', async (_, files, folder, stderr) => {
+  const root = project(files);
+  fs.mkdirSync(`${root}/member`);
+  fs.writeFileSync(`${root}/member/package.json`, '{}');
+  const args = [`${root}/node_modules/proxywide/dist/cli.js`, 'env', 'sh'];
+  expect((await execute(process.execPath, args, { cwd: path.join(root, folder) })).stderr).toMatch(stderr);
 });
+
+test.each(['--import=proxywide/register', '--require=proxywide/register'])(
+  'under %s a fork in another folder is routed',
+  async (flag) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const cwd = project({
+      'job.js': `fetch('${origin.https}').then((response) => response.text())`,
+      'app.js': "require('node:child_process').fork(require.resolve('./job'), { cwd: '/' })",
+    });
+    const { stderr } = await execute(process.execPath, [flag, 'app.js'], {
+      cwd,
+      env: { HTTPS_PROXY: proxy.url },
+    });
+    expect([stderr, origin.seen.map(proxy.carried)]).toEqual(['', [true]]);
+  },
+);
