@@ -59,21 +59,30 @@ test.each([
   expect(origin.seen.map(proxy.carried)).toEqual(carried);
 });
 
-test.each(['http', 'https'])("the relay's connection for %s has TCP keepalive", async (scheme) => {
+test.each(['http', 'https'])("the relay's connections for %s have TCP keepalive", async (scheme) => {
+  const hex = (port) => port.toString(16).toUpperCase().padStart(4, '0');
+  const cwd = temporaryDirectory();
   let timers;
   const proxy = await rawServer((socket) =>
     socket.once('data', () =>
       // By then the request has been acknowledged, so that the timer is not that of a retransmission.
       setTimeout(() => {
-        const hex = (port) => port.toString(16).toUpperCase().padStart(4, '0');
-        const line = new RegExp(`:${hex(socket.remotePort)} \\w+:${hex(socket.localPort)} 01 \\S+ (\\d\\d)`);
-        timers = line.exec(fs.readFileSync('/proc/net/tcp', 'latin1'))[1];
+        const relayPort = Number(/\d+$/m.exec(fs.readFileSync(`${cwd}/relay`, 'utf8'))[0]);
+        const table = fs.readFileSync('/proc/net/tcp', 'latin1');
+        const timerOf = (local, remote) =>
+          new RegExp(`:${local} \\w+:${remote} 01 \\S+ (\\d\\d)`).exec(table)[1];
+        timers = {
+          toProxy: timerOf(hex(socket.remotePort), hex(socket.localPort)),
+          toClient: timerOf(hex(relayPort), '\\w+'),
+        };
         socket.destroy();
       }, 300),
     ),
   );
-  await run(`curl -s ${scheme}://origin.test`, { PROXYWIDE_PROXY: proxy.address });
-  expect(timers).toBe('02');
+  await run(`echo $http_proxy > ${cwd}/relay; curl -s ${scheme}://origin.test`, {
+    PROXYWIDE_PROXY: proxy.address,
+  });
+  expect(timers).toEqual({ toProxy: '02', toClient: '02' });
 });
 
 describe('a proxy that reports success and hangs up', () => {
@@ -110,6 +119,24 @@ describe('a proxy that reports success and hangs up', () => {
       expect((await cli(['doctor', url], { env })).stdout).toMatch(new RegExp(`^FAIL.*${said}`, 'm'));
     },
   );
+
+  test('is named to a WebSocket and an HTTP/2 session', async () => {
+    const messages = await inChild(
+      () => {
+        const clients = [
+          new (require('ws'))('wss://origin.test'),
+          require('node:http2').connect('https://origin.test'),
+        ];
+        return Promise.all(
+          clients.map(
+            (client) => new Promise((resolve) => client.on('error', ({ message }) => resolve(message))),
+          ),
+        );
+      },
+      { env: { PROXYWIDE_PROXY: (await hasty()).address } },
+    );
+    expect(messages).toEqual(Array(2).fill(expect.stringContaining('reported success')));
+  });
 
   test('is not blamed once the target has begun to answer', async () => {
     const env = { PROXYWIDE_PROXY: (await hasty('HTTP/1.1 2')).address, PROXYWIDE_TUNNEL: 'always' };

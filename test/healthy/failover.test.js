@@ -135,8 +135,8 @@ test('the first fall back to direct is told once, with its cause', async () => {
       input: [origin.http, origin.https],
     },
   );
-  expect(stderr.match(/ProxywideWarning.*/g)).toEqual([
-    expect.stringMatching(/go direct.*PROXYWIDE_PROXY.*ECONNREFUSED/),
+  expect(stderr.match(/\S+ ProxywideWarning.*/g)).toEqual([
+    expect.stringMatching(/WARN_PROXY_DIRECT.*go direct.*PROXYWIDE_PROXY.*ECONNREFUSED/),
   ]);
   expect([stderr.includes('hunter2'), origin.seen.length]).toEqual([false, 4]);
 });

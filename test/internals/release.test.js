@@ -56,7 +56,10 @@ test.each([
 });
 
 test.each([
-  ['1.1.7', [expect.stringContaining('kerberos 1.1.7 is outside the supported range >=2')]],
+  [
+    '1.1.7',
+    [expect.stringContaining('WARN_PROXY_RUNTIME kerberos 1.1.7 is outside the supported range >=2')],
+  ],
   ['2.2.0', []],
 ])('kerberos %s gives the warnings %j', async (version, expected) => {
   const origin = await startOrigin();
@@ -65,7 +68,9 @@ test.each([
   const warnings = await inChild(
     async ({ http, failure }, url) => {
       const heard = [];
-      process.removeAllListeners('warning').on('warning', ({ message }) => heard.push(message));
+      process
+        .removeAllListeners('warning')
+        .on('warning', ({ code, message }) => heard.push(`${code} ${message}`));
       await failure(http(url));
       return heard;
     },

@@ -138,6 +138,29 @@ test('the log is appended to by a process and its child, for other TCP too, and 
   ]);
 });
 
+test('the log tells of HTTP/2 sessions, and of one that deny has stopped', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const { stderr } = await runScenario(
+    async ({ proxywide }, url) => {
+      const open = () =>
+        new Promise((resolve) =>
+          require('node:http2')
+            .connect(url, (session) => session.close(resolve))
+            .on('error', resolve),
+        );
+      await open();
+      proxywide.bootstrap({ proxy: 'deny' });
+      await open();
+    },
+    { env: { HTTPS_PROXY: proxy.url, PROXYWIDE_LOG: 'stderr' }, input: origin.https },
+  );
+  expect(linesOf(stderr)).toMatchObject([
+    { target: targetOf(origin.https), route: proxy.url },
+    { target: targetOf(origin.https), route: 'none', error: { code: 'ERR_PROXY_DENIED' } },
+  ]);
+  expect(proxy.seen).toHaveLength(1);
+});
+
 test('a log that cannot be written warns once, and fails no request', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const { result, stderr } = await runScenario(

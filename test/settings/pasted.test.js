@@ -146,7 +146,9 @@ test('pasted values choose the route of each scheme, and a doubtful one gets a w
   const env = { HOME: home, USERPROFILE: home };
   const { result, stderr } = await runScenario(scenario, { input: Object.keys(table), cwd: home, env });
   expect(result).toEqual(Object.values(table));
-  expect(stderr.match(/Warning: .*/g)).toEqual([expect.stringMatching(/path .* is ignored.*pac\+/)]);
+  expect(stderr.match(/\S+ \w*Warning: .*/g)).toEqual([
+    expect.stringMatching(/WARN_PROXY_SETTING.*path .* is ignored.*pac\+/),
+  ]);
   expect(stderr).not.toContain('hunter2');
 });
 

@@ -146,8 +146,8 @@ test("a child in another folder gets the file, and a tenant's proxy does not get
     await startProxy({ login: 'ada:x' }),
     await startProxy({ login: 'b:y' }),
   ];
-  const code = await inChild(
-    async ({ proxywide, http, failure }, { url, tenant }) => {
+  const codes = await inChild(
+    async ({ proxywide, http, fetch, failure }, { url, tenant }) => {
       const undo = proxywide.bootstrap().configure({ authFile: 'secret' });
       const script = `require('node:https').get('${url}', (response) => response.resume())`;
       await require('node:util').promisify(require('node:child_process').execFile)('node', ['-e', script], {
@@ -155,7 +155,10 @@ test("a child in another folder gets the file, and a tenant's proxy does not get
       });
       undo();
       process.env.PROXYWIDE_AUTH_FILE = 'secret';
-      return (await failure(http(url, { agent: proxywide.createAgent({ proxy: tenant }) }))).code;
+      return [
+        (await failure(http(url, { agent: proxywide.createAgent({ proxy: tenant }) }))).code,
+        (await failure(fetch(url, { dispatcher: proxywide.createDispatcher({ proxy: tenant }) }))).code,
+      ];
     },
     {
       cwd: temporaryDirectory({ secret: 'ada:x' }),
@@ -163,7 +166,7 @@ test("a child in another folder gets the file, and a tenant's proxy does not get
       input: { url: origin.https, tenant: tenants.bare },
     },
   );
-  expect([code, origin.seen.map(proxy.carried)]).toEqual(['ERR_PROXY_AUTH', [true]]);
+  expect([codes, origin.seen.map(proxy.carried)]).toEqual([Array(2).fill('ERR_PROXY_AUTH'), [true]]);
   expect(tenants.seen.map(({ headers }) => headers['proxy-authorization'])).not.toContain(basic('ada:x'));
 });
 

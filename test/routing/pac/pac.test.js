@@ -163,7 +163,7 @@ test('a script is refreshed in the background, and the last good one stays', asy
     { env: { PROXYWIDE_PROXY: setting }, flags: ['-r', require.resolve('../../support/clock')] },
   );
   expect(result).toEqual(['http://one.test:1', 'http://two.test:1', 'http://two.test:1']);
-  expect(stderr).toMatch(/last good version/);
+  expect(stderr).toMatch(/WARN_PROXY_STALE.*last good version/);
 });
 
 test('wpad is asked only when it is named', async () => {
