@@ -1,11 +1,15 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join, sep } from 'node:path';
 import { attempt } from '../common/attempt';
-import { projectFolder } from '../settings/npm/project';
+import { lazy } from '../common/lazy';
 import { preloadPath, withPreload } from '../settings/preload';
 import { shellQuoted } from '../settings/text';
 import { rawVariable } from '../settings/variables';
 import { UsageError, complain, print } from './output';
+
+const loadProject = lazy(
+  () => require('../settings/npm/project') as typeof import('../settings/npm/project'),
+);
 
 type Shell = 'sh' | 'fish' | 'powershell' | 'cmd';
 
@@ -51,7 +55,7 @@ export function env(args: string[], shellFlag: string | undefined): number {
 /** Where this copy is, if it may not stay there. No Node program starts while `NODE_OPTIONS` names a missing file. */
 function riskOfRemoval(path: string): string | undefined {
   if (/[\\/]_npx[\\/]/.test(path)) return "npx's cache, which npm may clear";
-  const project = projectFolder(process.cwd());
+  const project = loadProject().projectFolder(process.cwd());
   const isLocal =
     existsSync(join(project, 'package.json')) &&
     ['node_modules', '.yarn'].some((folder) => path.startsWith(join(project, folder, sep)));
