@@ -1,9 +1,9 @@
-import { syncBuiltinESMExports } from 'node:module';
 import net, { type Socket } from 'node:net';
 import tls from 'node:tls';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
 import { type Patch, type Undo, patch, undoAll } from '../common/patch';
+import { syncImports } from '../internals/builtin-load';
 import { canSeeCallers } from '../internals/callers';
 import { isTestedRelease } from '../internals/release';
 import { announce, direct } from '../routing/decision';
@@ -34,8 +34,8 @@ export function hookFallbacks(context: Context): Undo {
   }
   if (!isTestedRelease || !canSeeCallers())
     patches.push(patch(loadHttp2(), 'connect', (original: Connect) => tagging(context, original)));
-  if (patches.length > 0) syncBuiltinESMExports();
-  return undoAll([syncBuiltinESMExports, ...patches.map(({ undo }) => undo)]);
+  if (patches.length > 0) syncImports();
+  return undoAll([syncImports, ...patches.map(({ undo }) => undo)]);
 }
 
 /** Tries whether `net.connect()` and `tls.connect()` reach our patch, on sockets that never dial. */

@@ -1,6 +1,6 @@
 import { type Undo, undoAll } from '../common/patch';
 import { isOrdinaryNode } from './release';
-import { isLoaded, moduleLoadList, watchBuiltIns } from './ways-in';
+import { isLoaded, loading, moduleLoadList, watchBuiltIns } from './ways-in';
 
 /** A callback that waits for a built-in module. */
 interface Waiter {
@@ -16,7 +16,7 @@ let unwatch: Undo | undefined;
  * `fresh` says that nobody has had its exports yet. Returns the undo of the wait and of `use`.
  */
 export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
-  if (!moduleLoadList() || isLoaded(name)) return use(false);
+  if (!moduleLoadList() || isLoaded(name)) return use(loading.includes(name));
 
   let undo: Undo | undefined;
   const waiter = { name, run: (): void => void (undo = use(true)) };
@@ -55,4 +55,13 @@ export function onLoad(modules: string[], hook: () => Undo): Undo {
     return hook();
   };
   return undoAll(modules.map((name) => whenLoaded(name, once)));
+}
+
+/**
+ * Shows a change to a built-in module's exports to those that have imported them by name. That reads every lazy export
+ * of Node's. One of them may be what is loading a module now, and V8 aborts if it is read from within its own getter.
+ */
+export function syncImports(): void {
+  if (loading.length > 0) process.nextTick(syncImports);
+  else (require('node:module') as typeof import('node:module')).syncBuiltinESMExports();
 }

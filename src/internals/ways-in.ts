@@ -19,6 +19,9 @@ export function moduleLoadList(): string[] | undefined {
 /** The entries that were appended while a watcher ran. Node's own append, which was under way, has dropped them. */
 const dropped: string[] = [];
 
+/** The built-in modules whose watchers are running now. Node has yet to hand out their exports. */
+export const loading: string[] = [];
+
 /** Whether a built-in module is known to have been loaded. */
 export function isLoaded(name: string): boolean {
   return moduleLoadList()?.includes(`NativeModule ${name}`) || dropped.includes(`NativeModule ${name}`);
@@ -32,8 +35,15 @@ export function watchBuiltIns(onLoad: (name: string) => void): () => void {
   const set: ProxyHandler<object>['set'] = (target, key, entry: unknown, receiver) => {
     const done = Reflect.set(target, key, entry, receiver);
     const { length } = list;
-    if (isWatching && typeof entry === 'string' && entry.startsWith('NativeModule '))
-      onLoad(entry.slice('NativeModule '.length));
+    if (isWatching && typeof entry === 'string' && entry.startsWith('NativeModule ')) {
+      const name = entry.slice('NativeModule '.length);
+      loading.push(name);
+      try {
+        onLoad(name);
+      } finally {
+        loading.pop();
+      }
+    }
     if (list.length > length) dropped.push(...list.slice(length));
     return done;
   };

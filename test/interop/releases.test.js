@@ -4,7 +4,7 @@ const net = require('node:net');
 const { EDGE_RELEASES, NODE_RELEASES, nodePath } = require('../../scripts/interop/install');
 const { cellsFor } = require('../hooks/clients/catalog');
 const { all, runMatrix } = require('../hooks/clients/matrix');
-const { REGISTER, cli, inChild, runScenario } = require('../support/child');
+const { REGISTER, cli, execute, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { certificatePath, identity, rawServer } = require('../support/resources');
@@ -42,6 +42,29 @@ describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
       expect([verdicts, outranked.connections]).toEqual([all(cells, 'proxied'), 0]);
     },
   );
+
+  // An import reads each lazy export, and some of those load a module that sets off the hooks.
+  const importing = (name, flags = []) =>
+    execute(node, [...flags, '-r', REGISTER, '--input-type=module', '-e', `import '${name}'`], {
+      env: {
+        HTTPS_PROXY: 'http://127.0.0.1:9',
+        PROXYWIDE_CA: certificatePath('ca'),
+        NODE_EXTRA_CA_CERTS: '',
+      },
+    });
+
+  test('each built-in module can be the first that a program imports', async () => {
+    const names = JSON.parse(execFileSync(node, ['-p', 'JSON.stringify(require("module").builtinModules)']));
+    const failed = [];
+    for (const name of names.filter((each) => !each.startsWith('_')))
+      if ((await importing(name)).code !== 0) failed.push(name);
+    expect([names.includes('util'), failed]).toEqual([true, []]);
+  });
+
+  test('node:util can be imported where the functions of child_process have to be wrapped', async () => {
+    const flags = ['--permission', '--allow-fs-read=*', '--allow-child-process', '-r', 'node:child_process'];
+    expect(await importing('node:util', flags)).toMatchObject({ code: 0 });
+  });
 
   describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {
     test('undici 8 is routed', async () => {

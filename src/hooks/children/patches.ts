@@ -4,10 +4,10 @@ import { messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import { type Undo, undoAll } from '../../common/patch';
+import { syncImports } from '../../internals/builtin-load';
 import { type SpawnFilter, filterSpawn, filterSpawnSync } from '../../internals/child-process';
 import type { Parent } from './prepare';
 
-const loadModule = lazy(() => require('node:module') as typeof import('node:module'));
 const loadStart = lazy(() => require('./start') as typeof import('./start'));
 
 /** Runs a step that must not keep a child from starting. */
@@ -62,9 +62,9 @@ export function hookWorkers(current: () => Parent | undefined, fresh: boolean): 
 
 /** Shows a change to a built-in module's exports, and later its undo, to those that have imported them by name. */
 function withImports(undo: Undo, fresh: boolean): Undo {
-  if (!fresh) loadModule().syncBuiltinESMExports();
+  if (!fresh) syncImports();
   return () => {
     undo();
-    loadModule().syncBuiltinESMExports();
+    syncImports();
   };
 }
