@@ -22,7 +22,7 @@ export interface ConnectMessage {
   reason: string;
   /** Milliseconds. */
   duration: number;
-  error: Error | undefined;
+  error: (Error & { code?: string }) | undefined;
 }
 
 /** A message of `proxywide:tunnel`: a connection through a proxy is ready. */

@@ -56,7 +56,7 @@ class Interceptor {
   intercept(socket: Socket, address: Address, options: DialOptions, proceed: Proceed): Socket {
     const { router, pendingRequests } = this.#context;
     const secure = isTls(socket);
-    const dial = identify(this.#context, { address, options, secure }, this.#passthroughs);
+    const dial = identify(this.#context, { address, options, secure, socket }, this.#passthroughs);
     if (!dial) {
       this.#context.leftAlone.set(socket, address);
       reportDirect(router, socket, { target: { ...address, scheme: 'tcp' }, routing: LEFT_ALONE });

@@ -1,4 +1,5 @@
 import type { EventEmitter } from 'node:events';
+import type { ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { Sweeper } from '../common/timers';
 import { socketBeneath } from '../internals/http';
@@ -25,6 +26,8 @@ export interface Context {
   readonly hasWaitingRequest: (() => boolean)[];
   /** The sockets that were taken for other TCP than HTTP, and where each was dialled. */
   readonly leftAlone: WeakMap<Socket, Address>;
+  /** The sockets that went to a request before they were connected, and what a later dial by one of them is for. */
+  readonly handedOver: WeakMap<Socket, (address: Address) => DialContext | undefined>;
   /** Whether any hook stands between a client and its dial. Without one, only Node's agents can be routed. */
   interceptsDials: boolean;
   /** Whether a request is seen as it enters one of Node's agents. */
@@ -82,6 +85,12 @@ export class PendingRequests {
       const dial = set?.has(pending) ? pending.contextFor(address) : undefined;
       if (dial) return { ...pending, dial };
     }
+    return undefined;
+  }
+
+  of(request: ClientRequest): PendingRequest | undefined {
+    for (const pending of this.#byHost.get(keyOf(request.host)) ?? [])
+      if (pending.request === request) return pending;
     return undefined;
   }
 

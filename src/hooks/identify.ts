@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net';
 import { isRouteObserved } from '../common/events';
 import { lazy, loadNet } from '../common/lazy';
 import { callers, includesCaller, isCalledFrom } from '../internals/callers';
@@ -24,6 +25,8 @@ interface Dial {
   readonly address: Address;
   readonly options: DialOptions;
   readonly secure: boolean;
+  /** Absent where the dial is seen before its socket is made. */
+  readonly socket?: Socket;
 }
 
 export const LEFT_ALONE = direct('it is not HTTP, and PROXYWIDE_SOCKETS leaves it alone');
@@ -33,7 +36,10 @@ export function identify(context: Context, dial: Dial, passthroughs?: Passthroug
   const tag = dial.options[DIAL_CONTEXT];
   if (tag) return contextAt(context, tag(), dial.address);
   return (
-    byPendingRequest(context, dial) ?? passthroughs?.recall(dial.address) ?? byDialAlone(context.router, dial)
+    byPendingRequest(context, dial) ??
+    (dial.socket && context.handedOver.get(dial.socket)?.(dial.address)) ??
+    passthroughs?.recall(dial.address) ??
+    byDialAlone(context.router, dial)
   );
 }
 

@@ -130,6 +130,7 @@ function installRouting(router: Router, firstStage: FirstStage | undefined): Rou
     afterConfigure: [],
     hasWaitingRequest: [(): boolean => pendingRequests.any()],
     leftAlone: new WeakMap(),
+    handedOver: new WeakMap(),
     interceptsDials: false,
     seesAgentRequests: false,
   };

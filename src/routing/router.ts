@@ -5,7 +5,8 @@ import type { Address } from '../settings/host';
 import type { Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
 import { type InternalOptions, type ProxySource, type RankedSetting, Settings } from '../settings/settings';
-import { type Scheme, type Tracked, trackVariables } from '../settings/variables';
+import { SETTINGS } from '../settings/table';
+import { type Scheme, type Tracked, trackVariables, variable } from '../settings/variables';
 import { BypassList, implicitBypass } from './bypass';
 import { compile } from './compile';
 import { type Decision, type Routing, direct, failing, isDecided, isDirect, snapshots } from './decision';
@@ -35,6 +36,7 @@ export class Router {
   readonly settings: Settings;
   readonly #routings = new Map<string, { value: ProxySource['value']; routing: Routing }>();
   readonly #bySchemes = new Map<Scheme, Tracked<SchemeRules>>();
+  #tunnel: string | undefined;
   #bypass: (RankedSetting & { list: BypassList }) | undefined;
 
   constructor(settings: Settings) {
@@ -124,11 +126,19 @@ export class Router {
   /** Reads a scheme's settings, and keeps them for as long as the variables that they came from stay the same. */
   #readRules(scheme: Scheme): SchemeRules {
     const read = trackVariables(() => {
+      if (scheme === 'http') this.#followTunnelSetting();
       const source = this.settings.proxyFor(scheme);
       return { source, rules: source && this.bypassRules(), latest: undefined };
     });
     if (this.settings.followsVariablesAlone()) this.#bySchemes.set(scheme, read);
     return read.value;
+  }
+
+  /** A connection forwards or tunnels for good, so a change of that gives every routing a new key. */
+  #followTunnelSetting(): void {
+    const tunnel = variable(SETTINGS.tunnel.variable)?.value ?? '';
+    if ((this.#tunnel ?? tunnel) !== tunnel) this.#routings.clear();
+    this.#tunnel = tunnel;
   }
 
   /** The routing that a setting gives, before any bypass rule. */

@@ -1,6 +1,7 @@
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
 import type { Options } from './options';
+import { WITHHELD } from './proxy-server';
 import { SETTING_ROWS, ownFields, valueForChild } from './table';
 
 const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
@@ -16,9 +17,6 @@ const MAX_VARIABLE_LENGTH = 32_000;
 
 /** The start of a value that is compressed and in Base64. */
 const PACKED = 'deflate:';
-
-/** Stands for a proxy that cannot be handed on. It is no proxy URL, so requests fail. */
-export const WITHHELD = 'withheld://';
 
 /** What `proxywide run` and `trace` tell the processes below them. It holds no password. */
 export const RUN_VARIABLE = 'PROXYWIDE_RUN';

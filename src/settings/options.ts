@@ -31,7 +31,7 @@ export type AuthFunction = (
   request: AuthRequest,
 ) => Credentials | undefined | Promise<Credentials | undefined>;
 
-export type ProxyHeaders = Readonly<Record<string, string | number | readonly string[]>>;
+export type ProxyHeaders = Readonly<Record<string, string | number | readonly string[]>> | Headers;
 
 export type ProxyHeadersFunction = (
   request: Pick<AuthRequest, 'proxy' | 'target'>,

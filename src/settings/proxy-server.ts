@@ -36,3 +36,6 @@ export function parsePlainProxy(text: string): ProxyServer | undefined {
   const port = parsePort(text.slice(colon + 1, text.endsWith('/') ? -1 : undefined));
   return host && port ? proxyServer('http', { host, port }) : undefined;
 }
+
+/** Stands for a proxy that cannot be handed to a child. It is no proxy URL, so requests fail. */
+export const WITHHELD = 'withheld://';

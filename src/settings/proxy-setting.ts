@@ -3,7 +3,7 @@ import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
 import { canonicalHost, parsePort, splitHostPort } from './host';
 import { parseLogin, percentDecode } from './login';
-import { type ProxyScheme, type ProxyServer, type Route, proxyServer } from './proxy-server';
+import { type ProxyScheme, type ProxyServer, type Route, WITHHELD, proxyServer } from './proxy-server';
 import { clean, hasControlCharacter } from './text';
 
 const loadPacLocation = lazy(() => require('./pac-location') as typeof import('./pac-location'));
@@ -180,6 +180,8 @@ const SPELLING = 'write http://host:port or http://user:password@host:port';
 export function parseProxyUrl(value: string, setting: string): ProxyServer {
   const invalid = (cause: string): Error => configError(setting, cause);
   const text = withLoginFirst(clean(value));
+  if (text === WITHHELD)
+    throw invalid('the parent process could not hand it on; set PROXYWIDE_PROXY for this one');
   if (hasControlCharacter(text)) throw invalid('it holds a line break or tab; put it on one line');
 
   if (/^\d{1,5}$/.test(text)) throw invalid(`it is a port with no host; ${SPELLING}`);
@@ -244,8 +246,8 @@ function withLoginFirst(text: string): string {
 /** Whether text is `host:port@user:password` or the like, of which a part of the password would pass for a host. */
 function hasLoginLast(text: string, hasScheme: boolean): boolean {
   // In a whole URL, a first word without a dot is a user, whose password may start with digits.
-  const listedHost = /^([\w.-]+):\d{1,5}:[^:@]+:.*@/s.exec(text)?.[1];
-  if (listedHost !== undefined && (!hasScheme || listedHost.includes('.'))) return true;
+  const listedHost = /^([\w.-]+|\[[^\]]+\]):\d{1,5}:[^:]+:.*@/s.exec(text)?.[1];
+  if (listedHost !== undefined && (!hasScheme || /[.:]/.test(listedHost))) return true;
   const endsInPort = /@[^@]+:\d{1,5}\/?$/.test(text);
   if (!endsInPort) return /^[\w-]+\.[\w.-]+:\d{2,5}\/?[@:\s][^:]+:.*@/.test(text);
   return /^(\d+\.\d+\.\d+\.\d+:\d{2,5}|[\w-]+\.[\w.-]+:(80|1080|3128|8080))@[^.:@]+:\d+$/.test(text);

@@ -113,6 +113,9 @@ export class Settings {
     if (changes !== undefined) loadValidate().validateOptions(changes);
     const merged = Object.entries({ ...this.#options, ...changes }).filter(([, value]) => value != null);
     const options: Options = (this.#options = ownFields(Object.fromEntries(merged)));
+    // These are opened later, when the program may be in another folder.
+    for (const key of ['authFile', 'log'] as const)
+      if (options[key]) options[key] = SETTINGS[key].inherited(options[key]);
     this.#globalAgent = ownFields(changes ?? {})[GLOBAL_AGENT_SOURCE] ?? this.#globalAgent;
     this.#proxyOptions = ownFields({});
     for (const key of ['proxy', 'httpProxy', 'httpsProxy'] as const) {

@@ -69,6 +69,7 @@ const NAMED_READS = new Map<string, Read>([
   ['PROXYWIDE_HEADERS', (env) => env.PROXYWIDE_HEADERS],
   ['PROXYWIDE_AUTH', (env) => env.PROXYWIDE_AUTH],
   ['PROXYWIDE_LOCKOUT_GUARD', (env) => env.PROXYWIDE_LOCKOUT_GUARD],
+  ['PROXYWIDE_TUNNEL', (env) => env.PROXYWIDE_TUNNEL],
   ['GLOBAL_AGENT_HTTP_PROXY', (env) => env.GLOBAL_AGENT_HTTP_PROXY],
   ['GLOBAL_AGENT_HTTPS_PROXY', (env) => env.GLOBAL_AGENT_HTTPS_PROXY],
   ['GLOBAL_AGENT_NO_PROXY', (env) => env.GLOBAL_AGENT_NO_PROXY],
@@ -172,4 +173,23 @@ export function firstVariable(names: readonly string[]): Found | undefined {
 function isForgedByRequest(name: string): boolean {
   const exposed = name === 'HTTP_PROXY' || (name === 'http_proxy' && ignoresCase);
   return exposed && Boolean(rawVariable('REQUEST_METHOD'));
+}
+
+/** Sets or removes one of this process's variables, and returns the undo. */
+export function setVariable(name: string, value: string | undefined): () => void {
+  const before = rawVariable(name);
+  assign(name, value);
+  return restorer(name, before, value);
+}
+
+/** The undo of a variable that was set to `value`. It leaves one alone that the program has changed since. */
+export function restorer(name: string, before: string | undefined, value: string | undefined): () => void {
+  return () => {
+    if (process.env[name] === value) assign(name, before);
+  };
+}
+
+function assign(name: string, value: string | undefined): void {
+  if (value === undefined) delete process.env[name];
+  else process.env[name] = value;
 }

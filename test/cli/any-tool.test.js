@@ -59,6 +59,16 @@ test.each([
   expect(origin.seen.map(proxy.carried)).toEqual(carried);
 });
 
+test.each(['no_proxy', 'NO_PROXY'])(
+  "under run, a script's %s holds for curl, also below a Node program",
+  async (name) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const curl = `${name}=origin.test curl -s --resolve origin.test:${origin.ports.http}:127.0.0.1 ${origin.http}`;
+    await run(`${curl}; node -e "child_process.execSync('${curl}')"`, { http_proxy: proxy.url });
+    expect(origin.seen.map(proxy.carried)).toEqual([false, false]);
+  },
+);
+
 test.each(['http', 'https'])("the relay's connections for %s have TCP keepalive", async (scheme) => {
   const hex = (port) => port.toString(16).toUpperCase().padStart(4, '0');
   const cwd = temporaryDirectory();
@@ -138,11 +148,51 @@ describe('a proxy that reports success and hangs up', () => {
     expect(messages).toEqual(Array(2).fill(expect.stringContaining('reported success')));
   });
 
+  test('is named under run, on stderr for TLS and in the 502 for plain HTTP', async () => {
+    const [viaHttp, viaSocks] = [
+      `http://${(await hasty()).address}`,
+      `socks5h://${(await hastySocks()).address}`,
+    ];
+    const { stderr } = await run('curl -s https://origin.test; sleep 0.2', { PROXYWIDE_PROXY: viaHttp });
+    expect(stderr).toContain(`The proxy ${viaHttp} reported success`);
+    const { stdout } = await run('curl -s http://origin.test', { PROXYWIDE_PROXY: viaSocks });
+    expect(stdout).toContain(`The proxy ${viaSocks} reported success`);
+  });
+
+  test.each([
+    ['is no TLS', 'curl -sp http://origin.test', undefined],
+    ['has had an answer', 'curl -s https://origin.test', 'not TLS'],
+  ])('is not blamed under run for a tunnel that %s', async (_, curl, answer) => {
+    const proxy = await hasty(answer);
+    const { stderr } = await run(`${curl}; sleep 0.2`, { PROXYWIDE_PROXY: proxy.address });
+    expect([stderr, proxy.connections]).toEqual(['', 1]);
+  });
+
   test('is not blamed once the target has begun to answer', async () => {
     const env = { PROXYWIDE_PROXY: (await hasty('HTTP/1.1 2')).address, PROXYWIDE_TUNNEL: 'always' };
     const error = await inChild(fail, { env, input: { client: 'http', url: 'http://origin.test' } });
     expect(error).toMatchObject({ code: 'ECONNRESET', message: 'socket hang up' });
   });
+});
+
+test("a child with all of its parent's variables and a proxy of its own is not told that a login was left out", async () => {
+  const [origin, ours, theirs] = [
+    await startOrigin(),
+    await startProxy({ login: 'a:x' }),
+    await startProxy({ login: 'b:y' }),
+  ];
+  const message = await inChild(
+    (_, { url, PROXYWIDE_PROXY }) => {
+      const code = `require('node:http').get('${url}').on('error', (error) => console.log(error.message))`;
+      const env = { ...process.env, PROXYWIDE_PROXY };
+      return String(require('node:child_process').execFileSync(process.execPath, ['-e', code], { env }));
+    },
+    {
+      env: { HTTP_PROXY: ours.url },
+      input: { url: origin.http, PROXYWIDE_PROXY: theirs.url.replace('b:y@', '') },
+    },
+  );
+  expect(message).toMatch(/Put user:password in PROXYWIDE_AUTH/);
 });
 
 test.each([

@@ -45,9 +45,9 @@ describe('when node_modules is removed before the first request,', () => {
   });
 
   const CHILDREN = `const { fork, execSync } = require('node:child_process');
-    const { Worker } = require('node:worker_threads');
+    const { Worker, SHARE_ENV } = require('node:worker_threads');
     execSync('node job.js', { stdio: 'inherit' });
-    fork('job.js').on('exit', () => new Worker('./job.js'));`;
+    fork('job.js').on('exit', () => [undefined, SHARE_ENV].map((env) => new Worker('./job.js', { env })));`;
 
   test.each([
     ['with a proxy, and the parent warns once', { HTTPS_PROXY: 'http://127.0.0.1:9' }, 1],
@@ -56,7 +56,7 @@ describe('when node_modules is removed before the first request,', () => {
   ])('children and workers start %s', async (_, env, count) => {
     const cwd = project({ 'app.js': REMOVE + CHILDREN, 'job.js': 'console.log("started")' });
     const { stdout, stderr } = await start(cwd, env);
-    expect(stdout).toBe('started\n'.repeat(3));
+    expect(stdout).toBe('started\n'.repeat(4));
     expect(warnings(stderr)).toEqual(
       Array(count).fill(expect.stringMatching(/WARN_PROXY_CHILD.*has been removed/)),
     );

@@ -14,11 +14,7 @@ async function dialUnseen({ http, failure, moduleFor }, { url, way }) {
   const createConnection = ({ port }, done) => {
     setImmediate(() => {
       const to = { host: '127.0.0.1', port };
-      if (way === 'dialled last') {
-        const socket = new net.Socket();
-        done(null, tls.connect({ socket, host: to.host }));
-        setTimeout(() => socket.connect(to), 20);
-      } else if (url.startsWith('http:')) done(null, net.connect(to));
+      if (url.startsWith('http:')) done(null, net.connect(to));
       else done(null, tls.connect(way === 'layered' ? { socket: net.connect(to), host: to.host } : to));
     });
   };
@@ -48,7 +44,6 @@ describe('an agent that dials an address unseen', () => {
     ['https', 'undici'],
     ['https', 'agent'],
     ['https', 'layered'],
-    ['https', 'dialled last'],
   ])('fails its %s request (%s), with the remedies', async (scheme, way) => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     for (const ALL_PROXY of [proxy.url, pac(`PROXY ${proxy.address}`)]) {
@@ -206,20 +201,55 @@ test('twenty requests of a proxy agent that we take over gain no warning of a li
   expect([warnings, origin.seen.length]).toEqual([[], 20]);
 });
 
-test('TLS on a socket that is dialled later, by name, is routed', async () => {
-  const [origin, proxy] = [await startOrigin(), await startProxy()];
-  await inChild(
-    async ({ http }, url) => {
-      const createConnection = ({ host, port }) => {
-        const socket = new (require('node:net').Socket)();
-        setTimeout(() => socket.connect(port, host), 20);
-        return require('node:tls').connect({ socket, host });
-      };
-      await http(url, { createConnection });
-    },
-    { env: { ALL_PROXY: proxy.url }, input: origin.https },
-  );
-  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+describe('a socket that its agent hands over first, and dials later,', () => {
+  async function dialLate({ http, proxywide }, { url, host, ownProxy, stops }) {
+    const agent = new (require(`node:${url.split(':')[0]}`).Agent)();
+    agent.createConnection = (options) => {
+      const socket = new (require('node:net').Socket)();
+      const connect = () => socket.connect(options.port, host ?? options.host, () => socket.uncork());
+      setTimeout(connect, 120);
+      if (url.startsWith('https:')) return require('node:tls').connect({ socket, host: options.host });
+      return (socket.cork(), socket);
+    };
+    if (ownProxy) {
+      const { addRequest } = agent;
+      agent.addRequest = (request, options) => (
+        addRequest.call(agent, request, options),
+        (request.path = ownProxy)
+      );
+    }
+    const response = http(url, { agent });
+    if (stops) proxywide.bootstrap().stop();
+    return (await response).status;
+  }
+
+  test.each([
+    ['http', 'by name', {}],
+    ['https', 'by name', {}],
+    ['http', 'by address', { host: '127.0.0.1' }],
+    ['https', 'by address', { host: '127.0.0.1' }],
+    ['http', 'by another name', { host: 'alias.test' }],
+    ['http', 'after stop()', { stops: true }],
+  ])('is routed for %s, %s', async (scheme, _, way) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    await inChild(dialLate, {
+      env: { ALL_PROXY: proxy.url, NO_PROXY },
+      input: { url: origin[scheme], ...way },
+    });
+    expect(origin.seen.map(proxy.carried)).toEqual([true]);
+  });
+
+  test("goes its own way to an address that is bypassed, or to the program's own proxy", async () => {
+    const [origin, ours, theirs] = [
+      await startOrigin(),
+      await startProxy(),
+      await startProxy({ host: '127.0.0.2' }),
+    ];
+    await inChild(dialLate, { env: { ALL_PROXY: ours.url }, input: { url: origin.http, host: '127.0.0.1' } });
+    const input = { url: `http://origin.test:${theirs.port}`, host: '127.0.0.2', ownProxy: origin.http };
+    await inChild(dialLate, { env: { ALL_PROXY: ours.url, NO_PROXY }, input });
+    expect([origin.seen.map(theirs.carried), ours.connections]).toEqual([[false, true], 0]);
+  });
 });
 
 test('a connect function that puts TLS on a dial by name is routed, also while the last check is on', async () => {

@@ -7,9 +7,51 @@ const { all, runMatrix } = require('../hooks/clients/matrix');
 const { REGISTER, cli, execute, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { certificatePath, identity, rawServer } = require('../support/resources');
+const {
+  certificate,
+  certificatePath,
+  identity,
+  rawServer,
+  temporaryDirectory,
+} = require('../support/resources');
 
 jest.setTimeout(120_000);
+
+test.each(NODE_RELEASES)(
+  "under run on Node %s, PROXYWIDE_CA does not widen the client certificates that the program's server accepts",
+  async (release) => {
+    const program = async ({ server: own, clients }) => {
+      const [tls, { once }] = [require('node:tls'), require('node:events')];
+      const server = tls.createServer({ ...own, requestCert: true, rejectUnauthorized: false });
+      server.addContext('added.test', own);
+      await once(server.listen(0, '127.0.0.1'), 'listening');
+      for (const servername of ['a.test', 'added.test'])
+        for (const client of clients) {
+          const options = {
+            host: '127.0.0.1',
+            port: server.address().port,
+            servername,
+            rejectUnauthorized: false,
+          };
+          const socket = tls.connect({ ...options, ...client }).on('error', () => {});
+          const [peer] = await once(server, 'secureConnection');
+          console.log(peer.authorized);
+          for (const end of [peer, socket]) end.destroy();
+        }
+      server.close();
+    };
+    const input = JSON.stringify({
+      server: identity('origin'),
+      clients: ['client', 'private'].map(identity),
+    });
+    // The first is also in the user's own NODE_EXTRA_CA_CERTS, where it stays trusted.
+    const added = temporaryDirectory({ 'a.pem': certificate('ca'), 'b.pem': certificate('private-ca') });
+    const { stdout } = await cli(['run', '--', nodePath(release), '-e', `(${program})(${input})`], {
+      env: { PROXYWIDE_CA: added },
+    });
+    expect(stdout).toBe('true\nfalse\n'.repeat(2));
+  },
+);
 
 describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
   const node = nodePath(release);

@@ -1,5 +1,6 @@
 'use strict';
 // What went where: the channels and the log.
+const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const { cli, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
@@ -97,6 +98,28 @@ test.each(Object.entries(OWN_CLIENTS))(
   },
 );
 
+test.each([
+  ["undici's ProxyAgent", 'socks5', undefined],
+  ["undici's ProxyAgent", 'socks5', 'ada:x'],
+  ['socks-proxy-agent', 'socks5h', 'ada:x'],
+])(
+  'a request by %s to its own %s proxy, with the login %s, is logged with its target',
+  async (name, scheme, login) => {
+    const [origin, ours, theirs] = [await startOrigin(), await startProxy(), await startSocks({ login })];
+    const bySocksAgent = (url, proxy) =>
+      `import('socks-proxy-agent').then(({ SocksProxyAgent: A }) => require('node:https').get('${url}', { agent: new A('${proxy}') }, (r) => r.resume()))`;
+    const input = (OWN_CLIENTS[name] ?? bySocksAgent)(origin.https, theirs.url.replace('socks5h', scheme));
+    const { stderr } = await runScenario((_, program) => void eval(program), {
+      env: { HTTPS_PROXY: ours.url, PROXYWIDE_LOG: 'stderr' },
+      input,
+    });
+    expect(linesOf(stderr)).toMatchObject([
+      { target: targetOf(origin.https), route: `socks5h://${theirs.address}` },
+    ]);
+    expect(origin.seen.map(theirs.carried)).toEqual([true]);
+  },
+);
+
 test('trace and the log show a failover to direct as direct', async () => {
   const [near, log] = [await startOrigin({ name: 'localhost' }), `${temporaryDirectory()}/log`];
   const env = {
@@ -161,11 +184,29 @@ test('the log tells of HTTP/2 sessions, and of one that deny has stopped', async
   expect(proxy.seen).toHaveLength(1);
 });
 
-test('a log that cannot be written warns once, and fails no request', async () => {
-  const [origin, proxy] = [await startOrigin(), await startProxy()];
-  const { result, stderr } = await runScenario(
-    async ({ http, fetch }, url) => [(await http(url)).status, (await fetch(url)).status],
-    { env: { HTTPS_PROXY: proxy.url, PROXYWIDE_LOG: '/missing/log' }, input: origin.https },
+test.each(['missing/log', 'pipe'])(
+  'a log that cannot be written (%s) warns once, and fails no request',
+  async (name) => {
+    const [origin, proxy, cwd] = [await startOrigin(), await startProxy(), temporaryDirectory()];
+    execFileSync('mkfifo', ['pipe'], { cwd });
+    const { result, stderr } = await runScenario(
+      async ({ http, fetch }, url) => [(await http(url)).status, (await fetch(url)).status],
+      { cwd, env: { HTTPS_PROXY: proxy.url, PROXYWIDE_LOG: name }, input: origin.https },
+    );
+    expect([result, stderr.match(/WARN_\w+/g)]).toEqual([[200, 200], ['WARN_PROXY_LOG']]);
+  },
+);
+
+test('relative paths in the options log and authFile stay where they were when the program changes its folder', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
+  const cwd = temporaryDirectory({ secret: 'ada:x', 'below/other': '' });
+  await inChild(
+    async ({ proxywide, http }, url) => {
+      proxywide.bootstrap({ log: 'log', authFile: 'secret' });
+      process.chdir('below');
+      await http(url);
+    },
+    { cwd, env: { HTTPS_PROXY: proxy.bare }, input: origin.https },
   );
-  expect([result, stderr.match(/WARN_\w+/g)]).toEqual([[200, 200], ['WARN_PROXY_LOG']]);
+  expect(linesOf(fs.readFileSync(`${cwd}/log`, 'utf8'))).toMatchObject([{ route: proxy.bare }]);
 });

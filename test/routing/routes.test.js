@@ -182,3 +182,23 @@ test('PROXYWIDE_TUNNEL=always gets plain HTTP through a proxy that allows only C
   env.PROXYWIDE_TUNNEL = 'maybe';
   expect(await inChild(everyWay, { env, input: [origin.http] })).toEqual(Array(2).fill('ERR_PROXY_CONFIG'));
 });
+
+test.each(['http', 'fetch'])(
+  'PROXYWIDE_TUNNEL applies from the next request of %s, and keeps its connection after that',
+  async (client) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    await inChild(
+      async ({ clients, sleep }, { client, url }) => {
+        for (const mode of ['auto', 'auto', 'always', 'always', 'auto']) {
+          process.env.PROXYWIDE_TUNNEL = mode;
+          await clients[client](url).then(() => sleep(5));
+        }
+      },
+      { env: { HTTP_PROXY: proxy.url }, input: { client, url: origin.http } },
+    );
+    expect([proxy.seen.map(({ method }) => method), proxy.connections]).toEqual([
+      ['GET', 'GET', 'CONNECT', 'GET'],
+      3,
+    ]);
+  },
+);

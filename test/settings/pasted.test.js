@@ -74,6 +74,9 @@ test.each([
   ['http://proxy.corp:3128@ada:p@hunter2', /follow the host.*user:password@host:port/],
   ['proxy.corp:3128:ada:p@hunter2', /follow the host/],
   ['proxy:3128:ada:p@hunter2:80', /follow the host/],
+  ['a:1:ada@corp.test:p@hunter2', /follow the host/],
+  ['[::1]:1:ada:p@hunter2', /follow the host/],
+  ['socks5://[::1]:1:ada:p@hunter2', /follow the host/],
   ['a:1:ada:x, hunter2', /where a password ends/],
   ['a:1:ada:x>hunter2:80', /where a password ends/],
   ['10.0.0.1:9000@ada:4711', /follow the host/],
@@ -98,20 +101,27 @@ test('no part of a password after host:port:user is shown, whatever stands in it
     minLength: 1,
     maxLength: 3,
   });
-  const hosts = fc.constantFrom('a:1', 'proxy.corp:3128', 'socks5://10.0.0.1:1080', 'b:2, a:1');
+  const hosts = fc.constantFrom('a:1', 'proxy.corp:3128', 'socks5://10.0.0.1:1080', 'b:2, a:1', '[::1]:1');
+  const users = fc.constantFrom('ada', 'ada@corp.test', 'CORP\\ada');
   fc.assert(
-    fc.property(hosts, fc.array(glue, { minLength: 1, maxLength: 3 }), glue, (host, glues, last) => {
-      const password = `x${glues.map((each) => `${each}hunter2`).join('')}${last}`;
-      // These two are the documented ways to start a further entry.
-      fc.pre(!/:\/\/|:80:/.test(password));
-      let shown;
-      try {
-        shown = read(`${host}:ada:${password}`);
-      } catch (error) {
-        shown = inspect(error);
-      }
-      expect(shown).not.toContain('hunter2');
-    }),
+    fc.property(
+      hosts,
+      users,
+      fc.array(glue, { minLength: 1, maxLength: 3 }),
+      glue,
+      (host, user, glues, last) => {
+        const password = `x${glues.map((each) => `${each}hunter2`).join('')}${last}`;
+        // These two are the documented ways to start a further entry.
+        fc.pre(!/:\/\/|:80:/.test(password));
+        let shown;
+        try {
+          shown = read(`${host}:${user}:${password}`);
+        } catch (error) {
+          shown = inspect(error);
+        }
+        expect(shown).not.toContain('hunter2');
+      },
+    ),
     { numRuns: 3000 },
   );
 });

@@ -8,7 +8,7 @@ import { NpmSettings } from '../../settings/npm/npm-settings';
 import type { Settings } from '../../settings/settings';
 import { portableCa } from '../../settings/table';
 import { decodeFile, expandHome } from '../../settings/text';
-import { SYSTEM_BUNDLES } from '../../settings/trust/certificates';
+import { ADDED_BY_RUN, SYSTEM_BUNDLES } from '../../settings/trust/certificates';
 import { type Environment, rawVariable, variable } from '../../settings/variables';
 
 /** What Python's requests trusts, and so pip. */
@@ -44,8 +44,9 @@ export function writeBundles(settings: Settings, folder: string): Environment {
   // Certificates are public, and a command may go on as another user.
   chmodSync(folder, 0o711);
   const paths = new Map<string, string>();
-  const write = (earlier: string[]): string => {
-    const text = [...new Set([...earlier, ...added])].map((piece) => `${piece.trim()}\n`).join('');
+  const write = (earlier: string[], isMarked = false): string => {
+    const pieces = isMarked ? [...earlier, ADDED_BY_RUN, ...added] : [...new Set([...earlier, ...added])];
+    const text = pieces.map((piece) => `${piece.trim()}\n`).join('');
     if (!paths.has(text)) {
       const path = join(folder, `ca-${paths.size + 1}.pem`);
       writeFileSync(path, text);
@@ -56,7 +57,7 @@ export function writeBundles(settings: Settings, folder: string): Environment {
   const variables: Environment = { PROXYWIDE_CA: settingForNode(settings) ?? write([]) };
   for (const [name, trust] of Object.entries(TOOLS)) {
     const earlier = trust();
-    if (earlier) variables[name] = write(earlier);
+    if (earlier) variables[name] = write(earlier, name === 'NODE_EXTRA_CA_CERTS');
   }
   // npm takes the last spelling that it meets.
   if (variables.npm_config_cafile) variables.NPM_CONFIG_CAFILE = variables.npm_config_cafile;

@@ -58,10 +58,9 @@ export function relayedEnvironment(
   const variable = exceptions(router, sendsAllToRelay);
   const bypass = rules.length > MAX_RULES_LENGTH ? undefined : { rules, variable };
   return withVariables(Object.fromEntries(kept), {
-    ...inBothCases({
-      ...proxyVariables(router, relay, files.trace !== undefined),
-      no_proxy: variable,
-    }),
+    ...inBothCases(proxyVariables(router, relay, files.trace !== undefined)),
+    // curl and Python read the lower case first, so that ours would hide a script's `NO_PROXY`.
+    ...(bypassRules(router) ? inBothCases({ no_proxy: variable }) : { NO_PROXY: variable || undefined }),
     ...Object.fromEntries(redirected),
     [RUN_VARIABLE]: JSON.stringify({ ...context, bypass }),
     ...optionsForNode(router, bypass ? undefined : rules),

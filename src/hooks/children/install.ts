@@ -5,7 +5,7 @@ import { type Undo, undoAll } from '../../common/patch';
 import { whenLoaded } from '../../internals/builtin-load';
 import { INHERITED_VARIABLE, serializeOptions } from '../../settings/inherited';
 import type { Settings } from '../../settings/settings';
-import { rawVariable } from '../../settings/variables';
+import { rawVariable, restorer, setVariable } from '../../settings/variables';
 import type { Context } from '../context';
 import type { Parent } from './prepare';
 
@@ -87,22 +87,4 @@ function setInherited({ settings, written }: Parent): Undo {
   if (first === undefined) return () => {};
   written.add(first);
   return undoAll(Object.entries(variables).map(([name, value]) => setVariable(name, value)));
-}
-
-function setVariable(name: string, value: string | undefined): Undo {
-  const before = rawVariable(name);
-  assign(name, value);
-  return restorer(name, before, value);
-}
-
-/** The undo of a variable that was set to `value`. It leaves one alone that the program has changed since. */
-function restorer(name: string, before: string | undefined, value: string | undefined): Undo {
-  return () => {
-    if (process.env[name] === value) assign(name, before);
-  };
-}
-
-function assign(name: string, value: string | undefined): void {
-  if (value === undefined) delete process.env[name];
-  else process.env[name] = value;
 }

@@ -1,14 +1,8 @@
 import { attempt } from '../../common/attempt';
 import { warnOnce } from '../../common/events';
-import {
-  INHERITED_VARIABLE,
-  LOGIN_LEFT_OUT,
-  RUN_VARIABLE,
-  WITHHELD,
-  serializeOptions,
-} from '../../settings/inherited';
+import { INHERITED_VARIABLE, LOGIN_LEFT_OUT, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
 import type { Options } from '../../settings/options';
-import { type ProxyServer, type Route, proxyServer } from '../../settings/proxy-server';
+import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
 import { SETTING_ROWS, ownFields, valueForChild, variablesWhere } from '../../settings/table';
@@ -61,7 +55,8 @@ function settingsFor(parent: Parent, env: Environment, isWanted: boolean): Envir
   const run = readVariable(env, RUN_VARIABLE) ?? rawVariable(RUN_VARIABLE);
   const ours = { ...inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
   // Under `run`, `no_proxy` is kept out of this process's listing for axios's sake. Tools such as wget read no other.
-  const hasLostCopy = run !== undefined && readVariable(env, 'no_proxy') === undefined;
+  const hasLostCopy =
+    run !== undefined && process.env.no_proxy && readVariable(env, 'no_proxy') === undefined;
   return hasLostCopy ? { ...ours, no_proxy: readVariable(env, 'NO_PROXY') } : ours;
 }
 
@@ -73,9 +68,8 @@ function inheritedFor({ settings, written }: Parent, env: Environment, isWanted:
   const isTrusted = given !== undefined && !leavesOutPassword(env);
   const options = isTrusted ? settings.options() : withoutPasswords(settings.options());
   const variables = leftOutVariables(settings, env);
-  const losesLogin =
-    hasLogin(settings) &&
-    (given === undefined ? leavesOutPassword(env) || Object.keys(options).length > 0 : !isTrusted);
+  const hasOptions = Object.keys(settings.options()).length > 0;
+  const losesLogin = !isTrusted && hasLogin(settings) && (hasOptions || leavesOutPassword(env));
   return serializeOptions(options, losesLogin ? { ...variables, [LOGIN_LEFT_OUT]: 'left out' } : variables);
 }
 

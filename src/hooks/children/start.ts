@@ -11,7 +11,13 @@ import { warnOnce } from '../../common/events';
 import { type Undo, undoAll } from '../../common/patch';
 import type { SpawnChanges, SpawnFilter, SpawnRequest } from '../../internals/child-process';
 import { isInstalled, replacePreload } from '../../settings/preload';
-import { type Environment, canonicalName, readVariable, withVariables } from '../../settings/variables';
+import {
+  type Environment,
+  canonicalName,
+  readVariable,
+  setVariable,
+  withVariables,
+} from '../../settings/variables';
 import { wouldEndOverProxy } from '../compat/built-in-proxy';
 import { withFullPath } from './command';
 import { type Parent, prepareChild } from './prepare';
@@ -132,6 +138,7 @@ export function startWorker(
   const isRouted =
     options === undefined || (Object(options) === options && !String(options.name).startsWith('proxywide '));
   const attempts = isRouted ? withoutBuiltInProxy(changesToTry(parent, options), options) : [];
+  const restore = isRouted && typeof options?.env === 'symbol' ? hideRemovedPreload(parent) : undefined;
   isStarting = true;
   try {
     for (const changes of attempts) {
@@ -146,7 +153,18 @@ export function startWorker(
     return worker;
   } finally {
     isStarting = false;
+    restore?.();
   }
+}
+
+/** Takes a preload that is gone out of our own `NODE_OPTIONS`, which a `SHARE_ENV` worker reads as it is made. */
+function hideRemovedPreload(parent: Parent): Undo | undefined {
+  if (isInstalled(parent.preload)) return undefined;
+  const command = { file: process.execPath, args: [], env: process.env, cwd: undefined, verbatim: false };
+  const { changes } = prepareChild(parent, command);
+  return Object.hasOwn(changes, 'NODE_OPTIONS')
+    ? setVariable('NODE_OPTIONS', changes.NODE_OPTIONS)
+    : undefined;
 }
 
 /** The options with our changes. The caller's become the prototype, since Node reads inherited options too. */

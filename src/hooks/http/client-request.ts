@@ -110,29 +110,30 @@ function hookTimeouts(prototype: ClientRequest): Undo {
   return patch(prototype, 'setTimeout', wrap).undo;
 }
 
-/** Gives each socket that we have left alone a last check, as it goes to a request. */
+/** Sees each socket as it goes to a request. One that we have left alone gets a last check. */
 function hookSockets(context: Context, prototype: ClientRequest): Undo {
-  const check = (request: ClientRequest, socket: Socket, proceed: (refusal?: Error) => void): void => {
-    if (mayEscape(context, socket)) loadEscapes().checkSocket(context, request, socket, proceed);
-    else proceed();
-  };
   const wrap = (original: OnSocket): OnSocket =>
     function (socket, error) {
-      const beneath = socket && socketBeneath(socket);
-      if (error || !socket || !(beneath || context.leftAlone.has(socket)))
-        return original.call(this, socket, error);
-      // An agent may hand over TLS on a socket that it dials later.
-      if (beneath?.pending && !beneath.connecting)
-        beneath.prependOnceListener('connect', () =>
-          check(this, socket, (refusal) => refusal && this.destroy(refusal)),
-        );
+      if (error || !socket) return original.call(this, socket, error);
+      if (!this.reusedSocket) expectLateDial(context, this, socketBeneath(socket) ?? socket);
       if (!mayEscape(context, socket)) return original.call(this, socket, error);
-      check(this, socket, (refusal) => {
+      loadEscapes().checkSocket(context, this, socket, (refusal) => {
         if (refusal) this.destroy(refusal);
         original.call(this, socket, refusal);
       });
     };
   return patch(prototype, ON_SOCKET, wrap).undo;
+}
+
+/** An agent may hand over a socket first and dial it later. A dial to the target's port is then for this request. */
+function expectLateDial(context: Context, request: ClientRequest, socket: Socket): void {
+  const pending = socket.pending ? context.pendingRequests.of(request) : undefined;
+  if (!pending) return;
+  context.handedOver.set(socket, (address) => {
+    // An agent that has changed the path dials a proxy of the program's own.
+    const isForTarget = request.path === pending.path && !context.router.bypass(address);
+    return isForTarget || address.host === request.host ? pending.contextFor(address) : undefined;
+  });
 }
 
 /** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */
@@ -147,7 +148,7 @@ export function watchDial(
     request,
     path: request.path,
     isWaiting: () =>
-      (!request.socket || isTlsOnSilentSocket(request.socket)) && !request.destroyed && !request.reusedSocket,
+      (!request.socket || isUndialled(request.socket)) && !request.destroyed && !request.reusedSocket,
     contextFor(address) {
       if (address.port !== (known?.target.port ?? portOf(request) ?? address.port)) return undefined;
       if (known) return { ...known, target: { ...known.target, ...address } };
@@ -158,9 +159,10 @@ export function watchDial(
   });
 }
 
-/** Whether it is TLS on a socket that has sent nothing yet, which an agent may have still to dial. */
-function isTlsOnSilentSocket(socket: Socket): boolean {
-  return socketBeneath(socket)?.bytesWritten === 0;
+/** Whether an agent has yet to dial the socket, or the one beneath its TLS. */
+function isUndialled(top: Socket): boolean {
+  const socket = socketBeneath(top) ?? top;
+  return socket.pending && !socket.connecting;
 }
 
 /** The request's port, which it keeps only in the Host header, and only if the caller has not set another. */

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Routing } from '../../routing/decision';
+import type { Address } from '../../settings/host';
 import type { Route } from '../../settings/proxy-server';
 import type { RequestHead, ResponseHead } from '../http1/head';
 import type { ConnectParams } from '../tunnel/route-attempt';
@@ -68,6 +69,8 @@ export interface ServerRole {
   answered(route: Route, status: number): void;
   /** It has ended, or has been cut off. */
   finished(): void;
+  /** The error for a request whose connection to the origin, by `route`, was closed with no byte of an answer. */
+  unanswered(target: Address, route: Route): Error;
   /** Answers a request whose bytes cannot be read, and closes the connection. */
   reject(fault: 'not-http' | 'too-long' | 'bad-chunk'): void;
   /** Answers a request that has failed before its response began, and closes the connection. */

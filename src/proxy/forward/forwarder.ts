@@ -14,7 +14,7 @@ import { Exchange } from './exchange';
 import type { Link, LinkListener } from './link';
 import { KEEP_ALIVE_CONFIRM_MS, Linker, noteClosing, noteResponse } from './linker';
 import { holdBody, loadRounds, logIn } from './login';
-import { MAX_HEAD_BYTES, ResponseReader, headTooLarge, keepsClient, originFailure } from './responses';
+import { MAX_HEAD_BYTES, ResponseReader, headTooLarge, keepsClient } from './responses';
 
 const EMPTY = Buffer.alloc(0);
 /** A body goes out in slices of this size, since only the end of a write shows that a slow upload is moving. */
@@ -404,9 +404,7 @@ export class Forwarder implements Upstream {
       if (!link.answered) link.memory.lastRequest = 'dropped';
       this.#fail(error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
     } else if (this.#server) {
-      this.#fail(
-        originFailure(exchange.params.target, 'ECONNRESET', 'closed the connection before it answered'),
-      );
+      this.#fail(this.#server.unanswered(exchange.params.target, exchange.heard ? [] : link.attempt.route));
     } else {
       this.#endOrFail(error);
     }

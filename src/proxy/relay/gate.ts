@@ -16,7 +16,7 @@ import { firstVariable } from '../../settings/variables';
 import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';
 import type { ClientEnd } from './client-end';
-import { LOOP_STATUS } from './messages';
+import { LOOP_STATUS, unanswered } from './messages';
 import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
@@ -119,7 +119,12 @@ export class Gate {
     );
     if (end.socket.destroyed) return void upstream.destroy();
     end.socket.once('close', () => this.reportClose(request));
+    const handshakeBytes = upstream.bytesRead - upstream.readableLength;
     end.join(upstream, early, undefined, granted);
+    if (route.length > 0)
+      onUnansweredTls(end.socket, early, upstream, handshakeBytes, () =>
+        this.reportFailure(unanswered(target, route), request),
+      );
     this.reportConnect(request, { route: describeRoute(route) });
   }
 
@@ -176,6 +181,31 @@ export class Gate {
       );
     });
   }
+}
+
+const TLS_HANDSHAKE = 22;
+
+/**
+ * Calls `report` if the client begins TLS, and the tunnel ends with no byte of an answer. Other protocols may rightly
+ * get none. `early` is what the client sent with its request, and `handshakeBytes` what the proxy sent for itself.
+ */
+function onUnansweredTls(
+  client: Socket,
+  early: Buffer,
+  tunnel: Socket,
+  handshakeBytes: number,
+  report: () => void,
+): void {
+  const onEnd = (): void => {
+    if (tunnel.bytesRead === handshakeBytes && !client.readableEnded) report();
+  };
+  const onFirst = ([type]: Buffer): void => {
+    if (type !== TLS_HANDSHAKE) return;
+    if (tunnel.readableEnded) onEnd();
+    else tunnel.once('end', onEnd).once('error', onEnd);
+  };
+  if (early.length > 0) onFirst(early);
+  else client.once('data', onFirst);
 }
 
 export function isLoopback(host: string): boolean {

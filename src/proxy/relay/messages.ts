@@ -2,8 +2,11 @@
 // differ on where a message ends.
 import { ProxyError, codeOf, messageOf } from '../../common/errors';
 import { type Target, targetOfAbsoluteForm } from '../../routing/target';
-import { canonicalHost } from '../../settings/host';
+import { type Address, authority, canonicalHost } from '../../settings/host';
+import type { Route } from '../../settings/proxy-server';
+import { describeHangUp } from '../../settings/trust/remedy';
 import { forNextHop } from '../forward/hop-by-hop';
+import { originFailure } from '../forward/responses';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import type { RequestHead, ResponseHead } from '../http1/head';
 import { describeStatus, socksReplyOf } from '../tunnel/failures';
@@ -74,6 +77,15 @@ export function renderResponse(head: ResponseHead, persistent: boolean | undefin
   // Transfer-Encoding overrides Content-Length, which a proxy must then take off (RFC 9112 6.3).
   const lines = forNextHop(head, persistent, head.transferEncoding ? 'content-length' : undefined);
   return `HTTP/1.1 ${head.status} ${head.reason.slice(1).replace(/[\0\r]/g, ' ')}\r\n${lines}\r\n`;
+}
+
+/** The error for a connection that was closed before the target's first byte. It names the last proxy, if there is one. */
+export function unanswered(address: Address, route: Route): ProxyError {
+  const [target, proxy] = [authority(address), route.at(-1)?.label];
+  if (proxy === undefined)
+    return originFailure(address, 'ECONNRESET', 'closed the connection before it answered');
+  const message = `Cannot reach ${target}. ${describeHangUp(proxy)}.`;
+  return new ProxyError('ECONNRESET', message, { target, proxy, setting: undefined });
 }
 
 export const LOOP_STATUS = 508;

@@ -19,6 +19,7 @@ import {
   renderRefusal,
   renderResponse,
   resourceOf,
+  unanswered,
   userAgentLine,
 } from './messages';
 import type { RelayClient, RelayRequest } from './options';
@@ -36,6 +37,7 @@ const FAULTS = {
 export class HttpSide implements ServerRole {
   readonly maxHeadBytes = MAX_HEAD_BYTES;
   readonly renderResponse = renderResponse;
+  readonly unanswered = unanswered;
   readonly forwarder: Forwarder;
   readonly #gate: Gate;
   readonly #end: ClientEnd;

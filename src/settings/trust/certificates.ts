@@ -36,11 +36,21 @@ function loadSource(source: unknown, setting: string): string[] {
   return /^system$/i.test(source) ? systemCertificates(setting) : readPath(source, setting);
 }
 
-/** What `NODE_EXTRA_CA_CERTS` adds, read as strictly as Node reads it. Node has warned if it is unreadable. */
-export function nodeExtraCertificates(): string[] {
+/** The line of the file in `NODE_EXTRA_CA_CERTS` after which `proxywide run` has put the `ca` setting. */
+export const ADDED_BY_RUN = '# Added by proxywide run';
+
+/** What `NODE_EXTRA_CA_CERTS` adds from the line `mark` on, read as strictly as Node reads it. Node has warned if it is unreadable. */
+export function nodeExtraCertificates(mark = ''): string[] {
   const path = process.env.NODE_EXTRA_CA_CERTS;
-  if (!path) return [];
-  return strictPemBlocks(attempt(() => readFileSync(path, 'utf8')) ?? '').map((pem) => `${pem}\n`);
+  const text = (path && attempt(() => readFileSync(path, 'utf8'))) || '';
+  return text.includes(mark) ? strictPemBlocks(text.slice(text.indexOf(mark))).map((pem) => `${pem}\n`) : [];
+}
+
+/** What Node would trust had `run` added nothing. Undefined if it has not, or if the program has chosen the default. */
+export function trustBeforeRun(): string[] | undefined {
+  const added = nodeExtraCertificates(ADDED_BY_RUN).length;
+  const all = added > 0 ? defaultCertificates() : [];
+  return all[0] === tls.rootCertificates[0] ? all.slice(0, -added) : undefined;
 }
 
 /** What Node trusts when no `ca` is given. */

@@ -1,11 +1,13 @@
 import type { ConnectionOptions, SecureContext } from 'node:tls';
 import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
+import { runContext } from '../run-context';
 import type { Settings } from '../settings';
 import type { CreateContext } from './store';
 
 export type { CreateContext };
 
+const loadCertificates = lazy(() => require('./certificates') as typeof import('./certificates'));
 const loadStore = lazy(() => require('./store') as typeof import('./store'));
 
 const IDENTITY = ['cert', 'key', 'pfx', 'crl', 'dhparam', 'clientCertEngine', 'privateKeyEngine'];
@@ -40,8 +42,11 @@ export function trusting(create: CreateContext, settingsOf: () => Settings): Cre
     const mayServe = fields.isServer || (!isForConnect && (hasIdentity || fields.sessionIdContext));
     const extra = fields.ca || mayServe ? undefined : readable(settingsOf());
     if (!extra) {
-      const context = create(options);
-      if (mayServe && !fields.ca) madeFrom.set(context, { ...options });
+      if (!mayServe || fields.ca) return create(options);
+      // `run` adds the setting to Node's default trust, for the programs that lack the preload.
+      const ca = runContext().proxies && loadCertificates().trustBeforeRun();
+      const context = create(ca ? { ...options, ca } : options);
+      madeFrom.set(context, { ...options });
       return context;
     }
     const make = (): SecureContext =>

@@ -33,12 +33,15 @@ export function nameTrustRemedyOn(
 export function addHangUpRemedy(error: unknown, proxy: string): void {
   if (!(error instanceof Error) || 'proxy' in error) return;
   if (!/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/.test(codeOf(error) ?? '')) return;
-  append(
-    error,
-    `The proxy ${proxy} reported success and then closed the tunnel. Some do so when they cannot reach a host or ` +
-      "block it: check the proxy's log and rules, and the host's name and port",
-  );
+  append(error, describeHangUp(proxy));
   Reflect.set(error, 'proxy', proxy);
+}
+
+export function describeHangUp(proxy: string): string {
+  return (
+    `The proxy ${proxy} reported success and then closed the tunnel. Some do so when they cannot reach a host or ` +
+    "block it: check the proxy's log and rules, and the host's name and port"
+  );
 }
 
 function append(error: Error, remedy: string): void {
