@@ -38,12 +38,17 @@ export function awaitsConnection(request: UndiciRequest): boolean {
   return !(request as RequestInside).abort || startedEarly.has(request);
 }
 
+/** What was dispatched with the request. Without it, one that has waited in a pool takes the settings of when it leaves. */
+export function handlerOf(request: UndiciRequest): object | undefined {
+  return hidden(request, 'handler') as object | undefined;
+}
+
 /** Whether the handler is that of fetch or of `request()` and its kin, and not one that the program wrote. */
 export function hasUndicisHandler(request: UndiciRequest): boolean {
   const { headers } = request;
   return (
     (Array.isArray(headers) && headers.includes('sec-fetch-mode')) ||
-    'runInAsyncScope' in Object(hidden(request, 'handler'))
+    'runInAsyncScope' in Object(handlerOf(request))
   );
 }
 

@@ -103,9 +103,73 @@ describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
     expect([names.includes('util'), failed]).toEqual([true, []]);
   });
 
-  test('node:util can be imported where the functions of child_process have to be wrapped', async () => {
-    const flags = ['--permission', '--allow-fs-read=*', '--allow-child-process', '-r', 'node:child_process'];
+  test('node:util can be imported after connect() was made unpatchable, which calls for other patches', async () => {
+    const lock =
+      "Object.defineProperty(require('net').Socket.prototype, 'connect', { writable: false, configurable: false })";
+    const flags = ['-r', REGISTER, '-r', `${temporaryDirectory({ 'lock.js': lock })}/lock.js`];
     expect(await importing('node:util', flags)).toMatchObject({ code: 0 });
+  });
+
+  test.each(
+    ['never', 'before', 'after'].flatMap((limits) => [
+      ['stop()', 'direct', limits],
+      ['configure()', 'second', limits],
+    ]),
+  )(
+    'at %s a burst of fetches keeps its route, and the next goes %s (pools limited %s bootstrap)',
+    async (change, next, limits) => {
+      const [origin, first, second] = [
+        await startOrigin({ name: 'localhost', tls: { ALPNCallback: () => 'http/1.1' } }),
+        await startProxy(),
+        await startProxy(),
+      ];
+      await inChild(
+        async ({ proxywide, fetch }, { url, proxies, change, limits }) => {
+          const limit = () =>
+            ((undici) => undici.setGlobalDispatcher(new undici.Agent({ connections: 1 })))(
+              require('undici8'),
+            );
+          if (limits === 'before') limit();
+          const handle = proxywide.bootstrap({ proxy: proxies[0], noProxy: '<-loopback>' });
+          if (limits === 'after') limit();
+          const burst = (path) => [1, 2, 3, 4].map(() => fetch(`${url}/${path}?delay=60`));
+          const underWay = burst('before');
+          if (change === 'stop()') handle.stop();
+          else handle.configure({ proxy: proxies[1] });
+          await Promise.all([...underWay, ...burst('after')]);
+        },
+        {
+          node,
+          input: { url: origin.https, proxies: [first.url, second.url], change, limits },
+          preload: false,
+        },
+      );
+      const wayOf = (entry) => (first.carried(entry) ? 'first' : second.carried(entry) ? 'second' : 'direct');
+      expect(origin.seen.map((entry) => `${entry.path.split('?')[0]} ${wayOf(entry)}`).sort()).toEqual([
+        ...Array(4).fill(`/after ${next}`),
+        ...Array(4).fill('/before first'),
+      ]);
+    },
+  );
+
+  test('an auth function that fetches from the target itself fails clearly, unless its last answer still holds', async () => {
+    const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
+    const outcomes = await inChild(
+      async ({ proxywide, fetch, failure }, { url, other }) => {
+        proxywide.bootstrap({ auth: () => fetch(url).then(() => 'ada:x') });
+        const { message, inspected } = await failure(fetch(url));
+        let calls = 0;
+        proxywide.bootstrap({ auth: async () => (calls++ > 0 && (await fetch(other)), 'ada:x') });
+        await fetch(url);
+        return [message && inspected.includes('has made this request itself'), (await fetch(other)).status];
+      },
+      {
+        node,
+        env: { HTTPS_PROXY: proxy.bare },
+        input: { url: origin.https, other: (await startOrigin()).https },
+      },
+    );
+    expect(outcomes).toEqual([true, 200]);
   });
 
   describe.each(['proxywide', 'the other'])('when %s loads first', (first) => {

@@ -8,6 +8,7 @@ import type { Context } from '../context';
 import type { DialMessage, UndiciRouter } from './undici-router';
 
 const loadRouter = lazy(() => require('./undici-router') as typeof import('./undici-router'));
+const loadSecret = lazy(() => require('../../proxy/auth/secret') as typeof import('../../proxy/auth/secret'));
 const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
 
 /**
@@ -61,7 +62,7 @@ function listen<Message>(name: string, listener: (message: Message) => void): Un
   return () => void unsubscribe(name, listener as (message: unknown) => void);
 }
 
-type Dispatch = (this: object, options: DispatchOptions, handler: unknown) => boolean;
+type Dispatch = (this: object, options: DispatchOptions, handler: object) => boolean;
 
 /**
  * The first layer for fetch: patches `dispatch()` of whichever dispatcher is the global one, when it comes into
@@ -126,20 +127,33 @@ class GlobalDispatchers {
     return typeof this.#context.router.settings.options().proxy === 'function';
   }
 
+  /** Whether an `auth` or `proxyHeaders` function is making this request. */
+  #isFromProgramsFunction(): boolean {
+    const { auth, proxyHeaders } = this.#context.router.settings.options();
+    return (typeof auth === 'function' || typeof proxyHeaders === 'function') && loadSecret().isWithinCall();
+  }
+
   #patch(dispatcher: object, isOld: boolean): void {
-    const wrap =
-      (original: Dispatch): Dispatch =>
-      (options, handler) => {
+    const wrap = (original: Dispatch): Dispatch => {
+      const send = (options: DispatchOptions, handler: object): boolean => {
+        const undici = this.#undici();
+        const heard = undici.requestsHeard;
+        const hasRoom = original.call(dispatcher, options, handler);
+        if (undici.requestsHeard === heard) undici.onQueued(options, handler);
+        return hasRoom;
+      };
+      return (options, handler) => {
         const undici = this.#undici();
         if (!this.#context.interceptsDials) loadEscapes().refuseUnroutable(this.#context.router, options);
-        // These are the cases in which a pool could outlive its route.
-        if (isOld || this.#hasProxyFunction())
-          return undici.dispatchToOwnPool(dispatcher, options, (keyed) =>
-            original.call(dispatcher, keyed, handler),
-          );
-        if (undici.hearsRequests && undici.hearsDials) return original.call(dispatcher, options, handler);
-        return undici.dispatch(options, () => original.call(dispatcher, options, handler));
+        // Its pool may be waiting for the very connection that needs the function's answer.
+        const variant = this.#isFromProgramsFunction() ? 'inner' : undefined;
+        // The other two are the cases in which a pool could outlive its route.
+        if (variant || isOld || this.#hasProxyFunction())
+          return undici.dispatchToOwnPool(dispatcher, options, (keyed) => send(keyed, handler), variant);
+        if (undici.requestsHeard > 0 && undici.hearsDials) return send(options, handler);
+        return undici.dispatch(options, () => send(options, handler));
       };
+    };
     this.#undos.push(patch(dispatcher, 'dispatch', wrap).undo);
   }
 }

@@ -1,12 +1,12 @@
 import type { Socket } from 'node:net';
 import { isRouteObserved } from '../../common/events';
 import { lazy } from '../../common/lazy';
-import { Sweeper, setImmediate } from '../../common/timers';
+import { setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
 import type { UndiciRequest } from '../../internals/undici';
 import { requestOfRedial, withDialOptions } from '../../internals/undici-request';
 import { OWN_PROXY, type Routing, announce, isDirect } from '../../routing/decision';
-import { type Target, isSecure, schemeOf, targetOfAbsoluteForm, targetOfUrl } from '../../routing/target';
+import { type Target, targetOfAbsoluteForm } from '../../routing/target';
 import type { Address } from '../../settings/host';
 import {
   type DispatchOptions,
@@ -18,11 +18,8 @@ import { QueuedRequests } from '../../sockets/agents/queued-requests';
 import { RoutedPools } from '../../sockets/agents/routed-pools';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
 import { type Context, mayEscape, runAll } from '../context';
+import { type Origin, Origins, loadSockets } from './origins';
 
-const loadSockets = lazy(
-  () =>
-    require('../../sockets/agents/undici-sockets') as typeof import('../../sockets/agents/undici-sockets'),
-);
 const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
 const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./connect-timeout'));
 
@@ -38,8 +35,8 @@ type Request = Pick<DispatchOptions, 'method' | 'path' | 'upgrade' | 'servername
 /** Routes the requests and dials of every undici, as the global dispatcher or the channels tell of them. */
 export class UndiciRouter {
   readonly origins = new Origins();
-  /** The channel for requests has been heard from. */
-  hearsRequests = false;
+  /** How many requests their channel has told of. */
+  requestsHeard = 0;
   /** The channel for dials has been heard from. */
   hearsDials = false;
   /** The connections whose dial began after `bootstrap()`. */
@@ -54,8 +51,8 @@ export class UndiciRouter {
   /** The ways to stop waiting for each connector's dials, oldest first. */
   readonly #dials = new WeakMap<object, (() => boolean)[]>();
   #stopLatest: (() => boolean) | undefined;
-  /** The request that is being dispatched now has been routed. */
-  #isDispatching = false;
+  /** The request that is being dispatched now, which has been routed. */
+  #dispatched: { origin: Origin; routing: Routing } | undefined;
   /** The routing under which each request began, if that is not direct. */
   readonly #began = new WeakMap<Request, Routing>();
 
@@ -64,7 +61,7 @@ export class UndiciRouter {
   }
 
   onRequest(request: UndiciRequest): void {
-    this.hearsRequests = true;
+    this.requestsHeard++;
     if (request.origin instanceof KeyedOrigin) request.origin = request.origin.origin;
     const origin = this.origins.get(request.origin);
     if (!origin) return;
@@ -74,16 +71,28 @@ export class UndiciRouter {
       targetOfAbsoluteForm(request.path) !== undefined;
     if (isForwarded) this.#forwarded.add(request);
     origin.queued.add(request);
-    if (this.#isDispatching) return;
-    this.#beforeRequest();
+    const routed = this.#dispatched?.origin === origin ? this.#dispatched.routing : undefined;
+    if (!routed) this.#beforeRequest();
     if (isForwarded || request.method === 'CONNECT') return;
-    const routing = this.#follow(origin, request);
+    const routing = routed ?? this.#follow(origin, request, origin.inPool.take(request));
     if (!isDirect(routing)) this.#began.set(request, routing);
+  }
+
+  /** Call for a request that was dispatched, but that the channel has not told of: its pool has queued it. */
+  onQueued(options: DispatchOptions, handler: object): void {
+    const origin = this.requestsHeard > 0 ? this.origins.get(options?.origin) : undefined;
+    if (!origin || Object(handler) !== handler) return;
+    origin.inPool.add(
+      handler,
+      this.#context.router.routingByName(origin.targetOf(options), options.servername),
+    );
   }
 
   /** Whether a request that is to be proxied has no connection yet. */
   hasWaitingRequest(): boolean {
-    return this.origins.all().some(({ queued }) => queued.some((request) => this.#began.has(request)));
+    return this.origins
+      .all()
+      .some(({ queued, inPool }) => inPool.sweep() || queued.some((request) => this.#began.has(request)));
   }
 
   onDial({ connectParams: { protocol, host, hostname, servername }, connector }: DialMessage): void {
@@ -117,8 +126,7 @@ export class UndiciRouter {
     const origin = this.origins.get(options?.origin);
     if (!origin || isProxyRequest(options.method, options.path, origin.target)) return dispatch();
     this.#beforeRequest();
-    this.#follow(origin, options);
-    return this.#dispatching(origin, options, dispatch);
+    return this.#dispatching(origin, options, this.#follow(origin, options), dispatch);
   }
 
   /** Routes a request of undici's own `Agent` to a pool of its route. A direct one keeps the pool that it had. */
@@ -126,6 +134,7 @@ export class UndiciRouter {
     agent: object,
     options: DispatchOptions,
     dispatch: (options: DispatchOptions) => boolean,
+    variant?: string,
   ): boolean {
     const [origin, target] = [this.origins.get(options?.origin), targetOfDispatch(options)];
     if (!origin || !target || isProxyRequest(options.method, options.path, target)) return dispatch(options);
@@ -133,8 +142,11 @@ export class UndiciRouter {
     return dispatchByRouting(this.#context.router, target, options.servername, (routing) => {
       const isPlain = isDirect(routing) && isDirect(this.#context.router.routingFor(target));
       if (isPlain) origin.follow(routing.key);
-      if (isPlain) return this.#dispatching(origin, options, () => dispatch(options));
-      const keyed = { ...options, origin: new KeyedOrigin(options.origin as string, target, routing) };
+      if (isPlain) return this.#dispatching(origin, options, routing, () => dispatch(options));
+      const keyed = {
+        ...options,
+        origin: new KeyedOrigin(options.origin as string, target, routing, variant),
+      };
       const tag = (): DialContext => {
         // This dial has been announced too, and no other may be taken for it.
         this.#stopLatest?.();
@@ -148,7 +160,7 @@ export class UndiciRouter {
           onSocket,
         };
       };
-      return this.#dispatching(origin, options, () =>
+      return this.#dispatching(origin, options, routing, () =>
         withDialOptions(agent, { [DIAL_CONTEXT]: tag }, () => dispatch(keyed)),
       );
     });
@@ -164,9 +176,9 @@ export class UndiciRouter {
     this.#pooled.check();
   }
 
-  #follow(origin: Origin, request: Request): Routing {
+  #follow(origin: Origin, request: Request, began?: Routing): Routing {
     const target = origin.targetOf(request);
-    const routing = this.#context.router.routingByName(target, request.servername);
+    const routing = began ?? this.#context.router.routingByName(target, request.servername);
     // A ProxyAgent has a proxy of its own. If that is ours, the request is announced where it is taken over.
     if (isRouteObserved() && !isCalledFrom('undicisProxyAgent', 24)) announce(target, routing);
     // An upgrade may take a pooled socket too, so it must not find one of another route.
@@ -174,16 +186,14 @@ export class UndiciRouter {
     return routing;
   }
 
-  #dispatching(origin: Origin, request: Request, dispatch: () => boolean): boolean {
+  #dispatching(origin: Origin, request: Request, routing: Routing, dispatch: () => boolean): boolean {
     // A streamed body, or a full pool, puts the dial off.
-    const stop = this.hearsDials ? undefined : this.#awaitDial(origin, request, false, origin.target.host);
-    if (stop) setImmediate(stop);
-    this.#isDispatching = true;
+    if (!this.hearsDials) setImmediate(this.#awaitDial(origin, request, false, origin.target.host));
+    this.#dispatched = { origin, routing };
     try {
       return dispatch();
     } finally {
-      this.#isDispatching = false;
-      if (this.hearsDials) stop?.();
+      this.#dispatched = undefined;
     }
   }
 
@@ -197,6 +207,8 @@ export class UndiciRouter {
   ): () => boolean {
     const { router, pendingRequests, beforeDial } = this.#context;
     let isWaiting = true;
+    // A wait from before any dial was announced ends with the first, which has a wait of its own.
+    const heardDials = this.hearsDials;
     const contextFor = (address: Address): DialContext | undefined => {
       if (address.port !== origin.target.port) return undefined;
       const named = origin.targetOf(request);
@@ -216,7 +228,7 @@ export class UndiciRouter {
     runAll(beforeDial);
     pendingRequests.add({
       hosts: servername ? [hostname, servername] : [hostname],
-      isWaiting: () => isWaiting,
+      isWaiting: () => isWaiting && this.hearsDials === heardDials,
       contextFor,
     });
     return () => {
@@ -233,76 +245,5 @@ export class UndiciRouter {
     if (!socket.connecting) return;
     loadTimeout().outwaitDefaultTimeout(socket);
     origin.queued.dialled(socket);
-  }
-}
-
-const SWEEP_INTERVAL_MS = 1000;
-
-/** What we know of undici's traffic to one origin, over all its dispatchers. */
-class Origin {
-  readonly target: Target;
-  readonly queued = new QueuedRequests();
-  readonly #sockets = new Set<Socket>();
-  #route: string | undefined;
-
-  constructor(url: string) {
-    this.target = targetOfUrl(new URL(url));
-  }
-
-  targetOf(request: { path: string; upgrade?: unknown } | undefined): Target {
-    const { scheme, host, port } = this.target;
-    return { scheme: schemeOf(isSecure(scheme), request?.upgrade), host, port, path: request?.path };
-  }
-
-  /** Call for each request: when the route has changed, the connections of the old one are given up. */
-  follow(route: string): void {
-    if (route === this.#route) return;
-    this.#route = route;
-    for (const socket of this.#sockets) loadSockets().retire(socket, true);
-    this.#sockets.clear();
-  }
-
-  /** A connection that was dialled for another route than the latest request's is given up with the next request. */
-  add(socket: Socket, route: string): void {
-    this.#route = (this.#route ?? route) === route ? route : 'mixed';
-    this.#sockets.add(socket);
-  }
-
-  /** True if there is anything left to remember. */
-  sweep(): boolean {
-    for (const socket of this.#sockets) if (socket.destroyed) this.#sockets.delete(socket);
-    return this.queued.sweep() || this.#sockets.size > 0;
-  }
-}
-
-/** The origins in use. One with no request and no connection is forgotten within a second. */
-export class Origins {
-  readonly #byUrl = new Map<string, Origin>();
-  readonly #sweeper = new Sweeper(SWEEP_INTERVAL_MS, () => this.#sweep());
-
-  /** Undefined for text that is no URL. A client takes any as the origin of a request, since it has its own. */
-  get(written: string | URL | undefined): Origin | undefined {
-    const text = typeof written === 'string' ? written : (written?.origin ?? '');
-    const known = this.#byUrl.get(text);
-    if (known || !URL.canParse(text)) return known;
-    const url = new URL(text).origin;
-    if (!URL.canParse(url)) return undefined;
-    if (!this.#byUrl.has(url)) this.#byUrl.set(url, new Origin(url));
-    this.#sweeper.start();
-    return this.#byUrl.get(url);
-  }
-
-  all(): Origin[] {
-    return [...this.#byUrl.values()];
-  }
-
-  clear(): void {
-    this.#byUrl.clear();
-    this.#sweeper.stop();
-  }
-
-  #sweep(): boolean {
-    for (const [url, origin] of this.#byUrl) if (!origin.sweep()) this.#byUrl.delete(url);
-    return this.#byUrl.size > 0;
   }
 }

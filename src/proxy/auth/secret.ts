@@ -128,6 +128,11 @@ const pendingCalls = new Set<Call>();
 /** The calls from within which the present code was started. */
 const outerCalls = new AsyncLocalStorage<Call[]>();
 
+/** Whether the present code was started by a call of one of the program's functions that has yet to answer. */
+export function isWithinCall(): boolean {
+  return outerCalls.getStore()?.some((call) => pendingCalls.has(call)) === true;
+}
+
 function isWithin(callee: object, { label }: ProxyServer): boolean {
   const calls = outerCalls.getStore() ?? [];
   return calls.some((call) => pendingCalls.has(call) && call.callee === callee && call.proxy === label);
@@ -156,7 +161,13 @@ async function callProgram<Request, Result>(
     return await new Promise<Result>((resolve, reject) => {
       const late = (): void =>
         reject(
-          failure(attempt, 'ETIMEDOUT', `${needs} gave no answer in ${ms} ms`, 'Make it answer', { setting }),
+          failure(
+            attempt,
+            'ETIMEDOUT',
+            `${needs} gave no answer in ${ms} ms`,
+            'Make it answer; if it waits for a request, add that host to NO_PROXY',
+            { setting },
+          ),
         );
       const fail = (cause: unknown): void =>
         reject(
