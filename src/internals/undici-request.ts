@@ -45,11 +45,12 @@ export function handlerOf(request: UndiciRequest): object | undefined {
 
 /** Whether the handler is that of fetch or of `request()` and its kin, and not one that the program wrote. */
 export function hasUndicisHandler(request: UndiciRequest): boolean {
-  const { headers } = request;
-  return (
-    (Array.isArray(headers) && headers.includes('sec-fetch-mode')) ||
-    'runInAsyncScope' in Object(handlerOf(request))
-  );
+  const handler = Object(handlerOf(request)) as object;
+  const has = (name: string): boolean => Array.isArray(request.headers) && request.headers.includes(name);
+  // Version 8 sends `Sec-Fetch-Mode` to secure origins alone.
+  const isFetch =
+    has('sec-fetch-mode') || (has('accept-language') && 'body' in handler && 'abort' in handler);
+  return isFetch || 'runInAsyncScope' in handler;
 }
 
 /**

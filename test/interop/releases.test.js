@@ -152,6 +152,36 @@ describe.each(NODE_RELEASES.slice(1))('on Node %s', (release) => {
     },
   );
 
+  test('an aborted fetch of plain HTTP gives up its connection to a silent SOCKS proxy', async () => {
+    const silent = await rawServer((socket) => socket.resume());
+    const isHeld = await inChild(
+      async ({ failure, sleep }) => {
+        await failure(fetch('http://origin.test', { signal: AbortSignal.timeout(300) }));
+        const holdsSocket = () => process.getActiveResourcesInfo().includes('TCPSocketWrap');
+        for (let turn = 0; turn < 100 && holdsSocket(); turn++) await sleep(20);
+        return holdsSocket();
+      },
+      { node, env: { ALL_PROXY: `socks5h://${silent.address}`, PROXYWIDE_TIMEOUT: '10000' } },
+    );
+    expect([isHeld, silent.connections]).toEqual([false, 1]);
+  });
+
+  test("a global dispatcher of undici 6 stays when that undici's fetch is the global one", async () => {
+    const body = await inChild(
+      async ({ proxywide }) => {
+        const { MockAgent, setGlobalDispatcher, fetch: theirs } = require('undici6');
+        const agent = new MockAgent();
+        agent.get('http://origin.test').intercept({ path: '/' }).reply(200, 'mock');
+        setGlobalDispatcher(agent);
+        globalThis.fetch = theirs;
+        proxywide.bootstrap();
+        return (await fetch('http://origin.test')).text();
+      },
+      { node, preload: false },
+    );
+    expect(body).toBe('mock');
+  });
+
   test('an auth function that fetches from the target itself fails clearly, unless its last answer still holds', async () => {
     const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
     const outcomes = await inChild(

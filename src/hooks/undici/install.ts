@@ -158,8 +158,11 @@ class GlobalDispatchers {
   }
 }
 
-/** Loads Node's own undici, which fills an empty slot. Reading one of its classes does that. */
+/**
+ * Has Node's own undici fill the empty slots. Reading one of its classes loads it. It is left alone if another has
+ * filled one, since version 8 would replace the dispatcher that a program has given an older one.
+ */
 function loadNodesUndici(): true {
-  void nodesGlobal.Headers;
+  if (!GLOBAL_DISPATCHER_SLOTS.some((slot) => slot in nodesGlobal)) void nodesGlobal.Headers;
   return true;
 }
