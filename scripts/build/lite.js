@@ -33,6 +33,8 @@ function leaveOut(root) {
       build.onLoad({ filter: /./, namespace: 'borrowed' }, ({ path: chunk }) => ({
         contents: borrowing(chunk),
       }));
+      // Its main file would bring its browser half along.
+      build.onResolve({ filter: /^debug$/ }, () => ({ path: 'debug/src/node.js', external: true }));
       // Without semver's 20 KB, a doubtful release of Node counts as untested, and no peer's version is warned of.
       build.onResolve({ filter: /^semver\// }, () => ({ path: 'semver', namespace: 'left-out' }));
       build.onLoad({ filter: /./, namespace: 'left-out' }, () => ({

@@ -1,5 +1,5 @@
 'use strict';
-const { inChild } = require('../support/child');
+const { inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 
@@ -74,4 +74,14 @@ test('lite hands its options to a child that has an environment of its own', asy
     { input: { url: origin.http, proxy: proxy.url }, preload: false },
   );
   expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});
+
+test('DEBUG=proxywide prints its decisions', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const { stderr } = await runScenario(({ http }, url) => (require('./dist/lite').bootstrap(), http(url)), {
+    preload: false,
+    env: { DEBUG: 'proxywide', HTTPS_PROXY: proxy.url },
+    input: origin.https,
+  });
+  expect(stderr).toContain(`${origin.https} -> ${proxy.url} (HTTPS_PROXY)`);
 });
