@@ -90,7 +90,8 @@ function patchInPlace<Fn extends Method>(
   wrap: (original: Fn) => Fn,
   nativeText?: string,
 ): Patch {
-  if (!release(place)) {
+  // A program may keep `fetch`, and compare it with the global one later.
+  if (place.object === globalThis || !release(place)) {
     const behind = patch(place, 'method', wrap);
     return { ...behind, undo: undoAll([(): unknown => release(place), behind.undo]) };
   }

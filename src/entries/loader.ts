@@ -18,6 +18,8 @@ export function startLoader(first: Chunk, self: NodeJS.Module, path: string | un
   } catch {
     // Without the bytes, the file is loaded as an ordinary module.
   }
+  // By the time that a chunk runs, the program may have replaced these.
+  const globals = [process, Buffer, URL] as const;
   const loaded = new Map([['proxywide', first]]);
 
   first.load = (name): Chunk => {
@@ -30,10 +32,20 @@ export function startLoader(first: Chunk, self: NodeJS.Module, path: string | un
     if (bytes && start !== -1) {
       const body = bytes.toString('latin1', start + head.length, bytes.indexOf('\n}; // end', start));
       const { compileFunction } = require('node:vm') as typeof import('node:vm');
-      const run = compileFunction(body, ['thisChunk', 'require', '__filename', '__dirname'], {
-        filename: `${file}#${name}`,
-      });
-      run(chunk, (id: string): unknown => process.getBuiltinModule?.(id) ?? self.require(id), file, dist);
+      const run = compileFunction(
+        body,
+        ['thisChunk', 'require', '__filename', '__dirname', 'process', 'Buffer', 'URL'],
+        {
+          filename: `${file}#${name}`,
+        },
+      );
+      run(
+        chunk,
+        (id: string): unknown => globals[0].getBuiltinModule?.(id) ?? self.require(id),
+        file,
+        dist,
+        ...globals,
+      );
     } else (require('./chunks.js') as Record<string, (chunk: Chunk) => void>)[name]?.(chunk);
     loaded.set(name, chunk);
     return chunk;

@@ -66,7 +66,7 @@ export function canSetTriggers(): boolean {
     !(node.includes('-') || bun || deno) &&
     moduleLoadList() !== undefined &&
     !['http', 'https', 'tls', 'worker_threads'].some(isLoaded) &&
-    Object.getPrototypeOf(process.env) !== Object.prototype &&
+    Object.getPrototypeOf(Object.getPrototypeOf(process.env) ?? Object) === Object.prototype &&
     Object.keys(globalThis.fetch ?? {}).length === 0
   );
 }

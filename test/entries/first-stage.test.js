@@ -65,6 +65,11 @@ test.each([
     `const { prototype } = require('node:net').Socket, { connect } = prototype;
      prototype.connect = function (...args) { return connect.apply(this, args); }; ${GET}`,
   ],
+  ['a request after process.env was derived from', `process.env = Object.create(process.env); ${GET}`],
+  [
+    'a request after URL, Buffer and process were replaced',
+    `globalThis.URL = {}; delete globalThis.Buffer; globalThis.process = { env: {} }; ${GET}`,
+  ],
 ])('%s is routed when it comes first', async (_, code) => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   await run(`const url = '${origin.https}'; ${code}`, { HTTPS_PROXY: proxy.url });
@@ -102,4 +107,10 @@ test('with SOCKS in a standard variable, a decision takes no stack trace', async
     Error.captureStackTrace = () => traces++;
     require(${JSON.stringify(ROOT)}).explain('https://a.test').then(() => console.log(traces));`;
   expect(await run(app, { HTTPS_PROXY: 'socks5h://proxy.test' })).toBe('0');
+});
+
+test('fetch is the same function after its first call', async () => {
+  const app =
+    "const before = fetch; fetch('data:,').then(() => console.log(fetch === before, chunks.includes('hooks')))";
+  expect(await run(app, { HTTPS_PROXY: 'http://proxy.test:3128' })).toBe('true true');
 });

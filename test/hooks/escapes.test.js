@@ -252,6 +252,18 @@ describe('a socket that its agent hands over first, and dials later,', () => {
   });
 });
 
+test('an https request with no port and no agent is routed to the port that its createConnection dials', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    ({ http }, port) =>
+      http('https://origin.test', {
+        createConnection: () => require('node:tls').connect(port, 'origin.test'),
+      }),
+    { env: { ALL_PROXY: proxy.url }, input: origin.ports.https },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});
+
 test('a connect function that puts TLS on a dial by name is routed, also while the last check is on', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const outcomes = await inChild(

@@ -12,9 +12,12 @@ import { PROXY_VARIABLES, STANDARD_VARIABLES, firstVariable } from '../../settin
  * and a real variable hides it.
  */
 export function defaultVariable(name: string, get: () => string | undefined): Undo {
-  const defaults = Object.getPrototypeOf(process.env) as object | null;
-  // The program has replaced `process.env` with a plain object.
-  if (defaults === null || Object.getPrototypeOf(defaults) === null) return () => {};
+  const chain: object[] = [];
+  for (let link: object | null = process.env; link; link = Object.getPrototypeOf(link) as object | null)
+    chain.push(link);
+  // The program may have replaced `process.env`: with a plain object, or with one that inherits from Node's.
+  const defaults = chain.length > 2 ? chain.at(-2) : undefined;
+  if (!defaults) return () => {};
   // Where `process.env` is an ordinary object, as under Jest, an assignment reaches the setter.
   return define(defaults, name, { get, set: setterOf(name) });
 }

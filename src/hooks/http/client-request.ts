@@ -169,6 +169,8 @@ function isUndialled(top: Socket): boolean {
 function portOf(request: ClientRequest): number | undefined {
   const { host, port } = splitHostPort(String(request.getHeader('host')));
   if (canonicalHost(host) !== canonicalHost(request.host)) return undefined;
+  // With no agent Node's default is 80 for https too, and the client's own `createConnection` knows better.
+  if (port === '80' && request.protocol === 'https:' && !agentOf(request)) return undefined;
   return port ? Number(port) : request.protocol === 'https:' ? 443 : 80;
 }
 

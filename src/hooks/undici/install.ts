@@ -75,6 +75,8 @@ class GlobalDispatchers {
   readonly #undici: () => UndiciRouter;
   readonly #patched = new WeakSet<object>();
   readonly #undos: Undo[] = [];
+  #hasProxyFunction = false;
+  #hasSecretFunction = false;
 
   constructor(context: Context, undici: () => UndiciRouter) {
     this.#context = context;
@@ -120,23 +122,15 @@ class GlobalDispatchers {
 
   /** A proxy function needs the dispatcher from the first request on, whichever way that is made. */
   #followOptions(): void {
-    if (this.#hasProxyFunction() && loadNodesUndici()) this.update();
-  }
-
-  #hasProxyFunction(): boolean {
-    return typeof this.#context.router.settings.options().proxy === 'function';
-  }
-
-  /** Whether an `auth` or `proxyHeaders` function is making this request. */
-  #isFromProgramsFunction(): boolean {
-    const { auth, proxyHeaders } = this.#context.router.settings.options();
-    return (typeof auth === 'function' || typeof proxyHeaders === 'function') && loadSecret().isWithinCall();
+    const { proxy, auth, proxyHeaders } = this.#context.router.settings.options();
+    this.#hasProxyFunction = typeof proxy === 'function';
+    this.#hasSecretFunction = typeof auth === 'function' || typeof proxyHeaders === 'function';
+    if (this.#hasProxyFunction && loadNodesUndici()) this.update();
   }
 
   #patch(dispatcher: object, isOld: boolean): void {
     const wrap = (original: Dispatch): Dispatch => {
-      const send = (options: DispatchOptions, handler: object): boolean => {
-        const undici = this.#undici();
+      const send = (undici: UndiciRouter, options: DispatchOptions, handler: object): boolean => {
         const heard = undici.requestsHeard;
         const hasRoom = original.call(dispatcher, options, handler);
         if (undici.requestsHeard === heard) undici.onQueued(options, handler);
@@ -145,13 +139,18 @@ class GlobalDispatchers {
       return (options, handler) => {
         const undici = this.#undici();
         if (!this.#context.interceptsDials) loadEscapes().refuseUnroutable(this.#context.router, options);
-        // Its pool may be waiting for the very connection that needs the function's answer.
-        const variant = this.#isFromProgramsFunction() ? 'inner' : undefined;
+        // An `auth` function's own request must not queue behind the very connection that waits for its answer.
+        const variant = this.#hasSecretFunction && loadSecret().isWithinCall() ? 'inner' : undefined;
         // The other two are the cases in which a pool could outlive its route.
-        if (variant || isOld || this.#hasProxyFunction())
-          return undici.dispatchToOwnPool(dispatcher, options, (keyed) => send(keyed, handler), variant);
-        if (undici.requestsHeard > 0 && undici.hearsDials) return send(options, handler);
-        return undici.dispatch(options, () => send(options, handler));
+        if (variant || isOld || this.#hasProxyFunction)
+          return undici.dispatchToOwnPool(
+            dispatcher,
+            options,
+            (keyed) => send(undici, keyed, handler),
+            variant,
+          );
+        if (undici.requestsHeard > 0 && undici.hearsDials) return send(undici, options, handler);
+        return undici.dispatch(options, () => send(undici, options, handler));
       };
     };
     this.#undos.push(patch(dispatcher, 'dispatch', wrap).undo);
