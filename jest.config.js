@@ -14,7 +14,7 @@ module.exports = {
       ...common,
       displayName: 'interop',
       roots: ['test/interop'],
-      globalTeardown: './test/support/stop-wine.js',
+      globalSetup: './test/support/start-wine.js',
     },
     { ...common, displayName: 'package', roots: ['test/package'] },
   ],

@@ -2,7 +2,7 @@
 // Runs Windows programs under Wine, which shares this machine's loopback and sees its files as drive Z:.
 // Under Wine 8 a socket fails if it has TCP keepalive before it connects, as that of a direct fetch() has, so the tests
 // use fetch only through a proxy. Node there cannot write to a Linux pipe, so its output is collected in files.
-const { spawn, spawnSync } = require('node:child_process');
+const { spawn } = require('node:child_process');
 const { once } = require('node:events');
 const fs = require('node:fs');
 const path = require('node:path');
@@ -13,26 +13,11 @@ const { certificatePath, onClose, temporaryDirectory } = require('./resources');
 const windowsPath = (file) => `Z:${path.resolve(file).replaceAll('/', '\\')}`;
 const windowsNode = (release = '22') => windowsPath(windowsNodePath(release));
 
-let booted = false;
-
-/**
- * Starts Wine's services, which would keep the variables of the first test. They run until stop-wine.js ends them,
- * since a program that starts while Wine's server shuts down can fail to reach it.
- */
-function boot() {
-  if (booted) return;
-  booted = true;
-  const options = { env: WINE_ENVIRONMENT, stdio: 'ignore' };
-  spawnSync('wineserver', ['--persistent'], options);
-  spawnSync('wine', ['cmd', '/c', 'exit'], options);
-}
-
 /**
  * As `execute` in child.js, for a Windows program. node.exe is on its PATH, after the folders in `folders`.
  * Its output goes through files, since Node under Wine cannot use a Linux pipe.
  */
 async function executeOnWindows(command, args, { env, cwd, folders = [], release } = {}) {
-  boot();
   const directory = temporaryDirectory({ stdin: '', stdout: '', stderr: '' });
   const stdio = ['stdin', 'stdout', 'stderr'].map((name) => fs.openSync(path.join(directory, name), 'r+'));
   const base = {
