@@ -1,4 +1,3 @@
-import type { EventEmitter } from 'node:events';
 import type { ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { Sweeper } from '../common/timers';
@@ -52,7 +51,7 @@ interface PendingRequest {
   readonly hosts: readonly string[];
   /** The proxy of the client's own agent, where it shows one. */
   readonly ownProxy?: Address;
-  readonly request?: EventEmitter;
+  readonly request?: ClientRequest;
   /** The request's path before its agent saw it. */
   readonly path?: string;
   isWaiting(): boolean;
@@ -82,7 +81,8 @@ export class PendingRequests {
     const set = this.#byHost.get(keyOf(name));
     for (const pending of set ?? []) {
       if (!pending.isWaiting()) set?.delete(pending);
-      const dial = set?.has(pending) ? pending.contextFor(address) : undefined;
+      // One that has its socket is served by a dial of that socket alone.
+      const dial = set?.has(pending) && !pending.request?.socket ? pending.contextFor(address) : undefined;
       if (dial) return { ...pending, dial };
     }
     return undefined;

@@ -38,8 +38,7 @@ export function checkSocket(
   if (request.path !== pending.path && targetOfAbsoluteForm(request.path)) return proceed();
   const { target, routing } = pending.dial;
   const refuse = (): void => proceed(dialledByItself(target, dialled));
-  // A request that has its socket already cannot wait for a script.
-  if (isDecided(routing) || request.socket) return refuse();
+  if (isDecided(routing)) return refuse();
   // The request is not there to hear of the socket's failure meanwhile.
   socket.on('error', () => {});
   unlessDirect(routing, target, refuse, (error) => proceed(error ?? socket.errored ?? undefined));

@@ -239,6 +239,22 @@ describe('a socket that its agent hands over first, and dials later,', () => {
     expect(origin.seen.map(proxy.carried)).toEqual([true]);
   });
 
+  test('leaves other TCP to the same host and port alone meanwhile', async () => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+    await inChild(
+      async ({ http, sleep, converse }, { url, port }) => {
+        const socket = new (require('node:net').Socket)();
+        const response = http(url, { createConnection: () => (socket.cork(), socket) });
+        await sleep(20);
+        await converse(require('node:net').connect(port, 'localhost'), 'GET /raw HTTP/1.0\r\n\r\n');
+        socket.connect(port, 'localhost', () => socket.uncork());
+        await response;
+      },
+      { env: { ALL_PROXY: proxy.url, NO_PROXY }, input: { url: origin.http, port: origin.ports.http } },
+    );
+    expect(origin.seen.map(proxy.carried)).toEqual([false, true]);
+  });
+
   test("goes its own way to an address that is bypassed, or to the program's own proxy", async () => {
     const [origin, ours, theirs] = [
       await startOrigin(),

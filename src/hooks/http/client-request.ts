@@ -162,7 +162,7 @@ export function watchDial(
 /** Whether an agent has yet to dial the socket, or the one beneath its TLS. */
 function isUndialled(top: Socket): boolean {
   const socket = socketBeneath(top) ?? top;
-  return socket.pending && !socket.connecting;
+  return !socket.connecting && !socket.destroyed && socket.pending && socket.remotePort === undefined;
 }
 
 /** The request's port, which it keeps only in the Host header, and only if the caller has not set another. */
