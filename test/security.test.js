@@ -292,7 +292,9 @@ test('a relay without a login does not bind a name under localhost that resolves
 test.each([
   'addContext',
   'addContext of a context',
+  'addContext of no options',
   'SNICallback',
+  'SNICallback of an empty context',
   'setSecureContext',
   'TLSSocket',
   'shared with a client',
@@ -302,7 +304,7 @@ test.each([
     async (_, { way, own, visitor, port }) => {
       const [net, tls, { once }] = [require('node:net'), require('node:tls'), require('node:events')];
       const asks = { requestCert: true, rejectUnauthorized: false };
-      const context = tls.createSecureContext(own);
+      const context = tls.createSecureContext(way.includes('empty') ? undefined : own);
       const reach = async () => {
         const socket = tls.connect({ host: 'localhost', port, secureContext: context });
         await once(socket, 'secureConnect');
@@ -311,7 +313,8 @@ test.each([
       if (way === 'shared with a client') await reach();
       const SNICallback = /SNI|shared/.test(way) ? (_name, done) => done(null, context) : undefined;
       let server = tls.createServer({ ...own, ...asks, SNICallback });
-      if (way.startsWith('addContext')) server.addContext('localhost', way === 'addContext' ? own : context);
+      const added = { addContext: own, 'addContext of a context': context, 'addContext of no options': {} };
+      if (added[way]) server.addContext('localhost', added[way]);
       if (way === 'setSecureContext') server.setSecureContext(own);
       if (way === 'TLSSocket') {
         server = net.createServer((raw) => {

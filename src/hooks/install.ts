@@ -1,5 +1,5 @@
 import { lazy, loadHttp } from '../common/lazy';
-import { type Undo, patch, patchInPlaces, undoAll } from '../common/patch';
+import { type Undo, patchInPlaces, undoAll } from '../common/patch';
 import { Sweeper } from '../common/timers';
 import { onLoad } from '../internals/builtin-load';
 import { foreignRuntime } from '../internals/release';
@@ -173,18 +173,7 @@ function hookTrust(context: Context): Undo {
   const settings = (): Settings => context.router.settings;
   let undo: Undo | undefined;
   const update = (): void => {
-    if (undo || !settings().addsCertificates()) return;
-    const tls = require('node:tls') as typeof import('node:tls');
-    const { forClient, trusting } = loadContexts();
-    const create = tls.createSecureContext;
-    const wrapConnect =
-      (connect: (...args: unknown[]) => unknown) =>
-      (...args: unknown[]): unknown =>
-        connect(...args.map((arg) => forClient(arg, create, settings())));
-    undo = undoAll([
-      patch(tls, 'createSecureContext', () => trusting(create, settings)).undo,
-      patch(tls, 'connect', wrapConnect).undo,
-    ]);
+    if (!undo && settings().addsCertificates()) undo = loadContexts().patchTls(settings);
   };
   update();
   beforeDial.push(update);

@@ -1,14 +1,14 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { Agent, ClientRequest } from 'node:http';
 import { Socket } from 'node:net';
-import { createSecureContext } from 'node:tls';
+import { TLSSocket, createSecureContext } from 'node:tls';
 import { canSeeCallers } from './callers';
 import { filterSpawn, filterSpawnSync } from './child-process';
 import { canMoveHandles } from './handle-check';
 import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET, TESTED_RELEASES, moduleLoadList } from './ways-in';
 import { canWatchLoader } from './module-loader';
 import { foreignRuntime, isTestedRelease } from './release';
-import { addToStore } from './secure-context';
+import { TAKES_CONTEXT, addToStore } from './secure-context';
 import { CHANNELS, GLOBAL_DISPATCHER_SLOTS, isPlainAgent } from './undici';
 
 /** A sentence for each private part that this Node lacks, with what is done without it. */
@@ -55,6 +55,11 @@ export async function describeMissingParts(): Promise<string[]> {
       ),
     !addToStore(createSecureContext(), []) &&
       lacks('addCACert', "PROXYWIDE_CA is added to Node's own roots, and not to those of --use-openssl-ca"),
+    !isWritable(TLSSocket.prototype, TAKES_CONTEXT) &&
+      lacks(
+        'a TLSSocket.prototype._wrapHandle that can be patched',
+        'PROXYWIDE_CA does not reach a client from new TLSSocket()',
+      ),
     ...silent.map((name) =>
       lacks(
         `the channel ${name}`,

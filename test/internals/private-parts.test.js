@@ -22,6 +22,7 @@ test('doctor names each missing part, and none on a Node that has them all', asy
     'spawn_sync',
     'Module._cache',
     'addCACert',
+    '_wrapHandle',
     'Node 99',
   ])
     expect(notes).toContain(part);

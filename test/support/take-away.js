@@ -61,6 +61,7 @@ const PARTS = {
     const { addCACert } = native;
     Object.defineProperty(native, 'addCACert', { get: () => (isOurs() ? undefined : addCACert) });
   },
+  _wrapHandle: () => lock(require('node:tls').TLSSocket.prototype, '_wrapHandle'),
   'module list': () => Object.defineProperty(process, 'moduleLoadList', { value: undefined }),
 };
 

@@ -4,6 +4,7 @@ const { inChild } = require('../../support/child');
 const { startOrigin } = require('../../support/origin');
 const { startProxy } = require('../../support/proxy');
 const { certificate, certificatePath, identity, temporaryDirectory } = require('../../support/resources');
+const { without } = require('../../support/take-away');
 
 const pem = certificate('private-ca');
 const saved = (content) => path.join(temporaryDirectory({ 'corp ca.cer': content }), 'corp ca.cer');
@@ -77,6 +78,60 @@ test('trust is added also on a Node whose contexts have no addCACert', async () 
     };`;
   const flags = ['-r', path.join(temporaryDirectory({ 'hide.js': hide }), 'hide.js')];
   expect(await outcomes([saved(pem)], await inspectedAndUsual(), { flags })).toEqual([[200, 200, 200, 200]]);
+});
+
+test.each([
+  ['', [true, true, true]],
+  ['_wrapHandle', [true, false, false]],
+])(
+  'on a Node without %j, clients that bring a context or make their own socket trust it: %j',
+  async (part, trust) => {
+    const origin = await startOrigin({ name: 'localhost', cert: 'private' });
+    const results = await inChild(
+      async (_, port) => {
+        const [net, tls, { once }] = [require('node:net'), require('node:tls'), require('node:events')];
+        const raw = async (options) => {
+          const plain = net.connect(port, 'localhost');
+          await once(plain, 'connect');
+          const socket = new tls.TLSSocket(plain, { requestCert: true, ...options });
+          socket._start();
+          return socket;
+        };
+        const results = [];
+        for (const connect of [
+          (secureContext) => tls.connect({ port, secureContext, rejectUnauthorized: false }),
+          (secureContext) => raw({ secureContext }),
+          () => raw(),
+        ]) {
+          const socket = await connect(tls.createSecureContext());
+          await once(socket, 'secure');
+          results.push(!socket.ssl.verifyError());
+          socket.destroy();
+        }
+        return results;
+      },
+      { ...without(part, { PROXYWIDE_CA: certificatePath('private-ca') }), input: origin.ports.https },
+    );
+    expect(results).toEqual(trust);
+  },
+);
+
+test('what a program adds to its context later holds beside PROXYWIDE_CA', async () => {
+  const origin = await startOrigin({ name: 'localhost', cert: 'private' });
+  const results = await inChild(
+    async ({ http, failure }, { url, own, pem }) => {
+      const secureContext = require('node:tls').createSecureContext(own);
+      const ask = async () => (await failure(http(url, { agent: false, secureContext }))).code ?? 'trusted';
+      const before = await ask();
+      secureContext.context.addCACert(pem);
+      return [before, await ask()];
+    },
+    {
+      env: { PROXYWIDE_CA: certificatePath('chain/issuing') },
+      input: { url: origin.https, own: identity('client'), pem },
+    },
+  );
+  expect(results).toEqual(['UNABLE_TO_VERIFY_LEAF_SIGNATURE', 'trusted']);
 });
 
 test("a caller's own ca is left alone and named as the cause, and stop() takes ours away", async () => {
