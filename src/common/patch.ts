@@ -17,7 +17,7 @@ export interface Patch {
  */
 export function patch<Fn extends Method>(
   object: object,
-  name: string,
+  name: string | symbol,
   wrap: (original: Fn) => Fn,
   nativeText?: string,
 ): Patch {
@@ -26,7 +26,7 @@ export function patch<Fn extends Method>(
     reserved = reserved.filter((kept) => kept !== place);
     return patchInPlace(place, wrap, nativeText);
   }
-  const methods = object as Record<string, Method | undefined>;
+  const methods = object as Record<string | symbol, Method | undefined>;
   let active = true;
   let wrapper: Method | undefined;
   let seen: Method | undefined;
@@ -107,7 +107,7 @@ function release({ object, name, trigger, method }: Place): boolean {
 }
 
 /** Sets a property as it was set before. One that was inherited becomes an own one that no listing shows. */
-function replace(object: object, name: string, value: unknown): Undo {
+function replace(object: object, name: string | symbol, value: unknown): Undo {
   const before = Object.getOwnPropertyDescriptor(object, name);
   if (!before) return define(object, name, { value, writable: true });
   const original: unknown = Reflect.get(object, name);
@@ -116,7 +116,7 @@ function replace(object: object, name: string, value: unknown): Undo {
 }
 
 /** Defines a property that is not enumerable, unless the object has one of that name that holds something. */
-export function define(object: object, name: string, descriptor: PropertyDescriptor): Undo {
+export function define(object: object, name: string | symbol, descriptor: PropertyDescriptor): Undo {
   const before = Object.getOwnPropertyDescriptor(object, name);
   if (before && (before.value ?? before.get ?? before.set) !== undefined) return () => {};
   // With no prototype, so that nothing on `Object.prototype` counts as a part of it.

@@ -93,6 +93,41 @@ test.each([
   expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 24]);
 });
 
+/** Fills private pools of the undici `name` under the settings `a`, changes to `next`, and sends as many requests again. */
+async function waitInPools({ proxywide }, { urls, settings, name, next }) {
+  const undici = require(name);
+  const handle = proxywide.bootstrap(settings.a);
+  const dispatcher = new undici.Agent({ connections: 2 });
+  // An interceptor has the pool wrap each handler. That of version 6 keeps the pool's method from before any request.
+  const interceptors = name === 'undici6' ? [] : [undici.interceptors.retry()];
+  const pools = urls
+    .map((url) => new undici.Pool(url, { connections: 1 }))
+    .map((pool) => interceptors.reduce((inner, each) => inner.compose(each), pool));
+  const send = (route) =>
+    urls.flatMap((url, at) =>
+      [1, 2, 3, 4].flatMap(() => [
+        undici.fetch(`${url}/fetch/${route}`, { dispatcher }).then((response) => response.text()),
+        undici.request(`${url}/agent/${route}`, { dispatcher }).then(({ body }) => body.dump()),
+        pools[at].request({ method: 'GET', path: `/pool/${route}` }).then(({ body }) => body.dump()),
+      ]),
+    );
+  const underWay = send('a');
+  if (next === 'direct') handle.stop();
+  else handle.configure(settings[next]);
+  await Promise.all([...underWay, ...send(next)]);
+}
+
+describe.each(['undici6', 'undici'])('in the full pool of a private dispatcher of %s', (name) => {
+  test.each(['direct', 'b'])('a request keeps its route when the next ones go by %s', async (next) => {
+    const { origin, settings, strays, wrongSecrets } = await startAll();
+    await inChild(waitInPools, {
+      preload: false,
+      input: { urls: [origin.http, origin.https], settings, name, next },
+    });
+    expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 48]);
+  });
+});
+
 test('the patches go as soon as no request from before stop() waits', async () => {
   const { origin, settings, strays } = await startAll();
   const isPatched = await inChild(

@@ -36,8 +36,7 @@ export function hookUndici(context: Context): Undo {
     listen(CHANNELS.dial, onDial),
     listen(CHANNELS.connected, (message: DialMessage) => loaded?.onDialEnd(message) && startChecking()),
     listen(CHANNELS.dialFailed, (message: DialMessage) => loaded?.onDialEnd(message)),
-    () => loaded?.origins.clear(),
-    () => loaded?.retireAll(),
+    () => loaded?.stop(),
   ];
   // By then it is known whether dials are intercepted.
   undos.push(

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { isRouteObserved } from '../../common/events';
 import { lazy } from '../../common/lazy';
+import type { Undo } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
 import type { UndiciRequest } from '../../internals/undici';
@@ -21,6 +22,9 @@ import { type Context, mayEscape, runAll } from '../context';
 import { type Origin, Origins, loadSockets } from './origins';
 
 const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
+const loadPools = lazy(
+  () => require('../../internals/undici-pools') as typeof import('../../internals/undici-pools'),
+);
 const loadTimeout = lazy(() => require('./connect-timeout') as typeof import('./connect-timeout'));
 
 /** What undici publishes before a dial, and when it has ended. */
@@ -55,6 +59,8 @@ export class UndiciRouter {
   #dispatched: { origin: Origin; routing: Routing } | undefined;
   /** The routing under which each request began, if that is not direct. */
   readonly #began = new WeakMap<Request, Routing>();
+  /** For each copy of undici, by the class of its requests: the undo of the watch on its pools. */
+  readonly #copies = new Map<unknown, Undo | undefined>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -73,6 +79,7 @@ export class UndiciRouter {
     origin.queued.add(request);
     const routed = this.#dispatched?.origin === origin ? this.#dispatched.routing : undefined;
     if (!routed) this.#beforeRequest();
+    if (!routed && !this.#copies.has(request.constructor)) this.#watchPools(request.constructor);
     if (isForwarded || request.method === 'CONNECT') return;
     const routing = routed ?? this.#follow(origin, request, origin.inPool.take(request));
     if (!isDirect(routing)) this.#began.set(request, routing);
@@ -169,6 +176,19 @@ export class UndiciRouter {
   /** Closes the routed connections, each as soon as it is idle. */
   retireAll(): void {
     this.#pooled.retireAll();
+  }
+
+  stop(): void {
+    this.retireAll();
+    this.origins.clear();
+    for (const undo of this.#copies.values()) undo?.();
+  }
+
+  /** A pool queues a request only behind another, so the first request of an undici is in time. */
+  #watchPools(requestClass: unknown): void {
+    const onQueued = (options: object, handler: object): void =>
+      this.onQueued(options as DispatchOptions, handler);
+    this.#copies.set(requestClass, loadPools().watchPools(requestClass, onQueued));
   }
 
   #beforeRequest(): void {
