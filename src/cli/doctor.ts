@@ -50,10 +50,13 @@ export async function doctor(router: Router, args: string[], json: boolean): Pro
     if (!json) print(lineFor(result));
   }).run();
 
-  const passedOver = failures
-    .filter((message) => message !== steps.at(-1)?.detail)
-    .map((message) => `A route was passed over. ${message}`);
-  const notes = [...passedOver, ...findTraps(router, target), ...(await describeMissingParts())];
+  const isNews = (text: string): boolean => !steps.at(-1)?.detail.startsWith(text);
+  const passedOver = failures.filter(isNews).map((message) => `A route was passed over. ${message}`);
+  const notes = [
+    ...passedOver,
+    ...findTraps(router, target).filter(isNews),
+    ...(await describeMissingParts()),
+  ];
   if (json) printJson({ url: shownUrl(url), ok, steps, notes });
   else for (const note of notes) print(`${paint('yellow', 'note')}  ${printable(note)}`);
   return ok ? 0 : 1;

@@ -1,10 +1,11 @@
 import { getProxyForUrl } from 'proxy-from-env';
+import { attempt } from '../common/attempt';
 import { messageOf } from '../common/errors';
 import { implicitBypass } from '../routing/bypass';
 import { isDecided } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, originOf, sameAddress } from '../routing/target';
-import { authority } from '../settings/host';
+import { authority, canonicalHost } from '../settings/host';
 import { describeUnknownVariables } from '../settings/known-variables';
 import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
 import type { ProxyServer } from '../settings/proxy-server';
@@ -15,7 +16,7 @@ import { NO_PROXY_VARIABLES, PROXY_VARIABLES, firstVariable, variable } from '..
 /** Settings that are valid but probably not what was meant. No value is quoted: it may hold a password. */
 export function findTraps(router: Router, target: Target): string[] {
   const { settings } = router;
-  const traps = [...describeUnknownVariables(), ...npmNotes(settings), ...headerNotes(settings)];
+  const traps = [...describeUnknownVariables(), ...npmNotes(settings), ...unusableSettings(settings)];
   const forHttp = settings.proxyFor('http');
   if (isSecure(target.scheme) && forHttp && !settings.proxyFor(target.scheme)) {
     traps.push(
@@ -67,19 +68,22 @@ function otherToolsNotes(router: Router, target: Target): string[] {
       ? [`${start} direct. Check ${target.scheme.toUpperCase()}_PROXY and NO_PROXY, or ${underRun}.`]
       : [];
   if (!ours) return [`${start} to a proxy. Add ${target.host} itself to NO_PROXY, or ${underRun}.`];
-  if (!theirs) return [`${start} nowhere, since they take a single proxy URL. Set one, or ${underRun}.`];
+  if (!theirs)
+    return [
+      `${start} nowhere, since they take a single proxy URL, with no quotes and a percent-encoded login. Set one, or ${underRun}.`,
+    ];
   if (sameAddress(ours, theirs)) return [];
   return [
     `${start} to ${theirs.scheme}://${authority(theirs)}. Write our proxy's whole URL in their variable, or ${underRun}.`,
   ];
 }
 
+/** The proxy in a value, if a URL parser finds the same as we do. It takes a `#`, `/` or `?` for the end of a password. */
 function readAsOneUrl(value: string): ProxyServer | undefined {
-  try {
-    return URL.canParse(value) ? parseProxyUrl(value, 'of another tool') : undefined;
-  } catch {
-    return undefined;
-  }
+  return attempt(() => {
+    const proxy = parseProxyUrl(value, 'of another tool');
+    return canonicalHost(new URL(value).hostname) === proxy.host ? proxy : undefined;
+  });
 }
 
 /** What `run` says when it has no proxy to offer. */
@@ -96,11 +100,20 @@ function npmNotes(settings: Settings): string[] {
   return named ? [`npm has a proxy of its own (${named.name}). To follow it, set PROXYWIDE_PROXY=npm.`] : [];
 }
 
-function headerNotes(settings: Settings): string[] {
-  try {
-    settings.headerLines();
-    return [];
-  } catch (error) {
-    return [messageOf(error)];
-  }
+/** The settings beside the route that cannot be used, and would fail a request. */
+function unusableSettings(settings: Settings): string[] {
+  const reads = [
+    (): unknown => settings.headerLines(),
+    (): unknown => settings.auth(),
+    (): unknown => settings.certificates(),
+    (): unknown => settings.timeout(),
+  ];
+  return reads.flatMap((read) => {
+    try {
+      read();
+      return [];
+    } catch (error) {
+      return [messageOf(error)];
+    }
+  });
 }

@@ -84,10 +84,15 @@ export function toExplanation({ routes, reason }: Decision): Explanation {
   return { routes: routes.map(describeRoute), reason };
 }
 
+/** The reason that was last reported for a request. One with a proxy agent passes us several times. */
+const announced = new WeakMap<object, string>();
+
 /** Reports a decision that a request is about to follow. Only the origin is shown: paths can hold tokens. */
-export function announce(target: Target, routing: Routing): void {
-  if (isRouteObserved() && isDecided(routing))
-    reportRoute(originOf(target), routing.routes.map(describeRoute), routing.reason);
+export function announce(target: Target, routing: Routing, request?: object): void {
+  if (!isRouteObserved() || !isDecided(routing)) return;
+  if (request && announced.get(request) === routing.reason) return;
+  if (request) announced.set(request, routing.reason);
+  reportRoute(originOf(target), routing.routes.map(describeRoute), routing.reason);
 }
 
 const loadConnections = lazy(() => require('./connections') as typeof import('./connections'));

@@ -2,6 +2,7 @@ import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { setImmediate } from '../common/timers';
 import { canMoveHandles } from '../internals/handle-check';
+import { requestOn } from '../internals/http';
 import { setConnecting, setDialledHost } from '../internals/socket';
 import { type KnownRequest, Takeover } from '../proxy/forward/takeover';
 import type { Router } from '../routing/router';
@@ -39,14 +40,15 @@ export function takeOver(
     const beforeJoin = (): void => {
       if (request && isSecure(dial.target.scheme) && client instanceof SocketBridge) delayHandshake(socket);
     };
-    return { target: dial.target, needsTunnel: dial.needsTunnel !== undefined, beforeJoin };
+    return { target: dial.target, request, needsTunnel: dial.needsTunnel !== undefined, beforeJoin };
   };
   // Only the client's trust: its certificate and server name may be meant for the target.
   const { ca, rejectUnauthorized } = options;
   const trust = ca || rejectUnauthorized === false ? { ca, rejectUnauthorized } : undefined;
   const clientParams = { socketOptions: guard.options, guard };
   const start = (): void => {
-    client.use(new Takeover(client, { router, address, trust, findRequest, clientParams }));
+    const servedRequest = (): object | undefined => requestOn(socket);
+    client.use(new Takeover(client, { router, address, trust, findRequest, servedRequest, clientParams }));
     client.open();
   };
   // The client's checks hold for the proxy that it dialled, and later for each target.

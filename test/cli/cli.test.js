@@ -47,6 +47,8 @@ describe('explain', () => {
     [{ HTTP_PROXY: 'a:1' }, /Only HTTP_PROXY is set/],
     [{ https_proxy: 'a:1', HTTPS_PROXY: 'b:1' }, /https_proxy and HTTPS_PROXY disagree/],
     [{ HTTPS_PROXY: 'a:1', NO_PROXY: '10.0.0.0/99' }, /"10.0.0.0\/99" cannot be read/],
+    [{ PROXYWIDE_CA: '/missing.pem' }, /PROXYWIDE_CA cannot be used/],
+    [{ PROXYWIDE_AUTH: 'ada' }, /PROXYWIDE_AUTH cannot be used/],
   ])('points out the trap in %j', async (env, words) => {
     expect(await cli(['explain', 'https://a.test'], { env })).toMatchObject({
       code: 0,
@@ -62,6 +64,8 @@ describe('explain', () => {
     ['https://a.test', { PROXYWIDE_PROXY: 'b:1' }, 'https://a.test to http://proxy.test:3128.'],
     ['https://a.test', { HTTPS_PROXY: 'ada:hunter2@a' }, 'https://a.test to https://a:443.'],
     ['https://a.test', { HTTPS_PROXY: 'http://a:1, http://b:1' }, 'https://a.test nowhere'],
+    ['https://a.test', { HTTPS_PROXY: 'http://ada:p@hunter2#x@a:1' }, 'a percent-encoded login'],
+    ['https://a.test', { HTTPS_PROXY: 'http://ada:p%40hunter2%23x@a:1' }, undefined],
     ['https://a.test', { NO_PROXY: '10.0.0.0/8' }, undefined],
     ['https://b.corp', { NO_PROXY: '.corp' }, undefined],
     ['https://localhost', {}, undefined],

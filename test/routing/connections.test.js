@@ -120,6 +120,19 @@ test.each([
   },
 );
 
+test.each(['http', 'https'])(
+  'an %s request of an agent that hides our proxy is announced and counted once',
+  async (scheme) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const env = { HTTP_PROXY: proxy.url, HTTPS_PROXY: proxy.url };
+    const program = `require('node:diagnostics_channel').subscribe('proxywide:route', ({ url }) => console.log(url));
+    require('make-fetch-happen')('${origin[scheme]}').then((response) => response.text())`;
+    const { stdout, stderr } = await cli(['trace', '--', 'node', '-e', program], { env });
+    expect([stdout, origin.seen.map(proxy.carried)]).toEqual([`${origin[scheme]}\n`, [true]]);
+    expect(stderr).toMatch(new RegExp(`^${targetOf(origin[scheme])} +${scheme} +1 `, 'm'));
+  },
+);
+
 test('trace and the log show a failover to direct as direct', async () => {
   const [near, log] = [await startOrigin({ name: 'localhost' }), `${temporaryDirectory()}/log`];
   const env = {

@@ -160,7 +160,7 @@ class AgentRouter {
       );
     } else {
       // If an agent's own proxy is ours, its request is announced where it is taken over.
-      if (isRouteObserved() && !dial.toProxy && !proxyOf(agent)) announce(dial.target, dial.routing);
+      if (isRouteObserved() && !dial.toProxy && !proxyOf(agent)) announce(dial.target, dial.routing, request);
       this.#enter(agent, addRequest, request, options, dial);
     }
     // An object that only resembles a request has no such field.

@@ -153,7 +153,7 @@ export function watchDial(
       if (address.port !== (known?.target.port ?? portOf(request) ?? address.port)) return undefined;
       if (known) return { ...known, target: { ...known.target, ...address } };
       const dial = dialContextOf(router, request, address);
-      if (!dial.toProxy) announce(dial.target, dial.routing);
+      if (!dial.toProxy) announce(dial.target, dial.routing, request);
       return dial;
     },
   });

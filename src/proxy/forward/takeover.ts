@@ -30,6 +30,7 @@ const REPLACED = /^(?:host|connection|proxy-connection|content-length|transfer-e
 /** The request for which a client asks its proxy for a tunnel, where the hooks have seen it. */
 export interface KnownRequest {
   readonly target: Target;
+  readonly request: object | undefined;
   /** It is an upgrade or HTTP/2, and so needs a tunnel even in cleartext. */
   readonly needsTunnel: boolean;
   /** Call just before the client is joined to the tunnel. */
@@ -43,6 +44,8 @@ interface TakeoverOptions {
   /** The client's own trust in an https:// proxy. */
   readonly trust: ConnectionOptions | undefined;
   readonly findRequest: (address: Address) => KnownRequest | undefined;
+  /** The request that the client is writing on this connection, where the hooks can tell. */
+  readonly servedRequest?: () => object | undefined;
   /** What the client's dial brings to every set-up, such as its own checks. */
   readonly clientParams?: Partial<ConnectParams>;
 }
@@ -130,7 +133,7 @@ export class Takeover implements Upstream {
     const { router, findRequest } = this.#options;
     const known = findRequest(address);
     const target = known?.target ?? router.targetOfTunnel(address);
-    const { params, routing } = this.#destination(target, lines, login);
+    const { params, routing } = this.#destination(target, lines, login, known?.request);
     const hasOwnScheme = !login && fieldValue(lines, 'proxy-authorization') !== undefined;
     // From here on the client reads the origin's responses, or SOCKS, and has no use for a 407.
     const withoutChallenge = { params: { ...params, clientLogsInTo: undefined }, routing };
@@ -165,7 +168,7 @@ export class Takeover implements Upstream {
     const lines = head.hasProxyAuthorization
       ? keepFields(head.lines, (name) => name === 'proxy-authorization')
       : '';
-    return this.#destination({ ...target, scheme }, lines, loginIn(head));
+    return this.#destination({ ...target, scheme }, lines, loginIn(head), this.#options.servedRequest?.());
   }
 
   /** The destination of what we do not route, such as SOCKS4, an ftp URL or a page of the proxy's own. */
@@ -180,12 +183,12 @@ export class Takeover implements Upstream {
   }
 
   /** Routes a target. `lines` are what the client wrote for its proxy, and `login` is its Basic or SOCKS login. */
-  #destination(target: Target, lines: string, login: Login | undefined): Destination {
+  #destination(target: Target, lines: string, login: Login | undefined, request?: object): Destination {
     const { router, trust, clientParams } = this.#options;
     const configured = router.routingFor(target);
     const settings = router.settingsOf(configured);
     const routing = this.#asAimed(configured, target, login);
-    announce(target, routing);
+    announce(target, routing, request);
     // What the client wrote for its proxy goes to no other.
     const staysThere =
       isDecided(routing) &&
