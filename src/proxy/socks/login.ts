@@ -64,7 +64,7 @@ export async function logInToSocks5(
   } catch (error) {
     if (!reconnect || !isRefused(credentials.secret)) throw error;
     const renewed = await socksCredentials(wire.attempt, proxy);
-    if (isRefused(renewed.secret)) throw error;
+    if (renewed.login?.basic() === credentials.login?.basic()) throw error;
     return negotiate(await replace(wire, reconnect), proxy, renewed, reconnect);
   }
 }

@@ -1,10 +1,12 @@
 'use strict';
 // A login that comes from the program's function or from a file, and changes while the program runs.
 const fs = require('node:fs');
+const http = require('node:http');
+const net = require('node:net');
 const { inChild } = require('../../support/child');
 const { startOrigin } = require('../../support/origin');
 const { basic, startProxy, startSocks } = require('../../support/proxy');
-const { closedPort, temporaryDirectory } = require('../../support/resources');
+const { closedPort, listen, rawServer, temporaryDirectory } = require('../../support/resources');
 
 const withoutLogin = ({ url }) => url.replace(/\/\/.*@/, '//');
 const ROUTES = [
@@ -35,6 +37,43 @@ describe.each(ROUTES)('by %s', (_, start, scheme) => {
       return [replies.map(({ status }) => status), told];
     });
     expect(result).toEqual([Array(4).fill(200), [false, true]]);
+  });
+
+  test('a function may go back to a password that was refused before', async () => {
+    const [origin, before, after] = [
+      await startOrigin(),
+      await start({ login: 'ada:a' }),
+      await start({ login: 'ada:b' }),
+    ];
+    // One address, behind which the two proxies take turns.
+    let current;
+    const front = await rawServer((socket) => {
+      const onward = net.connect(new URL(current.url).port, '127.0.0.1').on('error', () => socket.destroy());
+      socket.pipe(onward).pipe(socket);
+    });
+    const turn = await listen(
+      http.createServer((request, response) => {
+        current = request.url === '/a' ? before : after;
+        response.end(`ada:${request.url.slice(1)}`);
+      }),
+    );
+    const statuses = await inChild(
+      async ({ proxywide, http }, { url, turn }) => {
+        const statuses = [];
+        let stored, cached;
+        proxywide.bootstrap({ auth: ({ rejected }) => (cached = rejected || !cached ? stored : cached) });
+        for (const name of ['a', 'b', 'a']) {
+          stored = await (await fetch(`${turn}/${name}`)).text();
+          statuses.push((await http(url, { agent: false })).status);
+        }
+        return statuses;
+      },
+      {
+        env: { PROXYWIDE_PROXY: `${new URL(before.url).protocol}//${front.address}` },
+        input: { url: origin[scheme], turn: `http://${turn.address}` },
+      },
+    );
+    expect(statuses).toEqual([200, 200, 200]);
   });
 
   test('five requests share one prompt, which may take longer than the time limit', async () => {
