@@ -22,6 +22,7 @@ interface UndiciConnections {
   readonly origins: { get(origin: string | URL): { targetOf(request: UndiciRequest): Target } | undefined };
   readonly seenSockets: WeakSet<Socket>;
   readonly unseenDials: WeakMap<Socket, Address>;
+  letsFinish(request: UndiciRequest, socket: Socket): boolean;
 }
 
 /** Checks the socket that a request of `http` is about to get. Calls `proceed` with the refusal, or with none. */
@@ -61,6 +62,7 @@ export function undiciCheck(
     const routing = context.router.routingByName(target, request.servername);
     const dialled = undici.unseenDials.get(socket);
     if (isDirect(routing) || (dialled && context.router.bypass(dialled))) return;
+    if (!dialled && context.interceptsDials && undici.letsFinish(request, socket)) return;
     const refuse = (): void => {
       if (dialled) socket.destroy(dialledByItself(target, dialled));
       else socket.destroy(context.interceptsDials ? earlierConnection(target) : noWayIn(target));

@@ -211,3 +211,21 @@ test('a dispatcher that is still connecting at bootstrap() sends no later reques
   );
   expect([strays(), origin.seen.filter(({ path }) => path === '/a').length]).toEqual([[], 4]);
 });
+
+test.each(['nothing', 'proxywide/lite'])(
+  'a fetch that began under %s survives the bootstrap() that follows it',
+  async (first) => {
+    const { origin, settings, strays } = await startAll();
+    await inChild(
+      async ({ fetch, proxywide }, { urls, settings, first }) => {
+        if (first !== 'nothing') require(first).bootstrap(settings.a);
+        const underWay = urls.map((url) => fetch(`${url}/${first === 'nothing' ? 'direct' : 'a'}`));
+        proxywide.bootstrap(settings.b);
+        await Promise.all(underWay);
+        await Promise.all(urls.map((url) => fetch(`${url}/b`)));
+      },
+      { preload: false, input: { urls: [origin.http, origin.https], settings, first } },
+    );
+    expect([strays(), origin.seen.length]).toEqual([[], 4]);
+  },
+);

@@ -102,6 +102,14 @@ export class UndiciRouter {
       .some(({ queued, inPool }) => inPool.sweep() || queued.some((request) => this.#began.has(request)));
   }
 
+  /** Whether a request on an earlier connection began before `bootstrap()` too. It is then the last on that connection. */
+  letsFinish(request: UndiciRequest, socket: Socket): boolean {
+    // One with an absolute URL has no record of how it began.
+    if (this.#began.has(request) || !request.path.startsWith('/')) return false;
+    process.nextTick(loadSockets().retire, socket);
+    return true;
+  }
+
   onDial({ connectParams: { protocol, host, hostname, servername }, connector }: DialMessage): void {
     this.hearsDials = true;
     const origin = this.origins.get(`${protocol}//${host}`);
