@@ -101,10 +101,24 @@ export function reportError(error: unknown): void {
 }
 
 const warned = new Set<string>();
+/** The warnings that Node has yet to emit. */
+const unsaid: { code: string; message: string }[] = [];
 
 /** Emits a warning, unless one with the same `key` has been emitted before. */
 export function warnOnce(code: ProxyWarningCode, message: string, key = message): void {
   if (warned.has(key) || warned.size >= 1000) return;
   warned.add(key);
   process.emitWarning(message, 'ProxywideWarning', code);
+  // Node emits it in the next tick, which never comes to a program that exits now, as many do after `spawnSync()`.
+  if (unsaid.push({ code, message }) > 1) return;
+  process.on('exit', emitUnsaid);
+  process.nextTick(() => {
+    unsaid.length = 0;
+    process.off('exit', emitUnsaid);
+  });
+}
+
+function emitUnsaid(): void {
+  for (const { code, message } of unsaid.splice(0))
+    process.emit('warning', Object.assign(new Error(message), { name: 'ProxywideWarning', code }));
 }

@@ -42,7 +42,7 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
 }
 
 function denied(name: string): ProxyError {
-  const message = `The proxy setting ${name} says deny, which allows only the hosts in NO_PROXY. Add this one there to allow it.`;
+  const message = `The proxy setting ${name} says deny, which allows only the hosts in NO_PROXY. Add this one there, or to option "noProxy" if that is set.`;
   return new ProxyError('ERR_PROXY_DENIED', message);
 }
 

@@ -229,6 +229,32 @@ describe.each(
   });
 });
 
+test('a bundle of the preload warns when it starts a Node child or a worker, and not before', async () => {
+  const cwd = temporaryDirectory();
+  const source = `require('proxywide/register');
+    const starts = {
+      child: () => require('node:child_process').spawnSync(process.execPath, ['--version']),
+      worker: () => new (require('node:worker_threads').Worker)('', { eval: true }),
+      other: () => require('node:child_process').spawnSync('true'),
+    };
+    starts[process.argv[2]]();`;
+  fs.writeFileSync(path.join(project, 'starter.cjs'), source);
+  run(tool('esbuild'), ['starter.cjs', '--bundle', '--platform=node', `--outfile=${cwd}/out.cjs`], project);
+  const warnings = {};
+  for (const kind of ['child', 'worker', 'other']) {
+    const { code, stderr } = await execute('node', ['out.cjs', kind], {
+      cwd,
+      env: { HTTPS_PROXY: 'proxy.test:1' },
+    });
+    warnings[kind] = [code, stderr.match(/WARN_PROXY_\w+/g)];
+  }
+  expect(warnings).toEqual({
+    child: [0, ['WARN_PROXY_CHILD']],
+    worker: [0, ['WARN_PROXY_CHILD']],
+    other: [0, null],
+  });
+});
+
 function esbuild({ outfile, format }) {
   run(
     tool('esbuild'),

@@ -34,12 +34,16 @@ export function hookChildren(
   /** `removePreload` is given if the preload is in `NODE_OPTIONS` already, or was until the program took it out. */
   const update = (removePreload?: Undo): void => {
     undoVariables?.();
-    const { preloaded } = launch();
+    const { children, preloaded } = launch();
     const handsOn = isHandedOn(settings, launch(), path);
     // Node repeats its own `--require` in forks and workers, which have to start even if they are not to be routed.
     const preload = handsOn || preloaded ? path() : undefined;
-    parent = preload ? { preload, settings, written, preloaded, handsOn } : undefined;
-    if (parent?.handsOn) {
+    // A bundle of the preload has no file to hand on, and says so when a child starts.
+    parent =
+      preload || (handsOn && children)
+        ? { preload: preload ?? '', settings, written, preloaded, handsOn }
+        : undefined;
+    if (parent?.preload && handsOn) {
       removePreload ??= setVariable(
         'NODE_OPTIONS',
         loadPreload().withPreload(rawVariable('NODE_OPTIONS'), parent.preload),

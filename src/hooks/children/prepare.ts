@@ -10,6 +10,7 @@ import {
   type Environment,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
+  STANDARD_VARIABLES,
   rawVariable,
   readVariable,
   variable,
@@ -38,9 +39,11 @@ export function prepareChild(parent: Parent, command: Command): Prepared {
 }
 
 function warnOfFunction({ settings }: Parent, env: Environment): void {
-  const sources = settings.proxySources();
-  if (sources.length === 0 || sources.some(({ value }) => typeof value !== 'function')) return;
-  if (PROXY_SOURCES.some((name) => readVariable(env, name) !== undefined)) return;
+  const isSet = (name: string): boolean => (readVariable(env, name) ?? rawVariable(name)) !== undefined;
+  const goesDirect = (scheme: 'http' | 'https'): boolean =>
+    typeof settings.proxyFor(scheme)?.value === 'function' &&
+    ![...STANDARD_VARIABLES[scheme], 'PROXYWIDE_PROXY', 'GLOBAL_AGENT_HTTP_PROXY'].some(isSet);
+  if (!goesDirect('http') && !goesDirect('https')) return;
   warnOnce(
     'WARN_PROXY_CHILD',
     'A child or worker goes direct, since a function in the option "proxy" cannot be handed to it. ' +
@@ -180,7 +183,7 @@ function urlWithoutLogin(proxy: ProxyServer): string {
 
 /** What a process has to hand to its children and workers. */
 export interface Parent {
-  /** The path of `register.js`. */
+  /** The path of `register.js`. Empty in a bundle. */
   readonly preload: string;
   /** Node loaded us by `--require`, which it repeats in workers by itself. */
   readonly preloaded: boolean;

@@ -19,7 +19,7 @@ import {
   withVariables,
 } from '../../settings/variables';
 import { wouldEndOverProxy } from '../compat/built-in-proxy';
-import { withFullPath } from './command';
+import { isNode, withFullPath } from './command';
 import { type Parent, prepareChild } from './prepare';
 
 /** Splits `NAME=value`. On Windows a name may start with `=`. */
@@ -37,6 +37,7 @@ function withChanges(pairs: readonly string[], changes: Environment): string[] {
 
 /** The arguments and environment with which a child is routed, if they are not those that it was given. */
 export function prepareSpawn(parent: Parent, request: SpawnRequest | undefined): SpawnChanges | undefined {
+  if (!parent.preload) return void (request && isNode(request.file) && warnOfBundle(parent));
   if (!request) return void (parent.handsOn && warnOfUnread(parent));
   const { file, cwd, variables, verbatim } = request;
   const given = request.args.slice(1).map(String);
@@ -52,6 +53,14 @@ function warnOfUnread({ settings }: Parent): void {
     'WARN_PROXY_CHILD',
     'A child starts in a way that proxywide cannot read, so it uses the proxy only if it inherits the environment. ' +
       'Spread process.env into its env, and look for an update.',
+  );
+}
+
+function warnOfBundle({ settings }: Parent): void {
+  if (settings.proxySources().length === 0) return;
+  warnOnce(
+    'WARN_PROXY_CHILD',
+    'A child or worker of a bundle uses the proxy only if it loads proxywide itself. Start the program with -r proxywide/register.',
   );
 }
 
@@ -135,8 +144,10 @@ export function startWorker(
   create: (options?: WorkerOptions) => object,
 ): object {
   // Our own threads, such as the one for PAC scripts, make no requests.
-  const isRouted =
+  const isProgramsOwn =
     options === undefined || (Object(options) === options && !String(options.name).startsWith('proxywide '));
+  if (isProgramsOwn && !parent.preload) warnOfBundle(parent);
+  const isRouted = isProgramsOwn && parent.preload !== '';
   const attempts = isRouted ? withoutBuiltInProxy(changesToTry(parent, options), options) : [];
   const restore = isRouted && typeof options?.env === 'symbol' ? hideRemovedPreload(parent) : undefined;
   isStarting = true;

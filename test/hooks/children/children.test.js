@@ -193,6 +193,19 @@ test('what cannot be handed on is named in a warning', async () => {
   ).toHaveLength(4);
 });
 
+test.each([
+  [{ HTTP_PROXY: 'proxy.test:1' }, 1],
+  [{ HTTP_PROXY: 'proxy.test:1', HTTPS_PROXY: 'proxy.test:1' }, 0],
+])('beside %j, a proxy function gives %i warning, also if the program exits at once', async (env, count) => {
+  const program = `require('proxywide').bootstrap({ children: true, proxy: () => 'proxy.test:2' });
+    process.exit(require('node:child_process').spawnSync(process.execPath, ['--version']).status);`;
+  const { code, stderr } = await execute(process.execPath, ['-e', program], { env });
+  expect([code, stderr.match(/\[WARN_PROXY_CHILD\].*a function in the option/g)?.length ?? 0]).toEqual([
+    0,
+    count,
+  ]);
+});
+
 test('spawn and spawnSync take nothing from Object.prototype, and show the arguments as given', async () => {
   const result = await inChild(
     async () => {
