@@ -6,18 +6,22 @@ const { BANNER, bundle } = require('./options');
 
 const LEFT_OUT = /\/(pac\/resolver|npm\/npm-settings)$|^\.\/system$/;
 
-/** The code for children, by its chunks. A bundle has no preload to hand on, so lite takes them from beside itself. */
+/**
+ * The code for children and for `run`, by its chunks. A bundle has no preload to hand on, and under `run` the preload
+ * serves in its place, so lite takes them from beside itself.
+ */
 const BORROWED = {
   '../../settings/preload': 'preload',
   './patches': 'hooks-children-patches',
   './command': 'hooks-children-command',
+  './under-run': 'hooks-under-run',
 };
 
-/** A module that stands for such a chunk. The hooks' chunk loads first, while the variables are still as we got them. */
-const borrowing = (chunk) => `
+/** The module that loads such a chunk. The hooks' chunk loads first, while the variables are still as we got them. */
+const LENDER = `
   const isInstalled = typeof __filename === 'string' && /[/\\\\]dist[/\\\\]lite\\.js$/.test(__filename);
   const full = isInstalled && require('node:module').createRequire(__filename)('./proxywide.js');
-  module.exports = full ? full.load('hooks') && full.load('${chunk}') : { preloadPath() {} };`;
+  module.exports = (chunk) => full ? full.load('hooks') && full.load(chunk) : { preloadPath() {}, reportTo() {} };`;
 
 function leaveOut(root) {
   const standIns = path.join(root, 'src', 'entries', 'lite-stand-ins.ts');
@@ -26,12 +30,13 @@ function leaveOut(root) {
     setup(build) {
       build.onResolve({ filter: LEFT_OUT }, () => ({ path: standIns }));
       build.onResolve({ filter: /./ }, ({ path: written, importer }) =>
-        /children.install\.ts$/.test(importer) && BORROWED[written]
+        /install\.ts$/.test(importer) && BORROWED[written]
           ? { path: BORROWED[written], namespace: 'borrowed' }
           : undefined,
       );
+      build.onResolve({ filter: /^lender$/ }, () => ({ path: 'lender', namespace: 'borrowed' }));
       build.onLoad({ filter: /./, namespace: 'borrowed' }, ({ path: chunk }) => ({
-        contents: borrowing(chunk),
+        contents: chunk === 'lender' ? LENDER : `module.exports = require('lender')('${chunk}');`,
       }));
       // Its main file would bring its browser half along.
       build.onResolve({ filter: /^debug$/ }, () => ({ path: 'debug/src/node.js', external: true }));
