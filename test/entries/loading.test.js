@@ -142,6 +142,29 @@ describe('under -r proxywide/register', () => {
     expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
   });
 
+  test.each(['{}', '{ env: SHARE_ENV }'])(
+    'in NODE_OPTIONS, a worker with %s starts after chdir(), and is routed',
+    async (options) => {
+      const [origin, proxy] = [await startOrigin(), await startProxy()];
+      const app = `const { Worker, SHARE_ENV } = require('node:worker_threads'), job = require.resolve('./job');
+      process.chdir('/'); new Worker(job, ${options})`;
+      const cwd = project({ ...JOB, 'app.js': app });
+      for (const PROXYWIDE_CHILDREN of ['true', 'false']) {
+        const env = {
+          HTTPS_PROXY: proxy.url,
+          TARGET: origin.https,
+          PROXYWIDE_CHILDREN,
+          NODE_OPTIONS: '-r proxywide/register',
+        };
+        expect(await execute(process.execPath, ['app.js'], { cwd, env })).toMatchObject({
+          code: 0,
+          stderr: '',
+        });
+      }
+      expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
+    },
+  );
+
   test("a child without Yarn's loader starts without a preload that is in an archive, and one with it keeps that", async () => {
     const copy = copyPackage('proxywide.zip/node_modules/proxywide');
     const app = `for (const env of [process.env, { PATH: process.env.PATH }])

@@ -26,6 +26,7 @@ export function hookChildren(
   launch: () => Launch,
 ): Undo {
   const written: Parent['written'] = new Set();
+  const nodeOptions = firstStage ? firstStage.preload.before : rawVariable('NODE_OPTIONS');
   let parent: Parent | undefined;
   let undoVariables: Undo | undefined;
   let undoPatches: Undo | undefined;
@@ -41,7 +42,7 @@ export function hookChildren(
     // A bundle of the preload has no file to hand on, and says so when a child starts.
     parent =
       preload || (handsOn && children)
-        ? { preload: preload ?? '', settings, written, preloaded, handsOn }
+        ? { preload: preload ?? '', settings, written, preloaded, nodeOptions, handsOn }
         : undefined;
     if (parent?.preload && handsOn) {
       removePreload ??= setVariable(

@@ -187,6 +187,8 @@ export interface Parent {
   readonly preload: string;
   /** Node loaded us by `--require`, which it repeats in workers by itself. */
   readonly preloaded: boolean;
+  /** The `NODE_OPTIONS` that this process was started with, which Node repeats in workers too. */
+  readonly nodeOptions: string | undefined;
   /** Children are to get the preload and the settings. If not, they are only kept from failing to start. */
   readonly handsOn: boolean;
   readonly settings: Settings;

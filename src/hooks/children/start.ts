@@ -10,7 +10,7 @@ import { codeOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { type Undo, undoAll } from '../../common/patch';
 import type { SpawnChanges, SpawnFilter, SpawnRequest } from '../../internals/child-process';
-import { isInstalled, replacePreload } from '../../settings/preload';
+import { isInstalled, replacePreload, splitNodeOptions } from '../../settings/preload';
 import {
   type Environment,
   canonicalName,
@@ -149,7 +149,7 @@ export function startWorker(
   if (isProgramsOwn && !parent.preload) warnOfBundle(parent);
   const isRouted = isProgramsOwn && parent.preload !== '';
   const attempts = isRouted ? withoutBuiltInProxy(changesToTry(parent, options), options) : [];
-  const restore = isRouted && typeof options?.env === 'symbol' ? hideRemovedPreload(parent) : undefined;
+  const restore = isRouted && typeof options?.env === 'symbol' ? lendNodeOptions(parent) : undefined;
   isStarting = true;
   try {
     for (const changes of attempts) {
@@ -168,9 +168,8 @@ export function startWorker(
   }
 }
 
-/** Takes a preload that is gone out of our own `NODE_OPTIONS`, which a `SHARE_ENV` worker reads as it is made. */
-function hideRemovedPreload(parent: Parent): Undo | undefined {
-  if (isInstalled(parent.preload)) return undefined;
+/** Makes our own `NODE_OPTIONS` what a child's would be, since a `SHARE_ENV` worker reads it as it is made. */
+function lendNodeOptions(parent: Parent): Undo | undefined {
   const command = { file: process.execPath, args: [], env: process.env, cwd: undefined, verbatim: false };
   const { changes } = prepareChild(parent, command);
   return Object.hasOwn(changes, 'NODE_OPTIONS')
@@ -186,7 +185,8 @@ function changedOptions(options: WorkerOptions | undefined, changes: WorkerOptio
 /** Ways to give a worker the preload, best first. It reads `NODE_OPTIONS` only with its own `env` or `execArgv`. */
 function changesToTry(parent: Parent, options: WorkerOptions | undefined): WorkerOptions[] {
   const { env: given, execArgv } = options ?? (Object.create(null) as WorkerOptions);
-  const inheritsPreload = parent.preloaded || execArgv !== undefined;
+  const findsPreload = parent.preloaded && !mendedExecArgv(parent, splitNodeOptions(parent.nodeOptions));
+  const inheritsPreload = findsPreload || execArgv !== undefined;
   const mended = mendedExecArgv(parent, execArgv ?? process.execArgv);
   const ownExecArgv = [{ execArgv: mended ?? process.execArgv }, { execArgv: [] }];
   if (typeof given === 'symbol') return inheritsPreload && !mended ? [] : ownExecArgv;
