@@ -35,19 +35,26 @@ export function failSocket(socket: Socket, error: unknown): void {
   setImmediate(() => socket.destroy(error as Error | undefined));
 }
 
-/** Has the error name the proxy, should a tunnel without TLS be closed before the target's first byte. */
-export function nameProxyOfHangUp(socket: Socket, tunnel: Socket): void {
+/**
+ * Has the error name the proxy, should the tunnel beneath a plain socket be closed before the target's first byte.
+ * `ownBytes` are those that the client gets from us first, if it takes us for its proxy.
+ */
+export function nameProxyOfHangUp(
+  socket: Socket,
+  tunnel: Socket,
+  request = requestOn(socket),
+  ownBytes = 0,
+): void {
   const proxy = tunnelProxies.get(tunnel);
   if (proxy === undefined) return;
   const handshakeBytes = tunnel.bytesRead;
   const onError = (error: unknown): void => {
-    if (socket.bytesRead === 0 && !(tunnel.bytesRead > handshakeBytes))
+    if (socket.bytesRead <= ownBytes && !(tunnel.bytesRead > handshakeBytes))
       loadRemedy().addHangUpRemedy(error, proxy);
   };
   // Node's HTTP client makes its error for the request, and undici for the socket.
-  const request = requestOn(socket);
   (request ?? socket).once(errorMonitor, onError);
-  if (request) socket.prependOnceListener('data', () => request.off(errorMonitor, onError));
+  if (request && ownBytes === 0) socket.prependOnceListener('data', () => request.off(errorMonitor, onError));
 }
 
 /** Shows the peer's port, and its address if that is known here, since clients compare them with what they asked for. */

@@ -13,7 +13,7 @@ import { SocketBridge, bridge } from './bridge';
 import type { DialContext, DialOptions } from './dial-context';
 import { SocketGuard } from './guard';
 import { connectHeld, isTls } from './hold';
-import { announceConnected, failSocket, showPeer } from './outcome';
+import { announceConnected, failSocket, nameProxyOfHangUp, showPeer } from './outcome';
 
 /** Finds the request that waits for a connection to this address. */
 type FindRequest = (address: Address) => { dial: DialContext; request?: EventEmitter } | undefined;
@@ -37,7 +37,8 @@ export function takeOver(
     const { dial, request } = find?.(asked) ?? {};
     if (request) nameTrustRemedyOn(request, router.settings);
     if (!dial || dial.toProxy) return undefined;
-    const beforeJoin = (): void => {
+    const beforeJoin = (tunnel: Socket, greeting: Buffer): void => {
+      nameProxyOfHangUp(socket, tunnel, request, socket.bytesRead + greeting.length);
       if (request && isSecure(dial.target.scheme) && client instanceof SocketBridge) delayHandshake(socket);
     };
     return { target: dial.target, request, needsTunnel: dial.needsTunnel !== undefined, beforeJoin };

@@ -148,6 +148,21 @@ describe('a proxy that reports success and hangs up', () => {
     expect(messages).toEqual(Array(2).fill(expect.stringContaining('reported success')));
   });
 
+  test.each([
+    [true, undefined],
+    [false, Buffer.of(0x16, 3, 3, 0, 50)],
+  ])('is named to a client whose own agent dials it, as npm does: %s', async (isNamed, answer) => {
+    const proxy = `http://${(await hasty(answer)).address}`;
+    const error = await inChild(
+      ({ failure }) => failure(require('make-fetch-happen')('https://origin.test', { retry: false })),
+      { env: { HTTPS_PROXY: proxy } },
+    );
+    expect([error.code, error.message.includes(`The proxy ${proxy} reported`)]).toEqual([
+      'ECONNRESET',
+      isNamed,
+    ]);
+  });
+
   test('is named under run, on stderr for TLS and in the 502 for plain HTTP', async () => {
     const [viaHttp, viaSocks] = [
       `http://${(await hasty()).address}`,

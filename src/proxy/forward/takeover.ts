@@ -33,8 +33,8 @@ export interface KnownRequest {
   readonly request: object | undefined;
   /** It is an upgrade or HTTP/2, and so needs a tunnel even in cleartext. */
   readonly needsTunnel: boolean;
-  /** Call just before the client is joined to the tunnel. */
-  beforeJoin(): void;
+  /** Call just before the client is joined to the tunnel, and gets our `greeting`. */
+  beforeJoin(tunnel: Socket, greeting: Buffer): void;
 }
 
 interface TakeoverOptions {
@@ -146,7 +146,7 @@ export class Takeover implements Upstream {
       return void this.#client.push(greeting);
     }
     this.#open(this.#socks ? withoutChallenge : { params, routing }, early, done, (tunnel) => {
-      known?.beforeJoin();
+      known?.beforeJoin(tunnel, greeting);
       this.#client.join(tunnel, early, done, greeting);
     });
   }
