@@ -255,6 +255,42 @@ test("Node 26's fetch keeps HTTP/2", async () => {
   );
 });
 
+test.each([
+  ['direct', 'proxy', [false, true, true], 2],
+  ['proxy', 'direct', [true, false, false], 2],
+  ['proxy', 'proxy', [true, true, true], 1],
+])(
+  "Node 26's fetch leaves a busy HTTP/2 session only for another route: from %s to %s",
+  async (from, to, carried, connections) => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+    const routes = { direct: 'direct', proxy: proxy.url };
+    const stream = await inChild(
+      async ({ sleep }, { url, next }) => {
+        const reader = (await fetch(url, { headers: { accept: 'text/event-stream' } })).body.getReader();
+        await reader.read();
+        process.env.HTTPS_PROXY = next;
+        for (let count = 0; count < 2; count++) await (await fetch(url)).text();
+        const state = await Promise.race([
+          reader.read().catch(() => 'failed'),
+          sleep(100).then(() => 'open'),
+        ]);
+        await reader.cancel();
+        return state;
+      },
+      {
+        node: nodePath('26'),
+        env: { HTTPS_PROXY: routes[from], NO_PROXY: '<-loopback>' },
+        input: { url: origin.https, next: routes[to] },
+      },
+    );
+    expect([stream, origin.seen.map(proxy.carried), origin.servers[1].connections]).toEqual([
+      'open',
+      carried,
+      connections,
+    ]);
+  },
+);
+
 test('a child on an unsupported Node starts, with one warning', async () => {
   const { result, stderr } = await runScenario(
     (_, node) => String(require('node:child_process').execFileSync(node, ['-p', '6 * 7'])),

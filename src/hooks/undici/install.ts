@@ -140,8 +140,8 @@ class GlobalDispatchers {
         if (!this.#context.interceptsDials) loadEscapes().refuseUnroutable(this.#context.router, options);
         // An `auth` function's own request must not queue behind the very connection that waits for its answer.
         const variant = this.#hasSecretFunction && loadSecret().isWithinCall() ? 'inner' : undefined;
-        // The other two are the cases in which a pool could outlive its route.
-        if (variant || isOld || this.#hasProxyFunction)
+        // The other three are the cases in which a pool could outlive its route.
+        if (variant || isOld || this.#hasProxyFunction || undici.meetsOtherSession(options))
           return undici.dispatchToOwnPool(
             dispatcher,
             options,

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import type { TLSSocket } from 'node:tls';
 import { lazy } from '../../common/lazy';
 import { Sweeper } from '../../common/timers';
 import type { UndiciRequest } from '../../internals/undici';
@@ -19,6 +20,8 @@ export class Origin {
   readonly target: Target;
   readonly queued = new QueuedRequests();
   readonly inPool = new PoolQueue();
+  /** The route of each TLS connection that has HTTP/2, or may yet agree on it. */
+  readonly sessions = new Map<TLSSocket, string>();
   readonly #sockets = new Set<Socket>();
   #route: string | undefined;
 
@@ -45,10 +48,20 @@ export class Origin {
     this.#sockets.add(socket);
   }
 
+  /** Forgets the connections that have closed or have no HTTP/2. True if a session is left. */
+  hasSession(): boolean {
+    if (this.sessions.size === 0) return false;
+    for (const socket of this.sessions.keys())
+      if (socket.destroyed || (socket.alpnProtocol ?? 'h2') !== 'h2') this.sessions.delete(socket);
+    return this.sessions.size > 0;
+  }
+
   /** True if there is anything left to remember. */
   sweep(): boolean {
     for (const socket of this.#sockets) if (socket.destroyed) this.#sockets.delete(socket);
-    return [this.queued.sweep(), this.inPool.sweep(), this.#sockets.size > 0].includes(true);
+    return [this.queued.sweep(), this.inPool.sweep(), this.hasSession(), this.#sockets.size > 0].includes(
+      true,
+    );
   }
 }
 

@@ -18,6 +18,7 @@ import {
 import { QueuedRequests } from '../../sockets/agents/queued-requests';
 import { RoutedPools } from '../../sockets/agents/routed-pools';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
+import { isTls } from '../../sockets/hold';
 import { type Context, mayEscape, runAll } from '../context';
 import { type Origin, Origins, loadSockets } from './origins';
 
@@ -144,7 +145,15 @@ export class UndiciRouter {
     return this.#dispatching(origin, options, this.#follow(origin, options), dispatch);
   }
 
-  /** Routes a request of undici's own `Agent` to a pool of its route. A direct one keeps the pool that it had. */
+  /** Whether a request's usual pool may have an HTTP/2 session of another route, which takes requests while it is busy. */
+  meetsOtherSession(options: DispatchOptions): boolean {
+    const origin = this.origins.get(options?.origin);
+    if (!origin?.hasSession()) return false;
+    const { key } = this.#context.router.routingByName(origin.targetOf(options), options.servername);
+    return [...origin.sessions.values()].some((route) => route !== key);
+  }
+
+  /** Routes a request of undici's own `Agent` to a pool of its route. A direct one keeps the pool that it had, if it may. */
   dispatchToOwnPool(
     agent: object,
     options: DispatchOptions,
@@ -155,7 +164,10 @@ export class UndiciRouter {
     if (!origin || !target || isProxyRequest(options.method, options.path, target)) return dispatch(options);
     this.#beforeRequest();
     return dispatchByRouting(this.#context.router, target, options.servername, (routing) => {
-      const isPlain = isDirect(routing) && isDirect(this.#context.router.routingFor(target));
+      const isPlain =
+        isDirect(routing) &&
+        isDirect(this.#context.router.routingFor(target)) &&
+        !this.meetsOtherSession(options);
       if (isPlain) origin.follow(routing.key);
       if (isPlain) return this.#dispatching(origin, options, routing, () => dispatch(options));
       const keyed = {
@@ -244,6 +256,7 @@ export class UndiciRouter {
       const routing = (request && this.#began.get(request)) ?? current;
       const onSocket = (socket: Socket, isRouted: boolean): void => {
         isWaiting = false;
+        if (isTls(socket)) origin.sessions.set(socket, routing.key);
         // A connection on a former route serves this request alone, so that no later one takes it.
         if (routing.key === current.key) origin.add(socket, routing.key);
         else loadSockets().retire(socket, true);
