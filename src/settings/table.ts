@@ -139,7 +139,7 @@ export function parseTimeout(value: unknown, setting: string): number {
   throw configError(setting, 'it must be a positive number of milliseconds, such as 30000');
 }
 
-export function parseSocketPolicy(value: unknown, setting: string): SocketPolicy {
+function parseSocketPolicy(value: unknown, setting: string): SocketPolicy {
   const policy = typeof value === 'string' ? value.toLowerCase() : value;
   if (policy === 'direct' || policy === 'route' || policy === 'deny') return policy;
   throw configError(setting, 'it must be direct, route or deny');
