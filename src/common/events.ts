@@ -111,7 +111,9 @@ export function warnOnce(code: ProxyWarningCode, message: string, key = message)
   process.emitWarning(message, 'ProxywideWarning', code);
   // Node emits it in the next tick, which never comes to a program that exits now, as many do after `spawnSync()`.
   if (unsaid.push({ code, message }) > 1) return;
-  process.on('exit', emitUnsaid);
+  // One listener too many would bring a warning of Node's own.
+  if (process.listenerCount('exit') !== (process.getMaxListeners() || Infinity))
+    process.on('exit', emitUnsaid);
   process.nextTick(() => {
     unsaid.length = 0;
     process.off('exit', emitUnsaid);

@@ -206,6 +206,15 @@ test.each([
   ]);
 });
 
+test('a warning brings none of a listener leak to a program with ten exit listeners', async () => {
+  const program = `for (let count = 0; count < 10; count++) process.on('exit', () => {});
+    require('node:child_process').execSync('unset NODE_OPTIONS; true');`;
+  const { stderr } = await execute(process.execPath, ['-r', REGISTER, '-e', program], {
+    env: { HTTP_PROXY: 'proxy.test:1' },
+  });
+  expect(stderr.match(/\w+Warning/g)).toEqual(['ProxywideWarning']);
+});
+
 test('spawn and spawnSync take nothing from Object.prototype, and show the arguments as given', async () => {
   const result = await inChild(
     async () => {
