@@ -68,7 +68,7 @@ class Interceptor {
       options,
       secure,
       takesOver: dial.toProxy === true && isConfiguredProxy(router, dial.target),
-      findRequest: (asked) => pendingRequests.find(asked),
+      findRequest: (asked, taken) => pendingRequests.find(asked, asked.host, taken),
     });
     if (finish) this.#passthroughs.hold(socket, (onLookup) => proceed(holding(options, onLookup)), finish);
     else {

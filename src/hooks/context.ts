@@ -76,11 +76,19 @@ export class PendingRequests {
     this.#sweeper.start();
   }
 
-  /** The oldest request for this address. `name` is the host itself, or the TLS name under which it is dialled. */
-  find(address: Address, name = address.host): (PendingRequest & { dial: DialContext }) | undefined {
+  /**
+   * The oldest request for this address, except for those that are `taken`. `name` is the host itself, or the TLS name
+   * under which it is dialled.
+   */
+  find(
+    address: Address,
+    name = address.host,
+    taken?: WeakSet<object>,
+  ): (PendingRequest & { dial: DialContext }) | undefined {
     const set = this.#byHost.get(keyOf(name));
     for (const pending of set ?? []) {
       if (!pending.isWaiting()) set?.delete(pending);
+      if (taken?.has(pending.request as object)) continue;
       // One that has its socket is served by a dial of that socket alone.
       const dial = set?.has(pending) && !pending.request?.socket ? pending.contextFor(address) : undefined;
       if (dial) return { ...pending, dial };

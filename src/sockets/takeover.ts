@@ -16,7 +16,13 @@ import { connectHeld, isTls } from './hold';
 import { announceConnected, failSocket, nameProxyOfHangUp, showPeer } from './outcome';
 
 /** Finds the request that waits for a connection to this address. */
-type FindRequest = (address: Address) => { dial: DialContext; request?: EventEmitter } | undefined;
+type FindRequest = (
+  address: Address,
+  taken?: WeakSet<object>,
+) => { dial: DialContext; request?: EventEmitter } | undefined;
+
+/** The requests for which a tunnel has been asked. Of several to one host, each takes the next. */
+const taken = new WeakSet<object>();
 
 /** Answers a held socket in place of the configured proxy, which its client has dialled by itself. */
 export function takeOver(
@@ -34,11 +40,14 @@ export function takeOver(
   const guard = new SocketGuard(socket, options);
   const client = bridge(socket, options, (connection) => showPeer(socket, address, connection));
   const findRequest = (asked: Address): KnownRequest | undefined => {
-    const { dial, request } = find?.(asked) ?? {};
+    const fresh = find?.(asked, taken);
+    // A client asks again after a 407.
+    const { dial, request } = fresh ?? find?.(asked) ?? {};
+    if (request) taken.add(request);
     if (request) nameTrustRemedyOn(request, router.settings);
     if (!dial || dial.toProxy) return undefined;
     const beforeJoin = (tunnel: Socket, greeting: Buffer): void => {
-      nameProxyOfHangUp(socket, tunnel, request, socket.bytesRead + greeting.length);
+      if (fresh && request) nameProxyOfHangUp(socket, tunnel, request, socket.bytesRead + greeting.length);
       if (request && isSecure(dial.target.scheme) && client instanceof SocketBridge) delayHandshake(socket);
     };
     return { target: dial.target, request, needsTunnel: dial.needsTunnel !== undefined, beforeJoin };

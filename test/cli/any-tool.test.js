@@ -153,14 +153,16 @@ describe('a proxy that reports success and hangs up', () => {
     [false, Buffer.of(0x16, 3, 3, 0, 50)],
   ])('is named to a client whose own agent dials it, as npm does: %s', async (isNamed, answer) => {
     const proxy = `http://${(await hasty(answer)).address}`;
-    const error = await inChild(
-      ({ failure }) => failure(require('make-fetch-happen')('https://origin.test', { retry: false })),
+    const errors = await inChild(
+      ({ failure }) =>
+        Promise.all(
+          [1, 2, 3].map(() => failure(require('make-fetch-happen')('https://origin.test', { retry: false }))),
+        ),
       { env: { HTTPS_PROXY: proxy } },
     );
-    expect([error.code, error.message.includes(`The proxy ${proxy} reported`)]).toEqual([
-      'ECONNRESET',
-      isNamed,
-    ]);
+    expect(
+      errors.map(({ code, message }) => [code, message.includes(`The proxy ${proxy} reported`)]),
+    ).toEqual(Array(3).fill(['ECONNRESET', isNamed]));
   });
 
   test('is named under run, on stderr for TLS and in the 502 for plain HTTP', async () => {
