@@ -47,7 +47,7 @@ async function startRuntimeApi() {
   return { address: server.address, idle, invoke };
 }
 
-/** Starts Lambda's runtime on the handler in `index.js`, and returns its process. */
+/** Starts Lambda's runtime on the handler in `index.js`, and returns its process with its `output`. */
 function startRuntime(api, folder, variables) {
   const env = {
     AWS_EC2_METADATA_DISABLED: 'true',
@@ -62,7 +62,10 @@ function startRuntime(api, folder, variables) {
     ...variables,
   };
   let runtime;
-  execute(nodePath('24'), [RUNTIME], { env, onSpawn: (child) => (runtime = child) });
+  execute(nodePath('24'), [RUNTIME], {
+    env,
+    onSpawn: (child, output) => (runtime = Object.assign(child, { output })),
+  });
   return runtime;
 }
 
@@ -104,7 +107,16 @@ test.each([
     const runtime = startRuntime(api, folder, { PROXYWIDE_PROXY: proxy.url, ORIGIN: origin[scheme] });
 
     for (const call of ['1', '2', '3', '4', '5']) {
-      expect(await api.invoke(call, () => runtime.kill('SIGCONT'))).toBe(`response "${call}"`);
+      // With no answer, the failure shows how far the call came.
+      const answer = await api
+        .invoke(call, () => runtime.kill('SIGCONT'))
+        .catch(() => ({
+          ended: runtime.exitCode ?? runtime.signalCode,
+          output: runtime.output,
+          proxied: proxy.lines(),
+          served: origin.seen.length,
+        }));
+      expect(answer).toBe(`response "${call}"`);
       await freeze(runtime, api, proxy);
       fs.writeFileSync(`${folder}/secret`, `ada:${call}`);
     }
