@@ -2,6 +2,7 @@
 // calling, for a client that gives no other. Without them, cleartext HTTP/2 is told by a patch of `http2.connect`.
 
 const FRAMES = {
+  http: /node:(http|_http_client)\b/,
   https: /node:https\b/,
   http2: /\bconnect \(node:internal\/http2\/core\b/,
   undici:

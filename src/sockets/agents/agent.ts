@@ -1,8 +1,8 @@
-import type { ClientRequest } from 'node:http';
+import http, { type ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
 import { configError } from '../../common/errors';
-import { isCalledFrom } from '../../internals/callers';
+import { callers, includesCaller, isCalledFrom } from '../../internals/callers';
 import { type AddRequest, addRequestOf } from '../../internals/http';
 import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { OWN_DIAL } from '../../internals/mocks';
@@ -35,8 +35,7 @@ class RoutingAgent extends https.Agent {
     this.#router = router;
     this.#dialer = new Dialer(router);
     Object.defineProperties(this, {
-      // Without one, Node lets the agent serve either module.
-      protocol: { value: undefined },
+      protocol: { get: () => protocolOf(this), set(): void {} },
       // Node asks for this before it shows the request, so only the caller tells which module that is.
       defaultPort: { get: () => (isCalledFrom('https', 3) ? 443 : 80), set(): void {} },
     });
@@ -84,6 +83,17 @@ class RoutingAgent extends https.Agent {
     } as const;
     return { target, routing: this.#router.routingFor(target) };
   }
+}
+
+/**
+ * An agent with no protocol may serve either module. But a request that names none takes that of its module's global
+ * agent, so in that place the agent has to answer for whichever module asks. In doubt it is the encrypted one.
+ */
+function protocolOf(agent: http.Agent): 'http:' | 'https:' | undefined {
+  if (agent !== https.globalAgent && agent !== http.globalAgent) return undefined;
+  const frames = callers(3, protocolOf);
+  if (includesCaller(frames, 'https')) return 'https:';
+  return agent === https.globalAgent && !includesCaller(frames, 'http') ? 'https:' : 'http:';
 }
 
 /** @internal */

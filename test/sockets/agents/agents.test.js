@@ -1,4 +1,5 @@
 'use strict';
+const { runScenario } = require('../../support/child');
 const { startOrigin } = require('../../support/origin');
 const { startProxy, startSocks } = require('../../support/proxy');
 const { certificate, closedPort, identity, rawServer } = require('../../support/resources');
@@ -54,6 +55,28 @@ describe.each([
     expect([origin.seen.map(proxy.carried), proxy.connections]).toEqual([Array(6).fill(true), connections]);
   });
 });
+
+test.each([['https'], ['http'], ['http', 'https']].map((modules) => [modules]))(
+  'as the global agent of %j, it keeps https encrypted and http plain',
+  async (modules) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    await runScenario(
+      async ({ proxywide, responseTo }, { urls, proxy, modules }) => {
+        const agent = proxywide.createAgent({ proxy, keepAlive: false });
+        for (const name of modules) require(name).globalAgent = agent;
+        for (const name of ['https', 'http']) {
+          const { hostname: host, port } = new URL(urls[name]);
+          const own = modules.includes(name) ? {} : { agent };
+          await responseTo(require(name).get({ host, port, ...own }));
+          await responseTo(require(name).get(urls[name], own));
+        }
+      },
+      { input: { urls: origin.urls, proxy: proxy.url, modules }, preload: false },
+    );
+    expect(origin.seen.map(proxy.carried)).toEqual(Array(4).fill(true));
+    expect(proxy.seen.map(({ method }) => method)).toEqual(['CONNECT', 'CONNECT', 'GET', 'GET']);
+  },
+);
 
 test('neither patches anything', async () => {
   const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
