@@ -6,7 +6,6 @@ import type { DetailedPeerCertificate } from 'node:tls';
 import { Deadline } from '../common/deadline';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
 import { excuseUnreadBytes } from '../internals/handle';
-import { describeMissingParts } from '../internals/missing-parts';
 import { OWN_DIAL } from '../internals/mocks';
 import { DuplexEnd } from '../proxy/forward/duplex-end';
 import type { Destination } from '../proxy/forward/ends';
@@ -52,11 +51,7 @@ export async function doctor(router: Router, args: string[], json: boolean): Pro
 
   const isNews = (text: string): boolean => !steps.at(-1)?.detail.startsWith(text);
   const passedOver = failures.filter(isNews).map((message) => `A route was passed over. ${message}`);
-  const notes = [
-    ...passedOver,
-    ...findTraps(router, target).filter(isNews),
-    ...(await describeMissingParts()),
-  ];
+  const notes = [...passedOver, ...findTraps(router, target).filter(isNews)];
   if (json) printJson({ url: shownUrl(url), ok, steps, notes });
   else for (const note of notes) print(`${paint('yellow', 'note')}  ${printable(note)}`);
   return ok ? 0 : 1;
