@@ -31,8 +31,8 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
           : undefined;
         if (setting.kind === 'pac')
           return new (loadResolver().PacResolver)(setting.url, name, settings, fallback);
-        const scriptAt = (url: string, reason: string): Routing =>
-          new (loadResolver().PacResolver)(url, reason, settings, fallback);
+        const scriptAt = (url: string, reason: string, isDiscovered: boolean): Routing =>
+          new (loadResolver().PacResolver)(url, reason, settings, fallback, isDiscovered);
         return new (loadSystem().SystemResolver)(name, settings, scriptAt, fallback);
       }
     }

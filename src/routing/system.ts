@@ -18,7 +18,7 @@ const loadDownload = lazy(() => require('./pac/download') as typeof import('./pa
 const LIFETIME_MS = 60_000;
 
 /** Makes the routing of the PAC script at a URL. */
-type ScriptRouting = (url: string, reason: string) => Routing;
+type ScriptRouting = (url: string, reason: string, isDiscovered: boolean) => Routing;
 
 interface Compiled {
   readonly fingerprint: string;
@@ -66,7 +66,7 @@ export class SystemResolver implements Resolver {
     const script = same?.script ?? (await chooseScript(system, this.#settings));
     if (same && same.script === script) return same;
     if (script === undefined) return { fingerprint, script, routingFor: this.#manual(system) };
-    const routing = this.#scriptAt(script, this.#reason);
+    const routing = this.#scriptAt(script, this.#reason, script === WPAD_URL && system.pac !== WPAD_URL);
     return { fingerprint, script, routingFor: () => routing };
   }
 

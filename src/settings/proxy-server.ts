@@ -9,12 +9,21 @@ export interface ProxyServer extends Address {
   readonly login: Login | undefined;
   /** The URL with `***` for the password: the only form that is ever shown. */
   readonly label: string;
+  /** Auto-detection found it under `system`. Anyone on the network can be that proxy, so it gets no secret in clear. */
+  readonly isDiscovered: boolean;
 }
 
 export function proxyServer(scheme: ProxyScheme, address: Address, login?: Login): ProxyServer {
   const user = login ? `${encodeURIComponent(login.username.toWellFormed())}:***@` : '';
   const { host, port } = address;
-  return { scheme, host, port, login, label: `${scheme}://${user}${authority(address)}` };
+  return {
+    scheme,
+    host,
+    port,
+    login,
+    label: `${scheme}://${user}${authority(address)}`,
+    isDiscovered: false,
+  };
 }
 
 export function speaksHttp(proxy: ProxyServer | undefined): proxy is ProxyServer {

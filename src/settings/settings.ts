@@ -1,10 +1,11 @@
 import { lazy } from '../common/lazy';
 import { lazyWithPackage } from '../common/packages';
 import type { Address } from './host';
-import { inheritedOptions } from './inherited';
+import { inheritedOptions, missingLoginRemedy } from './inherited';
 import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import type { AuthFunction, Options, ProxyFunction, ProxyHeadersFunction, SocketPolicy } from './options';
+import type { ProxyServer } from './proxy-server';
 import { bypassUnderRun, proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
 import { SETTINGS, type Setting, loadSecrets, ownFields, variablesWhere } from './table';
@@ -196,6 +197,12 @@ export class Settings {
     if (!found || !this.#isMeantFor('auth', proxy)) return undefined;
     if (typeof found.value === 'function') return found.value as AuthFunction;
     return loadSecrets().parseCredentials(found.value, found.name);
+  }
+
+  /** What to do when `proxy` wants a login and `auth()` has none for it. The sentence has no full stop. */
+  missingLoginRemedy(proxy: ProxyServer): string {
+    if (this.auth() === undefined || this.auth(proxy) !== undefined) return missingLoginRemedy();
+    return 'The login in the environment was kept back, since the environment names another proxy. Give this one a login in its URL or in option "auth"';
   }
 
   /** The settings that add to the default trust, not yet read. */

@@ -22,12 +22,14 @@ const RETRY_MS = 2000;
 export class PacResolver implements Resolver {
   readonly #url: string;
   readonly #reason: string;
+  readonly #isDiscovered: boolean;
   readonly #script: Refreshed<PacScript | Routing>;
   readonly #decisions = new BoundedMap<string, Decision>(100);
 
   /** `fallback` serves while the script cannot be fetched. A script that is fetched and fails is an error. */
-  constructor(url: string, name: string, settings: Settings, fallback?: Routing) {
+  constructor(url: string, name: string, settings: Settings, fallback?: Routing, isDiscovered = false) {
     this.#url = url;
+    this.#isDiscovered = isDiscovered;
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
     this.#script = new Refreshed<PacScript | Routing>(async (previous) => {
       const limitMs = fallback && Math.min(FALLBACK_AFTER_MS, settings.timeout() / 2);
@@ -82,7 +84,10 @@ export class PacResolver implements Resolver {
         'WARN_PROXY_PAC',
         pacError(this.#url, `returned ${shown}, with an entry that cannot be read and is skipped`).message,
       );
-    return decide(routes, this.#reason);
+    const marked = routes.map((route) =>
+      route.map((proxy) => ({ ...proxy, isDiscovered: this.#isDiscovered })),
+    );
+    return decide(marked, this.#reason);
   }
 
   async #withPacErrors<T>(work: Promise<T>): Promise<T> {
