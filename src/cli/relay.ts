@@ -1,6 +1,5 @@
-import { createHash, timingSafeEqual } from 'node:crypto';
 import { codeOf, messageOf } from '../common/errors';
-import type { RelayOptions } from '../proxy/relay/options';
+import { isSameSecret } from '../proxy/relay/private-access';
 import { Relay } from '../proxy/relay/relay';
 import { authority } from '../settings/host';
 import { variable } from '../settings/variables';
@@ -19,7 +18,11 @@ export async function relay(args: string[], flags: Flags, json: boolean): Promis
   const login = variable(LOGIN_VARIABLE)?.value;
   if (login?.includes(':') === false) throw new UsageError(`${LOGIN_VARIABLE} must be user:password`);
 
-  const server = new Relay({ authenticate: login === undefined ? undefined : admitOnly(login) });
+  const server = new Relay(
+    login === undefined
+      ? {}
+      : { authenticate: ({ username, password }) => isSameSecret(`${username}:${password}`, login) },
+  );
   const log = (event: object, line: string): void => print(json ? JSON.stringify(event) : printable(line));
   server.on('connect', ({ method, host, port: to, route }) => {
     const target = authority({ host, port: to });
@@ -42,12 +45,4 @@ export async function relay(args: string[], flags: Flags, json: boolean): Promis
   await new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
   await server.close();
   return 0;
-}
-
-/** An `authenticate` callback for these `user:password` pairs. It compares in constant time. */
-export function admitOnly(...logins: string[]): RelayOptions['authenticate'] {
-  const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
-  const expected = logins.map(digest);
-  return ({ username, password }) =>
-    expected.some((one) => timingSafeEqual(one, digest(`${username}:${password}`)));
 }

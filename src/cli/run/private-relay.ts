@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { subscribe } from 'node:diagnostics_channel';
 import { ProxyError } from '../../common/errors';
 import {
@@ -8,7 +7,7 @@ import {
   proxyFailure,
   recordRoutes,
 } from '../../hooks/under-run';
-import type { RelayClient, RelayRequest } from '../../proxy/relay/options';
+import type { RelayRequest } from '../../proxy/relay/options';
 import { Relay } from '../../proxy/relay/relay';
 import { type Routing, isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
@@ -16,9 +15,7 @@ import type { Target } from '../../routing/target';
 import { authority } from '../../settings/host';
 import type { Scheme } from '../../settings/variables';
 import { complain, printable } from '../output';
-import { admitOnly } from '../relay';
-import { isOwnConnection } from './connection-owner';
-import { type RelayAccess, USERS, schemeOfUser } from './messages';
+import { type RelayAccess, schemeOfUser } from './messages';
 
 /** The relay of one command. */
 export interface PrivateRelay {
@@ -30,23 +27,15 @@ const MAX_COMPLAINTS = 100;
 
 /** Starts a relay for those who have its one-time login or are this user, with none of the limits that a shared one needs. */
 export async function startPrivateRelay(traceFile: string | undefined): Promise<PrivateRelay> {
-  const password = randomBytes(18).toString('hex');
-  const authenticate = admitOnly(...Object.values(USERS).map((user) => `${user}:${password}`));
   const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
-  const verdicts = new WeakMap<RelayClient, Promise<boolean>>();
-  const isTrusted = (client: RelayClient): Promise<boolean> => {
-    if (client.address !== '127.0.0.1') return Promise.resolve(false);
-    const verdict = verdicts.get(client) ?? isOwnConnection(client.port, relay.address()?.port ?? 0);
-    verdicts.set(client, verdict);
-    return verdict;
-  };
-  const relay: Relay = new Relay(
-    { authenticate, ...limits },
-    { isTrusted, schemeOf, routingOf: (request, target) => fallbackFor(relay.router, request, target) },
-  );
+  const relay: Relay = new Relay(limits, {
+    schemeOf,
+    routingOf: (request, target) => fallbackFor(relay.router, request, target),
+  });
   if (traceFile === undefined) complainOfFailures(relay);
   else recordAll(relay, openRecorder(traceFile));
-  return { access: { password, port: (await relay.listen()).port }, hasClients: () => relay.connections > 0 };
+  const { url, port } = await relay.listen();
+  return { access: { password: new URL(url).password, port }, hasClients: () => relay.connections > 0 };
 }
 
 /** The scheme that a tunnel will carry, by its user name. On ports 80 and 443 that counts only for a WebSocket. */

@@ -105,7 +105,7 @@ export class Takeover implements Upstream {
     const { SocksHandshake, SOCKS_GRANTED } = loadSocksAccept();
     // In a turn of its own, as from a socket: the client may listen only after it has written.
     const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
-    this.#socks ??= new SocksHandshake({ admits: undefined, wantsLogin: true, send });
+    this.#socks ??= new SocksHandshake(send);
     const ask = await this.#socks.receive(chunks);
     if (typeof ask !== 'string')
       return process.nextTick(() => this.#connect(ask, '', ask.login, SOCKS_GRANTED, ask.early, done));
@@ -215,7 +215,11 @@ export class Takeover implements Upstream {
     let decision = routing;
     if (aimed && routing.unconfigured) {
       const reason = 'the client chose the proxy';
-      decision = router.bypass(target) ?? { routes: [[aimed]], reason, key: aimed.label };
+      decision = router.bypass(target) ?? {
+        routes: [[aimed]],
+        reason,
+        key: `${aimed.label} ${aimed.login?.username}`,
+      };
     }
     return login && !isSameUser(login, aimed?.login) ? this.#withLogin(decision, login) : decision;
   }

@@ -5,7 +5,6 @@ import { networkInterfaces } from 'node:os';
 import { ProxyError } from '../../common/errors';
 import { reportError } from '../../common/events';
 import { implicitBypass } from '../../routing/bypass';
-import { compile } from '../../routing/compile';
 import { type Decision, type Routing, announce } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import type { Target } from '../../routing/target';
@@ -18,10 +17,9 @@ import { ConnectionSetup } from '../tunnel/setup';
 import type { ClientEnd } from './client-end';
 import { LOOP_STATUS, unanswered } from './messages';
 import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
+import { isOwnSocket, isSameSecret } from './private-access';
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
-  /** Whether a client that sends no login is admitted all the same. */
-  isTrusted?: (client: RelayClient) => Promise<boolean>;
   /** What a tunnel will carry, where more is known of it than its port. */
   schemeOf?: (request: RelayRequest) => Target['scheme'] | undefined;
   /** The routing for a request, where it is not the router's. */
@@ -38,7 +36,9 @@ export class Gate {
   readonly router: Router;
   readonly #options: GateOptions;
   readonly #relay: Owner;
-  #ftp: { value: string; routing: Routing } | undefined;
+  /** The password in the relay's URL, if that has one. */
+  oneTimePassword: string | undefined;
+  readonly #ownership = new WeakMap<RelayClient, Promise<boolean>>();
 
   constructor(router: Router, options: GateOptions, relay: Owner) {
     this.router = router;
@@ -52,8 +52,9 @@ export class Gate {
 
   async admits(login: Login | undefined, client: RelayClient): Promise<boolean> {
     const { authenticate } = this.#options;
-    if (!authenticate) return true;
-    if (!login) return (await this.#options.isTrusted?.(client)) === true;
+    if (login && this.oneTimePassword) return isSameSecret(login.password(), this.oneTimePassword);
+    if (!authenticate) return this.#isOwn(client);
+    if (!login) return false;
     // Not enumerable, so that a callback that logs its argument shows no password.
     const given = Object.defineProperty({ username: login.username, client }, 'password', {
       value: login.password(),
@@ -64,6 +65,12 @@ export class Gate {
       this.reportFailure(error);
       return false;
     }
+  }
+
+  #isOwn(client: RelayClient): Promise<boolean> | boolean {
+    const relay = this.#relay.address();
+    if (relay && !this.#ownership.has(client)) this.#ownership.set(client, isOwnSocket(client, relay));
+    return this.#ownership.get(client) ?? false;
   }
 
   /** Decides a request's routes. Rejects if the filter forbids the request, or if every route leads back here. */
@@ -157,9 +164,7 @@ export class Gate {
     const found =
       !general || /^all_proxy$/i.test(general.name) ? firstVariable(['ftp_proxy', 'FTP_PROXY']) : undefined;
     if (!found) return router.routingFor(general ? { ...target, scheme: 'tcp' } : target);
-    if (this.#ftp?.value !== found.value)
-      this.#ftp = { value: found.value, routing: compile(found.value, found.name, router.settings) };
-    return router.bypass(target) ?? this.#ftp.routing;
+    return router.bypass(target) ?? router.routingOf(found);
   }
 
   /** Whether an address is one that the relay itself listens on. */

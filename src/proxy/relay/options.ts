@@ -34,7 +34,7 @@ export interface RelayEvents {
 
 /** The options of `bootstrap()`, which choose the way onward, and the relay's own. `Infinity` lifts a limit. */
 export interface RelayOptions extends Options {
-  /** Makes a login necessary. Only `true` admits the client. */
+  /** Makes a login necessary, and only `true` admits the client. Without it the relay serves only the user who runs it. */
   authenticate?: ((login: RelayLogin) => boolean | Promise<boolean>) | undefined;
   /** Only `true` lets the request go on. */
   filter?: ((request: RelayRequest) => boolean | Promise<boolean>) | undefined;
@@ -49,6 +49,6 @@ export interface RelayOptions extends Options {
 export interface RelayAddress {
   readonly address: string;
   readonly port: number;
-  /** `http://address:port`. The same port speaks SOCKS5. */
+  /** `http://address:port`, with a one-time login where the relay needs that to know its user. The same port speaks SOCKS5. */
   readonly url: string;
 }

@@ -14,6 +14,7 @@ import { ClientEnd } from './client-end';
 import { Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
 import { Refusal, renderRefusal } from './messages';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
+import { oneTimePassword, showsOwners } from './private-access';
 import { HttpSide, SocksSide } from './sides';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
@@ -32,7 +33,7 @@ export class Relay extends EventEmitter<RelayEvents> {
   readonly #clients = new Set<Socket>();
 
   /** @internal */
-  constructor(options: RelayOptions = {}, forRun?: Omit<GateOptions, 'authenticate' | 'filter'>) {
+  constructor(options: RelayOptions = {}, forRun?: Pick<GateOptions, 'schemeOf' | 'routingOf'>) {
     super();
     const [routing, own] = splitOptions(options);
     const {
@@ -45,7 +46,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     } = own;
     const [misspelled] = Object.keys(unknown);
     if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
-    const router = new Router(Settings.forClient(routing));
+    const router = new Router(new Settings(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
       if (callback !== undefined && typeof callback !== 'function')
         throw configError(`option "${name}"`, 'it must be a function');
@@ -60,9 +61,11 @@ export class Relay extends EventEmitter<RelayEvents> {
     };
     this.#gate = new Gate(
       router,
-      { isTrusted: undefined, schemeOf: undefined, routingOf: undefined, ...forRun, authenticate, filter },
+      { schemeOf: undefined, routingOf: undefined, ...forRun, authenticate, filter },
       this,
     );
+    // Under `run` the user name tells the relay which variable a client has read.
+    if (forRun) this.#gate.oneTimePassword = oneTimePassword();
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
   }
@@ -84,6 +87,12 @@ export class Relay extends EventEmitter<RelayEvents> {
     const address = await listenAddress(where, host, this.#gate.needsLogin);
     await once(this.#server.listen({ ...address, backlog: BACKLOG_CONNECTIONS }), 'listening');
     this.#server.on('error', (error) => this.#gate.reportFailure(error));
+    if (
+      !this.#gate.needsLogin &&
+      !this.#gate.oneTimePassword &&
+      !(await showsOwners(this.address() as RelayAddress))
+    )
+      this.#gate.oneTimePassword = oneTimePassword();
     return this.address() as RelayAddress;
   }
 
@@ -91,7 +100,9 @@ export class Relay extends EventEmitter<RelayEvents> {
     const bound = this.#server.address() as AddressInfo | null;
     if (!bound) return undefined;
     const { address, port } = bound;
-    return { address, port, url: `http://${authority({ host: address, port })}` };
+    const password = this.#gate.oneTimePassword;
+    const login = password ? `proxywide:${password}@` : '';
+    return { address, port, url: `http://${login}${authority({ host: address, port })}` };
   }
 
   /** Stops listening and closes every connection. */
@@ -160,6 +171,6 @@ async function listenAddress(where: unknown, named: unknown, hasLogin: boolean):
   if (isLoopback(address)) return { host: address, port: Number(port) };
   throw configError(
     `address ${host}`,
-    'a relay without a login would be open to all; bind loopback, or set a login',
+    'a relay without a login serves only this user on this machine; bind loopback, or set a login',
   );
 }

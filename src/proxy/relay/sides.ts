@@ -116,7 +116,11 @@ export class HttpSide implements ServerRole {
     checkRequest(head);
     const client = this.#client;
     const login = parseBasic(fieldValue(head.lines, 'proxy-authorization'));
-    if (!(await this.#gate.admits(login, client))) throw new Refusal(407, 'The proxy relay needs its login.');
+    if (!(await this.#gate.admits(login, client)))
+      throw new Refusal(
+        407,
+        'The proxy relay needs its login. Without one, it serves only the user who runs it.',
+      );
     if (!target) throw new Refusal(400, NO_TARGET);
     this.#onRequest();
     const { host, port } = target;
@@ -150,11 +154,10 @@ export class SocksSide implements Upstream {
     this.#end = end;
     this.#onRequest = onRequest;
     this.#client = clientOf(end.socket, 'socks5');
-    this.#handshake = new SocksHandshake({
-      admits: gate.needsLogin ? (login): Promise<boolean> => gate.admits(login, this.#client) : undefined,
-      wantsLogin: false,
-      send: (bytes): void => void end.push(bytes),
-    });
+    this.#handshake = new SocksHandshake(
+      (bytes) => end.push(bytes),
+      (login) => gate.admits(login, this.#client),
+    );
   }
 
   write(chunks: Buffer[], done: () => void): void {

@@ -11,14 +11,8 @@ export interface SocksAsk extends Address {
   readonly early: Buffer;
 }
 
-/** What a handshake needs of the server that runs it. */
-interface SocksServer {
-  /** Makes a login necessary. Without it any login passes, and so does none. */
-  readonly admits: ((login: Login) => Promise<boolean>) | undefined;
-  /** Where none is necessary, a client that has a login is still asked for it. */
-  readonly wantsLogin: boolean;
-  send(bytes: Buffer): void;
-}
+/** Whether a client gets in with this login, or with none. */
+type Admits = (login: Login | undefined) => boolean | Promise<boolean>;
 
 export const SOCKS_VERSION = 5;
 export const SOCKS_NO_METHOD = Buffer.of(SOCKS_VERSION, 0xff);
@@ -47,32 +41,33 @@ type SocksOutcome = SocksAsk | 'incomplete' | 'refused';
 
 /** The server's side of a SOCKS5 handshake (RFC 1928, RFC 1929). The client may send any part of it early. */
 export class SocksHandshake {
-  readonly #server: SocksServer;
+  readonly #send: (bytes: Buffer) => void;
+  readonly #admits: Admits;
   #bytes: Buffer = Buffer.alloc(0);
   #awaited: 'methods' | 'login' | 'request' = 'methods';
   #login: Login | undefined;
 
-  constructor(server: SocksServer) {
-    this.#server = server;
+  constructor(send: (bytes: Buffer) => void, admits: Admits = () => true) {
+    this.#send = send;
+    this.#admits = admits;
   }
 
   /** Takes the client's next bytes. Not to be called again before it has resolved, nor after anything but `incomplete`. */
   async receive(chunks: Buffer[]): Promise<SocksOutcome> {
     this.#bytes = Buffer.concat([this.#bytes, ...chunks]);
     let outcome: SocksOutcome | undefined;
-    if (this.#awaited === 'methods') outcome = this.#readMethods();
+    if (this.#awaited === 'methods') outcome = await this.#readMethods();
     if (!outcome && this.#awaited === 'login') outcome = await this.#readLogin();
     return outcome ?? this.#readRequest();
   }
 
-  #readMethods(): SocksOutcome | undefined {
+  async #readMethods(): Promise<SocksOutcome | undefined> {
     const message = this.#take(this.#afterCounted(1));
     if (!message) return 'incomplete';
-    const { admits, wantsLogin } = this.#server;
-    const wanted = admits ? [PASSWORD] : wantsLogin ? [PASSWORD, NO_LOGIN] : [NO_LOGIN, PASSWORD];
-    const method = wanted.find((each) => message.includes(each, 2));
+    const method = [PASSWORD, NO_LOGIN].find((each) => message.includes(each, 2));
     if (message[0] !== SOCKS_VERSION || method === undefined) return this.#refuse(SOCKS_NO_METHOD);
-    this.#server.send(Buffer.of(SOCKS_VERSION, method));
+    if (method === NO_LOGIN && !(await this.#admits(undefined))) return this.#refuse(SOCKS_NO_METHOD);
+    this.#send(Buffer.of(SOCKS_VERSION, method));
     this.#awaited = method === PASSWORD ? 'login' : 'request';
     return undefined;
   }
@@ -82,9 +77,8 @@ export class SocksHandshake {
     const message = this.#take(this.#afterCounted(nameEnd));
     if (!message) return 'incomplete';
     this.#login = new Login(message.toString('utf8', 2, nameEnd), message.toString('utf8', nameEnd + 1));
-    const isAdmitted = (await this.#server.admits?.(this.#login)) ?? true;
-    if (!isAdmitted) return this.#refuse(Buffer.of(LOGIN_VERSION, 1));
-    this.#server.send(Buffer.of(LOGIN_VERSION, 0));
+    if (!(await this.#admits(this.#login))) return this.#refuse(Buffer.of(LOGIN_VERSION, 1));
+    this.#send(Buffer.of(LOGIN_VERSION, 0));
     this.#awaited = 'request';
     return undefined;
   }
@@ -115,7 +109,7 @@ export class SocksHandshake {
   }
 
   #refuse(answer: Buffer): 'refused' {
-    this.#server.send(answer);
+    this.#send(answer);
     return 'refused';
   }
 }

@@ -48,17 +48,22 @@ export interface ProxyMemory {
 
 const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
 
+/** Marks the one-time password of our own relay, which has no account to lock. */
+export const RELAY_PASSWORD_PREFIX = 'proxywide-once-';
+
 const MOST_SITES = 8;
 
-const memories = new WeakMap<Settings, BoundedMap<string, ProxyMemory>>();
+const memories = new WeakMap<object, BoundedMap<string, ProxyMemory>>();
 const accountsByProxy = new BoundedMap<string, Accounts>(500);
 
 export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
   let byProxy = memories.get(settings.original);
   if (!byProxy) memories.set(settings.original, (byProxy = new BoundedMap(500)));
+  // The label hides the user, and a proxy may treat each one differently.
+  const key = proxy.login ? `${proxy.label} ${proxy.login.username}` : proxy.label;
   return (
-    byProxy.get(proxy.label) ??
-    byProxy.set(proxy.label, {
+    byProxy.get(key) ??
+    byProxy.set(key, {
       demotion: undefined,
       acceptedAt: 0,
       lastRequest: undefined,

@@ -89,8 +89,8 @@ describe("SOCKS5's server side", () => {
   /** What a client gets and what it has asked for, after these parts. */
   async function handshake(parts) {
     const sent = [];
-    const admits = async ({ username }) => username !== 'eve';
-    const socks = new SocksHandshake({ admits, send: (reply) => sent.push(...reply) });
+    const admits = async (login) => login !== undefined && login.username !== 'eve';
+    const socks = new SocksHandshake((reply) => sent.push(...reply), admits);
     for (const [index, part] of parts.entries()) {
       const ask = await socks.receive([part]);
       if (ask === 'incomplete') continue;
