@@ -17,7 +17,7 @@ const CLOCKS = [
 const REAL_CLOCK = 'A program may fake the global clock. Use src/common/timers.ts.';
 
 module.exports = defineConfig(
-  { ignores: ['dist', 'register.js', '.cache'] },
+  { ignores: ['dist', '.cache'] },
   js.configs.recommended,
   { files: ['**/*.js', '**/*.cjs'], languageOptions: { sourceType: 'commonjs', globals: globals.node } },
   { files: ['**/*.mjs'], languageOptions: { globals: globals.node } },

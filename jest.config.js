@@ -1,6 +1,8 @@
 'use strict';
 const common = {
-  transform: { '\\.ts$': '<rootDir>/test/support/transform.js' },
+  transform: { '\\.ts$|/@exodus/bytes/': '<rootDir>/test/support/transform.js' },
+  // That package is an ES module.
+  transformIgnorePatterns: ['/node_modules/(?!@exodus/bytes/)'],
   setupFilesAfterEnv: ['<rootDir>/test/support/set-up.js'],
 };
 

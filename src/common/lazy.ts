@@ -8,6 +8,30 @@ export const nodesGlobal: typeof globalThis = isSandboxed
   ? ((require('node:vm') as typeof import('node:vm')).runInThisContext('globalThis') as typeof globalThis)
   : globalThis;
 
+/** Whether we are in an ES module bundle, whose stand-in for `require` throws unless there is a global one. */
+const lacksRequire = ((): boolean => {
+  try {
+    // Without `node:`, so that the build leaves it a `require`.
+    return !require('events');
+  } catch {
+    return true;
+  }
+})();
+
+/**
+ * Runs code of our dependencies that may `require` one of Node's modules. Where there is no such function, it has
+ * one for that time only: other packages, such as ws, take a global `require` for a real one.
+ */
+export function withRequire<Result>(run: () => Result): Result {
+  if (!lacksRequire || 'require' in globalThis) return run();
+  Reflect.set(globalThis, 'require', process.getBuiltinModule);
+  try {
+    return run();
+  } finally {
+    Reflect.deleteProperty(globalThis, 'require');
+  }
+}
+
 const declared: (() => unknown)[] = [];
 
 /**
@@ -16,7 +40,7 @@ const declared: (() => unknown)[] = [];
  */
 export function lazy<Part>(load: () => Part): () => Part {
   let part: Part | undefined;
-  const get = (): Part => (part ??= load());
+  const get = (): Part => (part ??= withRequire(load));
   if (isSandboxed) declared.push(get);
   return get;
 }

@@ -1,13 +1,16 @@
 import type { Agent } from 'node:https';
 import { type Handle, bootstrap as start } from '../bootstrap';
-import { lazy } from '../common/lazy';
+import { lazy, nodesGlobal } from '../common/lazy';
 import { lazyWithPackage } from '../common/packages';
+import { RUNNING } from '../hooks/triggers';
 import type { RelayOptions } from '../proxy/relay/options';
 import type { Relay } from '../proxy/relay/relay';
 import type { Options } from '../settings/options';
+import { preloadPath, preloadsMainEntry } from '../settings/preload';
 import type { AgentOptions } from '../sockets/agents/agent';
 import type { Dispatcher, DispatcherOptions } from '../sockets/agents/dispatcher';
 import type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
+import { register } from './register';
 
 const loadRelay = lazy(() => require('../proxy/relay/relay') as typeof import('../proxy/relay/relay'));
 const loadAgent = lazy(() => require('../sockets/agents/agent') as typeof import('../sockets/agents/agent'));
@@ -18,6 +21,10 @@ const loadDispatcher = lazyWithPackage(
 const loadDropIn = lazy(() => require('./global-agent') as typeof import('./global-agent'));
 const loadValidate = lazy(() => require('../settings/validate') as typeof import('../settings/validate'));
 const loadFs = lazy(() => require('node:fs') as typeof import('node:fs'));
+
+// `node -r proxywide` is the preload. Another preload that only imports this file starts nothing.
+const ownPreload = !(RUNNING in nodesGlobal) && preloadsMainEntry() && preloadPath();
+if (ownPreload) register(module.isPreloading, ownPreload);
 
 export { connect, explain } from '../bootstrap';
 export { ProxyError } from '../common/errors';

@@ -1,18 +1,19 @@
 import { existsSync } from 'node:fs';
-import { basename, join, resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { requireFlag } from './plain-values';
 
 /** The path of `register.js`. Undefined inside a program's bundle, where there is no such file. */
 export function preloadPath(): string | undefined {
-  if (typeof __filename !== 'string' || basename(__filename) !== 'chunks.js') return undefined;
+  if (typeof __filename !== 'string' || !/[\\/]dist[\\/](first-stage|lite)\.js$/.test(__filename))
+    return undefined;
   const path = join(__filename, '..', '..', 'register.js');
   return existsSync(path) ? path : undefined;
 }
 
 /** Whether the files that the preload at `path` loads are still there. */
 export function isInstalled(path: string): boolean {
-  return [path, join(path, '../dist/proxywide.js'), join(path, '../dist/chunks.js')].every(existsSync);
+  return [path, join(path, '../dist/first-stage.js'), join(path, '../dist/core.js')].every(existsSync);
 }
 
 /** The words of `NODE_OPTIONS` as written. Spaces separate them, and within double quotes a backslash escapes. */
@@ -29,10 +30,23 @@ export function splitNodeOptions(nodeOptions: string | undefined): string[] {
 
 const LOADING_FLAG = /^(?:-r|--r|--require|--import)(?:=(.*))?$/s;
 
+/** The package by its name, or by the path of its folder. */
+const PACKAGE = /^(proxywide|(\.|[/\\]|\w+:).*[/\\]proxywide)$/;
+
+/** Whether Node was told to load the main entry before the program, as by `-r proxywide`. */
+export function preloadsMainEntry(): boolean {
+  const flags = [...splitNodeOptions(process.env.NODE_OPTIONS), ...process.execArgv];
+  return flags.some((word, at) => {
+    const flag = LOADING_FLAG.exec(word);
+    return flag !== null && PACKAGE.test(flag[1] ?? flags[at + 1] ?? '');
+  });
+}
+
 /** Whether the operand of `--require` or `--import` is our preload, in this copy of the package or another. */
 function isPreload(module: string, path: string): boolean {
+  if (PACKAGE.test(module)) return true;
   if (!/register(\.js)?$/.test(module)) return false;
-  if (/^(proxywide|(\.|[/\\]|\w+:).*[/\\]proxywide)[/\\]register(\.js)?$/.test(module)) return true;
+  if (PACKAGE.test(module.replace(/[/\\]register(\.js)?$/, ''))) return true;
   // The folder has another name where the package is linked, or stands in for global-agent.
   if (module.startsWith('file:')) return module === pathToFileURL(path).href;
   const file = module.startsWith('global-agent/') ? join(path, '..', '..', module) : resolve(module);

@@ -33,15 +33,22 @@ const REQUESTS = `require('node:http').get(process.argv[2], (response) => respon
 describe('when node_modules is removed before the first request,', () => {
   test.each([
     ['an HTTP proxy with a login', () => startProxy({ login: 'ada:x' }), ({ url }) => url],
-    ['a SOCKS proxy', startSocks, ({ url }) => url],
     ['a PAC script', startProxy, ({ address }) => pacFor(`PROXY ${address}`)],
     ["npm's proxy", startProxy, () => 'npm'],
   ])('%s is still used', async (_, startOne, setting) => {
     const [origin, proxy] = [await startOrigin(), await startOne()];
-    const cwd = project({ 'app.js': REMOVE + REQUESTS }, ['socks', 'smart-buffer', 'ip-address', 'ini']);
+    const cwd = project({ 'app.js': REMOVE + REQUESTS });
     const env = { PROXYWIDE_PROXY: setting(proxy), PROXYWIDE_AUTH: 'ada:x', npm_config_proxy: proxy.url };
     expect(await start(cwd, env, origin.http, origin.https)).toMatchObject({ code: 0, stderr: '' });
     expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
+  });
+
+  test.each(['npm', 'yarn-4.9.1.cjs', 'pnpm.cjs'])('%s still uses a SOCKS proxy', async (program) => {
+    const [origin, proxy] = [await startOrigin(), await startSocks()];
+    const cwd = project({ [program]: REMOVE + REQUESTS }, ['socks', 'smart-buffer', 'ip-address']);
+    const args = ['-r', 'proxywide/register', program, origin.http, origin.https];
+    const ended = await execute(process.execPath, args, { cwd, env: { PROXYWIDE_PROXY: proxy.url } });
+    expect([ended, origin.seen.map(proxy.carried)]).toMatchObject([{ code: 0, stderr: '' }, [true, true]]);
   });
 
   const CHILDREN = `const { fork, execSync } = require('node:child_process');

@@ -1,0 +1,3 @@
+import { bootstrap } from './global-agent';
+
+bootstrap();
