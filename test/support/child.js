@@ -1,11 +1,16 @@
 'use strict';
 const { spawn } = require('node:child_process');
+const { mkdirSync } = require('node:fs');
+const { tmpdir } = require('node:os');
 const path = require('node:path');
 const { certificatePath, onClose } = require('./resources');
 
 const ROOT = path.join(__dirname, '..', '..');
 const REGISTER = path.join(ROOT, 'register.js');
 const CLI = path.join(ROOT, 'dist', 'cli.js');
+/** A folder with no `.proxywiderc`, since that of whoever runs the tests must have no part in them. */
+const EMPTY_HOME = path.join(tmpdir(), `proxywide-test-home-${process.getuid?.() ?? ''}`);
+mkdirSync(EMPTY_HOME, { recursive: true });
 /** Optimising undici's WebAssembly parser would be a third of a short-lived child's work. */
 const QUICK = ['--liftoff-only'];
 
@@ -18,7 +23,7 @@ function skipTestCa() {
 
 /** Runs a program with only these variables, and resolves when it has ended by itself. */
 function execute(command, args, { env, cwd = ROOT, input, onSpawn } = {}) {
-  const base = { PATH: process.env.PATH, ...trust };
+  const base = { PATH: process.env.PATH, HOME: EMPTY_HOME, ...trust };
   const child = spawn(command, args, { cwd, env: { ...base, ...env } });
   onClose(() => child.kill('SIGKILL'));
   const output = { stdout: '', stderr: '' };
@@ -56,4 +61,4 @@ async function runScenario(
 const inChild = async (scenario, options) => (await runScenario(scenario, options)).result;
 const cli = (args, options) => execute(process.execPath, [CLI, ...args], options);
 
-module.exports = { ROOT, REGISTER, CLI, QUICK, skipTestCa, execute, runScenario, inChild, cli };
+module.exports = { ROOT, REGISTER, CLI, EMPTY_HOME, QUICK, skipTestCa, execute, runScenario, inChild, cli };

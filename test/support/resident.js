@@ -2,7 +2,7 @@
 const { fork } = require('node:child_process');
 const { once } = require('node:events');
 const { createRequire } = require('node:module');
-const { QUICK, REGISTER, ROOT, inChild } = require('./child');
+const { EMPTY_HOME, QUICK, REGISTER, ROOT, inChild } = require('./child');
 const { certificatePath } = require('./resources');
 
 /**
@@ -13,7 +13,7 @@ const { certificatePath } = require('./resources');
 function residentChild() {
   let child;
   beforeAll(() => {
-    const env = { PATH: process.env.PATH, NODE_EXTRA_CA_CERTS: certificatePath('ca') };
+    const env = { PATH: process.env.PATH, HOME: EMPTY_HOME, NODE_EXTRA_CA_CERTS: certificatePath('ca') };
     child = fork(__filename, { cwd: ROOT, env, execArgv: [...QUICK, '-r', REGISTER] });
     child.ended = once(child, 'exit');
   });
@@ -36,12 +36,12 @@ function residentChild() {
 
 function serve() {
   const { tools } = require('./tools');
-  const { PATH, NODE_EXTRA_CA_CERTS } = process.env;
+  const { PATH, HOME, NODE_EXTRA_CA_CERTS } = process.env;
   const restart = (env) => {
     tools.proxywide.bootstrap().stop();
     tools.lookups.length = 0;
     for (const name of Object.keys(process.env)) delete process.env[name];
-    Object.assign(process.env, { PATH, NODE_EXTRA_CA_CERTS, ...env });
+    Object.assign(process.env, { PATH, HOME, NODE_EXTRA_CA_CERTS, ...env });
     delete require.cache[REGISTER];
     require(REGISTER);
   };
