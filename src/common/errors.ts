@@ -29,7 +29,7 @@ const SETTING_BY_CODE = new Map([
 export class ProxyError extends Error {
   /** One of {@link ProxyErrorCode}, or the system's code (`ECONNREFUSED`, `ECONNRESET`, `ETIMEDOUT`). */
   readonly code: ProxyErrorCode | (string & {});
-  /** The proxy's URL, with `***` for its password. */
+  /** The proxy's URL, with `***` for its login. */
   readonly proxy: string | undefined;
   /** Where the request was going, as `host:port`. */
   readonly target: string | undefined;

@@ -33,7 +33,7 @@ export type Routing = Decision | Resolver;
 
 /** Where a request would go. */
 export interface Explanation {
-  /** In the order they are tried: `direct`, a proxy URL with `***` for its password, or a chain `a > b`. */
+  /** In the order they are tried: `direct`, a proxy URL with `***` for its login, or a chain `a > b`. */
   routes: string[];
   /** The setting or rule that chose them. */
   reason: string;

@@ -2,15 +2,19 @@ import { attempt } from '../common/attempt';
 import { configError } from '../common/errors';
 import { hasControlCharacter } from './text';
 
-/** A user name and password. The password is private, so neither `inspect` nor JSON shows it. */
+/** A user name and password. Both are private, so neither `inspect` nor JSON shows them. */
 export class Login {
-  readonly username: string;
+  readonly #username: string;
   readonly #password: string;
   #basic: string | undefined;
 
   constructor(username: string, password: string) {
-    this.username = username;
+    this.#username = username;
     this.#password = password;
+  }
+
+  get username(): string {
+    return this.#username;
   }
 
   password(): string {

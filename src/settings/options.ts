@@ -17,7 +17,7 @@ export interface SocksCustomAuth {
 export type Credentials = string | { username: string; password: string } | SocksCustomAuth;
 
 export interface AuthRequest {
-  /** The proxy that asks, with `***` for any password. */
+  /** The proxy that asks, with `***` for any login. */
   proxy: string;
   /** Where the request is going, as `host:port`. */
   target: string;
@@ -67,7 +67,7 @@ export interface Options {
   proxyHeaders?: ProxyHeaders | ProxyHeadersFunction | undefined;
   /** `always` sends plain HTTP through CONNECT too; `auto`. `PROXYWIDE_TUNNEL`. */
   tunnel?: 'auto' | 'always' | undefined;
-  /** A file, or `stderr`, that gets a line of JSON for each connection. `PROXYWIDE_LOG`. */
+  /** A file, `stdout` or `stderr`, that gets a line of JSON for each connection. `PROXYWIDE_LOG`. */
   log?: string | undefined;
   /** TLS options for the hop to an `https://` proxy. They never apply to the target. */
   proxyTls?: ConnectionOptions | undefined;

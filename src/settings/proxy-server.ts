@@ -7,21 +7,20 @@ export type ProxyScheme = 'http' | 'https' | 'socks4' | 'socks4a' | 'socks5' | '
 export interface ProxyServer extends Address {
   readonly scheme: ProxyScheme;
   readonly login: Login | undefined;
-  /** The URL with `***` for the password: the only form that is ever shown. */
+  /** The URL with `***` for the login, whose user name may be a key: the only form that is ever shown. */
   readonly label: string;
   /** Auto-detection found it under `system`. Anyone on the network can be that proxy, so it gets no secret in clear. */
   readonly isDiscovered: boolean;
 }
 
 export function proxyServer(scheme: ProxyScheme, address: Address, login?: Login): ProxyServer {
-  const user = login ? `${encodeURIComponent(login.username.toWellFormed())}:***@` : '';
   const { host, port } = address;
   return {
     scheme,
     host,
     port,
     login,
-    label: `${scheme}://${user}${authority(address)}`,
+    label: `${scheme}://${login ? '***@' : ''}${authority(address)}`,
     isDiscovered: false,
   };
 }

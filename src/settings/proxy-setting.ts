@@ -14,16 +14,16 @@ const NO_LOCATION = /^(?!data:|file:)[^?]*:\d+\/?$|^\w+$/i;
 const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
 /** Signs that a `;` separates entries, and is no part of a login. */
 const SEMICOLON_LIST = /^[^@]*$|@[\w.:[\]-]+:\d+\/?\s*;|^(direct\s*;|(proxy|https?|socks[45]?)\s)/i;
-/** An entry that ends in its password, as `host:port:user:password` does. */
-const LOGIN_LAST = /(?:^|[\s,;>])(?:\w+:\/\/)?(?![\da-f:]+$)[\w.-]+:\d{1,5}:[^\s:@]+:[^@]*$/i;
-/** The start of text that can only be a further entry: `direct`, a URL, or another `host:port:user:password`. */
-const NEXT_ENTRY = /^\s*(?:direct\s*(?:$|[,;])|\w+:\/\/|[\w.-]+:\d{1,5}:[^\s:@]+:)/i;
-/** The start of text that may be a further entry, or more of a password. */
-const DOUBTFUL_ENTRY = /^(?:\s+\S|[\w.-]+:\d{1,5}(?:$|[\s:,;>/]))/;
+/** The `host:port:user:password` of proxy vendors' lists. Hex groups alone are an IPv6 address. */
+const VENDOR_FORM = /^(\w+:\/\/)?(?![\da-f:]+$)([\w.-]+:\d{1,5}):([^\s:@]+:[^@]+)$/i;
+/** Signs that the end of that form is more than a login: a space, a further entry, or the port of `user:1234:host:port`. */
+const MORE_THAN_LOGIN = /\s|[,;>](direct$|\w+:\/\/|[\w.-]+:\d{1,5}(:|$))|^[^:]+:\d{1,5}\/?$/i;
 /** The start of text that is a keyword, and so no part of a URL. */
 const KEYWORD_ENTRY = /^\s*(direct|deny)\s*(,|$)/i;
 /** The start of text that names a proxy or a script. */
 const PROXY_ENTRY = /^\s*(system|wpad|pac\+|\w+:\/\/|\S+:\d+\s*([,>]|$))/i;
+/** The login in a PAC URL: all up to the `@` before the host, where the start cannot be a host and port. */
+const PAC_LOGIN = /(?<=^https?:\/\/)(?![\w.-]+(?::\d+)?(?:[/?#]|$)|\[).+?(?=@[\w.:[\]-]+(?:[/?]|$))/i;
 
 type ProxySetting =
   | { readonly kind: 'routes'; readonly routes: readonly Route[] }
@@ -40,6 +40,9 @@ type ProxySetting =
 export function parseProxySetting(value: string, setting: string): ProxySetting {
   const text = clean(value);
   if (/^deny$/i.test(text)) return { kind: 'deny' };
+  const [, scheme = '', address, login] = VENDOR_FORM.exec(text) ?? [];
+  if (login && !MORE_THAN_LOGIN.test(login))
+    return { kind: 'routes', routes: [[parseProxyUrl(`${scheme}${login}@${address}`, setting)]] };
   const comma = endOfScript(text);
   const script = comma === -1 ? undefined : parseScript(text.slice(0, comma).trimEnd(), setting);
   if (script) {
@@ -84,9 +87,19 @@ function parseScript(
 }
 
 /** The URL of a PAC script, given its URL or its path. */
-export function parsePacUrl(url: string, setting: string): string {
-  if (/^data:[^,]*,/i.test(url) || (/^(https?|file):/i.test(url) && URL.canParse(url))) return url;
-  return loadPacLocation().pacUrlOfPath(url, setting);
+export function parsePacUrl(text: string, setting: string): string {
+  if (/^data:[^,]*,/i.test(text)) return text;
+  // The URL parser would end the host at the `\` of `DOMAIN\user`, and send the password there as a path.
+  const url = text.replace(PAC_LOGIN, (login) => login.replace(/[\\/?#@]/g, encodeURIComponent));
+  if (!/^(https?|file):/i.test(url) || !URL.canParse(url))
+    return loadPacLocation().pacUrlOfPath(url, setting);
+  const { protocol, pathname, hash } = new URL(url);
+  if (protocol !== 'file:' && (/:.*@/.test(pathname) || hash.includes('@')))
+    throw configError(
+      setting,
+      'it is not clear where the login in its URL ends; write / as %2F and # as %23 there',
+    );
+  return url;
 }
 
 function parseList(text: string, setting: string): Route[] {
@@ -96,8 +109,8 @@ function parseList(text: string, setting: string): Route[] {
       'it starts with the name of a setting; give only the value, as in http://host:port',
     );
   const list = /^(?:return\s*)?(["'])(.*)\1\s*;?$/.exec(text)?.[2] ?? text;
-  const routes = split(list, ',', setting)
-    .flatMap((part) => (SEMICOLON_LIST.test(part) ? split(part, ';', setting) : [part]))
+  const routes = split(list, ',')
+    .flatMap((part) => (SEMICOLON_LIST.test(part) ? split(part, ';') : [part]))
     .filter((entry) => entry !== '')
     .map((entry) => parseRoute(entry, setting));
   if (routes.length === 0) throw configError(setting, 'it names no proxy; write http://host:port, or direct');
@@ -122,7 +135,7 @@ function parseSchemes(text: string, setting: string): Map<string, Route> {
 
 function parseRoute(entry: string, setting: string): Route {
   if (/^direct(:\/\/)?$/i.test(entry)) return [];
-  return split(entry, '>', setting).map((hop) => {
+  return split(entry, '>').map((hop) => {
     if (/^(direct|deny|system|wpad|pac\+.*)$/is.test(hop)) {
       throw configError(
         setting,
@@ -136,10 +149,9 @@ function parseRoute(entry: string, setting: string): Route {
 /**
  * Splits text at each separator that is not in a password.
  * A separator belongs to a password if an `@` follows with no space or scheme between, unless what precedes
- * it is a whole `user:password@host:port`. After `host:port:user:password` it does unless a proxy plainly follows, and
- * where both readings are likely the value is refused: a wrong guess would print a part of the password as a host.
+ * it is a whole `user:password@host:port`.
  */
-function split(text: string, separator: string, setting: string): string[] {
+function split(text: string, separator: string): string[] {
   const pieces: string[] = [];
   let start = 0;
   for (let at = text.indexOf(separator); at !== -1; at = text.indexOf(separator, at + 1)) {
@@ -147,12 +159,6 @@ function split(text: string, separator: string, setting: string): string[] {
     const ahead = /^[^\s@]*@/.exec(text.slice(at + 1))?.[0];
     const isOpenLogin = /^[^@]*:\S*$/.test(piece) && !/@[\w.:[\]-]+:\d+\/?$/.test(piece);
     if (isOpenLogin && ahead !== undefined && !ahead.includes('://')) continue;
-    const rest = text.slice(at + 1);
-    if (LOGIN_LAST.test(piece) && rest.trim() !== '' && !NEXT_ENTRY.test(rest)) {
-      if (!DOUBTFUL_ENTRY.test(rest)) continue;
-      const remedy = 'start the next proxy with http://, or put the login in PROXYWIDE_AUTH';
-      throw configError(setting, `it is not clear where a password ends; ${remedy}`);
-    }
     pieces.push(clean(piece));
     start = at + 1;
   }
@@ -179,7 +185,7 @@ const SPELLING = 'write http://host:port or http://user:password@host:port';
  */
 export function parseProxyUrl(value: string, setting: string): ProxyServer {
   const invalid = (cause: string): Error => configError(setting, cause);
-  const text = withLoginFirst(clean(value));
+  const text = withSchemeFirst(clean(value));
   if (text === WITHHELD)
     throw invalid('the parent process could not hand it on; set PROXYWIDE_PROXY for this one');
   if (hasControlCharacter(text)) throw invalid('it holds a line break or tab; put it on one line');
@@ -196,6 +202,8 @@ export function parseProxyUrl(value: string, setting: string): ProxyServer {
   }
 
   const rest = text.slice(prefix?.[0].length ?? 0);
+  if (VENDOR_FORM.test(rest))
+    throw invalid(`host:port:user:password must be the whole value, with a clear end; ${SPELLING}`);
   if (hasLoginLast(rest, prefix !== null)) throw invalid(`its login seems to follow the host; ${SPELLING}`);
   const at = rest.lastIndexOf('@');
   const [hostPort = '', ...path] = rest.slice(at + 1).split('/');
@@ -234,19 +242,16 @@ export function urlOfPacEntry(entry: string): string | undefined {
   return scheme && `${scheme}://${address}`;
 }
 
-/** Mends `user:password@http://host:port`, and the `host:port:user:password` of proxy vendors' lists. */
-function withLoginFirst(text: string): string {
+/** Mends `user:password@http://host:port`. */
+function withSchemeFirst(text: string): string {
   const [, login, scheme, address] = /^(?!\w+:\/\/)(.+)@(\w+:\/\/)([^@]+)$/.exec(text) ?? [];
-  if (login) return `${scheme}${login}@${address}`;
-  // A password of digits could be the port of `user:password:host:port`, and hex groups an IPv6 address.
-  const listed = /^(\w+:\/\/)?(?![\da-f:]+$)([\w.-]+:\d{1,5}):([^\s:@]+:(?!\d{1,5}\/?$)[^\s@]+)$/i.exec(text);
-  return listed ? `${listed[1] ?? ''}${listed[3]}@${listed[2]}` : text;
+  return login && !hasLoginLast(text, false) ? `${scheme}${login}@${address}` : text;
 }
 
 /** Whether text is `host:port@user:password` or the like, of which a part of the password would pass for a host. */
 function hasLoginLast(text: string, hasScheme: boolean): boolean {
   // In a whole URL, a first word without a dot is a user, whose password may start with digits.
-  const listedHost = /^([\w.-]+|\[[^\]]+\]):\d{1,5}:[^:]+:.*@/s.exec(text)?.[1];
+  const listedHost = /^([\w.-]+|\[[^\]]+\]):\d{1,5}:(?=.*@)[^:]+:/s.exec(text)?.[1];
   if (listedHost !== undefined && (!hasScheme || /[.:]/.test(listedHost))) return true;
   const endsInPort = /@[^@]+:\d{1,5}\/?$/.test(text);
   if (!endsInPort) return /^[\w-]+\.[\w.-]+:\d{2,5}\/?[@:\s][^:]+:.*@/.test(text);

@@ -117,7 +117,7 @@ function portableHeaders(headers: unknown): unknown {
 }
 
 function portableLog(log: unknown): string {
-  return log === 'stderr' ? log : portablePath(log);
+  return log === 'stderr' || log === 'stdout' ? log : portablePath(log);
 }
 
 /** A `ca` setting that means the same to a child that starts in another directory. */

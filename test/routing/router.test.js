@@ -42,7 +42,7 @@ test.each([
   [{ ALL_PROXY: A }, 'http://metadata.google.internal', 'direct', 'cloud metadata address'],
   [{ ALL_PROXY: A, NO_PROXY: '<-loopback>' }, 'http://localhost', A, 'ALL_PROXY'],
   [{ ALL_PROXY: A, NO_PROXY: '<-loopback>' }, 'http://169.254.169.254', A, 'ALL_PROXY'],
-  [{ ALL_PROXY: 'ada:secret@a:1' }, 'http://x', 'http://ada:***@a:1', 'ALL_PROXY'],
+  [{ ALL_PROXY: 'ada:secret@a:1' }, 'http://x', 'http://***@a:1', 'ALL_PROXY'],
 ])('%j sends %s by %s', async (env, url, route, reason) => {
   expect(await explain(env, url)).toEqual({ routes: [route], reason });
 });

@@ -27,6 +27,23 @@ test.each([
   expect([url, `"${url}"`, `PAC+${url}`].map(read)).toEqual(Array(3).fill(`pac+${url}`));
 });
 
+test.each([
+  ['CORP\\ada', 'secret'],
+  ['corp.test\\ada', 'p@s#s/?\\'],
+  ['ada@corp.test', 'a#b'],
+])('the login %s:%s in a PAC URL goes to the host after it', (user, password) => {
+  const { url } = parseProxySetting(`pac+http://${user}:${password}@pac.corp/p.pac?to=a@b`, 'X');
+  const parsed = new URL(url);
+  const login = [parsed.username, parsed.password].map(decodeURIComponent);
+  expect([...login, parsed.host, parsed.search]).toEqual([user, password, 'pac.corp', '?to=a@b']);
+});
+
+test('the password of host:port:user:password is all the rest', () => {
+  const [[{ login }]] = parseProxySetting('a:1:ada:x,direct,y;z>w', 'X').routes;
+  expect([login.username, login.password()]).toEqual(['ada', 'x,direct,y;z>w']);
+  expect(inspect(login, { showHidden: true })).not.toContain('ada');
+});
+
 test('a full path is a PAC file, with or without pac+', () => {
   const file = path.resolve('/corp/a b#1.pac');
   expect([file, `pac+${file}`, `pac+"${file}"`].map(read)).toEqual(
@@ -39,23 +56,22 @@ test.each([
   ['proxy a:1;PROXY b:2;', 'http://a:1, http://b:2'],
   ['return "PROXY a:1; DIRECT";', 'http://a:1, direct'],
   ['SOCKS5 a:1, SOCKS b:2; HTTPS c:3', 'socks5h://a:1, socks4://b:2, https://c:3'],
-  ['a:1:ada:top;secret', 'http://ada:***@a:1'],
-  ['a:1:ada:top,secret>more;', 'http://ada:***@a:1'],
-  ['a:1:ada:x;b:2:bob:y,z, direct', 'http://ada:***@a:1, http://bob:***@b:2, direct'],
-  ['PROXY ada:x;y@a:1; DIRECT', 'http://ada:***@a:1, direct'],
+  ['a:1:ada:top;secret', 'http://***@a:1'],
+  ['a:1:ada:top,secret>more;', 'http://***@a:1'],
+  ['a:1:ada:x,direct,y', 'http://***@a:1'],
+  ['PROXY ada:x;y@a:1; DIRECT', 'http://***@a:1, direct'],
   ['a:1;b:2', 'http://a:1, http://b:2'],
-  ['ada:x@a:1;bob:y@b:2', 'http://ada:***@a:1, http://bob:***@b:2'],
-  ['ada:x@socks5://a:1', 'socks5://ada:***@a:1'],
-  ['a:1:ada:x, http://b:2', 'http://ada:***@a:1, http://b:2'],
-  ['http://ada:12:b:c@a:1', 'http://ada:***@a:1'],
-  ['proxy.corp:3128:ada:x', 'http://ada:***@proxy.corp:3128'],
-  ['socks5://10.0.0.1:1080:ada:x:y', 'socks5://ada:***@10.0.0.1:1080'],
+  ['ada:x@a:1;bob:y@b:2', 'http://***@a:1, http://***@b:2'],
+  ['ada:x@socks5://a:1', 'socks5://***@a:1'],
+  ['http://ada:12:b:c@a:1', 'http://***@a:1'],
+  ['proxy.corp:3128:ada:x', 'http://***@proxy.corp:3128'],
+  ['socks5://10.0.0.1:1080:ada:x:y', 'socks5://***@10.0.0.1:1080'],
   // These only look like one of the above.
   ['proxy , direct', 'http://proxy:80, direct'],
   ['proxy.pac:8080', 'http://proxy.pac:8080'],
-  ['ada;zone=eu:x@a:1', 'http://ada%3Bzone%3Deu:***@a:1'],
-  ['http://ada:12/proxy.pac@a:1', 'http://ada:***@a:1'],
-  ['ada.king:1234@proxy:8080', 'http://ada.king:***@proxy:8080'],
+  ['ada;zone=eu:x@a:1', 'http://***@a:1'],
+  ['http://ada:12/proxy.pac@a:1', 'http://***@a:1'],
+  ['ada.king:1234@proxy:8080', 'http://***@proxy:8080'],
   ['http://pac.corp:8080/', 'http://pac.corp:8080'],
 ])('%j is %s', (value, routes) => {
   expect(read(value)).toBe(routes);
@@ -77,8 +93,17 @@ test.each([
   ['a:1:ada@corp.test:p@hunter2', /follow the host/],
   ['[::1]:1:ada:p@hunter2', /follow the host/],
   ['socks5://[::1]:1:ada:p@hunter2', /follow the host/],
-  ['a:1:ada:x, hunter2', /where a password ends/],
-  ['a:1:ada:x>hunter2:80', /where a password ends/],
+  ['a:1:ada:x, hunter2', /whole value/],
+  ['a:1:ada:x>hunter2:80', /whole value/],
+  ['a:1:ada:x,direct', /whole value/],
+  ['a:1:ada:x,http://hunter2', /whole value/],
+  ['a:1:ada:x;b:2:bob:hunter2', /whole value/],
+  ['b:2, a:1:ada:x,hunter2', /whole value/],
+  ['http=a:1:ada:x;https=hunter2', /whole value/],
+  ['a:1:ada:x@http://hunter2', /follow the host/],
+  ['a:1:ada@corp.test:4711', /follow the host/],
+  ['pac+http://CORP/ada:hunter2@pac.corp/proxy.pac', /%2F/],
+  ['pac+http://ada:12#hunter2@pac.corp/proxy.pac', /%23/],
   ['10.0.0.1:9000@ada:4711', /follow the host/],
   ['ada:hunter2:proxy.corp:3128', /user:password@host:port/],
   ['ada@hunter2:proxy.corp:3128', /user:password@host:port/],
@@ -97,7 +122,7 @@ test.each([
 
 test('no part of a password after host:port:user is shown, whatever stands in it', () => {
   const glue = fc.string({
-    unit: fc.constantFrom(...',;> @:/=#?"\\.', ':80', '.pac'),
+    unit: fc.constantFrom(...',;> @:/=#?"\\.', ':80', '.pac', 'http://', 'direct,'),
     minLength: 1,
     maxLength: 3,
   });
@@ -111,8 +136,6 @@ test('no part of a password after host:port:user is shown, whatever stands in it
       glue,
       (host, user, glues, last) => {
         const password = `x${glues.map((each) => `${each}hunter2`).join('')}${last}`;
-        // These two are the documented ways to start a further entry.
-        fc.pre(!/:\/\/|:80:/.test(password));
         let shown;
         try {
           shown = read(`${host}:${user}:${password}`);
@@ -135,7 +158,7 @@ test("a Windows path is a PAC file's", () => {
 test('pasted values choose the route of each scheme, and a doubtful one gets a warning', async () => {
   const home = temporaryDirectory({ 'proxy.pac': 'function FindProxyForURL() { return "PROXY p:9" }' });
   const table = {
-    'http=a:1;https=ada:x;y@b:2;ftp=c:3;': ['http://a:1', 'http://ada:***@b:2', 'http://ada:***@b:2'],
+    'http=a:1;https=ada:x;y@b:2;ftp=c:3;': ['http://a:1', 'http://***@b:2', 'http://***@b:2'],
     'HTTP=http://a:1 socks=s:4': ['http://a:1', 'socks4://s:4', 'socks4://s:4'],
     'http=direct; https=b:2; socks=socks5://s:5': ['direct', 'http://b:2', 'socks5://s:5'],
     'https=b:2': [expect.stringMatching(/no proxy for http; add http=/), 'http://b:2', 'http://b:2'],

@@ -28,7 +28,7 @@ test.each([
   ['socks://proxy.corp', 'socks5h://proxy.corp:1080'],
   ['SOCKS4A://proxy.corp:9', 'socks4a://proxy.corp:9'],
   ['bücher.corp:1', 'http://xn--bcher-kva.corp:1'],
-  ['ada:secret@proxy.corp:3128', 'http://ada:***@proxy.corp:3128'],
+  ['ada:secret@proxy.corp:3128', 'http://***@proxy.corp:3128'],
 ])('%j is %s', (value, label) => {
   expect(parse(value).label).toBe(label);
 });
@@ -69,9 +69,9 @@ test.each([
   ['a:1, b:2, direct', ['http://a:1', 'http://b:2', 'direct']],
   ['a:1,b:2,', ['http://a:1', 'http://b:2']],
   ['a:1 > socks5://b:2, DIRECT', ['http://a:1 > socks5://b:2', 'direct']],
-  ['http://ada:x,y>z@a:1, http://bob:q@b:2', ['http://ada:***@a:1', 'http://bob:***@b:2']],
-  ['http://ada:p@ss,word@a:1', ['http://ada:***@a:1']],
-  ['ada:x@a:1,bob:y@b:2', ['http://ada:***@a:1', 'http://bob:***@b:2']],
+  ['http://ada:x,y>z@a:1, http://bob:q@b:2', ['http://***@a:1', 'http://***@b:2']],
+  ['http://ada:p@ss,word@a:1', ['http://***@a:1']],
+  ['ada:x@a:1,bob:y@b:2', ['http://***@a:1', 'http://***@b:2']],
 ])('the list %j', (value, routes) => {
   expect(parseProxySetting(value, 'X').routes.map(describeRoute)).toEqual(routes);
 });

@@ -113,7 +113,7 @@ test.each([
   ['http', 'p', '1', 'http://p:1'],
   ['http', ' HTTP://p/ ', '1', 'http://p:1'],
   ['http', 'https://p', '1', 'http://p:1'],
-  ['http', 'http://ada:x@p:2/', '1', 'http://ada:***@p:2'],
+  ['http', 'http://ada:x@p:2/', '1', 'http://***@p:2'],
   ['http', 'p', '0', 'http://p:80'],
   ['http', '::1', '1', 'http://[::1]:1'],
   ['http', 'http://[::1]', '1', 'http://[::1]:1'],
@@ -219,7 +219,7 @@ test('GNOME, with a login', () => {
   ];
   const settings = parseGnome(lines.map((line) => `org.gnome.system.proxy${line}`).join('\n'));
   expect(shown(settings)).toEqual({
-    http: 'http://ada:***@a:1',
+    http: 'http://***@a:1',
     https: 'http://b:2',
     bypass: ['localhost', '10.0.0.0/8'],
   });

@@ -76,7 +76,7 @@ export class PacResolver implements Resolver {
   #decide(result: string): Decision {
     const entries = result.split(';').filter((entry) => entry.trim() !== '');
     const routes = entries.map(parseEntry).filter((route) => route !== undefined);
-    const shown = JSON.stringify(result.replace(/\S*:.*@/s, '***@').slice(0, 100));
+    const shown = JSON.stringify(result.replace(/\S*:.*@|\S*@/gs, '***@').slice(0, 100));
     if (routes.length === 0)
       throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
     if (routes.length < entries.length)
