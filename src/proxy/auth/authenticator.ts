@@ -1,11 +1,11 @@
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
-import { type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
+import { type ProxyMemory, guardFor, loadLockout, memoryOf } from '../tunnel/memory';
 import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import type { Offer, RequestLine } from './challenges';
-import { GuardedRequest } from './guarded-request';
+import type { GuardedRequest, LockoutGuard } from './lockout';
 import type { Negotiation } from './negotiation';
 
 export type { Offer };
@@ -21,7 +21,8 @@ export class Authenticator {
   readonly #proxy: ProxyServer;
   readonly #request: RequestLine;
   readonly #memory: ProxyMemory;
-  readonly #guarded: GuardedRequest;
+  readonly #disconnect: () => void;
+  #guarded: GuardedRequest | undefined;
   #negotiation: Negotiation | undefined;
   /** The login that went out as Basic before any challenge. */
   #sentBasic: Login | undefined;
@@ -32,7 +33,7 @@ export class Authenticator {
     this.#proxy = proxy;
     this.#request = request;
     this.#memory = memoryOf(attempt.params.settings, proxy);
-    this.#guarded = new GuardedRequest(attempt, request, disconnect);
+    this.#disconnect = disconnect;
   }
 
   /** What to send before any challenge: the scheme that worked last time, or the URL's login. */
@@ -40,7 +41,12 @@ export class Authenticator {
     const chosen = this.#memory.auth?.chosen;
     if (!chosen) return this.#offerBasic(this.#proxy.login);
     const auth = this.#attempt.params.settings.auth(this.#proxy);
-    if (chosen.mechanism === 'basic' && typeof auth !== 'function' && !auth?.header)
+    if (
+      chosen.mechanism === 'basic' &&
+      typeof auth !== 'function' &&
+      !auth?.header &&
+      !this.#proxy.isDiscovered
+    )
       return this.#offerBasic(auth ? auth.login : this.#proxy.login);
     return this.#negotiate().resume(chosen);
   }
@@ -58,7 +64,7 @@ export class Authenticator {
     this.#memory.lastRequest = 'answered';
     this.#memory.demotion = undefined;
     if (this.#negotiation) return this.#negotiation.passed();
-    this.#guarded.passed(undefined);
+    this.#guarded?.passed(undefined);
     const basic = this.#sentBasic === this.#proxy.login ? 'Basic, from the proxy URL' : 'Basic';
     this.#attempt.params.onStep?.('authentication', this.#sentBasic ? basic : 'none asked for');
   }
@@ -66,25 +72,44 @@ export class Authenticator {
   /** Must be called however the request ends. */
   finish(): void {
     this.#negotiation?.finish();
-    this.#guarded.finish();
+    this.#guarded?.finish();
   }
 
   #offerBasic(login: Login | undefined): Offer | undefined | Promise<Offer | undefined> {
     const { accounts } = this.#memory;
     if (!login || accounts.hasTakenStrongScheme) return undefined;
-    const offer = { header: login.basic() };
-    const leave = this.#guarded.ask(
-      guardFor(this.#attempt.params.settings, this.#proxy, offer.header),
-      false,
-    );
+    const guard = guardFor(this.#attempt.params.settings, this.#proxy, login.basic());
+    return !guard || this.#guardedRequest().tryAcquire(guard)
+      ? this.#sendBasic(login)
+      : this.#offerInTurn(login, guard);
+  }
+
+  async #offerInTurn(login: Login, guard: LockoutGuard): Promise<Offer | undefined> {
+    const chosen = this.#memory.auth?.chosen;
+    const isAllowed = await this.#guardedRequest().acquire(guard, false);
+    if (this.#memory.auth?.chosen === chosen) return isAllowed ? this.#sendBasic(login) : undefined;
     // The request that we waited for may have found another scheme.
-    if (leave instanceof Promise) return leave.then(() => this.opening());
-    this.#sentBasic = leave ? login : undefined;
-    return leave ? offer : undefined;
+    this.#guarded?.release();
+    return this.opening();
+  }
+
+  #sendBasic(login: Login): Offer {
+    this.#sentBasic = login;
+    return { header: login.basic() };
+  }
+
+  #guardedRequest(): GuardedRequest {
+    const { GuardedRequest } = loadLockout();
+    return (this.#guarded ??= new GuardedRequest(this.#attempt, this.#request, this.#disconnect));
   }
 
   #negotiate(): Negotiation {
     const { Negotiation } = loadNegotiation();
-    return (this.#negotiation ??= new Negotiation(this.#attempt, this.#proxy, this.#request, this.#guarded));
+    return (this.#negotiation ??= new Negotiation(
+      this.#attempt,
+      this.#proxy,
+      this.#request,
+      this.#guardedRequest(),
+    ));
   }
 }

@@ -2,6 +2,8 @@
 import { BoundedMap } from '../../common/bounded-map';
 import { Deadline } from '../../common/deadline';
 import { now } from '../../common/timers';
+import type { RouteAttempt } from '../tunnel/route-attempt';
+import type { RequestLine } from './challenges';
 
 /** Says in an error why a password was not sent. */
 export const RESTING =
@@ -9,10 +11,14 @@ export const RESTING =
 
 /** A password that has not been used for this long may have been changed. */
 const IDLE_MS = 1000;
-/** How long a refusal may take. A longer silence is the origin's, and a later answer is old news. */
+/** How long a refusal usually takes at most. */
 const REFUSAL_MS = 2000;
+/** After this many silent tunnels all may go: one more wrong password would lock the account anyway. */
+const MOST_SILENCES = 4;
 /** The rests after the first to fourth refusal in a row. The last is how long Active Directory counts a bad login. */
 const RESTS_MS = [0, 1000, 30_000, 30 * 60_000];
+/** A password that has worked may be refused only because the proxy's directory is down. */
+const LONGEST_REST_IF_WORKED_MS = 30_000;
 /** How long a site rests that refuses a password which has never worked there. */
 const BARRED_SITE_MS = 30_000;
 /** Passing at this many sites proves a password that nobody asked for, since few sites need no login. */
@@ -26,22 +32,25 @@ export interface LoginRequest {
   readonly site: string;
   /** The URL, or the site again for a tunnel. */
   readonly url: string;
+  /** It is plain HTTP, so the proxy's consent shows only when the origin has answered. */
+  readonly isForwarded: boolean;
   /** The proxy has asked this request for a login, so its passing proves the password. */
   readonly challenged: boolean;
   /** The request was refused by one scheme or nonce, and goes on to the next. */
-  readonly isRetry?: boolean;
+  readonly isRetry: boolean;
 }
 
 /** Leave for one request to send the password. */
 export interface Permit extends LoginRequest {
-  readonly sentAt: number;
   /** The number of refusals that the guard had counted, in all, when it gave the permit. */
   readonly epoch: number;
+  /** The request tries the password for the others. */
+  readonly isTrial: boolean;
 }
 
 /**
- * Guards one password at one proxy. While it is in steady use, every request sends it at once. When it is new, has
- * been idle or was refused, one request tries it first, and the others wait for that login, for 2 s at most.
+ * Guards one password at one proxy. While it is trusted, every request sends it at once. When it is new or was
+ * refused, one request tries it first and the others wait for that login. So do tunnels when it has been idle.
  */
 export class LockoutGuard {
   /** The mechanism by which the password last proved right. */
@@ -49,24 +58,45 @@ export class LockoutGuard {
   /** The permits of the requests that are trying the password, each with the limit on its silence. */
   readonly #trials = new Map<Permit, Deadline>();
   readonly #waiting: (() => void)[] = [];
-  #epoch = 0;
   /** For each site: `worked`, or the time until which it counts as barred. */
   readonly #sites = new BoundedMap<string, 'worked' | number>(500);
-  #trust = noTrust();
+  readonly #onRefusal: () => void;
+  #epoch = 0;
+  #hasWorked = false;
+  /** The trials that have had no answer in time, since the last that had one. */
+  #silences = 0;
+  /** What forwarded requests go by. It lasts until a refusal. */
+  #lastingTrust = new Trust();
+  /** What tunnels go by. It also ends with a pause. */
+  #recentTrust = new Trust();
+  #usedAt = 0;
   #refusals = noRefusals();
 
-  /** Gives a permit, or undefined if the password must not be sent, or a promise after which to ask again. */
-  admit(request: LoginRequest): Permit | Promise<void> | undefined {
-    // After a refusal a request waits to be asked, so that its outcome says something of the password.
-    if (this.#refusals.count > 0 && !request.challenged) return undefined;
-    const time = now();
-    const isAllowed = this.#isAllowed(request, time);
-    const isTrusted = isAllowed && this.#spendTrust(request.site, time);
-    // Also a request that is not allowed waits, since a trial may yet succeed by another scheme.
-    if (!isTrusted && this.#mustWait(request)) return new Promise((resolve) => this.#waiting.push(resolve));
-    if (!isAllowed) return undefined;
-    const permit = { ...request, sentAt: time, epoch: this.#epoch };
-    if (!isTrusted) this.#trials.set(permit, this.#silenceLimit(permit));
+  constructor(onRefusal: () => void) {
+    this.#onRefusal = onRefusal;
+  }
+
+  /** Gives a permit if the password is trusted, and so needs no trial and no wait. */
+  tryAcquire(request: LoginRequest): Permit | undefined {
+    const trust = request.isForwarded ? this.#lastingTrust : this.#trustUnlessIdle();
+    if (!trust.covers(request.site) || !this.#isAllowed(request)) return undefined;
+    if (!request.isForwarded) this.#usedAt = now();
+    return { ...request, epoch: this.#epoch, isTrial: false };
+  }
+
+  /** Waits for the request's turn. Undefined if the password must not be sent. `onWait` is called before each wait. */
+  async acquire(request: LoginRequest, onWait?: () => void): Promise<Permit | undefined> {
+    for (;;) {
+      const trusted = this.tryAcquire(request);
+      if (trusted) return trusted;
+      // Also a request that is not allowed waits, since a trial may yet succeed by another scheme.
+      if (!this.#mustWait(request)) break;
+      onWait?.();
+      await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    }
+    if (!this.#isAllowed(request)) return undefined;
+    const permit = { ...request, epoch: this.#epoch, isTrial: true };
+    this.#trials.set(permit, this.#silenceLimit(permit));
     return permit;
   }
 
@@ -82,16 +112,17 @@ export class LockoutGuard {
   }
 
   /** The request passed. `isProof` says that the proxy is known to have checked the password. */
-  passed({ site, sentAt, epoch }: Permit, isProof: boolean): void {
+  passed({ site, epoch, isForwarded }: Permit, isProof: boolean): void {
     this.#sites.set(site, 'worked');
     if (epoch !== this.#epoch) return;
     if (isProof) this.#refusals = noRefusals();
-    const time = now();
-    const trust = this.#trustAt(time);
-    trust.usedAt = time;
-    // A late answer tells what the password was, not what it is. It lets one request take its place, and no burst.
-    if (time - sentAt > REFUSAL_MS) trust.spareRequests++;
-    else if (isProof || trust.isGeneral || trust.sites.add(site).size >= ENOUGH_SITES) trust.isGeneral = true;
+    this.#silences = 0;
+    this.#lastingTrust.extend(site, isProof);
+    this.#hasWorked ||= isProof;
+    // An origin may answer long after the login, which tells what the password was and not what it is.
+    if (isForwarded) return;
+    this.#trustUnlessIdle().extend(site, isProof);
+    this.#usedAt = now();
   }
 
   /** The proxy said no. Requests that were under way together in good faith count as one refusal. */
@@ -100,33 +131,39 @@ export class LockoutGuard {
     const hasWorked = this.#sites.get(permit.site) === 'worked';
     if (!hasWorked) this.#sites.set(permit.site, time + BARRED_SITE_MS);
     const refusals = this.#refusals;
-    const isNew = permit.epoch === this.#epoch || this.#trials.has(permit);
+    const isNew = permit.epoch === this.#epoch || permit.isTrial;
     // A retry is one more bad login, and so counts as a page of its own.
     if (isNew || refusals.count > 0) refusals.pages.add(permit.isRetry ? permit : pageOf(permit));
     if (!isNew) return;
     refusals.hadWorked ||= hasWorked;
-    refusals.restsUntil = time + (RESTS_MS[Math.min(refusals.count++, RESTS_MS.length - 1)] as number);
-    this.#trust = noTrust();
+    this.#hasWorked ||= hasWorked;
+    const restMs = RESTS_MS[Math.min(refusals.count++, RESTS_MS.length - 1)] as number;
+    refusals.restsUntil = time + (this.#hasWorked ? Math.min(restMs, LONGEST_REST_IF_WORKED_MS) : restMs);
     this.#epoch++;
+    this.#distrust();
+    for (const trial of this.#trials.keys()) this.sending(trial);
+    this.#onRefusal();
   }
 
   /** The proxy hung up on the password. That may be a fault or its way to say no, so only a habit counts. */
   hungUp(permit: Permit): void {
-    this.#trust = noTrust();
-    if (this.#trials.has(permit) && ++this.#refusals.hangUps >= MOST_REFUSALS) this.refused(permit);
+    this.#distrust();
+    if (permit.isTrial && ++this.#refusals.hangUps >= MOST_REFUSALS) this.refused(permit);
   }
 
   /** Must follow every permit, with or without a verdict. Those who wait go on in a later tick. */
   release(permit: Permit): void {
     this.#trials.get(permit)?.clear();
-    if (this.#trials.delete(permit)) for (const wake of this.#waiting.splice(0)) wake();
+    this.#trials.delete(permit);
+    if (permit.isTrial) for (const wake of this.#waiting.splice(0)) wake();
   }
 
   /** Whether the refusals so far leave room for a try. During a rest, only pages that have not refused get one. */
-  #isAllowed(request: LoginRequest, time: number): boolean {
+  #isAllowed(request: LoginRequest): boolean {
     const { count, pages, hadWorked, restsUntil } = this.#refusals;
+    if (this.#awaitsChallenge(request)) return false;
     if (request.isRetry) return count < MOST_REFUSALS;
-    const site = this.#sites.get(request.site);
+    const [site, time] = [this.#sites.get(request.site), now()];
     if (typeof site === 'number' && time < site) return false;
     if (time >= restsUntil) return true;
     if (pages.has(pageOf(request))) return false;
@@ -134,50 +171,64 @@ export class LockoutGuard {
     return !hadWorked && pages.size < MOST_REFUSALS;
   }
 
-  /** Whether the password may go to a site without a trial. That counts as its use. */
-  #spendTrust(site: string, time: number): boolean {
-    const trust = this.#trustAt(time);
-    if (trust.isGeneral || trust.sites.has(site)) trust.usedAt = time;
-    else if (trust.spareRequests > 0) trust.spareRequests--;
-    else return false;
-    return true;
-  }
-
-  /** The trust that is left at this time. It ends with a pause, and if the clock is set back. */
-  #trustAt(time: number): Trust {
-    const idleMs = time - this.#trust.usedAt;
-    if (idleMs < 0 || (idleMs >= IDLE_MS && this.#trials.size === 0)) this.#trust = noTrust();
-    return this.#trust;
+  /** After a refusal a request waits to be asked, so that its outcome says something of the password. */
+  #awaitsChallenge({ challenged }: LoginRequest): boolean {
+    return this.#refusals.count > 0 && !challenged;
   }
 
   /** A trial that was not challenged speaks for its own site alone, so one to another site may go beside it. */
-  #mustWait({ site, challenged }: LoginRequest): boolean {
+  #mustWait(request: LoginRequest): boolean {
     const [trial, second] = this.#trials.keys();
-    return (
-      trial !== undefined && (second !== undefined || challenged || trial.challenged || trial.site === site)
-    );
+    if (trial === undefined || this.#awaitsChallenge(request)) return false;
+    const goesBeside = !second && !request.challenged && !trial.challenged && trial.site !== request.site;
+    return !goesBeside || this.#silences > 0;
   }
 
+  /** The recent trust, which ends with a pause, and if the clock is set back. */
+  #trustUnlessIdle(): Trust {
+    const idleMs = now() - this.#usedAt;
+    if (idleMs < 0 || (idleMs >= IDLE_MS && this.#trials.size === 0)) this.#recentTrust = new Trust();
+    return this.#recentTrust;
+  }
+
+  #distrust(): void {
+    this.#lastingTrust = new Trust();
+    this.#recentTrust = new Trust();
+    this.#silences = 0;
+  }
+
+  /**
+   * A forwarded request's silence is most likely its origin's, and lets all such requests go. A tunnel's may as well
+   * be a slow refusal, so it lets one more go, and later still if the password has just been refused.
+   */
   #silenceLimit(permit: Permit): Deadline {
-    const consent = (): void => {
-      this.#trust = { ...noTrust(), usedAt: now(), isGeneral: true };
+    const onSilence = (): void => {
+      if (permit.isForwarded) {
+        this.#lastingTrust.isGeneral = true;
+      } else if (++this.#silences >= MOST_SILENCES) {
+        this.#recentTrust.isGeneral = true;
+        this.#usedAt = now();
+      }
       this.release(permit);
     };
-    return new Deadline(REFUSAL_MS, consent).unref();
+    const isSuspect = !permit.isForwarded && this.#refusals.count > 0;
+    return new Deadline(isSuspect ? REFUSAL_MS * MOST_SILENCES : REFUSAL_MS, onSilence).unref();
   }
 }
 
-/** How far a password is trusted since the last pause or refusal. */
-interface Trust {
-  usedAt: number;
-  /** It may go to any site, and not only to `sites`. */
-  isGeneral: boolean;
-  readonly sites: Set<string>;
-  spareRequests: number;
-}
+/** The sites to which a password may go without a trial. */
+class Trust {
+  /** It may go to any. */
+  isGeneral = false;
+  readonly #sites = new Set<string>();
 
-function noTrust(): Trust {
-  return { usedAt: 0, isGeneral: false, sites: new Set(), spareRequests: 0 };
+  covers(site: string): boolean {
+    return this.isGeneral || this.#sites.has(site);
+  }
+
+  extend(site: string, isProof: boolean): void {
+    this.isGeneral ||= isProof || this.#sites.add(site).size >= ENOUGH_SITES;
+  }
 }
 
 /** The refusals since the password last proved right. */
@@ -196,4 +247,95 @@ function noRefusals(): Refusals {
 
 function pageOf({ url }: LoginRequest): string {
   return url.replace(/\?.*/s, '');
+}
+
+/** One HTTP request's dealings with the lockout guard. It holds one permit at a time. */
+export class GuardedRequest {
+  readonly #attempt: RouteAttempt;
+  readonly #request: RequestLine;
+  readonly #disconnect: () => void;
+  #held: { guard: LockoutGuard; permit: Permit } | undefined;
+  #isFinished = false;
+
+  /** `disconnect` gives up the request's connection to the proxy. */
+  constructor(attempt: RouteAttempt, request: RequestLine, disconnect: () => void) {
+    this.#attempt = attempt;
+    this.#request = request;
+    this.#disconnect = disconnect;
+  }
+
+  /** Whether the password may go out with no challenge and no wait, as in steady traffic. */
+  tryAcquire(guard: LockoutGuard): boolean {
+    return this.#hold(guard, guard.tryAcquire(this.#describe(false, false)));
+  }
+
+  /** Waits for the guard's word on whether the password may go out. Gives up any earlier permit. */
+  async acquire(guard: LockoutGuard, challenged: boolean, isRetry = false): Promise<boolean> {
+    this.release();
+    const onWait = (): void => {
+      this.#assertOpen();
+      // A proxy may have few places, and the request that tries the login may need a new one.
+      // A client that logs in by itself may yet be given this connection's 407.
+      if (guard.hasChallengedTrial && !this.#attempt.params.clientLogsInTo) this.#disconnect();
+      this.#attempt.waitingFor = 'did not answer the request that was trying the login';
+    };
+    const permit = await this.#attempt.locally(guard.acquire(this.#describe(challenged, isRetry), onWait));
+    const isGiven = this.#hold(guard, permit);
+    this.#assertOpen();
+    return isGiven;
+  }
+
+  /** The next round of the handshake is about to go out. */
+  sending(): void {
+    this.#held?.guard.sending(this.#held.permit);
+  }
+
+  /** `provenBy` names the mechanism, if the proxy is known to have checked the password. */
+  passed(provenBy: string | undefined): void {
+    if (!this.#held) return;
+    const { guard, permit } = this.#held;
+    guard.passed(permit, provenBy !== undefined);
+    if (provenBy !== undefined) guard.worksBy = provenBy;
+    this.release();
+  }
+
+  /** The permit is kept after this, so that others wait while the request tries another way. */
+  refused(): void {
+    this.#held?.guard.refused(this.#held.permit);
+  }
+
+  release(): void {
+    this.#held?.guard.release(this.#held.permit);
+    this.#held = undefined;
+  }
+
+  finish(): void {
+    this.#isFinished = true;
+    this.release();
+  }
+
+  #describe(challenged: boolean, isRetry: boolean): LoginRequest {
+    const { method, uri: url } = this.#request;
+    const isForwarded = method !== 'CONNECT';
+    return { site: isForwarded ? authorityIn(url) : url, url, isForwarded, challenged, isRetry };
+  }
+
+  #hold(guard: LockoutGuard, permit: Permit | undefined): boolean {
+    this.#held = permit && { guard, permit };
+    return permit !== undefined;
+  }
+
+  #assertOpen(): void {
+    if (this.#isFinished) {
+      this.release();
+      throw new Error('The request was abandoned');
+    }
+    this.#attempt.assertOpen();
+  }
+}
+
+function authorityIn(url: string): string {
+  const start = url.indexOf('//') + 2;
+  const end = url.indexOf('/', start);
+  return url.slice(start, end === -1 ? undefined : end);
 }

@@ -1,6 +1,6 @@
 import { type ProxyError, messageOf } from '../../common/errors';
-import { missingLoginRemedy } from '../../settings/inherited';
-import type { Login } from '../../settings/login';
+import { lazy } from '../../common/lazy';
+import { type Login, parseBasic } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
@@ -8,10 +8,13 @@ import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/
 import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import { type Challenge, type Handshake, type Offer, type RequestLine, parseChallenges } from './challenges';
-import type { GuardedRequest } from './guarded-request';
-import { RESTING } from './lockout';
-import { KNOWN_SCHEMES, type Mechanism, bareChallenge, basicWith, mechanismsFor } from './mechanisms';
-import { askForSecret, describeSource, isRefused, noteVerdict } from './secret';
+import { type GuardedRequest, type LockoutGuard, RESTING } from './lockout';
+import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from './secret';
+
+const loadSystem = lazy(() => require('./system-login') as typeof import('./system-login'));
+const loadNtlm = lazy(() => require('./ntlm') as typeof import('./ntlm'));
+const loadSpnego = lazy(() => require('./spnego') as typeof import('./spnego'));
+const loadDigest = lazy(() => require('./digest') as typeof import('./digest'));
 
 /** A handshake that is under way. */
 interface Try {
@@ -26,6 +29,9 @@ interface Try {
 }
 
 const MAX_ROUNDS = 12;
+/** The schemes that do not show the proxy the password. */
+const STRONG_SCHEMES = ['negotiate', 'ntlm', 'digest'];
+const KNOWN_SCHEMES = [...STRONG_SCHEMES, 'basic'];
 
 /** Answers one request's challenges: the strongest mechanism first, and each secret once per mechanism. */
 export class Negotiation {
@@ -91,8 +97,7 @@ export class Negotiation {
       this.#memory.auth = {
         chosen: { mechanism: mechanism.name, challenge, offered: this.#report.offered, legs },
       };
-      if (/^(negotiate|ntlm|digest)$/.test(challenge.scheme))
-        this.#memory.accounts.hasTakenStrongScheme = true;
+      if (STRONG_SCHEMES.includes(challenge.scheme)) this.#memory.accounts.hasTakenStrongScheme = true;
     }
     noteVerdict(this.#lastSecret, false);
     this.#guarded.passed(wasChecked ? mechanism.name : undefined);
@@ -110,6 +115,7 @@ export class Negotiation {
 
   async #secret(): Promise<Secret> {
     this.#lastSecret = await askForSecret(this.#attempt, this.#proxy, this.#report.offered);
+    this.#attempt.login = this.#lastSecret?.login;
     this.#wasRefusedWhenGiven = isRefused(this.#lastSecret);
     return this.#lastSecret ?? { login: this.#proxy.login };
   }
@@ -195,30 +201,40 @@ export class Negotiation {
 
   /** Waits, if need be, for the lockout guard's leave. What other requests learn meanwhile counts. */
   async #mayUse(mechanism: Mechanism, all: Mechanism[], challenged: boolean): Promise<boolean> {
-    const { account, challenge, name } = mechanism;
-    if (account === undefined) {
+    const { account, challenge } = mechanism;
+    const guard =
+      account === undefined ? undefined : guardFor(this.#attempt.params.settings, this.#proxy, account);
+    if (!this.#suits(mechanism, all, guard)) return false;
+    if (!guard) {
       this.#guarded.release();
       return true;
     }
-    const { accounts } = this.#memory;
-    const guard = guardFor(this.#attempt.params.settings, this.#proxy, account);
-    for (;;) {
-      if (this.#isOutdated()) return false;
-      if (challenge.scheme === 'basic' && accounts.hasTakenStrongScheme) {
-        this.#report.note('it has taken a stronger scheme before, so the password is not sent as Basic');
-        return false;
-      }
-      // Where one mechanism has worked, a second would only cost another bad login.
-      if (
-        name !== guard?.worksBy &&
-        all.some((other) => other.name === guard?.worksBy && other.account === account)
-      )
-        return false;
-      const leave = this.#guarded.ask(guard, challenged, this.#refused.has(account));
-      if (leave === false && challenged) this.#report.resting(challenge.name);
-      if (typeof leave === 'boolean') return leave;
-      await leave;
+    const isAllowed = await this.#guarded.acquire(guard, challenged, this.#refused.has(account));
+    if (!this.#suits(mechanism, all, guard)) return false;
+    if (!isAllowed && challenged) this.#report.resting(challenge.name);
+    return isAllowed;
+  }
+
+  /** Whether a mechanism is safe and worth a try, by what is known now. */
+  #suits(
+    { account, challenge, name }: Mechanism,
+    all: Mechanism[],
+    guard: LockoutGuard | undefined,
+  ): boolean {
+    const isFromUrl = account !== undefined && account === this.#proxy.login?.basic();
+    if (this.#proxy.isDiscovered && !STRONG_SCHEMES.includes(challenge.scheme) && !isFromUrl) {
+      this.#report.isKeptFromStranger = true;
+      return false;
     }
+    if (account === undefined) return true;
+    if (this.#isOutdated()) return false;
+    if (challenge.scheme === 'basic' && this.#memory.accounts.hasTakenStrongScheme) {
+      this.#report.note('it has taken a stronger scheme before, so the password is not sent as Basic');
+      return false;
+    }
+    // Where one mechanism has worked, a second would only cost another bad login.
+    const worksBy = guard?.worksBy;
+    return name === worksBy || !all.some((other) => other.name === worksBy && other.account === account);
   }
 
   /** A mechanism that cannot be used here gives way to the next, and is named if none is left. */
@@ -244,6 +260,8 @@ export class Negotiation {
 class LoginReport {
   /** The schemes that the proxy names. */
   offered: string[] = [];
+  /** There is a secret, which a proxy that auto-detection found wanted in the clear. */
+  isKeptFromStranger = false;
   readonly #schemes = new Set<string>();
   readonly #mechanisms = new Set<string>();
   readonly #notes = new Set<string>();
@@ -270,19 +288,97 @@ class LoginReport {
     const notes = [...this.#notes].map((note) => `; ${note}`).join('');
     const message = `${what}: 407 Proxy Authentication Required; ${offers}${notes}`;
     const { name, setting = 'auth' } = describeSource(attempt, proxy) ?? {};
-    return failure(attempt, 'ERR_PROXY_AUTH', message, this.#remedy(name), { statusCode: 407, setting });
+    return failure(
+      attempt,
+      'ERR_PROXY_AUTH',
+      message,
+      this.#remedy(name) ?? attempt.params.settings.missingLoginRemedy(proxy),
+      { statusCode: 407, setting },
+    );
   }
 
-  /** `source` names the function or file that gives the login. */
-  #remedy(source: string | undefined): string {
+  /** `source` names the function or file that gives the login. Undefined if no login is set for the proxy. */
+  #remedy(source: string | undefined): string | undefined {
     const mechanisms = [...this.#mechanisms];
     if (mechanisms.join() === 'kerberos') return CHECK_TICKET;
     if (mechanisms.some((name) => name.startsWith('sign-on')))
       return 'It did not take the logged-on Windows user; log on anew, or put DOMAIN\\user:password in PROXYWIDE_AUTH';
     if (this.#schemes.size > 0)
       return `Check the user name and password, or the token${source ? `, from ${source}` : ''}, and that this site is allowed; a domain user is DOMAIN\\user`;
+    if (this.isKeptFromStranger) return NOT_TO_STRANGER;
     if (this.offered.length > 0 && !this.offered.some((name) => KNOWN_SCHEMES.includes(name.toLowerCase())))
       return `Return the header value, such as "${this.offered[0]} <token>", from option "auth"`;
-    return source ? `It got none from ${source}: have that give user:password` : missingLoginRemedy();
+    return source && `It got none from ${source}: have that give user:password`;
   }
+}
+
+/** One way to answer a challenge. A scheme may have several: Negotiate carries Kerberos or NTLM. */
+interface Mechanism {
+  readonly name: string;
+  readonly challenge: Challenge;
+  /** Names the password that a refusal would count against. Undefined for tickets and tokens. */
+  readonly account: string | undefined;
+  /** Throws to say why the mechanism cannot be used. */
+  start(request: RequestLine): Handshake;
+}
+
+/** Windows answers with the password that the user logged on with, which may have been changed since. */
+const LOGGED_ON_USER = 'the logged-on user';
+
+/** The ways to answer these challenges with this secret, the strongest first. Each loads when it is started. */
+function mechanismsFor(challenges: Challenge[], secret: Secret, proxyHost: string): Mechanism[] {
+  const header = secret.header?.();
+  if (header !== undefined) return [readyHeader(header)];
+  const of = (scheme: string): Challenge[] => challenges.filter((challenge) => challenge.scheme === scheme);
+  const [[negotiate], [ntlm], [basic]] = [of('negotiate'), of('ntlm'), of('basic')];
+  const { login } = secret;
+  const found: Mechanism[] = [];
+  const add = (
+    name: string,
+    challenge: Challenge | undefined,
+    account: string | undefined,
+    start: Mechanism['start'],
+  ): void => {
+    if (challenge) found.push({ name, challenge, account, start });
+  };
+
+  const ticketAccount = process.platform === 'win32' ? LOGGED_ON_USER : undefined;
+  add('kerberos', negotiate, ticketAccount, () => loadSystem().kerberosHandshake(proxyHost));
+  if (!login) {
+    if (!(negotiate ?? ntlm) || !loadSystem().couldSignOn()) return found;
+    const { signOnHandshake } = loadSystem();
+    add('sign-on by Negotiate', negotiate, LOGGED_ON_USER, () => signOnHandshake('Negotiate', proxyHost));
+    add('sign-on by NTLM', ntlm, LOGGED_ON_USER, () => signOnHandshake('NTLM', proxyHost));
+    return found;
+  }
+
+  const account = login.basic();
+  add('ntlm', ntlm, account, () => loadNtlm().ntlmHandshake('NTLM', login));
+  if (!ntlm) {
+    // Windows sends NTLM bare under Negotiate, and Squid's wrapper knows it only so. Others insist on SPNEGO.
+    add('bare ntlm', negotiate, account, () => loadNtlm().ntlmHandshake('Negotiate', login));
+    add('ntlm in spnego', negotiate, account, () => loadSpnego().spnegoHandshake(login));
+  }
+  const digest = of('digest').find((each) => loadDigest().canAnswer(each)) ?? of('digest')[0];
+  add('digest', digest, account, (request) =>
+    loadDigest().digestHandshake(digest as Challenge, login, request),
+  );
+  if (basic) found.push(basicWith(login, basic));
+  return found;
+}
+
+function basicWith(login: Login, challenge = bareChallenge('Basic')): Mechanism {
+  const header = login.basic();
+  return { name: 'basic', challenge, account: header, start: () => ({ first: () => ({ header }) }) };
+}
+
+/** A whole header value is the user's own choice of scheme, whatever the proxy lists. */
+function readyHeader(header: string): Mechanism {
+  const challenge = bareChallenge(header.slice(0, header.indexOf(' ')));
+  const account = parseBasic(header)?.basic();
+  return { name: 'header', challenge, account, start: () => ({ first: () => ({ header }) }) };
+}
+
+function bareChallenge(name: string): Challenge {
+  return { name, scheme: name.toLowerCase(), token: undefined, params: new Map() };
 }

@@ -10,6 +10,11 @@ import { type Secret, parseCredentials, renderHeaders } from '../../settings/sec
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 
+/** Why a proxy that `system` has found by itself gets no login that it could read, and the remedy. */
+export const NOT_TO_STRANGER =
+  'Auto-detection found it, so anyone on this network could be that proxy, and it gets no password or token in the clear. ' +
+  'If you trust the network, set PROXYWIDE_PROXY to wpad; or else name the proxy or its script there';
+
 interface Answer {
   readonly secret: Secret | undefined;
   /** The function was told of a refusal. */

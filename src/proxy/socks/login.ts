@@ -1,13 +1,12 @@
 import type { Socket } from 'node:net';
 import { type ProxyError, codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
-import { missingLoginRemedy } from '../../settings/inherited';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { type LoginRequest, RESTING } from '../auth/lockout';
-import { askForSecret, describeSource, isRefused, noteVerdict } from '../auth/secret';
+import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from '../auth/secret';
 import { failure } from '../tunnel/failures';
 import { guardFor, memoryOf } from '../tunnel/memory';
 import type { RouteAttempt } from '../tunnel/route-attempt';
@@ -19,7 +18,7 @@ const loadGssapi = lazy(() => require('./gssapi') as typeof import('./gssapi'));
 const METHOD = { none: 0, gssapi: 1, password: 2, firstPrivate: 0x80, lastPrivate: 0xfe, refused: 0xff };
 const MAX_FIELD_BYTES = 255;
 /** A SOCKS5 proxy judges the password before it hears of the target. */
-const ANY_TARGET: LoginRequest = { site: '', url: '', challenged: true };
+const ANY_TARGET: LoginRequest = { site: '', url: '', isForwarded: false, challenged: true, isRetry: false };
 
 interface SocksCredentials {
   readonly login: Login | undefined;
@@ -30,9 +29,10 @@ interface SocksCredentials {
 
 export async function socksCredentials(attempt: RouteAttempt, proxy: ProxyServer): Promise<SocksCredentials> {
   // SOCKS5 sends a password only if the proxy picks that method, which makes it an answer to a challenge.
-  const secret = proxy.scheme.startsWith('socks5')
-    ? await askForSecret(attempt, proxy, ['SOCKS5'])
-    : undefined;
+  const secret =
+    proxy.scheme.startsWith('socks5') && !proxy.isDiscovered
+      ? await askForSecret(attempt, proxy, ['SOCKS5'])
+      : undefined;
   const login = proxy.login ?? secret?.login;
   if (
     login &&
@@ -141,13 +141,10 @@ async function logInByPassword(
     throw noMethod(attempt, proxy);
   }
   const guard = guardFor(attempt.params.settings, proxy, login.basic());
-  let permit = guard?.admit(ANY_TARGET);
-  for (; permit instanceof Promise; permit = guard?.admit(ANY_TARGET)) {
-    await permit;
-    attempt.assertOpen();
-  }
+  const permit = await guard?.acquire(ANY_TARGET);
   if (guard && !permit) throw rejected(attempt, proxy, `; ${RESTING}`);
   try {
+    attempt.assertOpen();
     const isTaken = await sendPassword(wire, login.username, login.password());
     noteVerdict(secret, !isTaken);
     if (isTaken) return permit && guard?.passed(permit, true);
@@ -203,7 +200,9 @@ function rejected(attempt: RouteAttempt, proxy: ProxyServer, note = ''): ProxyEr
 
 function noMethod(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
   const source = describeSource(attempt, proxy)?.name;
-  const remedy = source ? `Have ${source} give user:password` : missingLoginRemedy();
+  const { settings } = attempt.params;
+  let remedy = source ? `Have ${source} give user:password` : settings.missingLoginRemedy(proxy);
+  if (proxy.isDiscovered && settings.auth(proxy)) remedy = NOT_TO_STRANGER;
   const kerberos = loadKerberos().hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
   const what = 'accepts none of the authentication methods that we can offer';
   return failure(attempt, 'ERR_PROXY_AUTH', what, remedy + kerberos);

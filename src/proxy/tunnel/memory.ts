@@ -3,8 +3,8 @@ import { lazy } from '../../common/lazy';
 import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Settings } from '../../settings/settings';
-import type { Challenge } from '../auth/challenges';
 import type { LockoutGuard } from '../auth/lockout';
+import type { Challenge } from '../auth/negotiation';
 
 /** How a proxy last let us in. */
 export interface LastLogin {
@@ -22,6 +22,8 @@ interface Accounts {
   hasTakenStrongScheme: boolean;
   /** By login, so that a changed password is tried at once. */
   readonly guards: BoundedMap<string, LockoutGuard>;
+  /** Those that have met a refusal, apart, so that no number of good logins pushes them out. */
+  readonly refusedGuards: BoundedMap<string, LockoutGuard>;
 }
 
 /** What earlier connections taught us about a proxy. */
@@ -46,12 +48,14 @@ export interface ProxyMemory {
   tls: { session: Buffer; terms: unknown[] } | undefined;
 }
 
-const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
+export const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
 
 /** Marks the one-time password of our own relay, which has no account to lock. */
 export const RELAY_PASSWORD_PREFIX = 'proxywide-once-';
 
 const MOST_SITES = 8;
+/** Bounded, since some paid proxies take a new user name for each session. */
+const GUARDED_LOGINS = 2000;
 
 const memories = new WeakMap<object, BoundedMap<string, ProxyMemory>>();
 const accountsByProxy = new BoundedMap<string, Accounts>(500);
@@ -79,15 +83,23 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
 function accountsAt(proxyUrl: string): Accounts {
   return (
     accountsByProxy.get(proxyUrl) ??
-    accountsByProxy.set(proxyUrl, { hasTakenStrongScheme: false, guards: new BoundedMap(50) })
+    accountsByProxy.set(proxyUrl, {
+      hasTakenStrongScheme: false,
+      guards: new BoundedMap(GUARDED_LOGINS),
+      refusedGuards: new BoundedMap(GUARDED_LOGINS),
+    })
   );
 }
 
-/** The lockout guard of a login at a proxy. Undefined if the guard is turned off. */
+/** The lockout guard of a login at a proxy. Undefined if the guard is turned off, and for our own relay. */
 export function guardFor(settings: Settings, proxy: ProxyServer, account: string): LockoutGuard | undefined {
   if (settings.get('lockoutGuard') === false) return undefined;
-  const { guards } = memoryOf(settings, proxy).accounts;
-  return guards.get(account) ?? guards.set(account, new (loadLockout().LockoutGuard)());
+  if (proxy.login?.password().startsWith(RELAY_PASSWORD_PREFIX)) return undefined;
+  const { guards, refusedGuards } = memoryOf(settings, proxy).accounts;
+  const known = refusedGuards.get(account) ?? guards.get(account);
+  if (known) return known;
+  const guard: LockoutGuard = new (loadLockout().LockoutGuard)(() => refusedGuards.set(account, guard));
+  return guards.set(account, guard);
 }
 
 export function notePassed({ passedSites }: ProxyMemory, site: string): void {

@@ -4,6 +4,7 @@ import type { ConnectReply } from '../../common/events';
 import { monotonicNow } from '../../common/timers';
 import type { Target } from '../../routing/target';
 import type { Address } from '../../settings/host';
+import type { Login } from '../../settings/login';
 import type { ProxyServer, Route } from '../../settings/proxy-server';
 import type { Settings } from '../../settings/settings';
 
@@ -54,6 +55,8 @@ export class RouteAttempt {
   isWaitingForProgram = false;
   /** The last proxy's answer to CONNECT. */
   reply: ConnectReply | undefined;
+  /** The login that the settings last gave for that proxy, which no message may show. */
+  login: Login | undefined;
   readonly startedAt = monotonicNow();
   #sockets: Socket[] = [];
   #closed = false;

@@ -45,9 +45,9 @@ describe.each(SET_UPS)('with a login in %s and a proxy that offers %j', (place, 
     expect(client.errors.at(-1).message).toMatch(/rejected the login.*does not lock/);
   });
 
-  test('a password that was changed during a pause does not lock the account, whatever the sites', async () => {
+  test('a password that was changed during a pause does not lock the account by tunnels, whatever the sites', async () => {
     const [proxy, client] = await start(place, offers, { delay: 5 });
-    const visitAll = () => burst((index) => client.forward(`${index % 8}.test`), 12);
+    const visitAll = () => burst((index) => client.tunnel(`${index % 8}.test`), 12);
     expect(await visitAll()).toBe('ok');
     Object.assign(proxy, { password: 'new', nonce: 'two' });
     client.idle(1100);
@@ -69,7 +69,9 @@ describe.each(SET_UPS)('with a login in %s and a proxy that offers %j', (place, 
 
   test('a wrong or changed password costs under five bad logins in a burst of 50, whatever has gone before', async () => {
     const sites = (count) => Array.from({ length: count }, (_, index) => `${index}.test`);
-    for (const [worked, visited] of [
+    for (const [worked, visited, way = 'tunnel'] of [
+      [0, 1, 'forward'],
+      [0, 50, 'forward'],
       [0, 1],
       [0, 50],
       [1, 1],
@@ -78,14 +80,11 @@ describe.each(SET_UPS)('with a login in %s and a proxy that offers %j', (place, 
       [8, 8],
     ]) {
       const [proxy, client] = await start(place, offers, { delay: 1 });
-      for (const site of sites(worked)) await client.forward(site);
+      for (const site of sites(worked)) await client[way](site);
       Object.assign(proxy, { password: 'new', nonce: 'two' });
       client.idle(1100);
       // The last sites are those where it has worked, whose tries come on top of the others'.
-      const outcome = await burst(
-        (index) => client.forward(`${(49 - index) % visited}.test/${index % 3}`),
-        50,
-      );
+      const outcome = await burst((index) => client[way](`${(49 - index) % visited}.test/${index % 3}`), 50);
       expect([worked, visited, outcome, proxy.bad > 0 && proxy.bad < LOCKS_AT]).toEqual([
         worked,
         visited,
@@ -176,6 +175,23 @@ test('a refused password is tried again after 30 s, the fifth time after 30 minu
   expect(await client.forward('a.test')).toBe('ok');
 });
 
+test.each(['url', 'auth'])('a password in %s that has worked rests for 30 s at most', async (place) => {
+  const [proxy, client] = await start(place, ['Basic']);
+  await client.tunnel('a.test');
+  proxy.password = 'the directory is down';
+  for (let count = 0; count < 6; count++) {
+    expect(await client.tunnel('a.test')).toBe(REFUSED);
+    client.idle(30_000);
+  }
+  proxy.password = 'secret';
+  expect(await client.tunnel('a.test')).toBe('ok');
+});
+
+test("our own relay's one-time login is not held back", async () => {
+  const [proxy, client] = await start('url', ['Basic'], { login: 'proxywide:proxywide-once-0123' });
+  expect([await burst(() => client.tunnel('a.test'), 8), proxy.bad]).toEqual([REFUSED, 8]);
+});
+
 test('while one request goes on to a scheme that works, the others wait and then use that', async () => {
   const judge = (value) => (value.startsWith('Basic') ? 'right' : 'bad');
   const [proxy, client] = await start('auth', ['Digest', 'Basic'], { judge, delay: 5 });
@@ -185,6 +201,7 @@ test('while one request goes on to a scheme that works, the others wait and then
 describe('logins do not wait for one another’s origin', () => {
   test.each([
     ['url', ['Basic'], 0],
+    ['url', ['Basic'], 5000],
     ['auth', ['NTLM'], 5000],
   ])('%s, %j, after a pause of %d ms', async (place, offers, pause) => {
     const [proxy, client] = await start(place, offers);
@@ -193,6 +210,19 @@ describe('logins do not wait for one another’s origin', () => {
     holdUntil(proxy, 6);
     expect(await burst(() => client.forward('a.test'), 6)).toBe('ok');
     expect(proxy.seen.filter(({ method }) => method !== 'GET')).toEqual([]);
+  });
+
+  test('after a pause, a password that has worked goes out with every forwarded request at once', async () => {
+    const [proxy, client] = await start('url', ['Basic']);
+    await client.forward('a.test');
+    client.idle(60_000);
+    const held = [];
+    proxy.serve = (_, response) => held.push(response);
+    const outcome = burst(() => client.forward('a.test'), 6);
+    // Well within the 2 s after which a trial's silence would let them go anyway.
+    await until(() => held.length === 6, 1500);
+    for (const response of held) response.end();
+    expect(await outcome).toBe('ok');
   });
 
   test('a slow proxy gets a burst to many sites nearly at once', async () => {
@@ -225,10 +255,10 @@ describe('logins do not wait for one another’s origin', () => {
 
   test('a slow refusal is not taken for a slow origin', async () => {
     const [proxy, client] = await start('auth', ['Basic']);
-    await client.forward('a.test');
+    await client.tunnel('a.test');
     Object.assign(proxy, { password: 'new', delay: 500 });
     client.idle(5000);
-    expect(await burst(() => client.forward('a.test'))).toBe(REFUSED);
+    expect(await burst(() => client.tunnel('a.test'))).toBe(REFUSED);
     expect(proxy.bad).toBeLessThan(LOCKS_AT);
   });
 
@@ -240,7 +270,7 @@ describe('logins do not wait for one another’s origin', () => {
     proxy.password = 'new';
     client.idle(5000);
     held[0].end();
-    expect([await poll, await burst(() => client.forward('a.test'))]).toEqual(['ok', REFUSED]);
+    expect([await poll, await burst(() => client.tunnel('a.test'))]).toEqual(['ok', REFUSED]);
     expect(proxy.bad).toBeLessThan(LOCKS_AT);
   });
 });

@@ -64,7 +64,7 @@ describe.each(['http', 'socks5h'])('a client that speaks %s', (protocol) => {
       host: 'origin.test',
       port: origin.ports.https,
       username: 'me',
-      route: expect.stringContaining('ada:***@'),
+      route: expect.stringContaining('***@'),
     });
   });
 
