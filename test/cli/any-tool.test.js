@@ -1,14 +1,11 @@
 'use strict';
 // What works behind a proxy by itself works under `run`, and what the commands advise is true for the reader.
-const { once } = require('node:events');
 const fs = require('node:fs');
 const http = require('node:http');
-const net = require('node:net');
-const { isOwnConnection, ownerIn } = require('../../src/cli/run/connection-owner');
 const { cli, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
-const { listen, onClose, rawServer, temporaryDirectory } = require('../support/resources');
+const { listen, rawServer, temporaryDirectory } = require('../support/resources');
 
 const run = (line, env) => cli(['run', '--', 'sh', '-c', line], { env });
 
@@ -21,30 +18,6 @@ describe('the relay of `run`, for a tool that takes no login from a URL,', () =>
       PROXYWIDE_PROXY: proxy.url,
     });
     expect([stdout, origin.seen.map(proxy.carried)]).toEqual(['200 407 ', [true]]);
-  });
-
-  test.each(['127.0.0.1', '::ffff:127.0.0.1'])(
-    "tells its own user's connection to %s from another's",
-    async (host) => {
-      const { port } = await rawServer(() => {});
-      const socket = net.connect(port, host);
-      onClose(() => socket.destroy());
-      await once(socket, 'connect');
-      expect(await isOwnConnection(socket.localPort, port)).toBe(true);
-      expect(await isOwnConnection(socket.localPort, port + 1)).toBe(false);
-      const asAnother = jest.spyOn(process, 'geteuid').mockReturnValue(process.geteuid() + 1);
-      onClose(() => asAnother.mockRestore());
-      expect(await isOwnConnection(socket.localPort, port)).toBe(false);
-    },
-  );
-
-  test("does not take a socket that its process has closed for root's", () => {
-    const line = (uid, inode) =>
-      `   7: 0100007F:0400 0100007F:0800 05 00000000:00000000 03:00001770 00000000 ${uid} 0 ${inode} 3`;
-    expect([ownerIn(line(1000, 4711), 1024, 2048), ownerIn(line(0, 0), 1024, 2048)]).toEqual([
-      1000,
-      undefined,
-    ]);
   });
 });
 

@@ -73,7 +73,9 @@ function inheritedFor({ settings, written }: Parent, env: Environment, isWanted:
   const variables = leftOutVariables(settings, env);
   const hasOptions = Object.keys(settings.options()).length > 0;
   const losesLogin = !isTrusted && hasLogin(settings) && (hasOptions || leavesOutPassword(env));
-  return serializeOptions(options, losesLogin ? { ...variables, [LOGIN_LEFT_OUT]: 'left out' } : variables);
+  return serializeOptions(options, {
+    variables: losesLogin ? { ...variables, [LOGIN_LEFT_OUT]: 'left out' } : variables,
+  });
 }
 
 function hasLogin(settings: Settings): boolean {
