@@ -4,7 +4,7 @@ import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Settings } from '../../settings/settings';
 import type { LockoutGuard } from '../auth/lockout';
-import type { Challenge } from '../auth/negotiation';
+import type { Challenge } from '../auth/challenges';
 
 /** How a proxy last let us in. */
 export interface LastLogin {
