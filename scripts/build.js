@@ -1,5 +1,5 @@
 'use strict';
-// Builds dist/: a file for each entry point and each feature, and the type declarations.
+// Builds dist/, from the package's root: a file for each entry point and each feature, and the type declarations.
 const fs = require('node:fs');
 const path = require('node:path');
 const { brotliCompressSync, constants } = require('node:zlib');
@@ -8,21 +8,16 @@ const { nodeResolve } = require('@rollup/plugin-node-resolve');
 const esbuild = require('esbuild');
 const { rollup } = require('rollup');
 const ts = require('typescript');
-const { dependencies } = require('../package.json');
 
 /** Every other package is built in, so that an unpacked tarball can log in and read a PAC script. */
-const EXTERNAL = [...Object.keys(dependencies), 'proxywide'];
-const LICENSES = [
-  '@exodus/bytes/LICENSE',
-  'ini/LICENSE',
-  'js-md4/LICENSE.txt',
-  '@jitl/quickjs-singlefile-cjs-release-sync/LICENSE',
-];
+const EXTERNAL = [...Object.keys(require('../package.json').dependencies), 'proxywide'];
 const PUBLIC = ['index', 'socks', 'global-agent', 'global-agent-bootstrap'];
+const ONE_FILE = { bundle: true, write: false, platform: 'node', target: 'node20.18' };
 
 /** A file gets the modules that match and what they import, unless one above has them. So none imports a later one. */
 const FEATURES = {
-  'first-stage': /^(entries\/first-stage|settings\/preload)/,
+  'first-stage': /^entries\/first-stage/,
+  'node-options': /^settings\/preload/,
   core: /^(bootstrap|hooks\/(http\/|undici\/|children\/patches)|sockets\/agents\/(pools|undici-sockets))/,
   tunnel: /^(sockets\/route\.|routing\/(?!pac|system))/,
   settings: /^(common\/|settings\/(?!trust|system|npm)|cli\/(output|run\/messages))/,
@@ -42,79 +37,73 @@ const FEATURES = {
   cli: /^(cli\/|entries\/cli)/,
 };
 
+/** Rollup's `import()` of a module: a name in this file, or another file and perhaps a name in that. */
+const LINKED_IMPORT =
+  /Promise\.resolve\(\)\.then\(\(\) => ([\w$]+|require\(.*?\))\)(?:\.then\(n => n(\S+?)\))?/g;
+
 const fileOf = new Map();
 
 function assignFiles() {
-  const claim = (id, name) => {
+  const claim = (id, file) => {
     if (fileOf.has(id) || this.getModuleInfo(id).isExternal) return;
-    fileOf.set(id, name);
-    for (const imported of this.getModuleInfo(id).importedIds) claim(imported, name);
+    fileOf.set(id, file);
+    for (const imported of this.getModuleInfo(id).importedIds) claim(imported, file);
   };
-  for (const [name, rule] of Object.entries(FEATURES))
+  for (const [file, rule] of Object.entries(FEATURES))
     for (const id of this.getModuleIds())
-      if (rule.test(path.relative('src', id).replaceAll(path.sep, '/'))) claim(id, name);
+      if (rule.test(path.relative('src', id).replaceAll(path.sep, '/'))) claim(id, file);
 }
 
 /** The PAC engine with QuickJS, as one string: its worker could not load a file that a user's bundler has merged. */
 function engineSource() {
-  const [{ contents }] = esbuild.buildSync({
-    ...{ entryPoints: ['src/routing/pac/engine/main.ts'], bundle: true, write: false, platform: 'node' },
-    ...{ format: 'iife', globalName: 'engine', charset: 'utf8', minifyWhitespace: true },
-    // Emscripten's glue asks for `fs` if it sees a process. The engine has no `require`.
-    define: { 'globalThis.process': 'undefined' },
-  }).outputFiles;
-  const packed = brotliCompressSync(contents, { params: { [constants.BROTLI_PARAM_QUALITY]: 9 } });
-  return `export function packedEngine() { return '${packed.toString('base64')}'; }`;
+  // Emscripten's glue asks for `fs` if it sees a process. The engine has no `require`.
+  const define = { 'globalThis.process': 'undefined' };
+  const script = { format: 'iife', globalName: 'engine', charset: 'utf8', minifyWhitespace: true };
+  const options = { ...ONE_FILE, ...script, define };
+  const { outputFiles } = esbuild.buildSync({ ...options, entryPoints: ['src/routing/pac/engine/main.ts'] });
+  const quickly = { params: { [constants.BROTLI_PARAM_QUALITY]: 9 } };
+  return `export const packedEngine = () => '${brotliCompressSync(outputFiles[0].contents, quickly).toString('base64')}';`;
 }
 
-/** An ES module bundle has no `require` for Node's own modules. One inside a string is left. */
-const withoutRequire = (code) =>
-  code
+/** Rollup splits the code at `import()`, so each lazy `require` is one until the files are linked. */
+function transform(source, id) {
+  if (!id.endsWith('.ts')) return null;
+  const code = id.endsWith('engine-source.ts') ? engineSource() : source;
+  return ts.transpile(code, { target: 'es2023' }).replace(/(?<!`.*)\brequire(?=\('\.)/g, 'import');
+}
+
+/** Suits code to a user's ES module bundle, which has no `require` for Node's modules. One inside a string is left. */
+function withoutRequire(code) {
+  return code
     .replace(/\brequire(?=\("node:)|(?<!["`].*)\brequire(?=\('node:)/g, 'getBuiltinModule')
     .replace(/["']use strict["'];/, '$&\n\nconst { getBuiltinModule } = process;');
+}
 
-const plugin = {
-  name: 'proxywide',
-  resolveId: (id) => (EXTERNAL.includes(id.split('/')[0]) ? false : null),
-  load: (id) => (id.endsWith('engine-source.ts') ? engineSource() : null),
-  // Rollup splits the code at `import()`. So each lazy `require` is one until the files are linked.
-  transform: (code, id) =>
-    !id.endsWith('.ts')
-      ? null
-      : ts
-          .transpile(code, { target: 'es2023', module: 'preserve', newLine: 'lf' })
-          .replace(/(?<!`.*)\brequire(?=\('\.)/g, 'import'),
-  buildEnd: assignFiles,
-  renderChunk(linked, { isEntry, name }, _, { chunks }) {
-    const code = withoutRequire(linked)
-      .replace(
-        /Promise\.resolve\(\)\.then\(\(\) => ([\w$]+|require\('.*?'\))\)(?:\.then\(n => n(\.[\w$]+)\))?/g,
-        '$1$2',
-      )
-      .replace('proxywide/package.json', '../package.json')
-      // Rollup, as a user's bundler, would hoist undici's `require('node:sqlite')`, which Node 20 lacks. It skips this form.
-      .replace(/require\('(undici\/[\w/]+)'\)/g, "require(process.pid ? '$1' : '$1.js')");
-    if (!isEntry) return code;
-    const features = Object.values(chunks).flatMap((chunk) => (chunk.isEntry ? [] : `./${chunk.fileName}`));
-    const held = name === 'first-stage' ? 'requireHeld' : "require('./first-stage.js').requireHeld";
-    return code
-      .replace(/require\('(.*?)'\)/g, (call, id) =>
-        features.includes(id) ? `(${held}('${id}') ?? ${call})` : call,
-      )
-      .replace(/(?<=of )FEATURE_FILES/, JSON.stringify(features));
-  },
-};
+function renderChunk(linked, { isEntry, name }, _, { chunks }) {
+  const code = withoutRequire(linked.replace(LINKED_IMPORT, '$1$2'))
+    // V8 reads ASCII fastest.
+    .replace(/[^\0-~]/g, (letter) => `\\u${letter.charCodeAt(0).toString(16).padStart(4, '0')}`)
+    // A user's Rollup skips this form. It would hoist undici's `require('node:sqlite')`, which Node 20 lacks.
+    .replace(/require\('(undici\/[\w/]+)'\)/g, "require(process.pid ? '$1' : '$1.js')");
+  if (!isEntry) return code;
+  // An entry point takes the features from the first stage, which holds their bytes.
+  const features = Object.keys(chunks).flatMap((file) => (chunks[file].isEntry ? [] : `./${file}`));
+  const held = name === 'first-stage' ? 'requireHeld' : "require('./first-stage.js').requireHeld";
+  const heldOrPlain = (call, id) => (features.includes(id) ? `(${held}('${id}') ?? ${call})` : call);
+  return code.replace(/require\('(.*?)'\)/g, heldOrPlain).replace('FEATURE_FILES', JSON.stringify(features));
+}
 
 async function writeFeatures() {
-  const input = [...PUBLIC, 'first-stage', 'cli'].map((name) => `src/entries/${name}.ts`);
   const resolver = nodeResolve({ extensions: ['.ts', '.js'], exportConditions: ['node'] });
-  const plugins = [plugin, resolver, commonjs()];
-  const bundle = await rollup({ input, plugins, preserveEntrySignatures: 'allow-extension' });
-  await bundle.write({
-    ...{ dir: 'dist', format: 'cjs', generatedCode: { preset: 'es2015', symbols: false }, freeze: false },
-    ...{ dynamicImportInCjs: false, hoistTransitiveImports: false, chunkFileNames: '[name].js' },
-    manualChunks: (id) => fileOf.get(id),
+  const bundle = await rollup({
+    input: [...PUBLIC, 'first-stage', 'cli'].map((name) => `src/entries/${name}.ts`),
+    external: (id) => EXTERNAL.includes(id.split('/')[0]),
+    plugins: [{ name: 'proxywide', transform, buildEnd: assignFiles, renderChunk }, resolver, commonjs()],
+    preserveEntrySignatures: 'allow-extension',
   });
+  const style = { format: 'cjs', generatedCode: { preset: 'es2015', symbols: false }, freeze: false };
+  const files = { dir: 'dist', chunkFileNames: '[name].js', manualChunks: (id) => fileOf.get(id) };
+  await bundle.write({ ...style, ...files, dynamicImportInCjs: false, hoistTransitiveImports: false });
   fs.chmodSync('dist/cli.js', 0o755);
 }
 
@@ -129,10 +118,8 @@ async function writeLite() {
     build.onResolve({ filter: /^semver\// }, () => ({ path: 'semver', namespace: 'left-out' }));
     build.onLoad({ filter: /^semver$/ }, () => ({ contents: 'module.exports = () => false;' }));
   };
-  const { outputFiles } = await esbuild.build({
-    ...{ entryPoints: ['src/entries/lite.ts'], bundle: true, write: false, external: EXTERNAL },
-    ...{ platform: 'node', target: 'node20.18', plugins: [{ name: 'lite', setup }] },
-  });
+  const options = { ...ONE_FILE, external: EXTERNAL, plugins: [{ name: 'lite', setup }] };
+  const { outputFiles } = await esbuild.build({ ...options, entryPoints: ['src/entries/lite.ts'] });
   // esbuild's helper would also export whatever a program has put on `Object.prototype`.
   const code = outputFiles[0].text.replace('for (var name in all)', 'for (var name of Object.keys(all))');
   fs.writeFileSync('dist/lite.js', withoutRequire(code));
@@ -140,28 +127,17 @@ async function writeLite() {
 
 /** Writes the declarations that the public entry points lead to. */
 function writeTypes() {
-  const { config } = ts.readConfigFile('tsconfig.json', ts.sys.readFile);
-  const { fileNames, options } = ts.parseJsonConfigFileContent(config, ts.sys, '.');
-  const program = ts.createProgram(fileNames, {
-    ...options,
-    emitDeclarationOnly: true,
-    outDir: 'dist/types',
-  });
-  const wanted = new Set([...PUBLIC, 'lite'].map((name) => path.join('src/entries', `${name}.ts`)));
+  const { options } = ts.parseJsonConfigFileContent(require('../tsconfig.json'), ts.sys, '.');
+  const wanted = new Set([...PUBLIC, 'lite'].map((name) => path.resolve(`src/entries/${name}.ts`)));
+  const program = ts.createProgram([...wanted], options);
   for (const file of wanted)
     program.emit(program.getSourceFile(file), (output, text) => {
       ts.sys.writeFile(output, text);
-      for (const [, id] of text.matchAll(/(?:from |import\()['"](\.[^'"]+)/g))
-        wanted.add(path.join(file, '..', `${id}.ts`));
+      for (const { fileName } of ts.preProcessFile(text).importedFiles)
+        if (fileName.startsWith('.')) wanted.add(path.resolve(file, '..', `${fileName}.ts`));
     });
 }
 
-process.chdir(path.join(__dirname, '..'));
-// The tests need no declarations, so those that are there stay.
-const withTypes = !process.argv.includes('--no-types');
-fs.mkdirSync('dist', { recursive: true });
-for (const name of fs.readdirSync('dist'))
-  if (withTypes || name !== 'types') fs.rmSync(`dist/${name}`, { recursive: true });
-const licenses = LICENSES.map((file) => `${file}\n\n${fs.readFileSync(`node_modules/${file}`)}`);
-fs.writeFileSync('dist/LICENSES.txt', licenses.join('\n\n'));
-Promise.all([writeFeatures(), writeLite()]).then(() => withTypes && writeTypes());
+fs.rmSync('dist', { recursive: true, force: true });
+fs.mkdirSync('dist');
+Promise.all([writeFeatures(), writeLite()]).then(() => process.argv.includes('--no-types') || writeTypes());

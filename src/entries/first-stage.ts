@@ -55,7 +55,7 @@ export function requireHeld(name: string): object | undefined {
     __filename: pathOf(name),
     __dirname: ownPath.slice(0, 1 - OWN_NAME.length),
   };
-  compileFunction(source.toString(), Object.keys(scope), { filename: scope.__filename })(
+  compileFunction(source.toString('latin1'), Object.keys(scope), { filename: scope.__filename })(
     ...Object.values(scope),
   );
   loaded.set(name, scope.exports);

@@ -5,7 +5,10 @@ import { requireFlag } from './plain-values';
 
 /** The path of `register.js`. Undefined inside a program's bundle, where there is no such file. */
 export function preloadPath(): string | undefined {
-  if (typeof __filename !== 'string' || !/[\\/]dist[\\/](first-stage|lite)\.js$/.test(__filename))
+  if (
+    typeof __filename !== 'string' ||
+    !/[\\/]dist[\\/](first-stage|node-options|lite)\.js$/.test(__filename)
+  )
     return undefined;
   const path = join(__filename, '..', '..', 'register.js');
   return existsSync(path) ? path : undefined;

@@ -279,3 +279,31 @@ test.each(['--import=proxywide/register', '--require=proxywide/register'])(
     expect([stderr, origin.seen.map(proxy.carried)]).toEqual(['', [true]]);
   },
 );
+
+describe('the main entry', () => {
+  const GET = (url) => `require('node:http').get('${url}', (response) => response.resume());`;
+
+  test.each([
+    ['-r', ['-r', 'proxywide'], ''],
+    ['--import', ['--import=proxywide'], ''],
+    ['-r by its path', ['--require', './node_modules/proxywide'], ''],
+    ['-r in NODE_OPTIONS', [], '-r proxywide'],
+  ])('under %s routes the program, and a fork in another folder', async (_, flags, NODE_OPTIONS) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const cwd = project({
+      'job.js': GET(origin.http),
+      'app.js': `require('./job'); require('node:child_process').fork(require.resolve('./job'), { cwd: '/' })`,
+    });
+    const env = { HTTP_PROXY: proxy.url, NODE_OPTIONS };
+    const { stderr } = await execute(process.execPath, [...flags, 'app.js'], { cwd, env });
+    expect([stderr, origin.seen.map(proxy.carried)]).toEqual(['', [true, true]]);
+  });
+
+  test('starts nothing when another preload imports it', async () => {
+    const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+    const cwd = project({ 'set-up.js': "require('proxywide')", 'app.js': GET(origin.http) });
+    const env = { HTTP_PROXY: proxy.url, NO_PROXY: '<-loopback>' };
+    await execute(process.execPath, ['-r', './set-up.js', 'app.js'], { cwd, env });
+    expect(origin.seen.map(proxy.carried)).toEqual([false]);
+  });
+});

@@ -23,8 +23,11 @@ afterAll(() => close());
 test('the tarball holds only what runs, and the manual', () => {
   const others = packed.files.filter((file) => !/^(dist\/.*\.(js|d\.ts)|docs\/.*\.md)$/.test(file));
   expect(others.sort()).toEqual([
+    'CHANGELOG.md',
     'LICENSE',
     'README.md',
+    'SECURITY.md',
+    'THIRD_PARTY_NOTICES.txt',
     'bootstrap.js',
     'package.json',
     'register.d.ts',
@@ -54,6 +57,28 @@ test.each([
     stderr: '',
   });
   expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
+});
+
+test('npm installs the tarball with no warning, and it has no install script', async () => {
+  const cwd = temporaryDirectory({ 'package.json': '{}' });
+  const args = ['install', '--prefer-offline', '--no-audit', '--no-update-notifier', packed.tarball];
+  expect(await execute('npm', args, { cwd, env: process.env })).toMatchObject({ code: 0, stderr: '' });
+  const { scripts } = JSON.parse(fs.readFileSync(`${cwd}/node_modules/proxywide/package.json`, 'utf8'));
+  expect(Object.keys(scripts).filter((name) => /install$|^prepare$/.test(name))).toEqual([]);
+});
+
+test("as one of Jest's setupFiles, the preload routes each test file's request once", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const source = `test('get', () => new Promise((resolve, reject) => require('node:https')
+    .get('${origin.https}', { agent: false }, (response) => response.resume().on('end', resolve)).on('error', reject)));`;
+  fs.mkdirSync(path.join(project, 'suite'));
+  for (const name of ['a', 'b', 'c']) fs.writeFileSync(path.join(project, `suite/${name}.test.js`), source);
+  const config = JSON.stringify({ setupFiles: ['proxywide/register'] });
+  const options = { cwd: project, env: { HTTPS_PROXY: proxy.url } };
+  expect(await execute(tool('jest'), ['--runInBand', '--config', config], options)).toMatchObject({
+    code: 0,
+  });
+  expect([origin.seen.map(proxy.carried), proxy.seen.length]).toEqual([[true, true, true], 3]);
 });
 
 test('the types serve CommonJS and ES modules', async () => {
@@ -99,7 +124,11 @@ test('the types serve CommonJS and ES modules', async () => {
 });
 
 describe('the manual', () => {
-  const PAGES = ['README.md', ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`)];
+  const PAGES = [
+    'README.md',
+    'SECURITY.md',
+    ...fs.readdirSync(path.join(ROOT, 'docs')).map((name) => `docs/${name}`),
+  ];
   const examples = PAGES.flatMap((page) =>
     [...fs.readFileSync(path.join(ROOT, page), 'utf8').matchAll(/^```(sh|js|dockerfile)\n(.*?)^```/gms)]
       .map(([, language, code], at) => [page, at + 1, language, code])
@@ -221,12 +250,40 @@ describe.each(
   )('runs with no node_modules over a %s route', async (_, start, setting) => {
     const [origin, proxy] = [await startOrigin(), await start({ login: 'ada:x' })];
     // From a file, since `node -e` has a global `require`.
-    const invoke = `const bundle = await import('./${name}'); await (bundle.handler ?? bundle.default.handler)(${JSON.stringify(origin.urls)});`;
+    const invoke = `const before = Object.getOwnPropertyNames(globalThis);
+      const bundle = await import('./${name}');
+      await (bundle.handler ?? bundle.default.handler)(${JSON.stringify(origin.urls)});
+      console.log(Object.getOwnPropertyNames(globalThis).filter((name) => !before.includes(name)).join());`;
     fs.writeFileSync(path.join(cwd, 'invoke.mjs'), invoke);
     const env = { PROXYWIDE_PROXY: setting(proxy), PROXYWIDE_AUTH: 'ada:x' };
-    expect(await execute('node', ['invoke.mjs'], { cwd, env })).toMatchObject({ code: 0, stderr: '' });
+    expect(await execute('node', ['invoke.mjs'], { cwd, env })).toMatchObject({
+      code: 0,
+      stdout: '\n',
+      stderr: '',
+    });
     expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
   });
+});
+
+test('an ES module bundle can use createDispatcher(), proxywide/socks and the debug log', async () => {
+  const [origin, proxy, cwd] = [await startOrigin(), await startSocks(), temporaryDirectory()];
+  const source = `import { createDispatcher } from 'proxywide';
+    import { bind } from 'proxywide/socks';
+    await (await fetch('${origin.https}', { dispatcher: createDispatcher() })).text();
+    console.log(typeof bind, 'require' in globalThis);`;
+  fs.writeFileSync(path.join(project, 'clients.mjs'), source);
+  const flags = ['--bundle', '--platform=node', '--format=esm', `--outfile=${cwd}/out.mjs`];
+  run(tool('esbuild'), ['clients.mjs', ...flags], project);
+  const ended = await execute('node', ['out.mjs'], {
+    cwd,
+    env: { HTTPS_PROXY: proxy.url, DEBUG: 'proxywide' },
+  });
+  expect(ended).toMatchObject({
+    code: 0,
+    stdout: 'function false\n',
+    stderr: expect.stringContaining(proxy.url),
+  });
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
 });
 
 test('a bundle of the preload warns when it starts a Node child or a worker, and not before', async () => {
