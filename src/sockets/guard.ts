@@ -1,6 +1,6 @@
 import { ADDRCONFIG, type LookupAddress, lookup as systemLookup } from 'node:dns';
-import { BlockList, type Socket, getDefaultAutoSelectFamily, isIP } from 'node:net';
-import { codeOf } from '../common/errors';
+import { BlockList, type LookupFunction, type Socket, getDefaultAutoSelectFamily, isIP } from 'node:net';
+import { ProxyError, codeOf } from '../common/errors';
 import { setImmediate } from '../common/timers';
 import { blockListOf } from '../internals/socket';
 import type { ConnectParams, Guard } from '../proxy/tunnel/route-attempt';
@@ -12,10 +12,6 @@ type Listener = (...args: unknown[]) => void;
 
 /** The events of a connection's set-up, which show a listener the addresses. */
 const EVENTS = ['lookup', 'connectionAttempt', 'connectionAttemptFailed', 'connectionAttemptTimeout'];
-
-/** The codes by which a resolver says that it does not know a name, or that there is no resolver to ask. */
-const UNKNOWN_NAME =
-  /^(ENOTFOUND|EAI_(AGAIN|FAIL|NODATA|NONAME)|ENODATA|ESERVFAIL|ETIMEOUT|E(CONN)?REFUSED)$/;
 
 /** The parameters of a set-up for a client's socket, with that socket's checks. */
 export type GuardedParams = ConnectParams & { readonly guard: SocketGuard };
@@ -65,13 +61,23 @@ export class SocketGuard implements Guard {
     // By then the client has put its listeners on the socket.
     await new Promise((resolve) => setImmediate(resolve));
     const family = isIP(host);
-    const found = family ? [{ address: host, family }] : this.#needsAddress() ? await this.#lookUp(host) : [];
+    if (family) return this.#admit([{ address: host, family }], port);
+    // A listener that times the phases waits for the event.
+    if (!this.#needsAddress()) return this.#emit('lookup', null, undefined, undefined, host);
+    this.isLookingUp = true;
+    const found = await this.#lookUp(host).finally(() => (this.isLookingUp = false));
+    for (const each of found) this.#emit('lookup', null, each.address, each.family, host);
+    if (found.length > 0) return this.#admit(found, port);
+    // Listeners cannot be asked, only shown an address. One that filters refuses this one.
+    this.#emit('lookup', null, '127.0.0.1', 4, 'localhost');
+    this.#emit('connectionAttempt', '127.0.0.1', port, 4);
+  }
+
+  #admit(found: LookupAddress[], port: number): void {
     const allowed = found.find((each) => !isBlocked(this.options.blockList, each));
-    if (!family) this.#emit(() => this.#showLookup(host, found));
-    if (found[0] && !allowed) throw blocked(found[0].address);
-    if (allowed)
-      this.#emit(() => this.#socket.emit('connectionAttempt', allowed.address, port, allowed.family));
-    this.address = allowed?.address;
+    if (!allowed) throw blocked(found[0]?.address);
+    this.#emit('connectionAttempt', allowed.address, port, allowed.family);
+    this.address = allowed.address;
   }
 
   #needsAddress(): boolean {
@@ -85,53 +91,60 @@ export class SocketGuard implements Guard {
     );
   }
 
-  /**
-   * Looks the host up as Node would. A name that this machine does not know gives no address, since the proxy may
-   * yet know it. If the machine knows it and the client's `lookup` says otherwise, that is a refusal.
-   */
-  #lookUp(host: string): Promise<LookupAddress[]> {
-    const { lookup, hints, localAddress, autoSelectFamily } = this.options;
+  /** The host's addresses. There are none for a name that only the proxy may know, unless a filter needs them. */
+  async #lookUp(host: string): Promise<LookupAddress[]> {
+    const lookup = this.options.lookup ?? systemLookup;
+    const found = await this.#ask(lookup, host);
+    if (Array.isArray(found)) {
+      const valid = found.filter((each) => isIP(each?.address) !== 0);
+      if (valid.length === 0) throw invalidAddress(found[0]?.address);
+      return valid;
+    }
+    // If the machine knows the name and the client's `lookup` says otherwise, that is a refusal too.
+    const isRefused =
+      !isUnknownName(found) ||
+      (lookup !== systemLookup && Array.isArray(await this.#ask(systemLookup, host)));
+    if (!isRefused && !(await this.#hasFilter(lookup))) return [];
+    this.#socket.emit('lookup', found, undefined, undefined, host);
+    throw isRefused ? found : unchecked(host, found);
+  }
+
+  /** A `lookup` that filters refuses `localhost`. One that only caches or resolves gives its address, or does not know it. */
+  async #hasFilter(lookup: LookupFunction): Promise<boolean> {
+    if (this.options.blockList?.rules.length) return true;
+    if (lookup === systemLookup) return false;
+    const found = await this.#ask(lookup, 'localhost');
+    return Array.isArray(found) ? found.length === 0 : !isUnknownName(found);
+  }
+
+  /** Looks a host up as Node would, and resolves to the addresses or the error. */
+  #ask(lookup: LookupFunction, host: string): Promise<LookupAddress[] | Error> {
+    const { hints, localAddress, autoSelectFamily } = this.options;
     const family =
       ({ IPv4: 4, IPv6: 6 } as Record<string, number>)[String(this.options.family)] ?? this.options.family;
     const isAnyFamily = family !== 4 && family !== 6;
     const all = isAnyFamily && !localAddress && (autoSelectFamily ?? getDefaultAutoSelectFamily());
     const defaultHints = isAnyFamily && process.platform !== 'win32' ? ADDRCONFIG : 0;
     const question = { family, hints: hints || defaultHints, ...(all ? { all } : {}) };
-    this.isLookingUp = true;
-    return new Promise((resolve, reject) => {
-      const conclude = (refusal?: Error): void => {
-        this.isLookingUp = false;
-        if (!refusal) return resolve([]);
-        this.#socket.emit('lookup', refusal, undefined, undefined, host);
-        reject(refusal);
-      };
-      (lookup ?? systemLookup)(host, question, (error, answer, answerFamily = 0) => {
-        if (error && !UNKNOWN_NAME.test(codeOf(error) ?? '')) return conclude(error);
-        if (error && (lookup ?? systemLookup) === systemLookup) return conclude();
-        if (error) return systemLookup(host, (unknown) => conclude(unknown ? undefined : error));
-        this.isLookingUp = false;
-        const found = Array.isArray(answer) ? answer : [{ address: answer, family: answerFamily }];
-        const valid = found.filter((each) => isIP(each?.address) !== 0);
-        return valid.length > 0 ? resolve(valid) : reject(invalidAddress(found[0]?.address));
-      });
-    });
-  }
-
-  #showLookup(host: string, found: LookupAddress[]): void {
-    const socket = this.#socket;
-    for (const { address, family } of found)
-      if (!socket.destroyed) socket.emit('lookup', null, address, family, host);
-    if (found.length > 0) return;
-    // A listener that times the phases waits for the event. One that reads the address must not get none.
-    for (const raw of socket.rawListeners('lookup') as (Listener & { listener?: Listener })[])
-      if (!readsArgument(raw.listener ?? raw, 1)) raw.call(socket, null, undefined, undefined, host);
+    return new Promise((resolve) =>
+      lookup(host, question, (error, answer, answerFamily = 0) =>
+        resolve(error || (Array.isArray(answer) ? answer : [{ address: answer, family: answerFamily }])),
+      ),
+    );
   }
 
   /** Emits on the socket, and throws if it is destroyed, which is how a listener refuses. */
-  #emit(emit: () => unknown): void {
-    if (!this.#socket.destroyed) emit();
+  #emit(event: string, ...args: unknown[]): void {
+    if (!this.#socket.destroyed) this.#socket.emit(event, ...args);
     if (this.#socket.destroyed) throw new Error('The socket was closed before it was connected');
   }
+}
+
+/** Whether a resolver says that it does not know a name, or that there is no resolver to ask. */
+function isUnknownName(error: Error): boolean {
+  return /^(ENOTFOUND|EAI_(AGAIN|FAIL|NODATA|NONAME)|ENODATA|ESERVFAIL|ETIMEOUT|E(CONN)?REFUSED)$/.test(
+    codeOf(error) ?? '',
+  );
 }
 
 /** Whether a function can see its argument at `index`. When in doubt, it can. */
@@ -142,13 +155,18 @@ function readsArgument(listener: Listener, index: number): boolean {
   return /\.\.\.|=/.test(parameters) || /\barguments\b|\[native code\]/.test(text);
 }
 
+function unchecked(host: string, cause: Error): ProxyError {
+  const message = `The program filters addresses, and cannot check ${host}, which this machine does not resolve. Give the machine a DNS server that knows the name, or leave the filtering to the proxy.`;
+  return new ProxyError(codeOf(cause) ?? 'ENOTFOUND', message, { cause, setting: undefined });
+}
+
 function isBlocked(blockList: BlockList | undefined, { address }: LookupAddress): boolean {
   return blockList?.check(address, isIP(address) === 6 ? 'ipv6' : 'ipv4') ?? false;
 }
 
 // These two are worded and coded as Node's own, which the program may look for.
 
-function blocked(address: string): Error {
+function blocked(address: string | undefined): Error {
   return Object.assign(new Error(`IP(${address}) is blocked by net.BlockList`), { code: 'ERR_IP_BLOCKED' });
 }
 

@@ -96,24 +96,101 @@ test('a client that aims at the proxy keeps its check of the target', async () =
   expect([code, proxy.seen]).toEqual(['REFUSED', []]);
 });
 
-test('a name that is unknown here goes to the proxy, and a check that passes leaves it the name', async () => {
+/** Runs in the child: what each client gets for a name that only the proxy resolves. */
+async function visitUnknown({ http, failure, moduleFor, responseTo }, { url, names }) {
+  const dns = require('node:dns');
+  const unknown = (_, __, done) => done(Object.assign(new Error('unknown'), { code: 'ENOTFOUND' }));
+  const listening = (event, listener) =>
+    responseTo(
+      moduleFor(url)
+        .get(url, { agent: false })
+        .on('socket', (socket) => socket.on(event, listener)),
+    );
+  const clients = {
+    'request-filtering-agent': async () =>
+      http(url, { agent: (await import('request-filtering-agent')).useAgent(url) }),
+    'ssrf-req-filter': () => http(url, { agent: require('ssrf-req-filter')(url) }),
+    'a lookup that drops addresses': () =>
+      http(url, {
+        agent: false,
+        lookup: (name, options, done) => dns.lookup(name, options, (error) => done(error, [])),
+      }),
+    'a listener of attempts': () =>
+      listening('connectionAttempt', function (address) {
+        if (address.startsWith('127.')) this.destroy(new Error('is blocked'));
+      }),
+    'a blockList': () => {
+      const blockList = new (require('node:net').BlockList)();
+      blockList.addSubnet('127.0.0.0', 8);
+      return http(url, { agent: false, blockList });
+    },
+    'cacheable-lookup': async () => {
+      const { default: Cache } = await import('cacheable-lookup');
+      const cache = new Cache({ resolver: { resolve4: unknown, resolve6: unknown }, lookup: dns.lookup });
+      return (await import('got'))
+        .got(url, { dnsCache: cache })
+        .then(({ statusCode }) => ({ status: statusCode }));
+    },
+    "npm's agent": () =>
+      require('make-fetch-happen')(url, { retry: 0 }).then(
+        async (got) => (await got.text(), { status: got.status }),
+      ),
+    'a resolver that knows no localhost': () => http(url, { agent: false, lookup: unknown }),
+    'a listener that only reads': () => listening('lookup', (_, address) => address),
+  };
+  const outcomes = [];
+  for (const name of names) {
+    const { unexpected, code, message } = await failure(clients[name]());
+    outcomes.push(unexpected?.status ?? `${code} ${message}`);
+  }
+  return outcomes;
+}
+
+describe.each(['http', 'https'])('a name that only the proxy resolves, over %s,', (scheme) => {
+  async function visit(names) {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const input = { url: origin[scheme], names };
+    return [await inChild(visitUnknown, { env: { PROXYWIDE_PROXY: proxy.url }, input }), proxy.seen.length];
+  }
+
+  test('does not pass a filter', async () => {
+    const unchecked = /^ENOTFOUND .*cannot check origin\.test/;
+    const filters = {
+      'request-filtering-agent': unchecked,
+      'a lookup that drops addresses': unchecked,
+      'ssrf-req-filter': /is blocked/,
+      'a listener of attempts': /is blocked/,
+      // Node heeds the option on plain sockets alone, and from 22 on.
+      ...(scheme === 'http' && require('node:net').BlockList.isBlockList && { 'a blockList': unchecked }),
+    };
+    const refusals = Object.values(filters).map((words) => expect.stringMatching(words));
+    expect(await visit(Object.keys(filters))).toEqual([refusals, 0]);
+  });
+
+  test('is reached by a client that only caches or watches', async () => {
+    const names = [
+      'cacheable-lookup',
+      "npm's agent",
+      'a resolver that knows no localhost',
+      'a listener that only reads',
+    ];
+    expect(await visit(names)).toEqual([[200, 200, 200, 200], 4]);
+  });
+});
+
+test('a check that passes leaves the proxy the name, and shows the client its address', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
-  const seen = await inChild(
-    async ({ http, lookups }, urls) => {
-      const { useAgent } = await import('request-filtering-agent');
-      await http(urls.https, { agent: useAgent(urls.https) });
-      await http(urls.http, { agent: require('ssrf-req-filter')(urls.http) });
+  const address = await inChild(
+    async (_, tcp) => {
       const lookup = (_, { all }, done) =>
         all ? done(null, [{ address: '127.0.0.7', family: 4 }]) : done(null, '127.0.0.7', 4);
-      const socket = require('node:net').connect({ ...urls.tcp, lookup });
+      const socket = require('node:net').connect({ ...tcp, lookup });
       await require('node:events').once(socket, 'data');
-      return [lookups, socket.destroy().remoteAddress];
+      return socket.destroy().remoteAddress;
     },
-    { env: { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }, input: origin.urls },
+    { env: { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }, input: origin.urls.tcp },
   );
-  // One of the agents has a `lookup` of its own, whose "unknown" is held against the machine's answer.
-  expect(seen).toEqual([Array(3).fill('origin.test'), '127.0.0.7']);
-  expect(proxy.lines()).toEqual(Array(3).fill(expect.stringContaining('origin.test')));
+  expect([address, proxy.lines()]).toEqual(['127.0.0.7', [expect.stringContaining('origin.test')]]);
 });
 
 test('without a check nothing is looked up, and a listener that times the phases gets its event', async () => {
