@@ -49,7 +49,7 @@ async function readRows(path: string, tally: Tally): Promise<Row[]> {
 
 function save(path: string, text: string): boolean {
   try {
-    writeFileSync(path, text);
+    writeFileSync(path, text, { mode: 0o600 });
     return true;
   } catch (error) {
     complain(`cannot write ${path} (${codeOf(error)}); give --json another file`);

@@ -1,6 +1,7 @@
 // Tells the channel `proxywide:connect` and the `log` setting which route each connection has really taken.
+import { Console } from 'node:console';
 import { errorMonitor } from 'node:events';
-import { appendFileSync, constants, writeSync } from 'node:fs';
+import { appendFileSync, constants } from 'node:fs';
 import type { Socket } from 'node:net';
 import { codeOf, messageOf } from '../common/errors';
 import { type ConnectMessage, connectChannel, warnOnce } from '../common/events';
@@ -39,8 +40,9 @@ function writeLine(log: string, { duration, error, ...facts }: ConnectMessage): 
     error: error && { code: codeOf(error), message: messageOf(error) },
   });
   try {
-    if (log === 'stderr') writeSync(2, `${line}\n`);
-    else appendFileSync(expandHome(log), `${line}\n`, { flag: APPEND as never });
+    // The stream queues what its reader cannot take yet, and a console keeps a closed pipe from ending the process.
+    if (log === 'stdout' || log === 'stderr') new Console(process[log]).log(line);
+    else appendFileSync(expandHome(log), `${line}\n`, { flag: APPEND as never, mode: 0o600 });
   } catch (cause) {
     const message = `The log ${log} cannot be written (${codeOf(cause)}). Name another file in PROXYWIDE_LOG.`;
     warnOnce('WARN_PROXY_LOG', message, `log ${log}`);

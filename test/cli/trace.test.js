@@ -10,6 +10,7 @@ async function trace(script, env, files) {
   const ended = await cli(['trace', '--json=out.json', 'sh', '-c', script], { cwd, env });
   const text = fs.readFileSync(`${cwd}/out.json`, 'utf8');
   expect(ended.stderr + text).not.toMatch(/hunter2|secret/);
+  expect(fs.statSync(`${cwd}/out.json`).mode & 0o777).toBe(0o600);
   return { ...ended, ...JSON.parse(text) };
 }
 

@@ -2,7 +2,7 @@
 // What went where: the channels and the log.
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
-const { cli, inChild, runScenario } = require('../support/child');
+const { REGISTER, cli, execute, inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
 const { closedPort, rawServer, temporaryDirectory } = require('../support/resources');
@@ -172,6 +172,37 @@ test('the log is appended to by a process and its child, for other TCP too, and 
     { pid, time: expect.stringMatching(/^\d{4}-.*Z$/), reason: 'HTTPS_PROXY' },
     { target: `127.0.0.1:${origin.tcp.port}`, route: 'direct' },
   ]);
+});
+
+test('a new log is for its owner alone', async () => {
+  const [origin, cwd] = [await startOrigin({ name: 'localhost' }), temporaryDirectory()];
+  const visit = ({ http }, url) => (process.umask(0), http(url));
+  await inChild(visit, { cwd, env: { PROXYWIDE_LOG: 'log' }, input: origin.http });
+  expect(fs.statSync(`${cwd}/log`).mode & 0o777).toBe(0o600);
+});
+
+describe.each(['stdout', 'stderr'])('a log on %s', (name) => {
+  const other = name === 'stdout' ? 'stderr' : 'stdout';
+  /** Fills the stream's pipe, makes a request, and says so on the other stream. */
+  async function visit(filling, onSpawn) {
+    const origin = await startOrigin({ name: 'localhost' });
+    const code = `if (${filling}) process.${name}.write('\\n'.repeat(${filling}));
+      require('node:http').get('${origin.http}', { agent: false }, (response) => response.resume().on('end', () => process.${other}.write('done')))`;
+    const options = { cwd: temporaryDirectory(), env: { PROXYWIDE_LOG: name }, onSpawn };
+    return execute(process.execPath, ['-r', REGISTER, '-e', code], options);
+  }
+
+  test('loses no line while its reader is behind', async () => {
+    const ended = await visit(2 ** 20, (child) => {
+      child[name].pause();
+      child[other].once('data', () => child[name].resume());
+    });
+    expect([ended[other], linesOf(ended[name])]).toMatchObject(['done', [{ route: 'direct' }]]);
+  });
+
+  test('does not end the program when its reader has gone', async () => {
+    expect(await visit(0, (child) => child[name].destroy())).toMatchObject({ code: 0, [other]: 'done' });
+  });
 });
 
 test('the log tells of HTTP/2 sessions, and of one that deny has stopped', async () => {
