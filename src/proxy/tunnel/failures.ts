@@ -87,7 +87,8 @@ export function describeStatus(status: number): string {
 /** A refusal by which a proxy says that it could not get there, as opposed to that it will not. */
 export function saysUnreachable(error: unknown): boolean {
   if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_REFUSED') return false;
-  return (error.statusCode ?? 0) >= 500 || [1, 3, 4, 5, 6, 91].includes(socksReplyOf(error) ?? 0);
+  const status = error.statusCode ?? 0;
+  return (status >= 500 && status !== 501) || [1, 3, 4, 5, 6, 91].includes(socksReplyOf(error) ?? 0);
 }
 
 /** The code of the SOCKS reply that an error stands for. */

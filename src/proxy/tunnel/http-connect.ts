@@ -9,7 +9,7 @@ import { type Reply, receiveReply, skipBody } from './reply';
 import type { ConnectParams, RouteAttempt } from './route-attempt';
 
 export const loadSecret = lazy(() => require('../auth/secret') as typeof import('../auth/secret'));
-const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
+export const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
 
 /**
  * Opens a CONNECT tunnel. `reconnect` gives a new connection to the proxy, for when a 407 ends this one.
@@ -45,14 +45,17 @@ export async function httpConnect(
       });
       if (reply && reply.status !== 407) {
         auth.passed();
-        if (reply.status < 200 || reply.status > 299) throw loadRefusal().refusal(attempt, reply, lines);
+        if (reply.status < 200 || reply.status > 299)
+          throw await loadRefusal().refusal(attempt, socket, reply, lines);
         if (mayBringPage(socket, reply))
           await loadRefusal().rejectBlockPage(attempt, socket, proxy, reply, lines);
         if (proxy === attempt.route.at(-1)) attempt.reply = reply;
         return socket;
       }
       if (reply) {
-        offer = await answerOrLeave(attempt.params, proxy, auth, reply);
+        offer = await answerOrLeave(attempt.params, proxy, auth, reply).catch(async (error: unknown) => {
+          throw await loadRefusal().withProxyWords(error, attempt, socket, reply, lines);
+        });
         if (!offer) throw new Challenged(attempt, socket, reply);
       }
       reused = reply !== undefined && (await skipBody(attempt, socket, reply));

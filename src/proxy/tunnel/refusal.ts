@@ -1,19 +1,27 @@
 import type { Socket } from 'node:net';
+import { unescape } from 'node:querystring';
 import { Deadline } from '../../common/deadline';
-import type { ProxyError } from '../../common/errors';
+import { ProxyError } from '../../common/errors';
+import { reportError } from '../../common/events';
+import { monotonicNow } from '../../common/timers';
+import { connectionReports } from '../../routing/decision';
 import { isSecure } from '../../routing/target';
+import { authority } from '../../settings/host';
 import { parseBasic } from '../../settings/login';
-import type { ProxyServer } from '../../settings/proxy-server';
+import { type ProxyServer, describeRoute } from '../../settings/proxy-server';
+import { BodyCounter } from '../http1/body';
 import { fieldsOf } from '../http1/fields';
 import { describeStatus, failure } from './failures';
 import { type ProxyMemory, memoryOf } from './memory';
-import { type Reply, readAll } from './reply';
+import { type Reply, readAll, receive } from './reply';
 import type { RouteAttempt } from './route-attempt';
 
 const ASK_FOR_IT = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";
 /** How long the page that a 2xx announces gets to arrive, and how much of it is read. */
 const PAGE_WAIT_MS = 500;
 const MAX_PAGE_BYTES = 16 * 1024;
+/** How long the body of a refusal gets to follow its head. */
+const BODY_WAIT_MS = 200;
 /** The start of an HTML or XML page, which may follow a chunk's size and a byte order mark. */
 const MARKUP =
   /^(?:[\da-f]+\r\n)?(?:\xef\xbb\xbf)?\s*<(?:!|\?xml|html|head|body|meta|title|script|h1|div|p>)/i;
@@ -21,35 +29,93 @@ const MARKUP =
 /** For each proxy, the fields that it has put on a real tunnel, so that they cost no second wait. */
 const harmless = new WeakMap<ProxyMemory, string>();
 
-/** The error for any answer to CONNECT but 2xx and 407. `sent` are the lines that the proxy got from us. */
-export function refusal(attempt: RouteAttempt, { status, headers }: Reply, sent: string): ProxyError {
-  const proxyStatus = headers.get('proxy-status')?.[0] ?? '';
-  const details = /details="(.*)"/.exec(proxyStatus)?.[1]?.replace(/\\(.)/g, '$1');
-  const note = headers.get('x-squid-error')?.[0] ?? details;
-  // A query may hold a token.
-  const location = headers
-    .get('location')?.[0]
-    ?.replace(/[?#].*/s, '')
-    .replace(/\/\/[^/]*@/, '//');
-  let what = `refused the tunnel with ${describeStatus(status)}`;
-  if (note) what += ` (${quotable(note, sent, 500)})`;
-  if (location) what += `, and points to ${quotable(location, sent, 200)}`;
-  const isOurRelay = status >= 500 && proxyStatus.startsWith('proxywide;');
-  const remedy = isOurRelay
-    ? "That proxy is proxywide's relay: follow its words in the brackets"
-    : remedyFor(attempt, status);
-  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
+/** The error for any answer to CONNECT but 2xx and 407. `sent` are the header lines that the proxy got. */
+export async function refusal(
+  attempt: RouteAttempt,
+  socket: Socket,
+  reply: Reply,
+  sent: string,
+): Promise<ProxyError> {
+  const body = isFromRelay(reply) ? '' : await readBodyStart(attempt, socket, reply);
+  return refused(attempt, 'the tunnel', reply, body, sent);
 }
 
-function remedyFor(attempt: RouteAttempt, status: number): string {
-  if (status < 400 || status === 511)
+/** Reports a response to a forwarded request as a failure, if the proxy marks it as its own. The client still gets it. */
+export function reportErrorPage(attempt: RouteAttempt, reply: Reply, sent: string): void {
+  // Any intermediary may add to Proxy-Status, but only one that has failed names an error (RFC 9209 2.1.1).
+  const namesError = /;\s*error=/.test(reply.headers.get('proxy-status')?.at(-1) ?? '');
+  if (!namesError && !reply.headers.has('x-squid-error') && !isFromRelay(reply)) return;
+  const error = refused(attempt, 'the request', reply, '', sent);
+  const { settings, target } = attempt.params;
+  reportError(error);
+  connectionReports(settings)?.reportConnection(settings, {
+    target: authority(target),
+    route: describeRoute(attempt.route),
+    reason: attempt.reason,
+    duration: monotonicNow() - attempt.startedAt,
+    error,
+  });
+}
+
+/** Adds the words of the last 407 to the error of a login that has failed. Paid proxies name a spent quota there. */
+export async function withProxyWords(
+  error: unknown,
+  attempt: RouteAttempt,
+  socket: Socket,
+  reply: Reply,
+  sent: string,
+): Promise<unknown> {
+  if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_AUTH') return error;
+  const words = wordsOf(attempt, reply, await readBodyStart(attempt, socket, reply), sent);
+  return words ? new ProxyError(error.code, `${error.message} The proxy said: "${words}".`, error) : error;
+}
+
+function refused(
+  attempt: RouteAttempt,
+  subject: string,
+  reply: Reply,
+  body: string,
+  sent: string,
+): ProxyError {
+  const { status, headers } = reply;
+  const words = wordsOf(attempt, reply, body, sent);
+  // A query may hold a token.
+  const location = headers.get('location')?.[0]?.replace(/(?<=\/\/)[^/?#]*@|[?#].*/gs, '');
+  let what = `refused ${subject} with ${describeStatus(status)}`;
+  if (words) what += ` ("${words}")`;
+  if (location) what += `, and points to ${quotable(location, secretsOf(attempt, sent))}`;
+  // Going direct is no remedy where the user may have meant another kind of proxy, such as Tor.
+  if ([400, 404, 405, 501].includes(status)) {
+    const remedy = `It may be no HTTP proxy: check its port and its scheme, which for SOCKS is socks5h (${attempt.reason})`;
+    return failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status, setting: 'proxy' });
+  }
+  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedyFor(reply), { statusCode: status });
+}
+
+function remedyFor(reply: Reply): string {
+  if (reply.status < 400 || reply.status === 511)
     return 'It asks for a sign-in page: sign in with a browser, or check its port';
-  if (status >= 500)
-    return "Check the target's name and port and try again; if it is internal, add it to NO_PROXY";
-  const mayBeNoProxy = status === 400 || status === 404 || status === 405;
-  return mayBeNoProxy
-    ? `Check that this port is a proxy that allows CONNECT (${attempt.reason})`
-    : ASK_FOR_IT;
+  if (reply.status < 500) return ASK_FOR_IT;
+  if (isFromRelay(reply)) return "That proxy is proxywide's relay: follow its words in the brackets";
+  return "Check the target's name and port and try again; if it is internal, add it to NO_PROXY";
+}
+
+function isFromRelay({ headers }: Reply): boolean {
+  return headers.get('proxy-status')?.[0]?.startsWith('proxywide;') === true;
+}
+
+/** As much of a refusal's body as comes at once. The connection is of no use afterwards. */
+async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: Reply): Promise<string> {
+  const body = new BodyCounter(reply.head.bodyLength('GET'));
+  const deadline = new Deadline(BODY_WAIT_MS, () => socket.destroy());
+  let text = '';
+  while (!body.done && text.length < MAX_PAGE_BYTES) {
+    const bytes = await receive(attempt, socket).catch(() => undefined);
+    if (!bytes) break;
+    text += bytes.toString('latin1', 0, body.take(bytes));
+  }
+  deadline.clear();
+  return text.slice(0, MAX_PAGE_BYTES);
 }
 
 /**
@@ -81,8 +147,8 @@ export async function rejectBlockPage(
     if (isAnnounced) harmless.set(memory, `${type} ${length}`);
     return;
   }
-  const title = quotable(titleOf(length === 'chunked' ? text.replace(/^.*\r\n/, '') : text), sent, 120);
-  const what = `answered ${describeStatus(reply.status)} with a page${title && ` ("${title}")`} in place of a tunnel`;
+  const words = wordsOf(attempt, reply, text, sent);
+  const what = `answered ${describeStatus(reply.status)} with a page${words && ` ("${words}")`} in place of a tunnel`;
   const remedy = `It blocks the site or wants a sign-in, which a browser would show. ${ASK_FOR_IT}`;
   throw failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: reply.status });
 }
@@ -114,22 +180,87 @@ function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
   });
 }
 
-/** A page's title, or else its first words. Empty for one that is not text, such as a compressed one. */
-function titleOf(page: string): string {
-  if (page.includes('\0')) return '';
-  const text =
-    /<title[^<>]*>([^<]+)/i.exec(page)?.[1] ?? page.replace(/<(script|style)\b[^]*?(?:<\/\1|$)/gi, '<');
-  const words = text.replace(/<[^<>]*>?|\xef\xbb\xbf|\r\n0\r\n\r\n$/g, ' ');
-  return Buffer.from(words, 'latin1').toString().replace(/\s+/g, ' ').trim();
+/** What a proxy says beyond its status: a reason phrase of its own, its error fields, and its body's first words. */
+function wordsOf(attempt: RouteAttempt, reply: Reply, body: string, sent: string): string {
+  const { status, headers, head } = reply;
+  const proxyStatus = headers.get('proxy-status')?.at(-1) ?? '';
+  const content =
+    head.bodyLength('GET') === 'chunked' ? body.replace(/(^|\r\n)[\da-f]+(;.*)?\r\n/gi, '') : body;
+  const parts = [
+    describeStatus(status).toLowerCase() === `${status}${head.reason}`.toLowerCase() ? '' : head.reason,
+    headers.get('x-squid-error')?.[0],
+    /;\s*error=(\w+)/.exec(proxyStatus)?.[1],
+    /details="(.*)"/.exec(proxyStatus)?.[1],
+    // A compressed body is no text.
+    content.includes('\0') ? '' : content,
+  ];
+  const secrets = secretsOf(attempt, sent);
+  // Our relay's words are a whole error, with the remedy at their end.
+  const size = isFromRelay(reply) ? 800 : undefined;
+  const quoted = parts.map((part) => quotable(part ?? '', secrets, size)).filter((part) => part !== '');
+  // A page may quote the URL of a forwarded request, whose path can hold a token.
+  return [...new Set(quoted)].join(': ').replace(/(http:\/\/[^\s/?]+)[/?][^\s"]*/g, '$1');
 }
 
-/** A proxy's words, made fit for a message: short, printable, and without a secret that it may echo. */
-function quotable(words: string, sent: string, size: number): string {
-  let text = words;
-  for (const { name, value } of fieldsOf(sent)) {
-    if (name === 'user-agent' || name === 'proxy-connection') continue;
-    const secrets = [value.slice(value.indexOf(' ') + 1), parseBasic(value)?.password() ?? ''];
-    for (const secret of secrets) if (secret.length > 2) text = text.replaceAll(secret, '***');
+const PUBLIC_FIELDS = /^(host|user-agent|(proxy-)?connection|accept.*|content-.*)$/;
+
+/** What the proxy knows from us that no message may show: each part of a login, and the values of headers. */
+function secretsOf({ proxy, login }: RouteAttempt, sent: string): string[] {
+  const values = fieldsOf(sent).flatMap(({ name, value }) => (PUBLIC_FIELDS.test(name) ? [] : [value]));
+  const logins = [proxy?.login, login, ...values.map(parseBasic)].filter((each) => each !== undefined);
+  const secrets = [
+    // The first word names a scheme, as in "Bearer token".
+    ...values.map((value) => value.replace(/^[a-z]+ /i, '')),
+    ...logins.flatMap((each) => [each.username, ...each.username.split(/[\\@]/), each.password()]),
+  ];
+  return secrets.flatMap((secret) => [secret, unescaped(secret), fromBytes(secret)]);
+}
+
+const MARKUP_PARTS = /<(script|style)\b[^]*?(?:<\/\1>|$)|<!--[^]*?(?:-->|$)|<[!?/a-z][^<>]*>?/gi;
+
+/** A proxy's bytes, made fit for a message: plain, short, printable, and without a secret that it may echo. */
+function quotable(bytes: string, secrets: string[], size = 200): string {
+  // Secrets are hidden twice, since one may look like markup, and another show only once it is unescaped.
+  const text = unescaped(hide(fromBytes(bytes), secrets).replace(MARKUP_PARTS, ' '));
+  const words = hide(text.replace(/\s+/g, ' ').trim(), secrets);
+  return (words.length > size ? `${words.slice(0, size)}...` : words).replace(/\p{C}/gu, '?');
+}
+
+function fromBytes(latin1: string): string {
+  return Buffer.from(latin1, 'latin1').toString();
+}
+
+const ENTITIES: Record<string, string> = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'", nbsp: ' ' };
+
+/** Undoes the escapes of HTML, JSON and URLs. */
+function unescaped(text: string): string {
+  const plain = text
+    .replace(/&(amp|lt|gt|quot|apos|nbsp);/g, (_, name: string) => ENTITIES[name] as string)
+    .replace(/&#(x[\da-f]+|\d+);/gi, (_, code: string) => String.fromCharCode(Number(`0${code}`)))
+    .replace(/\\u([\da-f]{4})/gi, (_, code: string) => String.fromCharCode(parseInt(code, 16)))
+    .replace(/\\(["\\/])/g, '$1');
+  return plain.replace(/(%[\da-f]{2})+/gi, (escapes) => unescape(escapes));
+}
+
+/** A secret is known by any run of this many of its characters, since a proxy may cut it short or wrap it. */
+const PIECE = 8;
+
+function hide(text: string, secrets: string[]): string {
+  const fold = (mixed: string): string => mixed.replace(/[A-Z]+/g, (letters) => letters.toLowerCase());
+  const folded = fold(text);
+  const characters = text.split('');
+  for (const secret of new Set(secrets.filter(Boolean).map(fold))) {
+    for (let from = 0; from === 0 || from + PIECE <= secret.length; from++) {
+      const piece = secret.slice(from, from + PIECE);
+      for (let at = folded.indexOf(piece); at !== -1; at = folded.indexOf(piece, at + 1)) {
+        // A secret as short as "ada" is also a part of ordinary words.
+        const neighbours = folded.charAt(at - 1) + folded.charAt(at + piece.length);
+        if (piece.length > 3 || !/[a-z]/.test(neighbours)) characters.fill('\0', at, at + piece.length);
+      }
+    }
+    // The body may have broken off within it.
+    for (let size = 3; size < PIECE; size++)
+      if (size < secret.length && folded.endsWith(secret.slice(0, size))) characters.fill('\0', -size);
   }
-  return text.replace(/\p{C}/gu, '?').slice(0, size);
+  return characters.join('').replace(/\0+/g, '***');
 }

@@ -9,13 +9,13 @@ const PAGE = '<!DOCTYPE html><title>Site  blocked</title>';
 const HTML = 'Content-Type: text/html\r\n';
 const granted = (lines, body = '') => `HTTP/1.1 200 OK\r\n${lines}\r\n${body}`;
 
-async function httpsError(answer) {
+async function httpsError(answer, options, code = 'ERR_PROXY_REFUSED') {
   const proxy = await scripted(answer);
-  const agent = createAgent({ proxy: `http://ada:hunter2@${proxy.address}` });
+  const agent = createAgent({ proxy: `http://ada:hunter2@${proxy.address}`, ...options });
   const error = await new Promise((resolve) =>
     require('node:https').get('https://origin.test', { agent }).on('error', resolve),
   );
-  expect(error).toMatchObject({ code: 'ERR_PROXY_REFUSED', message: expect.stringContaining(proxy.address) });
+  expect(error).toMatchObject({ code, message: expect.stringContaining(proxy.address) });
   return error;
 }
 
@@ -47,6 +47,82 @@ test.each([
 test('a page that echoes the login does not get it into the error', async () => {
   const { message } = await httpsError(granted(HTML, `<title>${basic('ada:hunter2')} hunter2\x1b</title>`));
   expect(message).toContain('"Basic *** ***?"');
+});
+
+const refusing = (body, status = '403 Forbidden') =>
+  Buffer.from(`HTTP/1.1 ${status}\r\nContent-Length: ${Buffer.byteLength(body)}\r\n\r\n${body}`).toString(
+    'latin1',
+  );
+const quoteIn = ({ message }) => /\("(.*)"\)/.exec(message)?.[1];
+
+test.each([
+  ['a reason phrase', refusing('', '403 Zone is paused'), 'Zone is paused'],
+  ['a phrase and JSON', refusing('{"code":"not_listed"}', '403 No'), 'No: {"code":"not_listed"}'],
+  ['nothing but a usual phrase', refusing(''), undefined],
+  [
+    'a page',
+    refusing('<!-- a --><title>Error</title><style>p {}</style><p>Trop &amp;\n tôt</p>'),
+    'Error Trop & tôt',
+  ],
+  [
+    'chunks',
+    'HTTP/1.1 403 Forbidden\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nnot\r\n7\r\n listed\r\n0\r\n\r\n',
+    'not listed',
+  ],
+  [
+    'a late body',
+    (_, socket) => (setTimeout(() => socket.end('late'), 20), 'HTTP/1.0 403 Forbidden\r\n\r\n'),
+    'late',
+  ],
+  ['a body that stalls', 'HTTP/1.1 403 Forbidden\r\nContent-Length: 99\r\n\r\nspent', 'spent'],
+  [
+    'Proxy-Status',
+    'HTTP/1.1 502 Bad Gateway\r\nProxy-Status: a; error=dns_error\r\nContent-Length: 0\r\n\r\n',
+    'dns_error',
+  ],
+  ['control characters', refusing('a\x1b[2J\u202eb&#27;'), 'a?[2J?b?'],
+  ['a compressed body', refusing('\x1f\x8b\x08\0'), undefined],
+  ['a long body', refusing('x'.repeat(2 ** 20)), `${'x'.repeat(200)}...`],
+  ['a word that holds the user name', refusing('not from Canada'), 'not from Canada'],
+  ['a URL', refusing('no http://origin.test/token?token here'), 'no http://origin.test here'],
+])('a refusal with %s is quoted', async (_, answer, words) => {
+  expect(quoteIn(await httpsError(answer))).toBe(words);
+});
+
+describe('a refusal shows no secret', () => {
+  const PASSWORD = 'zq<x>&"é/7';
+  const options = { auth: `CORP\\jdoe:${PASSWORD}`, proxyHeaders: { 'X-Key': 'Bearer k3y0f7he4cc0un7' } };
+  const challenge = 'HTTP/1.1 407 No\r\nProxy-Authenticate: Basic realm="a"\r\nContent-Length: 0\r\n\r\n';
+
+  test.each([
+    ['as it is', PASSWORD],
+    ['for HTML', 'zq&lt;x&#62;&amp;&quot;&#xe9;/7'],
+    ['for JSON', 'zq\\u003cx>&\\"\\u00e9\\/7'],
+    ['for a URL', encodeURIComponent(PASSWORD)],
+    ['as the user name, in another case', 'JDoe'],
+    ['from the URL', 'hunter2'],
+    ['as a header', basic(options.auth).slice('Basic '.length)],
+    ['cut short', 'k3y0f7he4c'],
+    ['broken off', 'hunt'],
+  ])('that the proxy echoes %s', async (_, echo) => {
+    const answer = (head) => (head.includes(basic(options.auth)) ? refusing(`got ${echo}`) : challenge);
+    expect(quoteIn(await httpsError(answer, options))).toBe('got ***');
+  });
+});
+
+test("a 407 that ends the login has the proxy's words too", async () => {
+  const answer = refusing('ada has no traffic left', '407 Quota spent');
+  const { message, statusCode } = await httpsError(answer, {}, 'ERR_PROXY_AUTH');
+  expect([statusCode, message]).toEqual([
+    407,
+    expect.stringContaining('said: "Quota spent: *** has no traffic left"'),
+  ]);
+});
+
+test('a 501 is put down to the kind of proxy, and not met with the advice to go direct', async () => {
+  const { message, setting } = await httpsError(refusing('', '501 Tor is not an HTTP Proxy'));
+  expect([setting, message]).toEqual(['proxy', expect.stringMatching(/no HTTP proxy.*socks5h/)]);
+  expect(message).not.toContain('NO_PROXY');
 });
 
 test('a redirect names its page, without the query', async () => {
