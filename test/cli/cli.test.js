@@ -33,7 +33,7 @@ describe('explain', () => {
   test('prints the route and the setting', async () => {
     const { stdout } = await cli(['explain', 'https://a.test', 'b.corp'], { env });
     expect(stdout.split('\n')).toEqual([
-      ...['https://a.test/', '  route:  http://ada:***@proxy.test:3128', '  reason: HTTPS_PROXY'],
+      ...['https://a.test/', '  route:  http://***@proxy.test:3128', '  reason: HTTPS_PROXY'],
       ...['https://b.corp/', '  route:  direct', '  reason: NO_PROXY entry ".corp"', ''],
     ]);
   });

@@ -48,7 +48,7 @@ test('lists each target of a process tree with its route, reason, count and fail
   );
   expect([code, exitCode, stdout]).toEqual([7, 7, 'out\n']);
 
-  const route = `http://ada:***@${proxy.address}`;
+  const route = `http://***@${proxy.address}`;
   const proxied = { route, reason: 'PROXYWIDE_PROXY', count: 1, failures: [] };
   const direct = { route: 'direct', count: 1, failures: [] };
   const failed = (code, words) => ({ failures: [{ code, message: expect.stringMatching(words), count: 1 }] });

@@ -39,7 +39,7 @@ describe.each([
     const everywhere = { NO_PROXY: '<-loopback>' };
     const script = 'pac+data:,function FindProxyForURL() { return "DIRECT" }';
     for (const [env, at, route, error] of [
-      [{ PROXYWIDE_PROXY: proxy.url }, origin, proxy.url.replace('hunter2', '***')],
+      [{ PROXYWIDE_PROXY: proxy.url }, origin, proxy.url.replace('ada:hunter2', '***')],
       [{ PROXYWIDE_PROXY: `${down}, ${socks.url}` }, origin, socks.url],
       [{ PROXYWIDE_PROXY: `${down}, direct`, ...everywhere }, near, 'direct'],
       [{ PROXYWIDE_PROXY: script, ...everywhere }, near, 'direct'],

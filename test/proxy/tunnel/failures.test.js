@@ -36,7 +36,7 @@ async function expectFailure(scheme, server, expected, urls = ['https://origin.t
   for (const error of errors) {
     expect(error).toMatchObject({
       name: 'ProxyError',
-      proxy: `${scheme}://ada:***@${server.address}`,
+      proxy: `${scheme}://***@${server.address}`,
       ...expected,
     });
     expect(error.message).toContain(`${error.target}: the proxy ${error.proxy}`);
