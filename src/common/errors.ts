@@ -61,20 +61,13 @@ export class ProxyError extends Error {
   }
 }
 
-/** `cause` says what is wrong and what to write instead. It never quotes a value that may hold a password. */
-export function configError(setting: string, cause: string): ProxyError {
-  return new ProxyError('ERR_PROXY_CONFIG', `The proxy setting ${setting} cannot be used: ${cause}.`, {
-    setting: optionNamedBy(setting),
-  });
-}
-
-/** The option that stands for a setting, given the name that a message has for that. */
-function optionNamedBy(setting: string): string {
-  if (setting === 'PROXYWIDE_HEADERS') return 'proxyHeaders';
-  if (/^(ca|cafile|npm_config_ca(file)?|addCACertificates)\b/i.test(setting)) return 'ca';
-  const ours = /^PROXYWIDE_(\w+)/.exec(setting)?.[1]?.toLowerCase();
-  const option = ours?.replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
-  return option ?? /^option "(\w+)"/.exec(setting)?.[1] ?? 'proxy';
+/**
+ * `label` is what the user calls the setting, and `option` the option that stands for it. `cause` says what is wrong
+ * and what to write instead. It never quotes a value that may hold a password.
+ */
+export function configError(label: string, cause: string, option = 'proxy'): ProxyError {
+  const message = `The proxy setting ${label} cannot be used: ${cause}.`;
+  return new ProxyError('ERR_PROXY_CONFIG', message, { setting: option });
 }
 
 /** Names the target in an error that was raised where none was known. */

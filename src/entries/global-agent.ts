@@ -1,14 +1,20 @@
 import { subscribe } from 'node:diagnostics_channel';
 import https from 'node:https';
-import { type Handle, bootstrap as start } from '../bootstrap';
+import { bootstrap as start } from '../bootstrap';
 import { type ProxyError, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
-import type { Options } from '../settings/options';
-import { GLOBAL_AGENT_SOURCE, type GlobalAgentKey, globalAgentVariables } from '../settings/settings';
+import {
+  GLOBAL_AGENT,
+  type GlobalAgentSettings,
+  type InternalOptions,
+  type Options,
+} from '../settings/options';
 import { ownFields, parseSwitch, parseTimeout } from '../settings/table';
 import { clean } from '../settings/text';
 import { validateOptions } from '../settings/validate';
-import { type Found, variable } from '../settings/variables';
+import { variable } from '../settings/variables';
+
+type GlobalAgentKey = 'HTTP_PROXY' | 'HTTPS_PROXY' | 'NO_PROXY';
 
 type LogMethod = (context: object, message: string) => void;
 
@@ -28,10 +34,8 @@ export interface GlobalAgentOptions {
 /** Assign to a field to change the setting, from the next request on. */
 export type GlobalAgentController = Record<GlobalAgentKey, string | null>;
 
-/** What `addCACertificates()` has been given so far. */
-interface AddedCertificates {
-  found: Found<unknown[]> | undefined;
-}
+/** Changes some of global-agent's settings, and with them some options, from the next request on. */
+type Update = (changes: Partial<GlobalAgentSettings>, options?: Options) => void;
 
 const KEYS: readonly GlobalAgentKey[] = ['HTTP_PROXY', 'HTTPS_PROXY', 'NO_PROXY'];
 const DEFAULT_TIMEOUT_MS = 60_000;
@@ -48,41 +52,50 @@ export function bootstrap(options?: GlobalAgentOptions): boolean {
 export function createGlobalProxyAgent(configuration: GlobalAgentOptions = {}): GlobalAgentController {
   const options = ownFields(configuration);
   const namespace =
-    options.environmentVariableNamespace ?? process.env.GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE;
-  const fromVariables = globalAgentVariables(namespace);
-  const assigned = new Map<GlobalAgentKey, string>();
-  const read = (key: GlobalAgentKey): Found | undefined => {
-    const value = assigned.get(key);
-    if (value === undefined) return fromVariables(key);
-    // Clearing the proxy turns it off; it does not bring the standard variables into play.
-    return value || key === 'HTTP_PROXY'
-      ? { name: `GLOBAL_AGENT.${key}`, value: value || 'direct' }
-      : undefined;
-  };
-
+    options.environmentVariableNamespace ??
+    process.env.GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE ??
+    'GLOBAL_AGENT_';
   const force = options.forceGlobalAgent ?? parsed('GLOBAL_AGENT_FORCE_GLOBAL_AGENT', parseSwitch) ?? true;
   const timeout =
     options.socketConnectionTimeout ?? (variable('PROXYWIDE_TIMEOUT') ? undefined : timeoutVariable());
-  const added: AddedCertificates = { found: undefined };
-  const source = Object.assign(read, { sparesOwnAgents: !force, certificates: () => added.found });
-  const given = { ...(timeout ? { timeout } : {}), ...(options.ca ? { ca: options.ca } : {}) };
-  const handle = start({ ...given, [GLOBAL_AGENT_SOURCE]: source } as Options);
-  addCertificateMethods(handle, added, options);
+  let settings: GlobalAgentSettings = {
+    namespace,
+    assigned: new Map(),
+    sparesOwnAgents: !force,
+    certificates: undefined,
+  };
+  const withSettings = (others?: Options): InternalOptions => ({ ...others, [GLOBAL_AGENT]: settings });
+  const handle = start(withSettings({ timeout: timeout || undefined, ca: options.ca || undefined }));
+  const update: Update = (changes, others) => {
+    settings = { ...settings, ...changes };
+    handle.configure(withSettings(others));
+  };
+  addCertificateMethods(update, options);
   if (options.logger) logTo(options.logger);
 
   const controller = {};
+  const written = new Map<GlobalAgentKey, string>();
   for (const key of KEYS) {
     Object.defineProperty(controller, key, {
       enumerable: true,
-      get: () => (assigned.get(key) ?? fromVariables(key)?.value) || null,
-      set: (value: string | null) => assigned.set(key, clean(String(value ?? ''))),
+      get: () => (written.get(key) ?? variable(namespace + key)?.value) || null,
+      set(given: string | null) {
+        const text = clean(String(given ?? ''));
+        if (written.get(key) === text) return;
+        written.set(key, text);
+        // Clearing the proxy turns it off; it does not bring the standard variables into play.
+        const value = text || (key === 'HTTP_PROXY' ? 'direct' : undefined);
+        const found = value === undefined ? undefined : { name: `GLOBAL_AGENT.${key}`, value };
+        update({ assigned: new Map(settings.assigned).set(`GLOBAL_AGENT_${key}`, found) });
+      },
     });
   }
   return Object.preventExtensions(controller) as GlobalAgentController;
 }
 
 /** Gives `https.globalAgent` the two methods of global-agent's own agent. They apply to every client. */
-function addCertificateMethods(handle: Handle, added: AddedCertificates, options: GlobalAgentOptions): void {
+function addCertificateMethods(update: Update, options: GlobalAgentOptions): void {
+  let added: unknown[] = [];
   const agent = https.globalAgent;
   // A resumed TLS session is not checked anew, so it would outlast the certificate that it relied on.
   const keepNoSessions = (): unknown => Object.assign(agent, { maxCachedSessions: 0 });
@@ -95,13 +108,13 @@ function addCertificateMethods(handle: Handle, added: AddedCertificates, options
         // global-agent does not throw either.
         return warnOnce('WARN_PROXY_SETTING', `addCACertificates() added nothing. ${messageOf(error)}`);
       }
-      added.found = { name: 'addCACertificates()', value: [...(added.found?.value ?? []), ca].flat() };
+      added = [...added, ca].flat();
       keepNoSessions();
-      handle.configure({});
+      update({ certificates: { name: 'addCACertificates()', value: added } });
     },
     clearCACertificates(): void {
-      added.found = undefined;
-      handle.configure(options.ca ? { ca: undefined } : {});
+      added = [];
+      update({ certificates: undefined }, options.ca ? { ca: undefined } : {});
       // Their peers were checked against certificates that no longer count.
       for (const socket of Object.values(agent.freeSockets ?? {}).flat()) socket?.destroy();
     },

@@ -20,12 +20,12 @@ export class SystemResolver extends LeftOut {}
 
 export class NpmSettings {
   /** A setting that fails each request as the other two do. */
-  proxyFor(): Found {
-    return { name: 'npm', value: 'system' };
+  proxies(): Found[] {
+    return [{ name: 'npm', value: 'system' }];
   }
 
-  proxies(): Found[] {
-    return [this.proxyFor()];
+  variables(): string[] {
+    return [];
   }
 
   noProxy(): undefined {}

@@ -11,8 +11,11 @@ import { isSecure, urlOf } from './target';
 const loadSystem = lazy(() => require('./system') as typeof import('./system'));
 const loadResolver = lazy(() => require('./pac/resolver') as typeof import('./pac/resolver'));
 
-/** Turns the value of a proxy setting into a routing. PAC and OS support load only if it names them. */
-export function compile(value: string | ProxyFunction, name: string, settings: Settings): Routing {
+/**
+ * Turns the value of a proxy setting into a routing. PAC and OS support load only if it names them. A script outlives
+ * the Config that named it, so `settings` gives the present one, by whose trust and timeout it is fetched.
+ */
+export function compile(value: string | ProxyFunction, name: string, settings: () => Settings): Routing {
   if (typeof value === 'function') return functionResolver(value, name, settings);
   const plain = parsePlainProxy(value);
   if (plain) return decide([[plain]], name);
@@ -23,8 +26,10 @@ export function compile(value: string | ProxyFunction, name: string, settings: S
         return decide(setting.routes, name);
       case 'schemes':
         return schemeResolver(setting.routes, name);
-      case 'deny':
-        return failing(denied(name));
+      case 'deny': {
+        const denial = denied(name);
+        return { ...failing(denial), denial };
+      }
       default: {
         const fallback = setting.fallback
           ? compile(setting.fallback, `${name}, in place of its script`, settings)
@@ -65,7 +70,7 @@ function schemeResolver(routes: ReadonlyMap<string, Route>, name: string): Resol
   };
 }
 
-function functionResolver(choose: ProxyFunction, name: string, settings: Settings): Resolver {
+function functionResolver(choose: ProxyFunction, name: string, settings: () => Settings): Resolver {
   const routings = new BoundedMap<string, Routing>(500);
   return {
     key: newKey(),

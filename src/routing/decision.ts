@@ -13,6 +13,8 @@ export interface Decision {
   readonly key: string;
   /** No setting names a proxy for the scheme, as opposed to a rule that says direct. */
   readonly unconfigured?: boolean;
+  /** The Config under which the router gave it. */
+  readonly config?: Settings;
 }
 
 /** A decision that takes time: a PAC script, the OS settings or the user's function. */
@@ -22,6 +24,10 @@ export interface Resolver {
   readonly perRequest?: boolean;
   /** Its decision is announced elsewhere. */
   readonly quiet?: boolean;
+  /** The Config under which the router gave it. */
+  readonly config?: Settings;
+  /** Set for `deny`: the error with which it refuses every target. */
+  readonly denial?: ProxyError;
   /** Decides for a target. It need not keep the process alive, so the caller has to. */
   resolve(target: Target): Promise<Decision>;
   /** The error for a caller that gave up waiting after `ms`. */
@@ -38,9 +44,6 @@ export interface Explanation {
   /** The setting or rule that chose them. */
   reason: string;
 }
-
-/** For each routing that comes from a setting, and its decisions: the settings as they were when it was made. */
-export const snapshots = new WeakMap<Routing, Settings>();
 
 let keys = 0;
 
@@ -106,8 +109,6 @@ export function connectionReports(settings: Settings): ReturnType<typeof loadCon
 export async function settle(routing: Routing, target: Target): Promise<Decision> {
   if (isDecided(routing)) return routing;
   const decision = await routing.resolve(target);
-  const snapshot = snapshots.get(routing);
-  if (snapshot) snapshots.set(decision, snapshot);
   if (!routing.quiet) announce(target, decision);
   return decision;
 }

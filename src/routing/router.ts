@@ -1,67 +1,82 @@
-import { attempt } from '../common/attempt';
-import { warnOnce } from '../common/events';
-import { lazyWithPackage } from '../common/packages';
+import { BoundedMap } from '../common/bounded-map';
+import { nodesGlobal } from '../common/lazy';
+import { Config, loadValidate } from '../settings/config';
 import type { Address } from '../settings/host';
-import type { Options } from '../settings/options';
+import { reportUnknownVariables } from '../settings/known-variables';
+import { OptionHistory } from '../settings/option-history';
+import type { InternalOptions, Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
-import { type InternalOptions, type ProxySource, type RankedSetting, Settings } from '../settings/settings';
-import { SETTINGS } from '../settings/table';
-import { type Scheme, type Tracked, trackVariables, variable } from '../settings/variables';
-import { BypassList, implicitBypass } from './bypass';
-import { compile } from './compile';
-import { type Decision, type Routing, direct, failing, isDecided, isDirect, snapshots } from './decision';
-import { type Target, sameAddress } from './target';
+import { parseSetting } from '../settings/table';
+import type { ProxySource, Scheme } from '../settings/variables';
+import { type Decision, type Routing, direct, isDirect } from './decision';
+import { type BypassRules, Rules, bypassBy } from './rules';
+import type { Target } from './target';
 
-const loadSocks = lazyWithPackage('socks', () => require('socks') as typeof import('socks'));
+/** Under it, every copy of the package finds a function that gives the options of the running `bootstrap()`. */
+const RUNNING_OPTIONS = Symbol.for('proxywide.options');
+const shared = nodesGlobal as { [RUNNING_OPTIONS]?: () => InternalOptions };
 
-const UNCONFIGURED: Readonly<Record<string, Decision>> = Object.fromEntries(
-  ['http', 'https', 'ws', 'wss', 'tcp'].map((scheme) => [
-    scheme,
-    { ...direct(`no proxy is set for ${scheme}`), unconfigured: true },
-  ]),
-);
+let running: Router | undefined;
 
-type BypassRules = { name: string; list: BypassList };
-
-/** The setting that names a scheme's proxy, the bypass rules that go with it, and what they last said. */
-interface SchemeRules {
-  readonly source: ProxySource | undefined;
-  readonly rules: BypassRules | undefined;
-  /** Requests come in runs to one host. */
-  latest: (Address & { routing: Routing }) | undefined;
-}
-
-/** The one place where routes are chosen. Each setting is compiled once, and again when its text changes. */
+/** The one place where routes are chosen. It holds the present Config, and makes a new one when a setting changes. */
 export class Router {
-  readonly settings: Settings;
-  readonly #routings = new Map<string, { value: ProxySource['value']; routing: Routing }>();
-  readonly #bySchemes = new Map<Scheme, Tracked<SchemeRules>>();
-  #tunnel: string | undefined;
-  #bypass: (RankedSetting & { list: BypassList }) | undefined;
+  readonly #history = new OptionHistory();
+  readonly #listeners: (() => void)[] = [];
+  readonly #follows: boolean;
+  /** The options of the running `bootstrap()` that lie beneath its own. */
+  #followed: InternalOptions | undefined;
+  #rules: Rules;
+  #hasGoneDirect = false;
 
-  constructor(settings: Settings) {
-    this.settings = settings;
-    this.#loadPackages();
+  /** One that `follows` takes the options of whichever `bootstrap()` is running, beneath its own. */
+  constructor(config: Config, follows = false) {
+    this.#follows = follows;
+    this.#history.apply(config.given);
+    this.#rules = new Rules(config, () => this.settings);
   }
 
-  /** Applies options. Every routing gets a new key, so no pooled connection outlives the change. */
-  configure(options: InternalOptions): void {
-    this.settings.configure(options);
-    this.#routings.clear();
-    this.#bySchemes.clear();
-    this.#loadPackages();
+  /** The present Config. It reads every variable, so it is for a dial or a child, and not for each request. */
+  get settings(): Config {
+    return this.#present().config;
+  }
+
+  /** The present options. It reads no variable. */
+  get options(): Readonly<InternalOptions> {
+    return this.#source().#rules.config.options();
+  }
+
+  get sparesOwnAgents(): boolean {
+    return this.#source().#rules.config.sparesOwnAgents();
+  }
+
+  /**
+   * Merges options into the present ones, and returns the undo of just that. `undefined` removes one, and nothing
+   * changes if one is invalid. Every routing gets a new key, so no pooled connection outlives the change.
+   */
+  configure(changes: InternalOptions = {}): () => void {
+    let undo: (() => void) | undefined = this.#history.apply(loadValidate().checkedOptions(changes));
+    this.#announceOptions();
+    return () => {
+      if (!undo) return;
+      undo();
+      undo = undefined;
+      this.#announceOptions();
+    };
+  }
+
+  /** Has `listener` called after each `configure()` and each undo. */
+  onConfigure(listener: () => void): void {
+    this.#listeners.push(listener);
   }
 
   /** Never throws: a bad setting gives a routing that fails when it is resolved. */
   routingFor(target: Target): Routing {
-    const { scheme, host, port } = target;
-    const kept = this.#bySchemes.get(scheme);
-    const found = kept?.isCurrent() ? kept.value : this.#readRules(scheme);
-    const { latest, source, rules } = found;
-    if (latest && latest.host === host && latest.port === port) return latest.routing;
-    if (!source) return UNCONFIGURED[scheme] as Decision;
-    const routing = bypassBy(rules, target, source.globalAgent) ?? this.routingOf(source);
-    found.latest = { host, port, routing };
+    const routing = this.#present(target.scheme).routingFor(target);
+    if (!this.#hasGoneDirect && (routing as Decision).unconfigured) {
+      // dotenv may have set a misspelt variable since we started.
+      this.#hasGoneDirect = true;
+      reportUnknownVariables();
+    }
     return routing;
   }
 
@@ -69,14 +84,20 @@ export class Router {
   routingByName(target: Target, name: unknown): Routing {
     const isAddress = typeof name === 'string' && /^[\d.]+$|:/.test(target.host);
     const routing = this.routingFor(target);
-    const rules = isAddress && !isDirect(routing) ? this.bypassRules() : undefined;
+    const rules =
+      isAddress && !isDirect(routing) ? this.#source().#rules.bypassRules(target.scheme) : undefined;
     const entry = rules?.list.match({ host: name as string, port: target.port });
     return entry === undefined ? routing : direct(`${rules?.name} entry "${entry}"`);
   }
 
-  /** The settings that go with a routing, so that a request keeps its login and headers together with its route. */
-  settingsOf(routing: Routing): Settings {
-    return snapshots.get(routing) ?? this.settings;
+  /**
+   * The Config for a routing's dial. A request holds the one under which it began. `routingFor()` reads only some of
+   * the variables, so the others are taken as they now stand, unless the options or a proxy setting have changed too.
+   */
+  settingsOf(routing: Routing): Config {
+    const present = this.settings;
+    const began = Object.hasOwn(routing, 'config') ? routing.config : undefined;
+    return !began || began === present || began.routesAs(present) ? present : began;
   }
 
   /** The direct decision for an address that the bypass rules cover. */
@@ -85,18 +106,7 @@ export class Router {
   }
 
   bypassRules(): BypassRules | undefined {
-    const found = this.settings.noProxy();
-    if (!found) return undefined;
-    if (this.#bypass?.value !== found.value || this.#bypass.name !== found.name) {
-      this.#bypass = { ...found, list: new BypassList(found.value, found.globalAgent) };
-      for (const entry of this.#bypass.list.unreadable) {
-        warnOnce(
-          'WARN_PROXY_SETTING',
-          `${found.name} entry "${entry}" cannot be read and was skipped. Write a host, an address or a range.`,
-        );
-      }
-    }
-    return this.#bypass;
+    return this.#present().bypassRules();
   }
 
   /** A bare CONNECT or SOCKS request does not say what it will carry, so its port has to. */
@@ -107,74 +117,101 @@ export class Router {
 
   /** The proxy at this address, if any setting names it as a first hop. */
   proxyAt(address: Address): ProxyServer | undefined {
-    for (const source of this.settings.proxySources()) {
-      const routing = this.routingOf(source);
-      const route = isDecided(routing)
-        ? routing.routes.find(([first]) => first && sameAddress(first, address))
-        : undefined;
-      if (route) return route[0];
-    }
-    return undefined;
-  }
-
-  /** Loads `socks` if a setting names it. By the first request, `npm ci` or an upgrade may have removed it. */
-  #loadPackages(): void {
-    const values = this.settings.proxySources().map(({ value }) => (typeof value === 'string' ? value : ''));
-    if (values.join().toLowerCase().includes('socks')) attempt(loadSocks);
-  }
-
-  /** Reads a scheme's settings, and keeps them for as long as the variables that they came from stay the same. */
-  #readRules(scheme: Scheme): SchemeRules {
-    const read = trackVariables(() => {
-      if (scheme === 'http') this.#followTunnelSetting();
-      const source = this.settings.proxyFor(scheme);
-      return { source, rules: source && this.bypassRules(), latest: undefined };
-    });
-    if (this.settings.followsVariablesAlone()) this.#bySchemes.set(scheme, read);
-    return read.value;
-  }
-
-  /** A connection forwards or tunnels for good, so a change of that gives every routing a new key. */
-  #followTunnelSetting(): void {
-    const tunnel = variable(SETTINGS.tunnel.variable)?.value ?? '';
-    if ((this.#tunnel ?? tunnel) !== tunnel) this.#routings.clear();
-    this.#tunnel = tunnel;
+    return this.#present().proxyAt(address);
   }
 
   /** The routing that a setting gives, before any bypass rule. */
   routingOf(source: ProxySource): Routing {
-    const { name, value, error } = source;
-    if (error) return failing(error);
-    let compiled = this.#routings.get(name);
-    if (compiled?.value !== value) {
-      compiled = { value, routing: compile(value, name, this.settings) };
-      this.#routings.set(name, compiled);
-      snapshots.set(compiled.routing, this.settings.snapshot(source));
+    return this.#present().routingOf(source);
+  }
+
+  /** The rules, made anew if a variable has changed: any, or one that bears on a request of `scheme`. */
+  #present(scheme?: Scheme): Rules {
+    const source = this.#source();
+    const { config } = source.#rules;
+    if (!config.isCurrent(scheme)) source.#renew(config.given);
+    return source.#rules;
+  }
+
+  /** The router whose rules hold. One with no options of its own shares all that the running one has learnt. */
+  #source(): Router {
+    if (!this.#follows) return this;
+    if (running && this.#history.isEmpty()) return running;
+    const followed = running ? running.#rules.config.given : shared[RUNNING_OPTIONS]?.();
+    if (followed !== this.#followed) {
+      this.#followed = followed;
+      this.#renew(this.#givenOptions());
     }
-    return compiled.routing;
+    return this;
+  }
+
+  #givenOptions(): InternalOptions {
+    const own = this.#history.options();
+    // `auth` outranks `authFile` only among the options of one call.
+    return { ...this.#followed, ...(this.#followed && own.authFile ? { auth: undefined } : {}), ...own };
+  }
+
+  #announceOptions(): void {
+    this.#renew(this.#givenOptions());
+    for (const listener of this.#listeners) listener();
+  }
+
+  #renew(given: InternalOptions): void {
+    const config = new Config(given, this.#rules.config.original);
+    this.#rules = new Rules(config, () => this.settings, this.#rules);
+  }
+
+  /** Makes a router the one that those of `routerFor()` follow, or none. */
+  static setRunning(router: Router | undefined): void {
+    running = router;
+    if (!router) return void Reflect.deleteProperty(shared, RUNNING_OPTIONS);
+    const descriptor = { __proto__: null, value: () => router.#rules.config.given, configurable: true };
+    Reflect.defineProperty(shared, RUNNING_OPTIONS, descriptor);
   }
 }
 
-function bypassBy(
-  rules: BypassRules | undefined,
-  address: Address,
-  proxiesLoopback?: boolean,
-): Decision | undefined {
-  const entry = rules?.list.match(address);
-  if (rules && entry !== undefined) return direct(`${rules.name} entry "${entry}"`);
-  const kind = proxiesLoopback || rules?.list.proxiesLoopback ? undefined : implicitBypass(address);
-  return kind === undefined ? undefined : direct(`${kind} address`);
-}
-
-let idleRouter: Router | undefined;
-let runningRouter: Router | undefined;
-
-/** A router for these options; with none, the running handle's or one that follows the variables. */
-export function routerFor(options: Options): Router {
-  if (Object.keys(options).length > 0) return new Router(Settings.forClient(options));
-  return runningRouter ?? (idleRouter ??= new Router(new Settings()));
-}
-
 export function setRunningRouter(router: Router | undefined): void {
-  runningRouter = router;
+  Router.setRunning(router);
+}
+
+const clients = new BoundedMap<string, Router>(20);
+
+/**
+ * The router of an agent, a dispatcher or a call of `connect()`. With no proxy of its own it follows the running
+ * `bootstrap()`. Equal options give the same router, and so share a PAC script and what is known of each proxy.
+ */
+export function routerFor(options: Options): Router {
+  const given =
+    Object.keys(options).length === 0
+      ? {}
+      : loadValidate().checkedOptions(loadValidate().withoutUnset(options));
+  // A file of certificates may have been replaced since.
+  const key = keyOf({
+    ...given,
+    ca: given.ca && parseSetting('ca', { name: 'option "ca"', value: given.ca }),
+  });
+  const follows = !given.proxy && !given.httpProxy && !given.httpsProxy;
+  return (
+    clients.get(key) ??
+    clients.set(key, new Router(new Config(Object.keys(given).length > 0 ? given : undefined), follows))
+  );
+}
+
+const identities = new WeakMap<object, number>();
+let identified = 0;
+
+/** Text that is the same for equal options. A function or an instance of a class equals only itself. */
+function keyOf(options: Options): string {
+  return JSON.stringify(
+    Object.entries(options).sort(([a], [b]) => (a < b ? -1 : 1)),
+    (_, value: unknown) => {
+      if (typeof value === 'number' || typeof value === 'bigint') return { number: String(value) };
+      if (Object(value) !== value || Array.isArray(value)) return value;
+      const prototype: unknown = Object.getPrototypeOf(value);
+      if (prototype === null || (typeof value === 'object' && Object.getPrototypeOf(prototype) === null))
+        return value;
+      if (!identities.has(value as object)) identities.set(value as object, ++identified);
+      return { identity: String(identities.get(value as object)) };
+    },
+  );
 }

@@ -1,6 +1,6 @@
 import { ProxyError } from '../common/errors';
 import { authority } from '../settings/host';
-import { type Routing, failing, isDecided, isDirect, newKey, snapshots } from './decision';
+import { type Routing, failing, isDecided, isDirect, newKey } from './decision';
 import type { Router } from './router';
 import type { Target } from './target';
 
@@ -13,13 +13,12 @@ export function routingForSocket(router: Router, target: Target, name?: string):
   const named = { ...target, host: name };
   const routing = byPolicy(router, named);
   if (!routing || isDecided(routing)) return routing;
-  const byName: Routing = {
+  return {
     key: routing.key,
+    config: routing.config,
     stalled: routing.stalled?.bind(routing),
     resolve: () => routing.resolve(named),
   };
-  snapshots.set(byName, router.settingsOf(routing));
-  return byName;
 }
 
 function byPolicy(router: Router, target: Target): Routing | undefined {

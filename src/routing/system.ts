@@ -6,7 +6,7 @@ import { parsePacUrl } from '../settings/proxy-setting';
 import type { Settings } from '../settings/settings';
 import { readSystemProxy } from '../settings/system/read';
 import { SYSTEM_SETTING, type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
-import { decodeFile } from '../settings/text';
+import { decodeFile } from '../settings/text-file';
 import { PROXY_VARIABLES, type Scheme, firstVariable } from '../settings/variables';
 import { type Decision, type Resolver, type Routing, decide, direct, isDecided } from './decision';
 import { Refreshed } from './refreshed';
@@ -31,7 +31,7 @@ interface Compiled {
 export class SystemResolver implements Resolver {
   readonly #name: string;
   readonly #reason: string;
-  readonly #settings: Settings;
+  readonly #settings: () => Settings;
   readonly #scriptAt: ScriptRouting;
   /** It serves where a script was to be discovered and is not found. */
   readonly #fallback: Routing | undefined;
@@ -40,7 +40,7 @@ export class SystemResolver implements Resolver {
     lifetimeMs: LIFETIME_MS,
   }));
 
-  constructor(name: string, settings: Settings, scriptAt: ScriptRouting, fallback?: Routing) {
+  constructor(name: string, settings: () => Settings, scriptAt: ScriptRouting, fallback?: Routing) {
     this.#fallback = fallback;
     this.#scriptAt = scriptAt;
     this.#name = name;
@@ -120,7 +120,7 @@ const SCRIPT_WAIT_MS = { discovered: 3000, named: 10_000 };
  * The URL of the PAC script that holds, if one does. As in a browser, a discovered script comes first, then the
  * named one, then the manual proxies. With none of those to turn to, a named script is used even if it is down.
  */
-async function chooseScript(system: SystemProxy, settings: Settings): Promise<string | undefined> {
+async function chooseScript(system: SystemProxy, settings: () => Settings): Promise<string | undefined> {
   if (system.discover && (await whyUnavailable(WPAD_URL, SCRIPT_WAIT_MS.discovered, settings)) === undefined)
     return WPAD_URL;
   if (system.pac === undefined) return undefined;
@@ -137,10 +137,16 @@ async function chooseScript(system: SystemProxy, settings: Settings): Promise<st
 }
 
 /** Why no script can be had at a URL. Undefined if one can. */
-async function whyUnavailable(url: string, limitMs: number, settings: Settings): Promise<string | undefined> {
+async function whyUnavailable(
+  url: string,
+  limitMs: number,
+  settings: () => Settings,
+): Promise<string | undefined> {
   try {
-    const { value } = await loadDownload().download(url, settings, limitMs);
-    return decodeFile(value).includes('FindProxyForURL') ? undefined : 'Its URL leads to no script.';
+    const { value } = await loadDownload().download(url, settings(), limitMs);
+    return decodeFile(value, 'windows-1252').includes('FindProxyForURL')
+      ? undefined
+      : 'Its URL leads to no script.';
   } catch (error) {
     if (isLocalShortage(error)) throw error;
     return messageOf(error);

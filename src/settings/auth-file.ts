@@ -1,14 +1,14 @@
 // The `authFile` setting: a mounted secret, which is read on first need and again when the proxy has refused it.
-import { closeSync, openSync, readSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { BoundedMap } from '../common/bounded-map';
 import { codeOf, configError } from '../common/errors';
+import { lazy } from '../common/lazy';
 import type { AuthFunction } from './options';
 import { parseCredentials } from './secrets';
-import { decodeFile, expandHome } from './text';
+import { expandHome } from './text';
 import type { Found } from './variables';
 
-const MAX_BYTES = 64 * 1024;
+const loadTextFile = lazy(() => require('./text-file') as typeof import('./text-file'));
 
 const readers = new BoundedMap<string, AuthFunction>(50);
 
@@ -30,26 +30,17 @@ export function readerOf({ name, value }: Found): AuthFunction {
 }
 
 function readLogin(path: string, name: string): string {
-  const login = decodeFile(readStart(path, name)).trim();
-  parseCredentials(login, `${name} (${path})`);
-  return login;
-}
-
-function readStart(path: string, name: string): Buffer {
-  const bytes = Buffer.alloc(MAX_BYTES + 1);
-  let file: number | undefined;
-  let size: number;
+  const { decodeFile, readSmallFile } = loadTextFile();
+  const invalid = (problem: string): Error => configError(name, `${path} ${problem}`, 'authFile');
+  let text: string;
   try {
-    size = readSync((file = openSync(path, 'r')), bytes);
+    text = decodeFile(readSmallFile(path));
   } catch (error) {
-    throw configError(
-      name,
-      `${path} cannot be read (${codeOf(error)}); name a file that holds user:password`,
-    );
-  } finally {
-    if (file !== undefined) closeSync(file);
+    if (codeOf(error) === 'EFBIG') throw invalid('is larger than 64 KiB; it must hold the login alone');
+    throw invalid(`cannot be read (${codeOf(error)}); name a file that holds user:password`);
   }
-  if (size > MAX_BYTES)
-    throw configError(name, `${path} is larger than 64 KiB; it must hold the login alone`);
-  return bytes.subarray(0, size);
+  // A password that was decoded wrongly would count against the account.
+  if (/[\0\uFFFD]/.test(text)) throw invalid('is not UTF-8 text; save it as UTF-8');
+  parseCredentials(text.trim(), `${name} (${path})`);
+  return text.trim();
 }

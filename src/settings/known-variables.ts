@@ -1,10 +1,7 @@
 import { warnOnce } from '../common/events';
-import { lazy } from '../common/lazy';
 import { INHERITED_PIECES } from './inherited';
 import { variablesWhere } from './table';
 import { canonicalName, rawVariable } from './variables';
-
-const loadMisspelt = lazy(() => require('./misspelt') as typeof import('./misspelt'));
 
 const PREFIX = 'PROXYWIDE_';
 
@@ -46,6 +43,40 @@ export function reportUnknownVariables(
   for (const name of fresh) say(describe(name));
 }
 
+/** The value is not quoted, since it may hold a password. */
 function describe(name: string): string {
-  return loadMisspelt().describeUnknown(name, PUBLIC_NAMES);
+  return `${name.replace(/[^ -~]/g, '?')} is not a setting of proxywide, and is ignored. Did you mean ${nearestVariable(name)}?`;
+}
+
+/** Names that people guess, which are near in meaning and not in spelling. */
+const SYNONYMS: readonly [guess: RegExp, meant: string][] = [
+  [/^NO_?PROXY$|BYPASS|EXCLUDE|EXCEPT/, 'NO_PROXY'],
+  [/^(DEBUG|LOG(_LEVEL)?|VERBOSE)$/, 'DEBUG=proxywide*'],
+  [/^(PROXY_)?(USER(_?NAME)?|PASS(WORD)?|LOGIN|CREDENTIALS|TOKEN|AUTH\w*)$/, `${PREFIX}AUTH`],
+  [/CERT|(^|_)CA(_|S?$|FILE)/, `${PREFIX}CA`],
+  [/HEADER/, `${PREFIX}HEADERS`],
+  [/TIMEOUT/, `${PREFIX}TIMEOUT`],
+  [/^$|PROXY|^(PAC|URL|HOST|PORT|SERVER)/, `${PREFIX}PROXY`],
+];
+
+/** The variable that was most likely meant by an unknown name. */
+export function nearestVariable(name: string): string {
+  const typed = name.toUpperCase().replace(/^PROXY_?WIDE_*/, '');
+  const synonym = SYNONYMS.find(([guess]) => guess.test(typed));
+  const distanceTo = (other: string): number => editDistance(typed.slice(0, 64), other) / other.length;
+  return synonym?.[1] ?? PREFIX + PUBLIC_NAMES.reduce((a, b) => (distanceTo(b) < distanceTo(a) ? b : a));
+}
+
+/** Levenshtein's distance, row by row. */
+function editDistance(from: string, to: string): number {
+  let row = Array.from({ length: to.length + 1 }, (_, at) => at);
+  for (const [line, letter] of [...from].entries()) {
+    const next = [line + 1];
+    for (const [at, other] of [...to].entries()) {
+      const replaced = (row[at] as number) + (letter === other ? 0 : 1);
+      next.push(Math.min(replaced, (row[at + 1] as number) + 1, (next[at] as number) + 1));
+    }
+    row = next;
+  }
+  return row[to.length] as number;
 }

@@ -30,7 +30,11 @@ export class Login {
 
 export function makeLogin(username: string, password: string, setting: string): Login {
   if (hasControlCharacter(username + password)) {
-    throw configError(setting, 'the login holds a line break or another control character; remove it');
+    throw configError(
+      setting,
+      'the login holds a line break or another control character; remove it',
+      'auth',
+    );
   }
   return new Login(username, password);
 }

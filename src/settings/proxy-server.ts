@@ -11,6 +11,8 @@ export interface ProxyServer extends Address {
   readonly label: string;
   /** Auto-detection found it under `system`. Anyone on the network can be that proxy, so it gets no secret in clear. */
   readonly isDiscovered: boolean;
+  /** The name of the setting that led to it, once the router has chosen it. */
+  readonly namedBy: string | undefined;
 }
 
 export function proxyServer(scheme: ProxyScheme, address: Address, login?: Login): ProxyServer {
@@ -22,6 +24,7 @@ export function proxyServer(scheme: ProxyScheme, address: Address, login?: Login
     login,
     label: `${scheme}://${login ? '***@' : ''}${authority(address)}`,
     isDiscovered: false,
+    namedBy: undefined,
   };
 }
 

@@ -1,10 +1,7 @@
 // Reads the settings that are secrets as a whole: the login, and the headers for a proxy.
-import { attempt } from '../common/attempt';
 import { configError } from '../common/errors';
-import { type Address, authority } from './host';
 import { type Login, makeLogin, parseLogin } from './login';
 import type { SocksCustomAuth } from './options';
-import { parseProxySetting } from './proxy-setting';
 
 /** Credentials after validation. `header` is a getter function so that `inspect` cannot show the token. */
 export interface Secret {
@@ -26,23 +23,27 @@ export function parseCredentials(value: unknown, setting: string): Secret {
       return { login: makeLogin(username, password, setting) };
     }
   }
-  throw configError(setting, 'it must be user:password, or a scheme and token such as "Bearer abc"');
+  throw configError(setting, 'it must be user:password, or a scheme and token such as "Bearer abc"', 'auth');
+}
+
+function headerError(setting: string, cause: string): Error {
+  return configError(setting, cause, 'proxyHeaders');
 }
 
 /** Renders headers as lines for a request head. Those that frame the request are ours to write. */
 export function renderHeaders(headers: unknown, setting: string): string {
   if (typeof headers !== 'object' || headers === null || Array.isArray(headers)) {
-    throw configError(setting, 'it must be an object of header names and values');
+    throw headerError(setting, 'it must be an object of header names and values');
   }
   let lines = '';
   for (const [name, values] of Object.entries(plainHeaders(headers))) {
-    if (!HEADER_NAME.test(name)) throw configError(setting, 'a header name is invalid; use a token');
+    if (!HEADER_NAME.test(name)) throw headerError(setting, 'a header name is invalid; use a token');
     if (/^(host|content-length|transfer-encoding)$/i.test(name)) {
-      throw configError(setting, `${name} is set by the request; remove it`);
+      throw headerError(setting, `${name} is set by the request; remove it`);
     }
     for (const value of [values].flat()) {
       if (!['string', 'number'].includes(typeof value) || /[^\t\x20-\x7e\x80-\xff]/.test(String(value))) {
-        throw configError(setting, `the value of ${name} must be Latin-1 text with no line break`);
+        throw headerError(setting, `the value of ${name} must be Latin-1 text with no line break`);
       }
       lines += `${name}: ${value}\r\n`;
     }
@@ -62,20 +63,8 @@ export function parseHeaderLines(text: string, setting: string): string {
     const colon = line.indexOf(':');
     const name = line.slice(0, colon).trimStart();
     if (colon === -1 || !HEADER_NAME.test(name))
-      throw configError(setting, `line ${index + 1} is no header; write one "Name: value" a line`);
+      throw headerError(setting, `line ${index + 1} is no header; write one "Name: value" a line`);
     return renderHeaders({ [name]: line.slice(colon + 1).trim() }, setting);
   };
   return text.split('\n').map(render).join('');
-}
-
-/** Whether these proxy settings name no proxy at all, or this one: by its address, or by the same `value`. */
-export function namesNoOther(values: unknown[], proxy: Address, value: unknown): boolean {
-  const named = values.filter((each) => !/^direct$/i.test(String(each)));
-  const namesIt = (each: unknown): boolean => {
-    const setting = attempt(() => parseProxySetting(String(each), 'of the environment'));
-    const routes =
-      setting?.kind === 'routes' || setting?.kind === 'schemes' ? [...setting.routes.values()] : [];
-    return each === value || routes.flat().some((hop) => authority(hop) === authority(proxy));
-  };
-  return named.length === 0 || named.some(namesIt);
 }

@@ -1,6 +1,6 @@
 // The table of settings. Validation, the known variables, what children inherit and what `run` withholds all come
 // from it. A new setting needs a field in `Options`, a row here, and `settings.get()` where it is used.
-import { configError } from '../common/errors';
+import { ProxyError, configError } from '../common/errors';
 import { lazy } from '../common/lazy';
 import type { Options, SocketPolicy } from './options';
 import { clean } from './text';
@@ -16,7 +16,7 @@ export interface Setting {
   readonly variable?: `PROXYWIDE_${string}`;
   /**
    * Reads a value for `settings.get()`, or throws `ERR_PROXY_CONFIG` with the option's or variable's `name`. The
-   * functions named `check…` return nothing, since `Settings` has a method of its own for those settings.
+   * functions named `check…` return nothing, since `Config` has a method of its own for those settings.
    */
   readonly parse: (value: unknown, name: string) => unknown;
   /** What a process that is not trusted with passwords must not get: the whole value, or the logins in its URLs. */
@@ -36,7 +36,7 @@ export const SETTINGS = {
   ca: { variable: 'PROXYWIDE_CA', parse: parseCertificates, inherited: portableCa },
   timeout: { variable: 'PROXYWIDE_TIMEOUT', parse: parseTimeout, inherited: true },
   sockets: { variable: 'PROXYWIDE_SOCKETS', parse: parseSocketPolicy, inherited: true },
-  children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: false },
+  children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: true },
   proxyHeaders: {
     variable: 'PROXYWIDE_HEADERS',
     parse: parseHeaders,
@@ -49,6 +49,20 @@ export const SETTINGS = {
 } as const satisfies Record<keyof Options, Setting>;
 
 export const SETTING_ROWS = Object.entries(SETTINGS) as [keyof Options, Setting][];
+
+export type Parsed<Option extends keyof Options> = ReturnType<(typeof SETTINGS)[Option]['parse']>;
+
+/** Reads a value by its row. `name` is what to call it in an error, whose `setting` is the option. */
+export function parseSetting<Option extends keyof Options>(
+  option: Option,
+  { name, value }: { name: string; value: unknown },
+): Parsed<Option> {
+  try {
+    return SETTINGS[option].parse(value, name) as Parsed<Option>;
+  } catch (error) {
+    throw error instanceof ProxyError ? Object.assign(error, { setting: option }) : error;
+  }
+}
 
 /** The variables of the settings that pass `test`. */
 export function variablesWhere(test: (setting: Setting) => unknown): string[] {

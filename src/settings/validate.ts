@@ -1,6 +1,6 @@
 import { configError } from '../common/errors';
 import type { Options } from './options';
-import { SETTINGS } from './table';
+import { SETTINGS, loadSecrets, ownFields, parseSetting } from './table';
 
 /** What other packages call the proxy and its login. Passed on to an agent, they would be ignored. */
 const FOREIGN = /proxy|^(ur[il]|token|requestTls)$/i;
@@ -10,8 +10,29 @@ export function validateOptions(options: unknown): void {
   for (const [name, value] of entriesOf(options)) {
     if (!Object.hasOwn(SETTINGS, name)) throw unknownOption(name);
     if (value !== undefined && value !== null)
-      SETTINGS[name as keyof Options].parse(value, `option "${name}"`);
+      parseSetting(name as keyof Options, { name: `option "${name}"`, value });
   }
+}
+
+/** Validates options, and returns a copy that means the same whatever the program does next. */
+export function checkedOptions<Given extends Options>(options: Given): Given {
+  validateOptions(options);
+  const copy: Options = ownFields(options);
+  // These are opened later, when the program may be in another folder.
+  for (const key of ['authFile', 'log'] as const)
+    if (copy[key]) copy[key] = SETTINGS[key].inherited(copy[key]);
+  // The program may change these objects for its next call.
+  const { auth, proxyHeaders } = copy;
+  if (auth && typeof auth === 'object' && 'username' in auth)
+    copy.auth = { username: auth.username, password: auth.password };
+  if (proxyHeaders && typeof proxyHeaders === 'object')
+    copy.proxyHeaders = { ...loadSecrets().plainHeaders(proxyHeaders) };
+  if (copy.proxyTls) copy.proxyTls = { ...copy.proxyTls };
+  for (const key of ['proxy', 'httpProxy', 'httpsProxy'] as const)
+    if (copy[key] instanceof URL) copy[key] = String(copy[key]);
+  for (const key of ['noProxy', 'ca'] as const)
+    if (Array.isArray(copy[key])) copy[key] = [...(copy[key] as string[])];
+  return copy as Given;
 }
 
 /** A copy without the options that are `undefined`, as a tool's unset flags are. A misspelt name stays, to be refused. */
@@ -34,7 +55,7 @@ export function splitOptions<All extends Options>(all: All): [Options, Omit<All,
 
 export function unknownOption(name: string, more: string[] = []): Error {
   const names = [...more, ...Object.keys(SETTINGS)].join(', ');
-  return configError(`option "${name}"`, `there is no such option; use ${names}`);
+  return configError(`option "${name}"`, `there is no such option; use ${names}`, name);
 }
 
 function entriesOf(options: unknown): [string, unknown][] {

@@ -1,4 +1,5 @@
 import { inheritedVariables } from './inherited';
+import type { ProxyFunction } from './options';
 import { clean } from './text';
 
 export type Scheme = 'http' | 'https' | 'ws' | 'wss' | 'tcp';
@@ -7,6 +8,17 @@ export type Scheme = 'http' | 'https' | 'ws' | 'wss' | 'tcp';
 export interface Found<Value = string> {
   readonly name: string;
   readonly value: Value;
+}
+
+export interface RankedSetting<Value = string> extends Found<Value> {
+  /** It came from global-agent's settings, whose bypass rules differ from ours. */
+  readonly globalAgent?: boolean;
+}
+
+/** A setting that names a proxy. */
+export interface ProxySource extends RankedSetting<string | ProxyFunction> {
+  /** Why its proxy cannot be found out. */
+  readonly error?: unknown;
 }
 
 const bothCases = (...names: string[]): string[] => names.flatMap((name) => [name, name.toUpperCase()]);
@@ -68,7 +80,7 @@ const NAMED_READS = new Map<string, Read>([
   ['PROXYWIDE_PROXY', (env) => env.PROXYWIDE_PROXY],
   ['PROXYWIDE_HEADERS', (env) => env.PROXYWIDE_HEADERS],
   ['PROXYWIDE_AUTH', (env) => env.PROXYWIDE_AUTH],
-  ['PROXYWIDE_LOCKOUT_GUARD', (env) => env.PROXYWIDE_LOCKOUT_GUARD],
+  ['PROXYWIDE_AUTH_FILE', (env) => env.PROXYWIDE_AUTH_FILE],
   ['PROXYWIDE_TUNNEL', (env) => env.PROXYWIDE_TUNNEL],
   ['GLOBAL_AGENT_HTTP_PROXY', (env) => env.GLOBAL_AGENT_HTTP_PROXY],
   ['GLOBAL_AGENT_HTTPS_PROXY', (env) => env.GLOBAL_AGENT_HTTPS_PROXY],
@@ -87,40 +99,11 @@ export function ignoreDefaultOf(name: string): void {
   NAMED_READS.set(name, (env) => (Object.hasOwn(env, name) ? env[name] : undefined));
 }
 
-/** The reads of the computation that {@link trackVariables} is running. */
-let tracked: { read: Read; value: string | undefined }[] | undefined;
-
-/** A value that was computed from variables. */
-export interface Tracked<Value> {
-  readonly value: Value;
-  /** Whether every variable that was read for it is still the same. That is much quicker than computing it anew. */
-  isCurrent(): boolean;
-}
-
-export function trackVariables<Value>(compute: () => Value): Tracked<Value> {
-  const reads: NonNullable<typeof tracked> = (tracked = []);
-  const isCurrent = (): boolean => {
-    const { env } = process;
-    for (let at = 0; at < reads.length; at++) {
-      const { read, value } = reads[at] as (typeof reads)[0];
-      if (read(env) !== value) return false;
-    }
-    // A copy on Windows is searched for other spellings too.
-    return !ignoresCase || !isCopy(env);
-  };
-  try {
-    return { value: compute(), isCurrent };
-  } finally {
-    tracked = undefined;
-  }
-}
-
 /** Reads one of this process's variables as it stands. Use it in place of `process.env[name]`. */
 export function rawVariable(name: string): string | undefined {
   const { env } = process;
-  const read = NAMED_READS.get(name) ?? ((from): string | undefined => from[name]);
-  const value = read(env);
-  tracked?.push({ read, value });
+  const read = NAMED_READS.get(name);
+  const value = read ? read(env) : env[name];
   if (value === undefined) return ignoresCase && isCopy(env) ? readVariable(env, name) : undefined;
   // A polluted `Object.prototype` shows through `process.env`.
   return name in Object.prototype ? readVariable(env, name) : value;

@@ -4,14 +4,14 @@ const fc = require('../support/fast-check');
 const { getProxyForUrl } = require('proxy-from-env');
 const { explainWith } = require('../../src/routing/explain');
 const { Router } = require('../../src/routing/router');
-const { Settings } = require('../../src/settings/settings');
+const { Config } = require('../../src/settings/config');
 const { onClose } = require('../support/resources');
 
 const original = process.env;
 function explain(env, url, options) {
   onClose(() => (process.env = original));
-  process.env = { ...env };
-  return explainWith(new Router(new Settings(options)), url);
+  process.env = { HOME: original.HOME, USERPROFILE: original.HOME, ...env };
+  return explainWith(new Router(new Config(options)), url);
 }
 
 const A = 'http://a:1';
@@ -23,6 +23,18 @@ test.each([
   [{ HTTPS_PROXY: A, https_proxy: B }, 'https://x.example', B, 'https_proxy'],
   [{ HTTPS_PROXY: A, https_proxy: '' }, 'https://x.example', A, 'HTTPS_PROXY'],
   [{ HTTP_PROXY: A }, 'https://x.example', 'direct', 'no proxy is set for https'],
+  [{ HTTP_PROXY: A, NODE_USE_ENV_PROXY: '1' }, 'https://x.example', A, 'HTTP_PROXY'],
+  [{ HTTP_PROXY: A, NODE_OPTIONS: '--use-env-proxy' }, 'wss://x.example', A, 'HTTP_PROXY'],
+  [{ HTTP_PROXY: A, HTTPS_PROXY: B, NODE_USE_ENV_PROXY: '1' }, 'https://x.example', B, 'HTTPS_PROXY'],
+  [{ HTTPS_PROXY: A, PROXYWIDE_SOCKETS: 'route' }, 'postgres://x.example:5432', A, 'HTTPS_PROXY'],
+  [{ HTTPS_PROXY: A, ALL_PROXY: B, PROXYWIDE_SOCKETS: 'route' }, 'postgres://x.example:5432', B, 'ALL_PROXY'],
+  [{ HTTPS_PROXY: A }, 'tcp://x.example:5432', 'direct', 'no proxy is set for tcp'],
+  ...['a', 'b'].map((host) => [
+    { PROXYWIDE_PROXY: 'npm', npm_config_proxy: A, npm_config_noproxy: 'a', NO_PROXY: 'b' },
+    `https://${host}`,
+    'direct',
+    `npm_config_noproxy or NO_PROXY entry "${host}"`,
+  ]),
   [{ ALL_PROXY: A, HTTP_PROXY: B }, 'https://x.example', A, 'ALL_PROXY'],
   [{ HTTP_PROXY: A }, 'ws://x.example', A, 'HTTP_PROXY'],
   [{ HTTPS_PROXY: A, wss_proxy: B }, 'wss://x.example', B, 'wss_proxy'],
@@ -78,7 +90,7 @@ test.each([
   [{ ca: '/no/such/file.pem' }],
   [A],
 ])('the options %j are refused', (options) => {
-  expect(() => new Settings(options)).toThrow(expect.objectContaining({ code: 'ERR_PROXY_CONFIG' }));
+  expect(() => new Config(options)).toThrow(expect.objectContaining({ code: 'ERR_PROXY_CONFIG' }));
 });
 
 test('the standard variable is the one that proxy-from-env picks', async () => {

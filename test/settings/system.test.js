@@ -233,3 +233,10 @@ test('a missing tool is an error, not a direct route', async () => {
   expect(stdout).toMatch(/ERR_PROXY_CONFIG.*ENOENT/);
   expect(code).toBe(1);
 });
+
+// A pattern that backtracks over the spaces would never end.
+test("KDE's file is read however much white space a line has", () => {
+  const gap = ' '.repeat(200_000);
+  const lines = [`a${gap}[b`, `ProxyType${gap}=${gap}1`, `httpProxy=http://a${gap}1`];
+  expect(parseKde([`[Proxy Settings]\n${lines.join('\n')}`]).http.label).toBe('http://a:1');
+});

@@ -2,7 +2,7 @@
 // A proxy that checks logins as a domain would, and counts the bad ones. It plays the origins too.
 const { createHash, createHmac, randomBytes } = require('node:crypto');
 const http = require('node:http');
-const { md4 } = require('../../src/proxy/auth/md4');
+const md4 = require('js-md4');
 const { basic } = require('./proxy');
 const { listen, withPlaces } = require('./resources');
 
@@ -35,7 +35,7 @@ function ntlmChallenge() {
 function isRightNtlm({ hello, challenge }, bytes, { user, password }) {
   const field = (at) => bytes.subarray(bytes.readUInt32LE(at + 4)).subarray(0, bytes.readUInt16LE(at));
   const [domain, name] = user.split('\\');
-  const key = hmac(md4(utf16(password)), utf16(name + domain));
+  const key = hmac(Buffer.from(md4.digest(utf16(password))), utf16(name + domain));
   const proof = hmac(key, challenge.subarray(24, 32), field(20).subarray(16));
   const blanked = Buffer.from(bytes.subarray(0, bytes.readUInt32LE(56))).fill(0, 72, 88);
   return (

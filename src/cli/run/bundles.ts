@@ -7,7 +7,8 @@ import { lazy } from '../../common/lazy';
 import { NpmSettings } from '../../settings/npm/npm-settings';
 import type { Settings } from '../../settings/settings';
 import { portableCa } from '../../settings/table';
-import { decodeFile, expandHome } from '../../settings/text';
+import { expandHome } from '../../settings/text';
+import { decodeFile } from '../../settings/text-file';
 import { ADDED_BY_RUN, SYSTEM_BUNDLES } from '../../settings/trust/certificates';
 import { type Environment, rawVariable, variable } from '../../settings/variables';
 

@@ -1,9 +1,12 @@
 import { createHash, createHmac, randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
+import jsMd4 from 'js-md4';
 import { now } from '../../common/timers';
 import type { Login } from '../../settings/login';
 import type { Handshake } from './challenges';
-import { md4 } from './md4';
+
+// OpenSSL 3 has dropped MD4. The package's types promise a named export, where its CommonJS file exports the function.
+const md4 = jsMd4 as unknown as typeof jsMd4.md4;
 
 // NTLMv2 as MS-NLMP defines it. HTTP neither signs nor seals what follows, so no key is exchanged.
 
@@ -46,7 +49,7 @@ export function authenticate(
 ): Authentication {
   const challenge = readChallenge(challengeBytes);
   const { domain, user } = splitUser(login.username);
-  const key = hmac(md4(utf16(login.password())), utf16(upperCase(user) + domain));
+  const key = hmac(Buffer.from(md4.digest(utf16(login.password()))), utf16(upperCase(user) + domain));
   const blob = clientBlob(challenge, client);
   const proof = hmac(key, challenge.nonce, blob);
   const lmResponse = challenge.time

@@ -5,7 +5,7 @@ import { canonicalHost } from '../../settings/host';
 import type { Route } from '../../settings/proxy-server';
 import { parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
 import type { Settings } from '../../settings/settings';
-import { decodeFile } from '../../settings/text';
+import { decodeFile } from '../../settings/text-file';
 import { type Decision, type Resolver, type Routing, decide, isDecided } from '../decision';
 import { Refreshed } from '../refreshed';
 import { type Target, urlOf } from '../target';
@@ -27,13 +27,13 @@ export class PacResolver implements Resolver {
   readonly #decisions = new BoundedMap<string, Decision>(100);
 
   /** `fallback` serves while the script cannot be fetched. A script that is fetched and fails is an error. */
-  constructor(url: string, name: string, settings: Settings, fallback?: Routing, isDiscovered = false) {
+  constructor(url: string, name: string, settings: () => Settings, fallback?: Routing, isDiscovered = false) {
     this.#url = url;
     this.#isDiscovered = isDiscovered;
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
     this.#script = new Refreshed<PacScript | Routing>(async (previous) => {
-      const limitMs = fallback && Math.min(FALLBACK_AFTER_MS, settings.timeout() / 2);
-      const fetched = await download(url, settings, limitMs).catch((error: unknown) => {
+      const limitMs = fallback && Math.min(FALLBACK_AFTER_MS, settings().timeout() / 2);
+      const fetched = await download(url, settings(), limitMs).catch((error: unknown) => {
         if (!fallback || isLocalShortage(error) || codeOf(error) !== 'ERR_PROXY_PAC') throw error;
         warnOnce(
           'WARN_PROXY_PAC',
@@ -45,7 +45,9 @@ export class PacResolver implements Resolver {
       const { value: bytes, lifetimeMs } = fetched;
       // Each step copies the script, which may have 10 MiB, so the event loop runs between them.
       await nextTurn();
-      const text = decodeFile(bytes);
+      const text = decodeFile(bytes, 'windows-1252');
+      if (text.slice(0, 2).includes('\0'))
+        throw pacError(url, 'is not text, or is UTF-16 with no BOM; save it as UTF-8');
       if (previous instanceof PacScript && previous.text === text) return { value: previous, lifetimeMs };
       const script = new PacScript(text);
       await nextTurn();

@@ -1,11 +1,11 @@
 import { existsSync, readFileSync, realpathSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { delimiter, dirname, isAbsolute, join, resolve } from 'node:path';
 import { parse } from 'ini';
 import { attempt } from '../../common/attempt';
 import { codeOf, isLocalShortage } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { decodeFile, expandHome } from '../text';
+import { expandHome, homeFolder } from '../text';
+import { decodeFile } from '../text-file';
 import { type Found, rawVariable } from '../variables';
 import { projectFolder } from './project';
 
@@ -29,7 +29,9 @@ export class NpmConfig {
     // The working folder may have been removed.
     const cwd = attempt(() => process.cwd());
     if (cwd !== undefined) this.#layers.push(fileLayer(join(projectFolder(cwd), '.npmrc')));
-    this.#layers.push(fileLayer(pathFor('userconfig') ?? join(homeFolder(), '.npmrc')));
+    this.#layers.push(
+      fileLayer(pathFor('userconfig') ?? join(rawVariable('HOME') || (homeFolder() ?? '/'), '.npmrc')),
+    );
     const prefix = pathFor('prefix') ?? (rawVariable('PREFIX') || join(stagingRoot(), nodePrefix()));
     this.#layers.push(fileLayer(pathFor('globalconfig') ?? join(prefix, 'etc', 'npmrc')), builtIn);
   }
@@ -130,9 +132,4 @@ function builtInPath(): string {
 function linkedNpmIn(folder: string): string | undefined {
   const script = attempt(() => realpathSync(join(folder, 'npm')));
   return script?.endsWith(join('bin', 'npm-cli.js')) ? dirname(dirname(script)) : undefined;
-}
-
-/** The user's home folder, or `/` for a user without an account, as in some containers. */
-function homeFolder(): string {
-  return rawVariable('HOME') || (attempt(homedir) ?? '/');
 }

@@ -2,11 +2,8 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { warnOnce } from '../../common/events';
 import { expandHome } from '../text';
-import { type Found, STANDARD_VARIABLES, type Scheme, firstVariable } from '../variables';
+import type { Found } from '../variables';
 import { NpmConfig } from './config';
-
-/** With no proxy in its configuration, npm sends http URLs through `https_proxy` too. */
-const HTTP_FALLBACK = ['https_proxy', 'HTTPS_PROXY', ...STANDARD_VARIABLES.http];
 
 export const NPM_HAS_NO_PROXY =
   'The proxy setting is npm, but npm has no proxy, so requests go direct. Run: npm config set https-proxy URL';
@@ -16,21 +13,17 @@ export class NpmSettings {
   readonly #config = new NpmConfig();
   #cafile: { written: string; path: string | undefined } | undefined;
 
-  /** The proxies that npm's configuration names, the one in force first. */
+  /** The proxies that npm's configuration names. The first is in force, whatever the scheme of the URL. */
   proxies(): Found[] {
     return [this.#config.get('https-proxy'), this.#config.get('proxy')].filter(
       (found) => found !== undefined,
     );
   }
 
-  /** npm-registry-fetch takes `https-proxy`, else `proxy`, whatever the scheme of the URL. */
-  proxyFor(scheme: Scheme): Found | undefined {
-    const found =
-      this.#config.get('https-proxy') ??
-      this.#config.get('proxy') ??
-      firstVariable(scheme === 'http' ? HTTP_FALLBACK : STANDARD_VARIABLES[scheme]);
-    if (!found && !firstVariable(HTTP_FALLBACK)) warnOnce('WARN_PROXY_DIRECT', NPM_HAS_NO_PROXY);
-    return found;
+  /** The variables that may change those values. */
+  variables(): string[] {
+    const names = ['https_proxy', 'proxy', 'noproxy', 'cafile', 'ca'].map((key) => `npm_config_${key}`);
+    return names.flatMap((name) => [name, name.toUpperCase()]);
   }
 
   noProxy(): Found | undefined {

@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
 import { attempt } from '../../common/attempt';
-import { decodeFile } from '../text';
+import { decodeFile } from '../text-file';
 
 /**
  * The folder whose `.npmrc` npm reads as the project's: the nearest with a `package.json` or `node_modules`, or the

@@ -5,7 +5,7 @@ import { codeOf, configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import type { ProxyServer } from '../proxy-server';
 import { parseProxyUrl } from '../proxy-setting';
-import { decodeFile } from '../text';
+import { decodeFile } from '../text-file';
 import { rawVariable, variable } from '../variables';
 import { SYSTEM_SETTING, type SystemProxy, hasManualProxy, proxyOfFields } from './system-proxy';
 
@@ -76,8 +76,9 @@ function settingsOf(proxy: ProxyReader, exceptions: string | undefined): SystemP
 function manual(values: Map<string, string>): SystemProxy {
   // A space comes before the port. A field that was left empty is saved with port 0.
   const proxy: ProxyReader = (key, scheme) => {
-    const [, host, port] = /^(.*?)(?:(?:^|\s+)(\d+))?$/s.exec(values.get(key) ?? '') ?? [];
-    return proxyOfFields(scheme, host, port);
+    const text = values.get(key) ?? '';
+    const port = /(?<=^|\s)\d+$/.exec(text)?.[0];
+    return proxyOfFields(scheme, text.slice(0, text.length - (port?.length ?? 0)).trimEnd(), port);
   };
   const reversed = /^(true|on|yes|1)$/i.test(values.get('ReversedException') ?? '');
   return { ...settingsOf(proxy, values.get('NoProxyFor')), reversed };
@@ -114,8 +115,8 @@ function proxySection(files: readonly string[]): Map<string, string> {
         group = line.replace(/\[\$i\]$/, '');
         locksAll ||= line === '[$i]' || line === '[Proxy Settings][$i]';
       }
-      const [, key, flags = '', value = ''] =
-        /^([^#[=]+?)\s*(?:\[\$(\w+)\])?\s*(?:=\s*(.*))?$/.exec(line) ?? [];
+      const [, name, flags = '', value = ''] = /^([^#[=]+)(?:\[\$(\w+)\]\s*)?(?:=(.*))?$/s.exec(line) ?? [];
+      const key = name?.trimEnd();
       if (group !== '[Proxy Settings]' || key === undefined || locked.has(key)) continue;
       if (flags.includes('d')) values.delete(key);
       else values.set(key, unescaped(flags.includes('e') ? expanded(value) : value));

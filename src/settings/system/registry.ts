@@ -2,7 +2,7 @@ import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { warnOnce } from '../../common/events';
-import { decodeFile } from '../text';
+import { decodeFile } from '../text-file';
 import { rawVariable } from '../variables';
 import { runTool, unlessAbsent } from './system-proxy';
 

@@ -7,7 +7,7 @@ import {
   childrenOf,
   firstElement,
 } from '../../common/der';
-import { decodeFile } from '../text';
+import { decodeFile } from '../text-file';
 
 const INTEGER = 0x02;
 /** The object identifiers of the uses `serverAuth` and `anyExtendedKeyUsage`. */

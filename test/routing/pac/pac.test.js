@@ -45,18 +45,24 @@ test('FindProxyForURLEx is called only if there is no FindProxyForURL', async ()
   expect(await explainAll(cases)).toEqual(['direct', 'http://ex.test:1']);
 });
 
+test('a script in UTF-16 with no BOM gets an error that names the cure', async () => {
+  const setting = saved(Buffer.from(script("return 'DIRECT'"), 'utf16le'));
+  expect(await explainAll([[setting]])).toEqual([expect.stringMatching(/^ERR_PROXY_PAC .*save it as UTF-8/)]);
+});
+
 test('files open as admins save them', async () => {
-  const text = `// Zürich\n${script("return 'ü'.charCodeAt(0) === 252 ? 'PROXY a.test:1' : 'DIRECT'")}\n// last line`;
+  const text = `// Zürich\n${script("return 'PROXY a.test:1'")}\n// last line`;
+  // Only a BOM says that a script is not in windows-1252, where 0x80 is the euro sign.
+  const euro = script("return '€'.charCodeAt(0) === 0x20ac ? 'PROXY a.test:1' : 'DIRECT'");
   const utf16 = (value) => Buffer.from(value, 'utf16le');
   const files = [
     text,
-    `\uFEFF${text}`,
     text.replaceAll('\n', '\r\n'),
     text.replaceAll('\n', '\r'),
-    Buffer.from(text, 'latin1'),
-    utf16(text),
-    utf16(`\uFEFF${text}`),
-    utf16(`\uFEFF${text}`).swap16(),
+    `\uFEFF${euro}`,
+    Buffer.from(euro.replace('€', '\x80'), 'latin1'),
+    utf16(`\uFEFF${euro}`),
+    utf16(`\uFEFF${euro}`).swap16(),
   ];
   const settings = [
     ...files.map(saved),
