@@ -6,6 +6,7 @@ const { installPackages, packagesPath } = require('../interop/install');
 const PEERS = {
   'global-agent': '^4.1.10',
   'proxy-agent': '^8.0.0',
+  'proxy-chain': '^3.0.1',
   undici: '^8.5.0',
   '@openclaw/proxyline': '^0.4.0',
 };

@@ -1,35 +1,15 @@
 'use strict';
-const net = require('node:net');
 const { inChild } = require('../../test/support/child');
 const { startKdc } = require('../../test/support/kdc');
 const { LOGIN, startDante, startMicrosocks, startSquid } = require('../../test/support/real-proxies');
-const { rawServer } = require('../../test/support/resources');
 const { nodePath, packagesPath } = require('../interop/install');
+const { delayingLink } = require('./link');
 const { printTable } = require('./report');
 
 const ROUND_TRIP = 400;
 
-/** Delays every chunk by half a round trip, and the first by a whole one more, for TCP's own handshake. */
-function delayingLink(port) {
-  return rawServer((client) => {
-    const upstream = net.connect({ host: '127.0.0.1', port, noDelay: true }).on('error', () => {});
-    const open = Date.now() + ROUND_TRIP;
-    for (const [from, to] of [
-      [client, upstream],
-      [upstream, client],
-    ]) {
-      let queue = Promise.resolve();
-      const later = (act) => {
-        const due = Math.max(Date.now(), open) + ROUND_TRIP / 2;
-        queue = queue.then(() => new Promise((resolve) => setTimeout(resolve, due - Date.now()))).then(act);
-      };
-      from.on('data', (chunk) => later(() => to.write(chunk))).on('close', () => later(() => to.destroy()));
-    }
-  });
-}
-
 async function count(label, proxy, origin, env) {
-  const link = await delayingLink(proxy.port);
+  const link = await delayingLink(proxy.port, ROUND_TRIP);
   const scenario = async ({ http }, urls) => {
     const times = [];
     for (const url of urls) {

@@ -8,7 +8,12 @@ const { installDebianPackages, nodePath } = require('../interop/install');
 const { installPeers } = require('./contenders');
 const { startNginx } = require('./origin');
 
-const SECTIONS = { ...require('./race'), ...require('./scale'), ...require('./round-trips') };
+const SECTIONS = {
+  ...require('./race'),
+  ...require('./interfaces'),
+  ...require('./scale'),
+  ...require('./round-trips'),
+};
 
 async function main(names) {
   if (!names.every((name) => name in SECTIONS))
