@@ -166,12 +166,15 @@ async function measure([label, figure, work, ours, others], from, rounds) {
   for (let round = 0; round < rounds; round++)
     for (const { contender, runs } of round % 2 ? sides.toReversed() : sides)
       runs.push(await runOnce(contender, { from, ...work }));
-  const failures = sides.map(({ runs }) => runs.find((run) => typeof run === 'string'));
-  if (failures[0]) throw new Error(`${label}: proxywide ${failures[0]}`);
-  const [our, their] = sides.map(({ runs }) => runs.map((run) => run[figure]));
-  const row = [label, figure === 'cpu' ? 'CPU' : 'time', summary(our), name];
-  if (failures[1]) return [...row, failures[1], ''];
-  return [...row, summary(their), `${median(our.map((value, round) => value / their[round])).toFixed(2)}×`];
+  const [our, their] = sides.map(({ runs }) => runs);
+  const isFailure = (run) => typeof run === 'string';
+  if (our.some(isFailure)) throw new Error(`${label}: proxywide ${our.find(isFailure)}`);
+  const row = [label, figure === 'cpu' ? 'CPU' : 'time', summary(our.map((run) => run[figure])), name];
+  // Some peers lose a new tunnel now and then. Their other rounds still count.
+  const counted = [...their.keys()].filter((round) => !isFailure(their[round]));
+  if (counted.length === 0) return [...row, their[0], ''];
+  const ratio = median(counted.map((round) => our[round][figure] / their[round][figure]));
+  return [...row, summary(counted.map((round) => their[round][figure])), `${ratio.toFixed(2)}×`];
 }
 
 async function interfaces(servers, rounds) {

@@ -24,7 +24,7 @@ async function decisions(_, rounds) {
   // The router itself, since explain() would add the parsing of a URL to both sides.
   const outfile = path.join(temporaryDirectory(), 'router.js');
   const contents =
-    "export { Router } from './src/routing/router'; export { Settings } from './src/settings/settings'";
+    "export { Router } from './src/routing/router'; export { Config } from './src/settings/config'";
   esbuild.buildSync({
     stdin: { contents, resolveDir: ROOT },
     outfile,
@@ -33,8 +33,8 @@ async function decisions(_, rounds) {
     packages: 'external',
   });
   const scenario = (_, { outfile, hosts, isOption }) => {
-    const { Router, Settings } = require(outfile);
-    const router = new Router(new Settings(isOption ? { noProxy: process.env.NO_PROXY } : {}));
+    const { Router, Config } = require(outfile);
+    const router = new Router(new Config(isOption ? { noProxy: process.env.NO_PROXY } : {}));
     const time = () => {
       const started = performance.now();
       for (let at = 0; at < 100_000; at++)

@@ -145,7 +145,8 @@ describe('the manual', () => {
       .replace(/\S*proxywide-[\d.]+tgz/g, packed.tarball)
       .replaceAll('/opt/', `${temporaryDirectory()}/`)
       .replace(/^RUN /gm, '')
-      .replace(/^ENV (.*)/gm, 'export $1; node app.js')
+      .replace(/^ENV NODE_OPTIONS.*/gm, '$&; node app.js')
+      .replace(/^ENV /gm, 'export ')
       .replace(/npm install .*/g, 'HTTPS_PROXY= $& --prefer-offline --no-audit --no-fund');
     return ['sh', '-ec', script];
   }
