@@ -18,7 +18,7 @@ const ONE_FILE = { bundle: true, write: false, platform: 'node', target: 'node20
 const FEATURES = {
   'first-stage': /^entries\/first-stage/,
   'node-options': /^settings\/preload/,
-  core: /^(bootstrap|hooks\/(http\/|undici\/|children\/patches)|sockets\/agents\/(pools|undici-sockets))/,
+  core: /^(bootstrap|common\/packages|hooks\/(http\/|undici\/|children\/patches)|sockets\/agents\/(pools|undici-sockets))/,
   tunnel: /^(sockets\/route\.|routing\/(?!pac|system))/,
   settings: /^(common\/|settings\/(?!trust|system|npm)|cli\/(output|run\/messages))/,
   credentials: /^proxy\/auth\/(secret|lockout|guard|system-login)/,
