@@ -44,10 +44,10 @@ export function env(args: string[], shellFlag: string | undefined): number {
   if (shell === undefined || more.length > 0)
     throw new UsageError('env takes one shell: sh, fish, powershell or cmd');
   const path = preloadPath();
-  if (path === undefined)
-    throw new Error('register.js is missing from this copy; run npm install -g proxywide');
+  if (path === undefined) throw new Error('register.js is missing from this copy; install it again');
   const risk = riskOfRemoval(path);
-  if (risk) complain(`this copy is in ${risk}. For a profile, run npm install -g proxywide first.`);
+  if (risk)
+    complain(`this copy is in ${risk}. For a profile, first give the package's tarball to npm install -g.`);
   print(LINES[shell](path, withPreload(undefined, path)));
   return 0;
 }

@@ -6,15 +6,15 @@ import { lazy } from '../common/lazy';
 import { Router } from '../routing/router';
 import { reportUnknownVariables } from '../settings/known-variables';
 import { Settings } from '../settings/settings';
+import { env } from './env';
 import { UsageError, complain, print, printJson } from './output';
+import { run } from './run';
+import { keep } from './run/keeper';
 import { KEEPER_ARGUMENT } from './run/messages';
+import { trace } from './trace';
 
 const loadExplain = lazy(() => require('./explain') as typeof import('./explain'));
 const loadDoctor = lazy(() => require('./doctor') as typeof import('./doctor'));
-const loadRun = lazy(() => require('./run') as typeof import('./run'));
-const loadKeeper = lazy(() => require('./run/keeper') as typeof import('./run/keeper'));
-const loadTrace = lazy(() => require('./trace') as typeof import('./trace'));
-const loadEnv = lazy(() => require('./env') as typeof import('./env'));
 const loadRelay = lazy(() => require('./relay') as typeof import('./relay'));
 
 const HELP = `Usage: proxywide <command> [options]
@@ -67,7 +67,7 @@ async function dispatch(argv: string[], version: string): Promise<number> {
   // A shell that has evaluated `proxywide env` gives this process the preload too. The commands route for themselves.
   stopRunning();
   refreshDebug();
-  if (argv[0] === KEEPER_ARGUMENT && process.connected) return loadKeeper().keep();
+  if (argv[0] === KEEPER_ARGUMENT && process.connected) return keep();
   // `--json` names a file for `trace`, and is a switch for the other commands.
   const options = { ...FLAGS, json: { type: argv[0] === 'trace' ? 'string' : 'boolean' } } as const;
   const { values, positionals } = parseArgs({ args: withSeparator(argv), options, allowPositionals: true });
@@ -96,9 +96,9 @@ async function dispatch(argv: string[], version: string): Promise<number> {
 
   if (command === 'explain') return loadExplain().explain(router, args, json);
   if (command === 'doctor') return loadDoctor().doctor(router, args, json);
-  if (command === 'run') return loadRun().run(router, args);
-  if (command === 'trace') return loadTrace().trace(router, args, jsonFile(values.json));
-  if (command === 'env') return loadEnv().env(args, values.shell);
+  if (command === 'run') return run(router, args);
+  if (command === 'trace') return trace(router, args, jsonFile(values.json));
+  if (command === 'env') return env(args, values.shell);
   if (command === 'relay') return loadRelay().relay(args, values, json);
   const problem = command === undefined ? 'name a command' : 'there is no such command';
   throw new UsageError(`${problem}: explain, doctor, run, trace, env or relay`);

@@ -5,7 +5,6 @@ import { codeOf } from '../common/errors';
 import type { TraceRecord } from '../hooks/under-run';
 import { OWN_PROXY } from '../routing/decision';
 import type { Router } from '../routing/router';
-import { targetOfUrl } from '../routing/target';
 import { type Address, authority, parseAuthority } from '../settings/host';
 import { UsageError, complain, printable } from './output';
 import { run } from './run';
@@ -23,7 +22,13 @@ export function trace(router: Router, commandLine: string[], jsonFile: string | 
       return records;
     },
     async report({ relayPort, ending, isOutlived }) {
-      const connections = await readRows(records, new Tally(relayPort, router.bypassRules()?.name));
+      const connections = await readRows(records, `127.0.0.1:${relayPort}`);
+      // A Node process knows the setting with the bypass rules only as an option.
+      for (const row of connections)
+        row.reason = row.reason.replace(
+          /^noProxy(?= entry)/,
+          (option) => router.bypassRules()?.name ?? option,
+        );
       process.stderr.write(formatTable(connections));
       if (isOutlived)
         complain('the command left something running; what that connects to from now on is not listed');
@@ -33,18 +38,28 @@ export function trace(router: Router, commandLine: string[], jsonFile: string | 
   });
 }
 
-async function readRows(path: string, tally: Tally): Promise<Row[]> {
+/** The rows for a file of records, sorted by host and port. `relay` is the address of the command's relay. */
+async function readRows(path: string, relay: string): Promise<Row[]> {
+  const tallies = new Map<string, Tally>();
   try {
     for await (const line of createInterface({ input: createReadStream(path) })) {
       // The last line may be one that a process is still writing.
-      if (line.endsWith('}')) tally.add(JSON.parse(line) as TraceRecord);
+      if (!line.endsWith('}')) continue;
+      const record = JSON.parse(line) as TraceRecord;
+      const address = parseAuthority(record.target);
+      if (!address || record.target === relay) continue;
+      const tally = tallies.get(record.target) ?? new Tally(address);
+      tallies.set(record.target, tally);
+      if (record.route?.endsWith(`@${relay}`)) tally.addViaRelay(record);
+      else tally.add(record);
     }
   } catch (error) {
     complain(
       `the list is not complete: ${path} cannot be read (${codeOf(error) ?? 'damaged'}). Leave it in place.`,
     );
   }
-  return tally.rows();
+  const rows = [...tallies.values()].flatMap((tally) => tally.rows());
+  return rows.sort((a, b) => a.host.localeCompare(b.host, 'en') || a.port - b.port);
 }
 
 function save(path: string, text: string): boolean {
@@ -70,103 +85,70 @@ interface Row extends Address {
   readonly protocol: string;
   /** The route that was taken, or all that were tried if none worked. */
   readonly route: string;
-  readonly reason: string;
+  reason: string;
   count: number;
   readonly failures: Failure[];
 }
 
-type RecordOf<Kind> = Extract<TraceRecord, { kind: Kind }>;
-
 /**
- * Sums up the records of the relay and of each Node process. The relay knows the real route of all that it
- * carries. A Node process knows what it sent direct, and how many requests shared each tunnel.
+ * Sums up the records for one target. The relay knows the real route of all that it carries. A Node process knows
+ * what it sent direct, and how many requests shared each tunnel.
  */
 class Tally {
-  readonly #relay: string;
-  readonly #bypassName: string;
-  /** By `host:port`. */
-  readonly #rows = new Map<string, Row[]>();
-  readonly #failures = new Map<string, Failure[]>();
+  readonly #address: Address;
+  readonly #rows: Row[] = [];
+  readonly #failures: Failure[] = [];
   /** The route of each connection that was made. */
-  readonly #taken = new Map<string, string[]>();
+  readonly #taken: string[] = [];
   /** Requests that Node processes sent into tunnels, less the tunnels, which the relay has counted. */
-  readonly #reused = new Map<string, number>();
+  #reused = 0;
 
-  /** `bypassName` is that of the setting with the bypass rules, which a Node process knows only as an option. */
-  constructor(relayPort: number | undefined, bypassName = 'noProxy') {
-    this.#relay = `127.0.0.1:${relayPort}`;
-    this.#bypassName = bypassName;
+  constructor(address: Address) {
+    this.#address = address;
   }
 
   add(record: TraceRecord): void {
-    if (record.kind === 'route') this.#addRoute(record);
-    else if (record.kind === 'failure') this.#addFailure(record);
-    else this.#addConnection(record);
+    if (record.kind === 'failure') this.#countFailure(record.code, record.message);
+    else if (record.kind === 'route') this.#count(record.protocol, record.route, record.reason);
+    else if (record.reason === OWN_PROXY.reason) this.#count('tcp', record.route, record.reason);
+    else this.#taken.push(record.route);
   }
 
-  /** Sorted by host and port. */
+  /** Takes a Node process's record of what it sent to the relay, which has recorded plain requests and refusals itself. */
+  addViaRelay(record: TraceRecord): void {
+    if (record.kind === 'route') this.#reused += record.protocol === 'http' ? 0 : 1;
+    else if (record.kind === 'connect' || record.code === 'ERR_PROXY_REFUSED') this.#reused--;
+    else this.add(record);
+  }
+
   rows(): Row[] {
-    const targets = new Set([...this.#rows.keys(), ...this.#failures.keys()]);
-    return [...targets]
-      .flatMap((target) => this.#rowsOf(target))
-      .sort((a, b) => a.host.localeCompare(b.host, 'en') || a.port - b.port);
-  }
-
-  #rowsOf(target: string): Row[] {
-    const [first = unrouted(target), ...others] = this.#rows.get(target) ?? [];
+    if (this.#rows.length === 0 && this.#failures.length > 0) this.#count('tcp', 'none', 'it failed first');
+    const [first, ...others] = this.#rows;
     if (!first) return [];
-    const count = first.count + Math.max(0, this.#reused.get(target) ?? 0);
-    const rows = [{ ...first, count, failures: this.#failures.get(target) ?? [] }, ...others];
-    return rows.flatMap((row) => byRouteTaken(row, this.#taken.get(target) ?? []));
+    // That a 403 may be the proxy's is no news once the proxy has said so.
+    const isRefused = this.#failures.some(({ code }) => code === 'ERR_PROXY_REFUSED');
+    const failures = this.#failures.filter(({ code }) => !isRefused || code !== 'HTTP 403');
+    const count = first.count + Math.max(0, this.#reused);
+    return [{ ...first, count, failures }, ...others].flatMap((row) => byRouteTaken(row, this.#taken));
   }
 
-  #addConnection({ target, route, reason }: RecordOf<'connect'>): void {
-    if (this.#isRelay(route)) return this.#reuse(target, -1);
-    if (reason === OWN_PROXY.reason)
-      this.#addRoute({ kind: 'route', url: `tcp://${target}`, routes: [route], reason });
-    else listIn(this.#taken, target).push(route);
-  }
-
-  #addRoute({ url, routes, reason: given }: RecordOf<'route'>): void {
-    if (!URL.canParse(url)) return;
-    const { scheme: protocol, host, port } = targetOfUrl(new URL(url));
-    const target = authority({ host, port });
-    if (target === this.#relay) return;
-    // The relay sees each plain request for itself.
-    if (this.#isRelay(routes[0])) return protocol === 'http' ? undefined : this.#reuse(target, 1);
-    const route = routes.join(', ');
-    const reason = given.replace(/^noProxy(?= entry)/, () => this.#bypassName);
-    const rows = listIn(this.#rows, target);
-    const row = rows.find(
+  #count(protocol: string, route: string, reason: string): void {
+    const row = this.#rows.find(
       (other) => other.route === route && other.reason === reason && other.protocol === protocol,
     );
     if (row) row.count++;
-    else rows.push({ host, port, protocol, route, reason, count: 1, failures: [] });
+    else this.#rows.push({ ...this.#address, protocol, route, reason, count: 1, failures: [] });
   }
 
-  #addFailure({ target, code, message: given, proxy }: RecordOf<'failure'>): void {
-    // The relay has recorded why it refused.
-    if (this.#isRelay(proxy) && code === 'ERR_PROXY_REFUSED') return this.#reuse(target, -1);
-    if (target === this.#relay) return;
-    const message = withoutPaths(given, parseAuthority(target)?.host ?? '');
-    const failures = listIn(this.#failures, target);
-    const failure = failures.find((other) => other.message === message);
+  #countFailure(code: string | undefined, given: string): void {
+    // A PAC script's error may quote the URL, whose path and query are cut.
+    const message = given.replace(/(\w+:\/\/[^\s/?#]+)[/?#][^\s"]*/g, (url, origin: string) =>
+      origin.includes(this.#address.host) ? origin : url,
+    );
+    const failure = this.#failures.find((other) => other.message === message);
     if (failure) failure.count++;
-    else failures.push({ code, message, count: 1 });
+    else this.#failures.push({ code, message, count: 1 });
   }
-
-  #isRelay(proxy: string | undefined): boolean {
-    return proxy?.endsWith(`@${this.#relay}`) === true;
-  }
-
-  #reuse(target: string, change: number): void {
-    this.#reused.set(target, (this.#reused.get(target) ?? 0) + change);
-  }
-}
-
-function listIn<Item>(lists: Map<string, Item[]>, key: string): Item[] {
-  if (!lists.has(key)) lists.set(key, []);
-  return lists.get(key) as Item[];
 }
 
 /** Parts a row that lists several routes into one for each that was taken. Reused connections count with the first. */
@@ -178,20 +160,6 @@ function byRouteTaken(row: Row, taken: string[]): Row[] {
   if (!first || listed.length === 1) return [row];
   const count = others.reduce((left, other) => left - other.count, row.count);
   return [{ ...first, count: Math.max(count, first.count), failures: row.failures }, ...others];
-}
-
-/** The row of a target that failed before a route was chosen. */
-function unrouted(target: string): Row | undefined {
-  const address = parseAuthority(target);
-  if (!address) return undefined;
-  return { ...address, protocol: 'tcp', route: 'none', reason: 'it failed first', count: 1, failures: [] };
-}
-
-/** Cuts the path and query from this host's URLs in a message. A PAC script's error may quote them. */
-function withoutPaths(message: string, host: string): string {
-  return message.replace(/(\w+:\/\/[^\s/?#]+)[/?#][^\s"]*/g, (url, origin: string) =>
-    origin.includes(host) ? origin : url,
-  );
 }
 
 const HEADINGS = ['HOST', 'PROTOCOL', 'COUNT', 'ROUTE', 'REASON'];

@@ -9,6 +9,7 @@ import { ProxyError, codeOf, messageOf } from '../common/errors';
 import type { ConnectMessage, RouteMessage } from '../common/events';
 import { patch } from '../common/patch';
 import { routerFor } from '../routing/router';
+import { targetOfUrl } from '../routing/target';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
 import { addTrustRemedy } from '../settings/trust/remedy';
@@ -16,9 +17,9 @@ import { addressOf, readArguments } from './identify';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =
-  | { kind: 'route'; url: string; routes: string[]; reason: string }
+  | { kind: 'route'; target: string; protocol: string; route: string; reason: string }
   | { kind: 'connect'; target: string; route: string; reason: string }
-  | { kind: 'failure'; target: string; code?: string; message: string; proxy?: string };
+  | { kind: 'failure'; target: string; code?: string; message: string; route?: string };
 
 export type Recorder = (record: TraceRecord) => void;
 
@@ -70,7 +71,15 @@ export function openRecorder(path: string): Recorder {
 export function recordRoutes(record: Recorder): void {
   subscribe('proxywide:route', (event) => {
     const { url, routes, reason } = event as RouteMessage;
-    record({ kind: 'route', url, routes, reason });
+    if (!URL.canParse(url)) return;
+    const target = targetOfUrl(new URL(url));
+    record({
+      kind: 'route',
+      target: authority(target),
+      protocol: target.scheme,
+      route: routes.join(', '),
+      reason,
+    });
   });
   subscribe('proxywide:connect', (event) => {
     const { target, route, reason, error } = event as ConnectMessage;
@@ -80,18 +89,12 @@ export function recordRoutes(record: Recorder): void {
 
 /** The record of a direct connection that failed. Node's own message is not used: it has no remedy. */
 export function directFailure(target: string, error: unknown): TraceRecord {
-  const remedy =
-    'Check the name and port. If this network needs a proxy for it, see the reason for its route.';
-  return {
-    kind: 'failure',
-    target,
-    code: codeOf(error),
-    message: `The connection to ${target} failed. ${remedy}`,
-  };
+  const message = `The connection to ${target} failed. Check the name and port. If this network needs a proxy for it, see the reason for its route.`;
+  return { kind: 'failure', target, code: codeOf(error), message };
 }
 
 export function proxyFailure({ target, code, message, proxy }: ProxyError, asked = ''): TraceRecord {
-  return { kind: 'failure', target: target ?? asked, code, message, proxy };
+  return { kind: 'failure', target: target ?? asked, code, message, route: proxy };
 }
 
 function recordFailures(record: Recorder): void {

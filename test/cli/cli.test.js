@@ -3,7 +3,7 @@ const { version } = require('../../package.json');
 const { CLI, cli, execute, skipTestCa } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startSocks } = require('../support/proxy');
-const { closedPort, until } = require('../support/resources');
+const { closedPort, temporaryDirectory, until } = require('../support/resources');
 
 skipTestCa();
 
@@ -28,7 +28,7 @@ test('wrong usage ends with 2, and points to --help', async () => {
 });
 
 describe('explain', () => {
-  const env = { HTTPS_PROXY: 'ada:hunter2@proxy.test:3128', NO_PROXY: '.corp' };
+  const env = { HTTPS_PROXY: 'http://ada:hunter2@proxy.test:3128', NO_PROXY: '.corp' };
 
   test('prints the route and the setting', async () => {
     const { stdout } = await cli(['explain', 'https://a.test', 'b.corp'], { env });
@@ -57,27 +57,32 @@ describe('explain', () => {
     });
   });
 
+  const PLAIN = 'http://ada:hunter2@proxy.test:3128';
+
   test.each([
-    ['https://10.1.2.3', { NO_PROXY: '10.0.0.0/8' }, 'https://10.1.2.3 to a proxy. Add 10.1.2.3 itself'],
-    ['https://b.corp', { NO_PROXY: 'corp' }, 'https://b.corp to a proxy'],
-    ['wss://a.test', {}, 'wss://a.test direct. Check WSS_PROXY'],
-    ['https://a.test', { PROXYWIDE_PROXY: 'b:1' }, 'https://a.test to http://proxy.test:3128.'],
-    ['https://a.test', { HTTPS_PROXY: 'ada:hunter2@a' }, 'https://a.test to https://a:443.'],
-    ['https://a.test', { HTTPS_PROXY: 'http://a:1, http://b:1' }, 'https://a.test nowhere'],
-    ['https://a.test', { HTTPS_PROXY: 'http://ada:p@hunter2#x@a:1' }, 'a percent-encoded login'],
-    ['https://a.test', { HTTPS_PROXY: 'http://ada:p%40hunter2%23x@a:1' }, undefined],
-    ['https://a.test', { NO_PROXY: '10.0.0.0/8' }, undefined],
-    ['https://b.corp', { NO_PROXY: '.corp' }, undefined],
-    ['https://localhost', {}, undefined],
-    ['https://a.test', { HTTPS_PROXY: '', PROXYWIDE_PROXY: 'b:1' }, undefined],
-  ])('for %s with %j, says that proxy-from-env would send %s', async (url, more, words) => {
-    const { stdout } = await cli(['explain', url], {
-      env: { HTTPS_PROXY: 'http://ada:hunter2@proxy.test:3128', ...more },
-    });
-    expect(/proxy-from-env.* would send (.*)/.exec(stdout)?.[1]).toEqual(
-      words && expect.stringContaining(words),
-    );
-    expect(stdout).not.toContain('hunter2');
+    [{ HTTPS_PROXY: 'ada:hunter2@a:1' }, /^HTTPS_PROXY .*speak TLS to the proxy\. Write it with its scheme/],
+    [{ HTTPS_PROXY: `"${PLAIN}"` }, /misread it\. Write it with its scheme, no quotes/],
+    [{ HTTPS_PROXY: 'http://ada:p@hunter2#x@a:1' }, /percent-encoded login/],
+    [{ HTTPS_PROXY: 'http://a:1,http://b:1' }, /Move it to PROXYWIDE_PROXY/],
+    [{ all_proxy: 'socks5://a:1' }, /^all_proxy .*Move it to PROXYWIDE_PROXY/],
+    [{ all_proxy: 'socks5://a:1', http_proxy: PLAIN }, /it\. Start them with "proxywide run"/],
+    [{ all_proxy: 'socks5://a:1', https_proxy: PLAIN }, undefined],
+    [{ HTTPS_PROXY: 'a:1', PROXYWIDE_PROXY: 'socks5://b:1' }, undefined],
+    [{ HTTPS_PROXY: 'http://ada:p%40hunter2%23x@a:1/', NO_PROXY: 'test' }, undefined],
+  ])('with %j, its one note on other tools is %s', async (env, words) => {
+    const { stdout } = await cli(['explain', 'https://a.test'], { env });
+    expect(stdout.match(/(?<=note: {3}).*/g)).toEqual(words ? [expect.stringMatching(words)] : null);
+    expect(stdout).not.toMatch(/\bada\b|hunter2/);
+  });
+
+  test("names the user's file as the source, and fails on one that cannot be read", async () => {
+    const withFile = (text) =>
+      cli(['explain', 'a.test'], { env: { HOME: temporaryDirectory({ '.proxywiderc': text }) } });
+    const [good, bad] = await Promise.all([withFile(`PROXYWIDE_PROXY=${PLAIN}`), withFile('hunter2')]);
+    expect([good, bad]).toMatchObject([
+      { code: 0, stdout: expect.stringMatching(/reason: PROXYWIDE_PROXY in .*\.proxywiderc\n$/) },
+      { code: 1, stdout: expect.stringMatching(/^https.*\n +error: .*\.proxywiderc.*\n$/) },
+    ]);
   });
 
   test('fails on a value that cannot be used', async () => {

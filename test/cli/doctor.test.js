@@ -1,15 +1,16 @@
 'use strict';
-const { cli } = require('../support/child');
+const { REGISTER, cli } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
-const { certificatePath, closedPort, rawServer } = require('../support/resources');
+const { certificatePath, closedPort, rawServer, temporaryDirectory } = require('../support/resources');
+const { scripted } = require('../support/wire');
 
 async function doctor(url, env) {
   const { code, stdout, stderr } = await cli(['doctor', '--json', url], { env });
-  const { ok, steps } = JSON.parse(stdout);
+  const { ok, steps, notes } = JSON.parse(stdout);
   expect([code, stderr]).toEqual([ok ? 0 : 1, '']);
-  expect(stdout).not.toMatch(/hunter2|YWRhOmh1bnRlcjI/);
-  return { names: steps.map(({ step }) => step).join(', '), last: steps.at(-1) };
+  expect(stdout).not.toMatch(/\bada\b|hunter2|YWRhOmh1bnRlcjI/);
+  return { names: steps.map(({ step }) => step).join(', '), first: steps[0], last: steps.at(-1), notes };
 }
 
 const login = 'ada:hunter2';
@@ -36,10 +37,10 @@ test('prints a line for each step and each note, and no password', async () => {
   const { code, stdout } = await cli(['doctor', `${origin.https}/?token=hunter2`], { env });
   expect([code, stdout.match(/^(ok|FAIL)(?= .* \d+ ms )|^note/gm).join()]).toEqual([
     1,
-    'ok,ok,ok,ok,ok,ok,FAIL,note',
+    'ok,ok,ok,ok,ok,ok,FAIL,note,note,note',
   ]);
   expect(stdout).toMatch(/^FAIL +TLS .*Inspection CA.*set PROXYWIDE_CA/m);
-  expect(stdout).not.toMatch(/hunter2|YWRhOmh1bnRlcjI/);
+  expect(stdout).not.toMatch(/\bada\b|hunter2|YWRhOmh1bnRlcjI/);
   expect(origin.seen).toEqual([]);
 });
 
@@ -60,6 +61,48 @@ test("says that a forwarded request's 403 may be the proxy's", async () => {
   const proxy = await startProxy({ check: () => ({ status: 403 }) });
   const { last } = await doctor('http://origin.test', { PROXYWIDE_PROXY: `http=${login}@${proxy.address}` });
   expect(last.detail).toMatch(/^403 Forbidden, which may be from the proxy/);
+});
+
+test("fails on the proxy's own page for a forwarded request", async () => {
+  const proxy = await scripted(
+    'HTTP/1.1 503 No\r\nX-Squid-Error: ERR_DNS_FAIL 0\r\nContent-Length: 0\r\n\r\n',
+  );
+  const { last, notes } = await doctor('http://origin.test', { HTTP_PROXY: proxy.url });
+  expect(last).toMatchObject({
+    step: 'response',
+    ok: false,
+    detail: expect.stringMatching(/503.*ERR_DNS_FAIL/),
+  });
+  expect(notes.join()).not.toContain('passed over');
+});
+
+test.each([
+  ['HTTP_PROXY', undefined, [/^NODE_OPTIONS does not name the preload/, /^git, curl and pnpm/]],
+  ['PROXYWIDE_PROXY', `-r ${REGISTER}`, [/^git, curl and pnpm/]],
+  ['HTTP_PROXY', `-r ${REGISTER}`, []],
+])(
+  'with %s and NODE_OPTIONS=%s, says which programs would take another route',
+  async (name, NODE_OPTIONS, words) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const { notes } = await doctor(origin.http, { [name]: proxy.url, NODE_OPTIONS });
+    expect(notes).toEqual(words.map((each) => expect.stringMatching(each)));
+  },
+);
+
+test("names the user's file as the source, and stops at one that cannot be read", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login })];
+  const withFile = (text) => doctor(origin.http, { HOME: temporaryDirectory({ '.proxywiderc': text }) });
+  const [good, bad] = await Promise.all([
+    withFile(`PROXYWIDE_PROXY=${proxy.bare}\nPROXYWIDE_AUTH=${login}`),
+    withFile('hunter2'),
+  ]);
+  expect(good.first.detail).toMatch(/^PROXYWIDE_PROXY in .*\.proxywiderc.*PROXYWIDE_AUTH in .*\.proxywiderc/);
+  expect([good.last.ok, bad.notes]).toEqual([true, []]);
+  expect(bad.last).toMatchObject({
+    step: 'settings',
+    ok: false,
+    detail: expect.stringContaining('.proxywiderc'),
+  });
 });
 
 test.each([

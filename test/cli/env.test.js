@@ -38,6 +38,12 @@ test('a pasted line reads NODE_OPTIONS when it runs, and does nothing once the p
   expect(await after({ NODE_OPTIONS: '--later' })).toBe('--later\n');
 });
 
+test('for a copy that may go, it advises the tarball, and no name on the registry', async () => {
+  const copy = copyPackage('_npx');
+  const { stderr } = await execute(process.execPath, [`${copy}/dist/cli.js`, 'env', 'sh']);
+  expect(stderr).toMatch(/npx's cache.*tarball to npm install -g\.\n$/);
+});
+
 test('the shell is the one named, else the one that runs it, else SHELL', async () => {
   const env = { SHELL: '/usr/bin/fish', NODE_OPTIONS: '--title=a&b' };
   const ended = await Promise.all([

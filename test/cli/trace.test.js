@@ -4,12 +4,13 @@ const { cli } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { closedPort, temporaryDirectory } = require('../support/resources');
+const { scripted } = require('../support/wire');
 
 async function trace(script, env, files) {
   const cwd = temporaryDirectory(files);
   const ended = await cli(['trace', '--json=out.json', 'sh', '-c', script], { cwd, env });
   const text = fs.readFileSync(`${cwd}/out.json`, 'utf8');
-  expect(ended.stderr + text).not.toMatch(/hunter2|secret/);
+  expect(ended.stderr + text).not.toMatch(/\bada\b|hunter2|secret/);
   expect(fs.statSync(`${cwd}/out.json`).mode & 0o777).toBe(0o600);
   return { ...ended, ...JSON.parse(text) };
 }
@@ -68,6 +69,35 @@ test('lists each target of a process tree with its route, reason, count and fail
   expect(stderr.replace(/ +/g, ' ')).toContain(
     `\nblocked.test:443 https 1 ${route} PROXYWIDE_PROXY\n failed once: ERR_PROXY_REFUSED: `,
   );
+});
+
+test("counts a page that the proxy marks as its own as a failure, as the log does, and not the origin's", async () => {
+  const answers = {
+    'a-down': '503 No\r\nX-Squid-Error: ERR_DNS_FAIL 0',
+    'b-denied': '403 No ada\r\nX-Squid-Error: ERR_ACCESS_DENIED 0',
+    'c-late': '504 No\r\nProxy-Status: gate; error=connection_timeout',
+    'd-own': '503 No\r\nProxy-Status: gate; received-status=503',
+  };
+  const proxy = await scripted(
+    (head) => `HTTP/1.1 ${answers[/\/\/([\w-]+)/.exec(head)[1]]}\r\nContent-Length: 7\r\n\r\n/secret`,
+  );
+  const visits = Object.keys(answers).map(
+    (name) => `await (await fetch('http://${name}.test/secret')).text()`,
+  );
+  const { stdout, connections } = await trace(
+    'node app.mjs',
+    { HTTP_PROXY: `ada:hunter2@${proxy.address}`, PROXYWIDE_LOG: 'stdout' },
+    { 'app.mjs': visits.join('\n') },
+  );
+  const messages = [/ERR_DNS_FAIL/, /ERR_ACCESS_DENIED/, /connection_timeout/].map((words) =>
+    expect.stringMatching(words),
+  );
+  expect(connections.map(({ failures }) => failures)).toEqual([
+    ...messages.map((message) => [{ code: 'ERR_PROXY_REFUSED', message, count: 1 }]),
+    [],
+  ]);
+  const logged = stdout.match(/.+/g).flatMap((line) => JSON.parse(line).error?.message ?? []);
+  expect(logged).toEqual(messages);
 });
 
 test('with no proxy set it says so and lists what went direct, also for a command that is killed', async () => {
