@@ -2,7 +2,7 @@ import { ProxyError, configError } from '../common/errors';
 import { connectChannel, isRouteObserved, reportRoute } from '../common/events';
 import { lazy } from '../common/lazy';
 import { type Route, describeRoute } from '../settings/proxy-server';
-import type { Settings } from '../settings/settings';
+import type { Config } from '../settings/config';
 import { type Target, isSecure, originOf } from './target';
 
 /** The routes to try for a target, in order, and why. */
@@ -14,7 +14,7 @@ export interface Decision {
   /** No setting names a proxy for the scheme, as opposed to a rule that says direct. */
   readonly unconfigured?: boolean;
   /** The Config under which the router gave it. */
-  readonly config?: Settings;
+  readonly config?: Config;
 }
 
 /** A decision that takes time: a PAC script, the OS settings or the user's function. */
@@ -25,7 +25,7 @@ export interface Resolver {
   /** Its decision is announced elsewhere. */
   readonly quiet?: boolean;
   /** The Config under which the router gave it. */
-  readonly config?: Settings;
+  readonly config?: Config;
   /** Set for `deny`: the error with which it refuses every target. */
   readonly denial?: ProxyError;
   /** Decides for a target. It need not keep the process alive, so the caller has to. */
@@ -101,7 +101,7 @@ export function announce(target: Target, routing: Routing, request?: object): vo
 const loadConnections = lazy(() => require('./connections') as typeof import('./connections'));
 
 /** @internal The functions that report connections, if anybody listens. */
-export function connectionReports(settings: Settings): ReturnType<typeof loadConnections> | undefined {
+export function connectionReports(settings: Config): ReturnType<typeof loadConnections> | undefined {
   return connectChannel.hasSubscribers || settings.get('log') ? loadConnections() : undefined;
 }
 

@@ -3,10 +3,9 @@ import { nodesGlobal } from '../common/lazy';
 import { Config, loadValidate } from '../settings/config';
 import type { Address } from '../settings/host';
 import { reportUnknownVariables } from '../settings/known-variables';
-import { OptionHistory } from '../settings/option-history';
 import type { InternalOptions, Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
-import { parseSetting } from '../settings/table';
+import { ownFields, parseSetting } from '../settings/table';
 import type { ProxySource, Scheme } from '../settings/variables';
 import { type Decision, type Routing, direct, isDirect } from './decision';
 import { type BypassRules, Rules, bypassBy } from './rules';
@@ -45,8 +44,9 @@ export class Router {
     return this.#source().#rules.config.options();
   }
 
+  /** global-agent's `forceGlobalAgent: false`. It does not hold for our own agents, which exist to route. */
   get sparesOwnAgents(): boolean {
-    return this.#source().#rules.config.sparesOwnAgents();
+    return !this.#follows && this.#rules.config.sparesOwnAgents();
   }
 
   /**
@@ -146,7 +146,7 @@ export class Router {
   }
 
   #givenOptions(): InternalOptions {
-    const own = this.#history.options();
+    const own = ownFields(this.#history.options());
     // `auth` outranks `authFile` only among the options of one call.
     return { ...this.#followed, ...(this.#followed && own.authFile ? { auth: undefined } : {}), ...own };
   }
@@ -181,10 +181,10 @@ const clients = new BoundedMap<string, Router>(20);
  * `bootstrap()`. Equal options give the same router, and so share a PAC script and what is known of each proxy.
  */
 export function routerFor(options: Options): Router {
-  const given =
-    Object.keys(options).length === 0
-      ? {}
-      : loadValidate().checkedOptions(loadValidate().withoutUnset(options));
+  const hasOptions = Object.keys(options).length > 0;
+  const given = hasOptions
+    ? loadValidate().checkedOptions(loadValidate().withoutUnset(options))
+    : ownFields<Options>({});
   // A file of certificates may have been replaced since.
   const key = keyOf({
     ...given,
@@ -192,8 +192,7 @@ export function routerFor(options: Options): Router {
   });
   const follows = !given.proxy && !given.httpProxy && !given.httpsProxy;
   return (
-    clients.get(key) ??
-    clients.set(key, new Router(new Config(Object.keys(given).length > 0 ? given : undefined), follows))
+    clients.get(key) ?? clients.set(key, new Router(new Config(hasOptions ? given : undefined), follows))
   );
 }
 
@@ -214,4 +213,49 @@ function keyOf(options: Options): string {
       return { identity: String(identities.get(value as object)) };
     },
   );
+}
+
+/** The value that one call has given an option. */
+interface Layer {
+  value: unknown;
+  isUndone: boolean;
+  /** Set when that call is undone. Until then only its undo knows it, so a call that nobody can undo leaves no trace. */
+  beneath: Layer | undefined;
+}
+
+/** The options in force, after calls of `configure()` that can each be undone, in any order. */
+class OptionHistory {
+  readonly #top = new Map<PropertyKey, Layer>();
+
+  options(): InternalOptions {
+    return Object.fromEntries([...this.#top].map(([name, { value }]) => [name, value]));
+  }
+
+  isEmpty(): boolean {
+    return this.#top.size === 0;
+  }
+
+  /** Makes the changes, and returns their undo. That leaves what later calls have set, and keeps no value. */
+  apply(changes: InternalOptions): () => void {
+    const steps = Reflect.ownKeys(changes).map((name) => {
+      const layer: Layer = { value: Reflect.get(changes, name), isUndone: false, beneath: undefined };
+      const before = this.#top.get(name);
+      this.#top.set(name, layer);
+      return { name, layer, before };
+    });
+    return () => {
+      for (const { name, layer, before } of steps.splice(0)) {
+        Object.assign(layer, { value: undefined, isUndone: true, beneath: inForce(before) });
+        const top = inForce(this.#top.get(name));
+        if (top) this.#top.set(name, top);
+        else this.#top.delete(name);
+      }
+    };
+  }
+}
+
+function inForce(top: Layer | undefined): Layer | undefined {
+  let layer = top;
+  while (layer?.isUndone) layer = layer.beneath;
+  return layer;
 }

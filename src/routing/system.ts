@@ -1,19 +1,24 @@
 import { isLocalShortage, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { lazy } from '../common/lazy';
 import type { ProxyServer } from '../settings/proxy-server';
 import { parsePacUrl } from '../settings/proxy-setting';
-import type { Settings } from '../settings/settings';
-import { readSystemProxy } from '../settings/system/read';
-import { SYSTEM_SETTING, type SystemProxy, hasManualProxy } from '../settings/system/system-proxy';
+import type { Config } from '../settings/config';
+import { readDesktop } from '../settings/system/linux';
+import { readMacos } from '../settings/system/macos';
+import {
+  SYSTEM_SETTING,
+  type SystemName,
+  type SystemProxy,
+  hasManualProxy,
+} from '../settings/system/system-proxy';
+import { readWindows } from '../settings/system/windows';
 import { decodeFile } from '../settings/text-file';
-import { PROXY_VARIABLES, type Scheme, firstVariable } from '../settings/variables';
+import { PROXY_VARIABLES, type Scheme, firstVariable, rawVariable } from '../settings/variables';
+import { BypassList, parseBypassEntry, splitBypassList } from './bypass';
 import { type Decision, type Resolver, type Routing, decide, direct, isDecided } from './decision';
+import { download } from './pac/download';
 import { Refreshed } from './refreshed';
-import { SystemExceptions } from './system-exceptions';
 import type { Target } from './target';
-
-const loadDownload = lazy(() => require('./pac/download') as typeof import('./pac/download'));
 
 const LIFETIME_MS = 60_000;
 
@@ -31,7 +36,7 @@ interface Compiled {
 export class SystemResolver implements Resolver {
   readonly #name: string;
   readonly #reason: string;
-  readonly #settings: () => Settings;
+  readonly #settings: () => Config;
   readonly #scriptAt: ScriptRouting;
   /** It serves where a script was to be discovered and is not found. */
   readonly #fallback: Routing | undefined;
@@ -40,7 +45,7 @@ export class SystemResolver implements Resolver {
     lifetimeMs: LIFETIME_MS,
   }));
 
-  constructor(name: string, settings: () => Settings, scriptAt: ScriptRouting, fallback?: Routing) {
+  constructor(name: string, settings: () => Config, scriptAt: ScriptRouting, fallback?: Routing) {
     this.#fallback = fallback;
     this.#scriptAt = scriptAt;
     this.#name = name;
@@ -112,6 +117,14 @@ export class SystemResolver implements Resolver {
   }
 }
 
+function readSystemProxy(): Promise<SystemProxy> {
+  if (process.platform === 'win32') return readWindows();
+  // WSL sets it from the settings of Windows, with `autoProxy`.
+  const pac = rawVariable('WSL_PAC_URL');
+  if (pac) return Promise.resolve({ system: 'Windows', pac, bypass: [] });
+  return process.platform === 'darwin' ? readMacos() : readDesktop();
+}
+
 const WPAD_URL = 'http://wpad/wpad.dat';
 /** How long to wait for a script before the next setting is tried. Most networks have none to discover. */
 const SCRIPT_WAIT_MS = { discovered: 3000, named: 10_000 };
@@ -120,7 +133,7 @@ const SCRIPT_WAIT_MS = { discovered: 3000, named: 10_000 };
  * The URL of the PAC script that holds, if one does. As in a browser, a discovered script comes first, then the
  * named one, then the manual proxies. With none of those to turn to, a named script is used even if it is down.
  */
-async function chooseScript(system: SystemProxy, settings: () => Settings): Promise<string | undefined> {
+async function chooseScript(system: SystemProxy, settings: () => Config): Promise<string | undefined> {
   if (system.discover && (await whyUnavailable(WPAD_URL, SCRIPT_WAIT_MS.discovered, settings)) === undefined)
     return WPAD_URL;
   if (system.pac === undefined) return undefined;
@@ -140,10 +153,10 @@ async function chooseScript(system: SystemProxy, settings: () => Settings): Prom
 async function whyUnavailable(
   url: string,
   limitMs: number,
-  settings: () => Settings,
+  settings: () => Config,
 ): Promise<string | undefined> {
   try {
-    const { value } = await loadDownload().download(url, settings(), limitMs);
+    const { value } = await download(url, settings(), limitMs);
     return decodeFile(value, 'windows-1252').includes('FindProxyForURL')
       ? undefined
       : 'Its URL leads to no script.';
@@ -151,4 +164,77 @@ async function whyUnavailable(
     if (isLocalShortage(error)) throw error;
     return messageOf(error);
   }
+}
+
+/** An exception in our own terms: `name` is that host alone, `*.name` its subdomains, and `.name` both. */
+interface Meaning {
+  readonly patterns: readonly string[];
+  /** It holds for this scheme alone. */
+  readonly scheme?: string;
+}
+
+/** What an exception means to each system. `host` is the entry without its scheme, and `isName` false for a range or glob. */
+type Dialect = (host: string, isName: boolean, scheme: string | undefined) => Meaning;
+
+/** "Proxy bypass rules" in Chromium's net/docs/proxy.md, by which it reads these two systems. */
+const asChromium: Dialect = (host, _, scheme) => ({ patterns: [host.replace(/^\./, '*.')], scheme });
+
+const DIALECTS: Readonly<Record<SystemName, Dialect>> = {
+  Windows: asChromium,
+  macOS: asChromium,
+  // `ignore-hosts` of GLib's GSimpleProxyResolver.
+  GNOME: (host, isName) => ({ patterns: [isName ? host.replace(/^(\*?\.)?/, '.') : host] }),
+  // `revmatch` in KIO compares the end of the host's name, wherever its dots are.
+  KDE: (host, isName, scheme) => {
+    if (!isName || scheme !== undefined || /^[*.]/.test(host))
+      return { patterns: [host.replace(/^\./, '*.')] };
+    return { patterns: [`.${host}`, `*${host}`] };
+  },
+};
+
+/** The exceptions in a system's settings, read as that system reads them. */
+export class SystemExceptions {
+  readonly #groups: { scheme: string | undefined; list: BypassList; written: Map<string, string> }[];
+
+  constructor(system: SystemName, entries: readonly string[]) {
+    const byScheme = new Map<string | undefined, Map<string, string>>();
+    for (const text of splitBypassList(entries.join(','))) {
+      const { patterns, scheme } = meaningOf(text, system);
+      const written = byScheme.get(scheme) ?? new Map<string, string>();
+      for (const pattern of patterns) written.set(pattern, text);
+      byScheme.set(scheme, written);
+    }
+    this.#groups = [...byScheme].map(([scheme, written]) => ({
+      scheme,
+      written,
+      list: new BypassList([...written.keys()].join(','), true),
+    }));
+  }
+
+  /** The entry that covers a target, as it was written. */
+  match(target: Target): string | undefined {
+    for (const { scheme, list, written } of this.#groups) {
+      const pattern = scheme === undefined || scheme === target.scheme ? list.match(target) : undefined;
+      if (pattern !== undefined) return written.get(pattern);
+    }
+    return undefined;
+  }
+}
+
+function meaningOf(text: string, system: SystemName): Meaning {
+  const [, scheme, rest = ''] = /^(?:([a-z][a-z0-9+.-]*|\*):\/\/)?(.*)$/s.exec(text.toLowerCase()) ?? [];
+  const entry = parseBypassEntry(text, true);
+  if (rest === '<-loopback>')
+    warnOnce(
+      'WARN_PROXY_SETTING',
+      `Loopback goes direct, despite <-loopback> in the ${system} proxy settings. Put it in NO_PROXY too.`,
+    );
+  else if (!entry)
+    warnOnce(
+      'WARN_PROXY_SETTING',
+      `The ${system} proxy exception "${text}" cannot be read and was skipped. Write a host, an address or a range.`,
+    );
+  if (!entry) return { patterns: [] };
+  const host = entry.form === 'range' && /\/\d+\]?$/.test(rest) ? rest : rest.replace(/^.*@|[/?#].*/gs, '');
+  return DIALECTS[system](host, entry.form === 'name', scheme === '*' ? undefined : scheme);
 }

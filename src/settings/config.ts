@@ -40,7 +40,7 @@ const loadUserFile = lazy(() => require('./user-file') as typeof import('./user-
 const loadNpm = lazy(() => require('./npm/npm-settings') as typeof import('./npm/npm-settings'));
 
 /** What one Config hands to the next, since it is slow to read. */
-export class Lineage {
+class Lineage {
   npm: NpmSettings | undefined = undefined;
   certificates: { sources: Found<unknown>[]; pem: string[] } | undefined = undefined;
 }
@@ -113,7 +113,10 @@ export class Config {
     this.file = this.#userFile.path;
 
     this.#readOptionsAndVariables();
-    this.#npm = this.followsNpm() ? this.#readNpm() : undefined;
+    const general = [this.#own, this.#userFile.settings].flatMap((layer) =>
+      GENERAL.map((key) => layer.get(key)),
+    );
+    this.#npm = general.some(isNpm) ? this.#readNpm() : undefined;
     this.#sources = [
       ...(this.#userFile.failure ? [this.#userFile.failure] : []),
       ...this.#sourcesIn(this.#own, [...PROXY_OPTIONS, ...PROXY_SOURCES]),
@@ -185,12 +188,7 @@ export class Config {
   noProxy(scheme: Scheme = 'https'): RankedSetting | undefined {
     const { noProxy } = this.#options;
     if (noProxy !== undefined) return { name: 'noProxy', value: [noProxy].flat().join(',') };
-    const standard = (this.#first(
-      NO_PROXY_VARIABLES.filter((name) => !bypassUnderRun() && isSetByParent(name)),
-    ) ??
-      this.#own.get('GLOBAL_AGENT_NO_PROXY') ??
-      bypassUnderRun() ??
-      this.#first(EXCEPTIONS)) as RankedSetting | undefined;
+    const standard = this.#noProxyVariable();
     const npm = this.#npm && isNpm(this.#first(this.#ranking(scheme))) ? this.#npm.noProxy : undefined;
     if (!npm || !standard) return npm ?? standard;
     return { name: `${npm.name} or ${standard.name}`, value: `${npm.value},${standard.value}` };
@@ -301,7 +299,7 @@ export class Config {
       return {
         proxies: npm.proxies(),
         noProxy: npm.noProxy(),
-        certificates: npm.certificateSource(),
+        certificates: this.followsNpm() ? npm.certificateSource() : undefined,
         failure: false,
       };
     } catch (error) {
@@ -328,6 +326,13 @@ export class Config {
     if (value !== undefined && value !== '') return { name: `option "${option}"`, value };
     const setting: Setting = SETTINGS[option];
     return setting.variable && this.#first([setting.variable]);
+  }
+
+  #noProxyVariable(): RankedSetting | undefined {
+    const underRun = bypassUnderRun();
+    const setForUs = underRun ? undefined : this.#first(NO_PROXY_VARIABLES.filter(isSetByParent));
+    const found = setForUs ?? this.#own.get('GLOBAL_AGENT_NO_PROXY') ?? underRun ?? this.#first(EXCEPTIONS);
+    return found as RankedSetting | undefined;
   }
 
   /** The keys of the settings that can name a scheme's proxy, strongest first. */
@@ -394,6 +399,7 @@ export class Config {
   }
 }
 
+/** A variable as the environment had it. */
 interface Reading {
   readonly name: string;
   readonly raw: string | undefined;
@@ -404,6 +410,7 @@ interface NpmValues {
   readonly proxies: ProxySource[];
   readonly noProxy: Found | undefined;
   readonly certificates: Found | undefined;
+  /** Its files could not be read, for lack of a descriptor. */
   readonly failure: boolean;
 }
 

@@ -1,12 +1,12 @@
+import { statSync } from 'node:fs';
+import { pathToFileURL } from 'node:url';
+import { attempt } from '../common/attempt';
 import { configError } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { lazy } from '../common/lazy';
 import { canonicalHost, parsePort, splitHostPort } from './host';
 import { parseLogin, percentDecode } from './login';
 import { type ProxyScheme, type ProxyServer, type Route, WITHHELD, proxyServer } from './proxy-server';
-import { clean, hasControlCharacter } from './text';
-
-const loadPacLocation = lazy(() => require('./pac-location') as typeof import('./pac-location'));
+import { clean, expandHome, hasControlCharacter } from './text';
 
 /** A value that cannot be a PAC script's location: it ends in a port, or is one word. Most values match. */
 const NO_LOCATION = /^(?!data:|file:)[^?]*:\d+\/?$|^\w+$/i;
@@ -46,8 +46,7 @@ export function parseProxySetting(value: string, setting: string): ProxySetting 
   const comma = endOfScript(text);
   const script = comma === -1 ? undefined : parseScript(text.slice(0, comma).trimEnd(), setting);
   if (script) {
-    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(text))
-      loadPacLocation().assertIsThere(script.url, setting);
+    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(text)) assertIsThere(script.url, setting);
     const fallback = text.slice(comma + 1).trim();
     // Only to throw now, and not on the day that it is needed.
     parseProxySetting(fallback, setting);
@@ -81,8 +80,7 @@ function parseScript(
   if (/^wpad$/i.test(text)) return { kind: 'pac', url: 'http://wpad/wpad.dat' };
   const pac = /^pac(?:\+|[:=\s]+(?=(?:https?|file):\/))(.*)$/is.exec(text)?.[1];
   if (pac !== undefined) return { kind: 'pac', url: parsePacUrl(clean(pac), setting) };
-  if (!NO_LOCATION.test(text) && loadPacLocation().isPacLocation(text))
-    return { kind: 'pac', url: parsePacUrl(text, setting) };
+  if (!NO_LOCATION.test(text) && isPacLocation(text)) return { kind: 'pac', url: parsePacUrl(text, setting) };
   return undefined;
 }
 
@@ -91,8 +89,7 @@ export function parsePacUrl(text: string, setting: string): string {
   if (/^data:[^,]*,/i.test(text)) return text;
   // The URL parser would end the host at the `\` of `DOMAIN\user`, and send the password there as a path.
   const url = text.replace(PAC_LOGIN, (login) => login.replace(/[\\/?#@]/g, encodeURIComponent));
-  if (!/^(https?|file):/i.test(url) || !URL.canParse(url))
-    return loadPacLocation().pacUrlOfPath(url, setting);
+  if (!/^(https?|file):/i.test(url) || !URL.canParse(url)) return pacUrlOfPath(url, setting);
   const { protocol, pathname, hash } = new URL(url);
   if (protocol !== 'file:' && (/:.*@/.test(pathname) || hash.includes('@')))
     throw configError(
@@ -256,4 +253,49 @@ function hasLoginLast(text: string, hasScheme: boolean): boolean {
   const endsInPort = /@[^@]+:\d{1,5}\/?$/.test(text);
   if (!endsInPort) return /^[\w-]+\.[\w.-]+:\d{2,5}\/?[@:\s][^:]+:.*@/.test(text);
   return /^(\d+\.\d+\.\d+\.\d+:\d{2,5}|[\w-]+\.[\w.-]+:(80|1080|3128|8080))@[^.:@]+:\d+$/.test(text);
+}
+
+const WINDOWS_PATH = /^([a-z]:[\\/]|\\\\)/i;
+const EVIDENT_PATH = /^(~|\.\.?)?[\\/]/;
+const PAC_FILE = /^[^\n?]*\.(pac|dat)$/i;
+/** What the paths of PAC servers look like. The last is Microsoft's ISA and TMG. */
+const PAC_PATH = /pac(file)?(?![a-z])|wpad|\.dat\b|auto-?(proxy|config)|routing\.script/i;
+/** An http URL, and its path and query. An `@` before the query would make the path part of a password. */
+const WEB_URL = /^https?:\/\/(?:[^\s/]*@)?[\w.:[\]-]+(\/[^\s@,;>?]*(?:\?\S*)?)$/i;
+
+/** Whether a value with no `pac+` can only be where a PAC script is. */
+function isPacLocation(text: string): boolean {
+  if (/^file:[\\/][^@]*$|^data:[^,@]*(;base64,|,[^]*FindProxyForURL)/i.test(text)) return true;
+  const path = WEB_URL.exec(text)?.[1];
+  if (path !== undefined) return PAC_PATH.test(path);
+  if (WINDOWS_PATH.test(text)) return true;
+  if (EVIDENT_PATH.test(text))
+    return !text.startsWith('//') && (PAC_FILE.test(text) || isFile(expandHome(text)));
+  return !text.includes(':') && (PAC_FILE.test(text) || (/\.js$/i.test(text) && isFile(text)));
+}
+
+/** The `file:` URL of a PAC script's path. A relative one has to exist, since it could be a URL with no scheme. */
+function pacUrlOfPath(path: string, setting: string): string {
+  const isWindowsPath = WINDOWS_PATH.test(path);
+  if (isWindowsPath && process.platform !== 'win32')
+    throw configError(
+      setting,
+      'it is a Windows path; write pac+ and the path that the PAC file has on this system',
+    );
+  if (isWindowsPath || EVIDENT_PATH.test(path) || isFile(path)) return pathToFileURL(expandHome(path)).href;
+  throw configError(
+    setting,
+    'it names no PAC file in this folder, and is no valid http:, https:, file: or data: URL; ' +
+      'write pac+http://host/proxy.pac, or pac+ and a full path',
+  );
+}
+
+/** For a relative path with later entries. In another folder its file is missing, which must not lead to those. */
+function assertIsThere(url: string, setting: string): void {
+  if (!isFile(new URL(url)))
+    throw configError(setting, 'it names no PAC file in this folder; write pac+ and a full path');
+}
+
+function isFile(path: string | URL): boolean {
+  return attempt(() => statSync(path).isFile()) ?? false;
 }

@@ -2,7 +2,7 @@
 const fs = require('node:fs');
 const http = require('node:http');
 const path = require('node:path');
-const { SystemExceptions } = require('../../src/routing/system-exceptions');
+const { SystemExceptions } = require('../../src/routing/system');
 const { targetOfUrl } = require('../../src/routing/target');
 const { runScenario, skipTestCa } = require('../support/child');
 const { closedPort, listen, temporaryDirectory } = require('../support/resources');

@@ -5,6 +5,7 @@ const { settle } = require('../../src/routing/decision');
 const { Router, routerFor, setRunningRouter } = require('../../src/routing/router');
 const { targetOfUrl } = require('../../src/routing/target');
 const { Config } = require('../../src/settings/config');
+const { GLOBAL_AGENT } = require('../../src/settings/options');
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
@@ -91,6 +92,7 @@ describe("the environment's login and headers", () => {
     [{ HTTPS_PROXY: 'a:1' }, { proxy: () => 'b:2' }, false],
     [{ PROXYWIDE_PROXY: 'system' }, { proxy: 'b:2' }, false],
     [{}, { proxy: 'b:2' }, true],
+    [{ PROXYWIDE_PROXY: 'npm', npm_config_proxy: 'b:2' }, { proxy: 'b:2' }, true],
     [{ PROXYWIDE_PROXY: 'direct' }, { proxy: 'b:2' }, true],
     [{ HTTP_PROXY: 'a:1, http://B:2/' }, { proxy: 'b:2' }, true],
     [{ HTTPS_PROXY: 'b:2' }, { proxy: () => 'b:2' }, true],
@@ -189,6 +191,14 @@ describe('routerFor()', () => {
         'undefined undefined',
       ],
     ]);
+  });
+
+  test("does not take over global-agent's wish to spare agents", () => {
+    const spares = { namespace: 'GLOBAL_AGENT_', assigned: new Map(), sparesOwnAgents: true };
+    const running = routerWith({}, { [GLOBAL_AGENT]: spares });
+    onClose(() => setRunningRouter(undefined));
+    setRunningRouter(running);
+    expect([running.sparesOwnAgents, routerFor({}).sparesOwnAgents]).toEqual([true, false]);
   });
 
   test('follows the bootstrap() of another copy of the package', async () => {

@@ -1,11 +1,9 @@
 'use strict';
 const { inspect } = require('node:util');
-const { parseGnome } = require('../../src/settings/system/gnome');
+const { parseGnome, parseKde } = require('../../src/settings/system/linux');
 const { parseMacos } = require('../../src/settings/system/macos');
-const { parseKde } = require('../../src/settings/system/kde');
-const { parseExport, parseQuery } = require('../../src/settings/system/registry');
 const { proxyOfFields } = require('../../src/settings/system/system-proxy');
-const { parseWindows } = require('../../src/settings/system/windows');
+const { parseExport, parseQuery, parseWindows } = require('../../src/settings/system/windows');
 const { cli } = require('../support/child');
 const { connection, registryFile, SETTINGS_KEY } = require('../support/registry');
 const { temporaryDirectory } = require('../support/resources');

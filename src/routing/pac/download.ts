@@ -3,13 +3,14 @@ import { createReadStream } from 'node:fs';
 import http from 'node:http';
 import type { Socket } from 'node:net';
 import { type Readable, addAbortSignal, pipeline } from 'node:stream';
+import { createGunzip } from 'node:zlib';
 import { Deadline } from '../../common/deadline';
 import { ProxyError, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { isLookupPending, sharedLookup } from '../../common/lookup';
 import { excuseUnreadBytes } from '../../internals/handle';
 import { OWN_DIAL, dialUnrouted } from '../../internals/mocks';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import { isUnknownIssuer, trustRemedy } from '../../settings/trust/remedy';
 import type { Loaded } from '../refreshed';
 import { targetOfUrl } from '../target';
@@ -18,7 +19,6 @@ import { pacError } from './error';
 const loadSecure = lazy(
   () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
 );
-const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
 
 const MAX_BYTES = 10 * 1024 * 1024;
 const TOO_LARGE = 'it is larger than 10 MiB';
@@ -32,7 +32,7 @@ const LIFETIME_MS = { http: 300_000, file: 5000, shortest: 1000, longest: 3_600_
  */
 export async function download(
   url: string,
-  settings: Settings,
+  settings: Config,
   limitMs = TIME_LIMIT_MS,
 ): Promise<Loaded<Buffer>> {
   const controller = new AbortController();
@@ -70,7 +70,7 @@ export async function download(
   }
 }
 
-async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<http.IncomingMessage> {
+async function get(url: URL, settings: Config, signal: AbortSignal): Promise<http.IncomingMessage> {
   const { host, port, scheme } = targetOfUrl(url);
   const socket = dialUnrouted({ host, port, signal, lookup: sharedLookup }).unref();
   await once(socket, 'connect');
@@ -87,7 +87,6 @@ async function get(url: URL, settings: Settings, signal: AbortSignal): Promise<h
 
 function decompressed(response: http.IncomingMessage): Readable {
   if (response.headers['content-encoding'] !== 'gzip') return response;
-  const { createGunzip } = loadZlib();
   // A failure also destroys the stream that is returned, whose reader reports it.
   return pipeline(response, createGunzip(), () => {});
 }

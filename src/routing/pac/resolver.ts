@@ -4,7 +4,7 @@ import { warnOnce } from '../../common/events';
 import { canonicalHost } from '../../settings/host';
 import type { Route } from '../../settings/proxy-server';
 import { parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import { decodeFile } from '../../settings/text-file';
 import { type Decision, type Resolver, type Routing, decide, isDecided } from '../decision';
 import { Refreshed } from '../refreshed';
@@ -27,7 +27,7 @@ export class PacResolver implements Resolver {
   readonly #decisions = new BoundedMap<string, Decision>(100);
 
   /** `fallback` serves while the script cannot be fetched. A script that is fetched and fails is an error. */
-  constructor(url: string, name: string, settings: () => Settings, fallback?: Routing, isDiscovered = false) {
+  constructor(url: string, name: string, settings: () => Config, fallback?: Routing, isDiscovered = false) {
     this.#url = url;
     this.#isDiscovered = isDiscovered;
     this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;

@@ -2,7 +2,6 @@ import { X509Certificate } from 'node:crypto';
 import tls, { type ConnectionOptions, type SecureContext } from 'node:tls';
 import { addToStore } from '../../internals/secure-context';
 import { defaultCertificates, isFromSystemStore, nodeExtraCertificates } from './certificates';
-import { toPem } from './formats';
 
 export type CreateContext = (options?: ConnectionOptions) => SecureContext;
 
@@ -43,4 +42,9 @@ function withAnchors(certificates: readonly string[]): string[] {
     ),
     ...certificates.filter(isFromSystemStore),
   ];
+}
+
+function toPem(label: string, bytes: Buffer): string {
+  const lines = bytes.toString('base64').replace(/.{1,64}/g, '$&\n');
+  return `-----BEGIN ${label}-----\n${lines}-----END ${label}-----\n`;
 }
