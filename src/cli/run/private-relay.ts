@@ -66,8 +66,12 @@ function recordAll(relay: Relay, record: Recorder): void {
   recordRoutes(record);
   // The channel also tells of a route that was given up for the next. Most other errors come both ways.
   const recorded = new WeakSet<Error>();
+  /** A 403 that the proxy marks as its own is reported just before it is passed on. */
+  let hasMarkedPage = false;
   const onError = (error: Error, request?: RelayRequest): void => {
     if (recorded.has(error)) return;
+    hasMarkedPage = true;
+    queueMicrotask(() => (hasMarkedPage = false));
     recorded.add(error);
     if (error instanceof ProxyError) record(proxyFailure(error, request && authority(request)));
     else if (request) record(directFailure(authority(request), error));
@@ -75,7 +79,7 @@ function recordAll(relay: Relay, record: Recorder): void {
   subscribe('proxywide:error', (event) => onError((event as { error: Error }).error));
   relay.on('error', onError);
   relay.on('connect', (request) => {
-    if (request.status !== 403 || request.route === 'direct') return;
+    if (request.status !== 403 || request.route === 'direct' || hasMarkedPage) return;
     const message =
       'The answer was 403 Forbidden, which may be from the proxy. Ask its administrator to allow the host, or add it to NO_PROXY.';
     record({ kind: 'failure', target: authority(request), code: 'HTTP 403', message });

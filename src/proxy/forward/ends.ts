@@ -1,8 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Routing } from '../../routing/decision';
-import type { Address } from '../../settings/host';
-import type { Route } from '../../settings/proxy-server';
-import type { RequestHead, ResponseHead } from '../http1/head';
+import type { RequestHead } from '../http1/head';
 import type { ConnectParams } from '../tunnel/route-attempt';
 
 /** The client's end of a connection, as seen by the code that stands behind it. */
@@ -33,9 +31,6 @@ export interface Upstream {
   close(): void;
 }
 
-// The forwarder has three uses, which the types below tell apart: behind a client's socket to an origin, in place
-// of the proxy that a client aims at, and in the relay.
-
 /** Where a request goes. */
 export interface Destination {
   readonly params: ConnectParams;
@@ -51,28 +46,5 @@ export interface Destination {
 /** Asked once per request. It gets no head for bytes that are not HTTP/1, which then get a tunnel. */
 export type DestinationOf = (head?: RequestHead) => Destination | Promise<Destination>;
 
-/** What a forwarder needs to serve a client that takes us for a proxy. */
-export interface ProxyRole {
-  /** Takes the client's connection over for a CONNECT. `early` came after the head, in a write that `done` acknowledges. */
-  connect(head: RequestHead, early: Buffer, done: () => void): void;
-  /** Present if the client is another program, to which we are a hop of its own. */
-  readonly server: ServerRole | undefined;
-}
-
-/** What a forwarder needs to serve a client that is not trusted, and that learns of a failure by a response. */
-export interface ServerRole {
-  /** The largest request head that it may send. */
-  readonly maxHeadBytes: number;
-  /** The head for the client to get. `persistent` is undefined for a 1xx. */
-  renderResponse(head: ResponseHead, persistent: boolean | undefined): string;
-  /** The response has begun. */
-  answered(route: Route, status: number): void;
-  /** It has ended, or has been cut off. */
-  finished(): void;
-  /** The error for a request whose connection to the origin, by `route`, was closed with no byte of an answer. */
-  unanswered(target: Address, route: Route): Error;
-  /** Answers a request whose bytes cannot be read, and closes the connection. */
-  reject(fault: 'not-http' | 'too-long' | 'bad-chunk'): void;
-  /** Answers a request that has failed before its response began, and closes the connection. */
-  refuse(error: unknown): void;
-}
+/** Takes the client's connection over for a CONNECT. `early` came after the head, in a write that `done` acknowledges. */
+export type OnConnect = (head: RequestHead, early: Buffer, done: () => void) => void;

@@ -1,17 +1,32 @@
+import { lazy } from '../../common/lazy';
 import { type Target, originOf, withSlash } from '../../routing/target';
 import { canonicalHost } from '../../settings/host';
+import type { ProxyServer } from '../../settings/proxy-server';
 import type { Authenticator, Offer } from '../auth/authenticator';
 import { BodyCounter } from '../http1/body';
-import { keepFields } from '../http1/fields';
-import type { RequestHead, ResponseHead } from '../http1/head';
+import { type Field, fieldsOf, keepFields, listOf } from '../http1/fields';
+import type { Head, RequestHead, ResponseHead } from '../http1/head';
 import { proxyLines } from '../tunnel/http-connect';
-import type { ConnectParams } from '../tunnel/route-attempt';
+import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
 import type { Destination } from './ends';
-import { forNextHop, withProxyLines, withoutProxyLines } from './hop-by-hop';
-import type { Link } from './link';
 
-/** How much of a body is kept, to go out again if the proxy turns the request away with a 407. */
-const MAX_KEPT_BYTES = 64 * 1024;
+// A body is kept, to go out again if the proxy turns the request away with a 407. A small one always is, and a
+// larger one if we have a login to answer with.
+const SMALL_BODY_BYTES = 64 * 1024;
+const MAX_KEPT_BYTES = 8 * 1024 * 1024;
+/** For all the bodies of the process together. */
+const MAX_KEPT_IN_ALL_BYTES = 128 * 1024 * 1024;
+
+let keptInAll = 0;
+
+const loadSystemLogin = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
+
+/** The connection that a request goes out on. */
+interface Way {
+  readonly attempt: RouteAttempt;
+  /** The proxy that reads the request, unless it goes to the origin. */
+  readonly proxy: ProxyServer | undefined;
+}
 
 /** The methods that change nothing at the origin (RFC 9110 9.2.1). */
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
@@ -27,14 +42,12 @@ export class Exchange {
   readonly body: BodyCounter;
   /** The body so far. Undefined once the request can no longer be sent again. */
   kept: Buffer[] | undefined = [];
-  /** How much of the body may be kept. */
-  keepLimit = MAX_KEPT_BYTES;
-  /** Its body is too big to keep, and goes before the proxy has said what login it wants. */
-  mayBeChallenged = false;
   auth: Authenticator | undefined;
   offer: Offer | undefined;
   /** What a `proxyHeaders` function has given for it. */
   askedLines: string | undefined;
+  /** The lines that the proxy last got from us. */
+  ourLines = '';
   /** It needs a connection to the origin itself, since proxies do not forward an upgrade. */
   tunnelled: boolean;
   /** A byte has come back since it was last sent. */
@@ -81,8 +94,12 @@ export class Exchange {
     return httpOrigin(this.params.target).slice('http://'.length);
   }
 
-  /** The whole body is known to fit in what is kept. */
   get isSmall(): boolean {
+    return this.head.bodyLength !== 'chunked' && this.head.bodyLength <= SMALL_BODY_BYTES;
+  }
+
+  /** The whole body is known to fit in what is kept. */
+  get fits(): boolean {
     return this.head.bodyLength !== 'chunked' && this.head.bodyLength <= MAX_KEPT_BYTES;
   }
 
@@ -96,8 +113,13 @@ export class Exchange {
     return this.#isForProxy ? this.head.persistentWithProxy : this.head.persistent;
   }
 
+  /** The lines whose values no message may show, should the proxy echo them. */
+  get secretLines(): string {
+    return this.ourLines + this.head.lines;
+  }
+
   /** The head as it goes out on this link. */
-  render(link: Link): string {
+  render(link: Way): string {
     const { method, version, text } = this.head;
     if (this.destination.verbatim) return text;
     return link.proxy
@@ -105,29 +127,40 @@ export class Exchange {
       : `${method} ${this.path} ${version}\r\n${this.#linesForOrigin()}\r\n`;
   }
 
-  /** Whether `size` more bytes would end the chance to send the request again. */
-  overflows(size: number): boolean {
-    return this.kept !== undefined && this.#keptSize + size > this.keepLimit;
-  }
-
   /** Keeps a part of the body, in case the request has to be sent again. */
-  keep(bytes: Buffer): void {
-    if (this.overflows(bytes.length)) this.kept = undefined;
-    this.#keptSize += bytes.length;
+  keep(bytes: Buffer, way: Way): void {
+    if (!this.kept) return;
+    const size = this.#keptSize + bytes.length;
+    const hasRoom = size <= MAX_KEPT_BYTES && keptInAll < MAX_KEPT_IN_ALL_BYTES;
+    if (size > SMALL_BODY_BYTES && !(hasRoom && hasLogin(way))) return this.#dropKept();
+    this.#keptSize = size;
+    keptInAll += bytes.length;
     // A copy, since the client may fill its buffer anew.
-    this.kept?.push(Buffer.from(bytes));
+    this.kept.push(Buffer.from(bytes));
   }
 
   /** Takes the final response head. Without one, all that follows passes unread. */
   answered(head: ResponseHead | undefined): void {
-    this.kept = undefined;
+    this.#dropKept();
     this.responseHead = head;
     this.response = new BodyCounter(head?.bodyLength(this.head.method) ?? NaN);
   }
 
-  #linesForProxy({ attempt }: Link, proxy: NonNullable<Link['proxy']>): string {
+  /** Frees what it holds, once its client has gone. */
+  abandon(): void {
+    this.auth?.finish();
+    this.#dropKept();
+  }
+
+  #dropKept(): void {
+    if (this.kept) keptInAll -= this.#keptSize;
+    this.kept = undefined;
+  }
+
+  #linesForProxy({ attempt }: Way, proxy: ProxyServer): string {
     const { head, params, offer } = this;
     const ours = proxyLines(params, attempt.route, proxy, offer?.header, this.askedLines);
+    this.ourLines = ours;
     let theirs = this.destination.lines ?? head.lines;
     const replacesLogin = params.clientLines !== undefined || /^proxy-authorization:/im.test(ours);
     if (head.hasProxyAuthorization && replacesLogin)
@@ -144,6 +177,16 @@ export class Exchange {
   }
 }
 
+/** Whether we might be able to meet a 407. */
+export function hasLogin({ attempt, proxy }: Way): boolean {
+  try {
+    if (proxy?.login ?? attempt.params.settings.auth(proxy)) return true;
+  } catch {
+    // A setting that has turned bad is reported when a login is asked for.
+  }
+  return loadSystemLogin().hasKerberos() || loadSystemLogin().canSignOn();
+}
+
 /** Returns `http://host[:port]` for a target. Cached, since each request needs it. */
 function httpOrigin(target: Target): string {
   let origin = origins.get(target);
@@ -152,4 +195,60 @@ function httpOrigin(target: Target): string {
     origins.set(target, origin);
   }
   return origin;
+}
+
+// The fields that concern one connection only, and that a proxy does not pass on (RFC 9110 7.6.1).
+
+const HOP_BY_HOP = /^(?:connection|keep-alive|proxy-(?:connection|authorization|authenticate))$/;
+/** A sender must not be able to strip the fields that frame or address its message by listing them. */
+const NEVER_DROPPED = ['content-length', 'transfer-encoding', 'host'];
+/** Hop-by-hop too, but they hold for the next hop as well, since bodies and upgrades pass unchanged. */
+const CARRIED = ['te', 'upgrade', 'http2-settings'];
+/** A proxy consumes these whether or not `Connection` lists them. */
+const CONSUMED = ['connection', 'proxy-authorization', 'proxy-connection'];
+/** Nothing but a login, which is what a proxy mostly gets from us. */
+const LOGIN_ALONE = /^(?:Proxy-Authorization:[^\n]*\n)?$/;
+
+/** A head's lines for the next hop, with a `Connection` of our own. `drops` names further fields to leave out. */
+export function forNextHop(head: Head, persistent: boolean | undefined, drops?: string): string {
+  const listed = listOf(head.connection);
+  const options = CARRIED.filter((name) => listed.includes(name));
+  const dropped = new Set(listed.filter((name) => !options.includes(name) && !NEVER_DROPPED.includes(name)));
+  const lines = keepFields(
+    head.lines,
+    (name) => name !== drops && !dropped.has(name) && !HOP_BY_HOP.test(name),
+  );
+  if (persistent !== undefined) options.unshift(persistent ? 'keep-alive' : 'close');
+  return options.length === 0 ? lines : `${lines}Connection: ${options.join(', ')}\r\n`;
+}
+
+/** Drops the lines that are meant for a proxy. */
+function withoutProxyLines(lines: string): string {
+  return keepFields(lines, (name) => name !== 'proxy-authorization' && name !== 'proxy-connection');
+}
+
+/**
+ * Adds `ours`, which are for the proxy alone, to the lines of a request that it will forward. `Connection` lists
+ * them, which has the proxy take them off. It would take off a field of the request's that has the same name, so
+ * such a one of ours stays away. `keepsAlive` overrides the request's wish to close the connection.
+ */
+export function withProxyLines(theirs: string, ours: string, keepsAlive: boolean): string {
+  if (!keepsAlive && LOGIN_ALONE.test(ours)) return theirs + ours;
+  const own = fieldsOf(theirs);
+  const isTaken = ({ name }: Field): boolean =>
+    !CONSUMED.includes(name) && own.some((field) => field.name === name);
+  const added = fieldsOf(ours).filter((field) => !isTaken(field));
+  const all = [...own, ...added];
+
+  const options = all.filter(({ name }) => name === 'connection').flatMap(({ value }) => listOf(value));
+  for (const { name, line } of added) if (!CONSUMED.includes(name)) options.push(line.slice(0, name.length));
+  const kept = keepsAlive
+    ? ['keep-alive', ...options.filter((option) => !/^(?:close|keep-alive)$/i.test(option))]
+    : options;
+
+  let lines = keepsAlive ? 'Proxy-Connection: keep-alive\r\n' : '';
+  if (kept.length > 0) lines += `Connection: ${[...new Set(kept)].join(', ')}\r\n`;
+  const stays = ({ name }: Field): boolean =>
+    name !== 'connection' && !(keepsAlive && name === 'proxy-connection');
+  return all.filter(stays).reduce((text, { line }) => text + line, '') + lines;
 }

@@ -1,185 +1,178 @@
 import type { Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
+import { ProxyError } from '../../common/errors';
+import { reportError } from '../../common/events';
 import { setImmediate } from '../../common/timers';
 import { isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { schemeOf } from '../../routing/target';
-import { HeadReader, LIKELY_REQUEST, REQUEST, type RequestHead, type ResponseHead } from '../http1/head';
-import { hungUp, networkFailure, timedOut } from '../tunnel/failures';
-import { replyOf } from '../tunnel/reply';
+import { authority } from '../../settings/host';
+import { describeRoute } from '../../settings/proxy-server';
+import {
+  HeadReader,
+  LIKELY_REQUEST,
+  RESPONSE,
+  type RequestHead,
+  type ResponseHead,
+  describeSize,
+} from '../http1/head';
+import { timedOut } from '../tunnel/failures';
+import { loadRefusal } from '../tunnel/http-connect';
+import { replyOf, unreadableHead } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
 import { ignore } from '../tunnel/route-attempt';
-import type { Destination, DestinationOf, Downstream, ProxyRole, ServerRole, Upstream } from './ends';
+import type { Destination, DestinationOf, Downstream, OnConnect, Upstream } from './ends';
 import { Exchange } from './exchange';
-import type { Link, LinkListener } from './link';
-import { KEEP_ALIVE_CONFIRM_MS, Linker, noteClosing, noteResponse } from './linker';
-import { holdBody, loadRounds, logIn } from './login';
-import { MAX_HEAD_BYTES, ResponseReader, headTooLarge, keepsClient } from './responses';
+import { KEEP_ALIVE_CONFIRM_MS, type Link, type LinkListener, LinkSlot } from './link';
+import { answerChallenge, answerLostChallenge, concludeLogin, logIn, mayHaveLostChallenge } from './login';
 
 const EMPTY = Buffer.alloc(0);
-/** A body goes out in slices of this size, since only the end of a write shows that a slow upload is moving. */
-const SLICE_BYTES = 64 * 1024;
-/**
- * How long the end of a server's client is kept back if it came along with the request. Such a client mostly
- * waits for the response, which many servers would give up on seeing the end.
- */
-const END_DELAY_MS = 2000;
+/** The largest head of a forwarded request or response. */
+const MAX_HEAD_BYTES = 1024 * 1024;
 
 /**
  * The HTTP/1 engine. It stands behind a client's connection, and takes its requests one at a time: it finds the
  * link for each, rewrites the head for it and logs in. Bodies pass as they are. Working on bytes lets it serve
  * every client alike, and leaves the client's own request object as the client made it.
+ *
+ * A client in this process gets responses and faults as they came, for its own parser to judge. The relay is a hop
+ * of its own, and overrides the methods under "What the client is shown".
  */
 export class Forwarder implements Upstream {
+  protected readonly requests: HeadReader<RequestHead> = new HeadReader(LIKELY_REQUEST, MAX_HEAD_BYTES);
+  protected exchange: Exchange | undefined;
+  /** Times a login, an idle client whose link has gone, or an end that is kept back. */
+  protected timer: Deadline | undefined;
   readonly #client: Downstream;
   readonly #destinationOf: DestinationOf;
-  readonly #role: ProxyRole | undefined;
-  readonly #server: ServerRole | undefined;
-  readonly #linker = new Linker();
-  readonly #requests: HeadReader<RequestHead>;
-  readonly #responses: ResponseReader;
+  readonly #onConnect: OnConnect | undefined;
+  readonly #inbox = new Inbox();
+  readonly #slot = new LinkSlot();
+  readonly #responses = new HeadReader(RESPONSE, MAX_HEAD_BYTES);
   readonly #listener: LinkListener = {
     data: (bytes) => this.#receive(bytes),
+    drained: () => {
+      this.#client.noteTraffic?.();
+      this.#pump();
+    },
     ended: (error) => this.#linkEnded(error),
   };
-  readonly #inbox = new Inbox();
-  #exchange: Exchange | undefined;
+  /** Input waits while a destination, a link or a login is being prepared, or the client is behind with its reading. */
+  #state: 'ready' | 'preparing' | 'backed up' | 'closed' = 'ready';
   #hasServed = false;
-  /** Input waits while a destination, a link or a login is on its way. */
-  #busy = false;
-  /** The body waits for this: a possible 407, or room on the link. */
-  #heldBody: Promise<void> | undefined;
-  #corked: Socket | undefined;
-  /** A server's client is behind with its reading, so its next request waits. */
-  #clientIsFull = false;
-  #clientEnded = false;
-  /** The link to which the client's end has been passed on. */
-  #endedLink: Link | undefined;
-  #closed = false;
-  /** Times a login, an idle client whose link has gone, or {@link END_DELAY_MS}. */
-  #timer: Deadline | undefined;
 
-  /** Without a `role`, the client takes its connection for one to the origin. */
-  constructor(client: Downstream, destinationOf: DestinationOf, role?: ProxyRole) {
+  /** With `onConnect`, the client takes us for a proxy. Without, it takes its connection for one to the origin. */
+  constructor(client: Downstream, destinationOf: DestinationOf, onConnect?: OnConnect) {
     this.#client = client;
     this.#destinationOf = destinationOf;
-    this.#role = role;
-    const server = role?.server;
-    this.#server = server;
-    this.#requests = server
-      ? new HeadReader(REQUEST, server.maxHeadBytes)
-      : new HeadReader(LIKELY_REQUEST, MAX_HEAD_BYTES);
-    this.#responses = new ResponseReader(
-      {
-        pass: (bytes): void => this.#pass(bytes),
-        challenged: (head): void => this.#challenged(head),
-        switched: (): void => this.#switched(),
-        failed: (error): void => this.#fail(error),
-      },
-      server,
-    );
+    this.#onConnect = onConnect;
   }
 
   /** Connects ahead of the first request, so that the client's own connect time-out covers the set-up. */
   connect(destination: Destination, onConnect: () => void): void {
-    this.#hold(this.#linker.find(destination), (link) => {
+    this.#prepare(this.#slot.find(destination), (link) => {
       this.#listenTo(link);
       onConnect();
     });
   }
 
   write(chunks: Buffer[], done: () => void): void {
-    if (this.#closed) return done();
+    if (this.#isClosed) return done();
     this.#inbox.fill(chunks, done);
     // We lost track of the response, but the client has evidently found its end.
-    if (this.#exchange?.response?.broken && this.#exchange.body.done) this.#finish(this.#exchange);
+    if (this.exchange?.response?.broken && this.exchange.body.done) this.#finish(this.exchange);
     this.#pump();
   }
 
   end(): void {
-    this.#clientEnded = true;
-    if (!this.#busy && this.#inbox.isEmpty) this.#endLink();
+    this.#inbox.hasEnded = true;
+    if (this.#state !== 'preparing' && this.#inbox.isEmpty) this.passEnd();
   }
 
   resume(): void {
-    this.#linker.link?.resume();
-    if (!this.#clientIsFull) return;
-    this.#clientIsFull = false;
+    this.#slot.link?.resume();
+    if (this.#state !== 'backed up') return;
+    this.#state = 'ready';
     this.#pump();
   }
 
   close(): void {
-    this.#closed = true;
-    this.#linker.close();
-    this.#exchange?.auth?.finish();
-    this.#timer?.clear();
+    this.#state = 'closed';
+    this.#slot.close();
+    this.exchange?.abandon();
+    this.timer?.clear();
+  }
+
+  get #isClosed(): boolean {
+    return this.#state === 'closed';
+  }
+
+  /** The link, where an exchange or an event of the link's shows that there is one. */
+  get #link(): Link {
+    return this.#slot.link as Link;
   }
 
   // Requests
 
   /** Works through the client's input until it is used up or has to wait. */
   #pump(): void {
-    while (!this.#inbox.isEmpty && !this.#busy && !this.#closed && !this.#heldBody) {
-      const exchange = this.#exchange;
+    while (this.#state === 'ready' && !this.#inbox.isEmpty) {
+      const { exchange } = this;
       // A pipelined request waits its turn, since it may need another route or a login.
-      if (exchange ? exchange.body.done : this.#clientIsFull) break;
-      if (exchange) this.#sendBody(exchange, this.#linker.link as Link);
+      if (exchange && (exchange.body.done || !this.#link.hasRoom())) break;
+      if (exchange) this.#sendBody(exchange, this.#link);
       else this.#readHead();
     }
-    const corked = this.#corked;
-    this.#corked = undefined;
-    corked?.uncork();
-    if (!this.#inbox.isEmpty || this.#busy || this.#closed) return;
+    this.#slot.link?.uncork();
+    if (!this.#inbox.isEmpty || this.#state === 'preparing' || this.#isClosed) return;
     this.#acknowledge();
-    if (!this.#clientEnded || this.#closed) return;
-    if (this.#server && this.#exchange?.body.done)
-      this.#timer ??= new Deadline(END_DELAY_MS, () => this.end());
-    else this.#endLink();
+    if (this.#inbox.hasEnded && !this.#isClosed) this.endCameWithInput();
   }
 
   /** Lets the client write again, once the link has taken what it wrote. */
   #acknowledge(): void {
     const done = this.#inbox.takeDone();
     if (!done) return;
-    const { link } = this.#linker;
+    const { link } = this.#slot;
     if (link?.socket.writableLength && link.isOpen) link.socket.write(EMPTY, () => done());
     else done();
   }
 
   #readHead(): void {
     const chunk = this.#inbox.next;
-    const head = this.#requests.read(chunk);
-    this.#inbox.consume(typeof head === 'string' ? chunk.length : this.#requests.end);
+    const head = this.requests.read(chunk);
+    this.#inbox.consume(typeof head === 'string' ? chunk.length : this.requests.end);
     if (head === 'incomplete') return;
-    if (typeof head === 'string') return this.#unreadable(head);
-    if (this.#timer) this.#stopTimer();
+    if (typeof head === 'string') return this.unreadableRequest(head);
+    if (this.timer) this.#stopTimer();
     if (head.method === 'CONNECT') return this.#connectRequest(head);
     const destination = this.#destinationOf(head);
     if (isKnown(destination)) this.#start(head, destination);
-    else this.#hold(destination, (found) => this.#start(head, found));
+    else this.#prepare(destination, (found) => this.#start(head, found));
   }
 
   #start(head: RequestHead, destination: Destination): void {
     // Each optional part gets a value of its own, so that none comes from a polluted Object.prototype.
     const whole = { lines: undefined, url: undefined, verbatim: false, ...destination };
-    const exchange = new Exchange(head, whole, this.#role !== undefined);
-    this.#exchange = exchange;
-    const link = this.#linker.ready(exchange);
+    const exchange = new Exchange(head, whole, this.#onConnect !== undefined);
+    this.exchange = exchange;
+    const link = this.#slot.ready(exchange);
     if (link) this.#logIn(link, exchange);
     else this.#findLink(exchange);
   }
 
   #findLink(exchange: Exchange): void {
-    this.#responses.reset();
-    this.#hold(this.#linker.find(exchange.destination, exchange), (link) => this.#logIn(link, exchange));
+    // A head may have been begun on a link that has gone.
+    this.#responses.giveUp();
+    this.#prepare(this.#slot.find(exchange.destination, exchange), (link) => this.#logIn(link, exchange));
   }
 
   #logIn(link: Link, exchange: Exchange): void {
     try {
       const login = logIn(link, exchange);
-      if (login) return this.#hold(this.#limited(link, login), () => this.#send(link, exchange));
+      if (login) return this.#prepare(this.#limited(link, login), () => this.#send(link, exchange));
     } catch (error) {
-      return this.#fail(error);
+      return this.fail(error);
     }
     this.#send(link, exchange);
   }
@@ -187,110 +180,52 @@ export class Forwarder implements Upstream {
   #send(link: Link, exchange: Exchange): void {
     this.#listenTo(link);
     exchange.heard = false;
-    if (exchange.head.bodyLength !== 0) this.#cork(link);
+    if (exchange.head.bodyLength !== 0) link.cork();
     try {
       // It reads settings, which may have turned bad since the link was opened.
       link.socket.write(exchange.render(link), 'latin1');
     } catch (error) {
-      return this.#fail(error);
+      return this.fail(error);
     }
     exchange.kept?.forEach((bytes) => link.socket.write(bytes));
   }
 
   #sendBody(exchange: Exchange, link: Link): void {
     const { next } = this.#inbox;
-    const chunk = next.length > SLICE_BYTES ? next.subarray(0, SLICE_BYTES) : next;
-    this.#heldBody = holdBody(link, exchange, chunk.length) ?? this.#waitForRoom(link);
-    if (this.#heldBody) return this.#resumeBodyAfter(this.#heldBody);
+    const chunk = next.length > link.sliceBytes ? next.subarray(0, link.sliceBytes) : next;
     const size = exchange.body.take(chunk);
-    if (exchange.body.broken && this.#server) return this.#unreadable('bad-chunk');
+    if (exchange.body.broken) this.unreadableRequest('bad-chunk');
+    if (this.#isClosed) return;
     this.#inbox.consume(size);
     const bytes = size === chunk.length ? chunk : chunk.subarray(0, size);
-    if (link.proxy || exchange.isRepeatable) exchange.keep(bytes);
-    if (!this.#inbox.isEmpty) this.#cork(link);
+    if (link.proxy || exchange.isRepeatable) exchange.keep(bytes, link);
+    if (!this.#inbox.isEmpty) link.cork();
     if (link.isOpen) link.socket.write(bytes);
     if (exchange.body.done && exchange.response?.done) this.#finish(exchange);
   }
 
-  /** Resolves when a link that holds a whole slice has sent it, and tells the client that its bytes are flowing. */
-  #waitForRoom({ socket, isOpen }: Link): Promise<void> | undefined {
-    if (socket.writableLength < SLICE_BYTES || !isOpen) return undefined;
-    return new Promise((resolve) => socket.write(EMPTY, () => resolve(this.#client.noteTraffic?.())));
-  }
-
-  #resumeBodyAfter(held: Promise<void>): void {
-    const goOn = (): void => {
-      if (this.#heldBody !== held) return;
-      this.#heldBody = undefined;
-      this.#pump();
-    };
-    held.then(goOn, (error: unknown) => this.#fail(error));
-  }
-
-  /** Gathers what is written until the end of {@link #pump}, so that a head and its body leave together. */
-  #cork({ socket }: Link): void {
-    if (this.#corked === socket) return;
-    this.#corked?.uncork();
-    this.#corked = socket;
-    socket.cork();
-  }
-
-  /** Passes the client's end on to the link, or ends the client if no response can follow. */
-  #endLink(): void {
-    const { link } = this.#linker;
-    if (this.#server && !this.#exchange?.body.done) return this.#endClient();
-    if (link?.isOpen) {
-      this.#endedLink = link;
-      link.socket.end();
-    } else if (!this.#exchange) {
-      this.#endClient();
-    }
-  }
-
-  // Input that cannot be forwarded
-
-  #unreadable(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
-    const bytes = this.#requests.giveUp();
-    if (this.#server && !this.#exchange?.response) {
-      this.close();
-      this.#server.reject(fault);
-    } else if (fault === 'too-long') {
-      this.#fail(headTooLarge());
-    } else if (this.#server || this.#hasServed) {
-      this.#endClient();
-    } else {
-      this.#tunnel(undefined, bytes);
-    }
-  }
-
   #connectRequest(head: RequestHead): void {
-    if (!this.#role) return this.#tunnel(head, Buffer.from(head.text, 'latin1'));
+    if (!this.#onConnect) return this.#tunnel(head, Buffer.from(head.text, 'latin1'));
     const [early, done] = this.#inbox.takeAll();
     this.close();
-    this.#role.connect(head, early, done);
+    this.#onConnect(head, early, done);
   }
 
   /** Gives the client a tunnel to the host that it dialled, for what a proxy would not forward. */
   #tunnel(head: RequestHead | undefined, bytes: Buffer): void {
-    this.#linker.drop();
+    this.#slot.drop();
     this.#inbox.putBack(bytes);
     const open = async (): Promise<Socket> => {
       const { params, routing } = await this.#destinationOf(head);
-      const tunnel = await openTunnel(this.#linker.newSetup(params), routing);
-      return this.#closed ? tunnel.destroy() : tunnel;
+      const tunnel = await openTunnel(this.#slot.newSetup(params), routing);
+      return this.#isClosed ? tunnel.destroy() : tunnel;
     };
-    this.#hold(open(), (tunnel) => this.#join(tunnel));
-  }
-
-  #switched(): void {
-    const { socket } = this.#linker.link as Link;
-    // Not from within the socket's own callback, where its handle may not move.
-    this.#hold(new Promise((resolve) => setImmediate(resolve)), () => this.#join(socket));
+    this.#prepare(open(), (tunnel) => this.#join(tunnel));
   }
 
   #join(tunnel: Socket): void {
     const [unsent, done] = this.#inbox.takeAll();
-    this.#linker.link = undefined;
+    this.#slot.link = undefined;
     this.close();
     this.#client.join(tunnel, unsent, done);
   }
@@ -302,146 +237,249 @@ export class Forwarder implements Upstream {
   }
 
   #receive(bytes: Buffer): void {
-    const link = this.#linker.link as Link;
-    const exchange = this.#exchange;
+    const link = this.#link;
+    const { exchange } = this;
     // Bytes that nobody asked for would be taken for the next response.
-    if (!exchange || this.#busy || exchange.response?.done) {
+    if (!exchange || this.#state === 'preparing' || exchange.response?.done) {
       link.disconnect();
       return this.#linkEnded(undefined);
     }
-    this.#responses.read(link, exchange, bytes);
+    if (exchange.response) return this.#passBody(link, exchange, bytes, 0);
+    exchange.heard = true;
+    for (let at = 0; at < bytes.length && !link.isClosed;) {
+      const head = this.#responses.read(bytes, at);
+      if (head === 'incomplete') return;
+      if (typeof head === 'string') return this.#unreadableHead(link, exchange, head);
+      at = this.#responses.end;
+      link.answered = true;
+      if (head.status === 101) return this.#switch(link, exchange, head, bytes.subarray(at));
+      if (head.status === 407 && link.proxy)
+        return this.#challenged(link, exchange, head, bytes.subarray(at));
+      if (head.status >= 200) return this.#passFinal(link, exchange, head, bytes, at);
+      this.#passInterim(link, exchange, head);
+    }
   }
 
-  #pass(bytes: Buffer): void {
-    if (this.#closed) return;
-    const link = this.#linker.link as Link;
-    const exchange = this.#exchange as Exchange;
+  #passInterim(link: Link, exchange: Exchange, head: ResponseHead): void {
+    // A request that is sent again after a 407 draws a second 100, on which the client would send its body again.
+    if (head.status === 100 && exchange.hasContinued) return;
+    exchange.hasContinued ||= head.status === 100;
+    const text = this.rewriteHead?.(link, exchange, head) ?? head.text;
+    if (text) this.#pass(link, exchange, Buffer.from(text, 'latin1'));
+  }
+
+  /** Passes on a final head, which ends at offset `at` of `bytes`, and the body from there. */
+  #passFinal(link: Link, exchange: Exchange, head: ResponseHead, bytes: Buffer, at: number): void {
+    concludeLogin(link, exchange, head);
+    if (Number.isNaN(head.bodyLength(exchange.head.method)))
+      this.faultyResponse?.(link, 'sent a Content-Length that cannot be read');
+    if (this.#isClosed) return;
+    if (link.proxy && head.status >= 400 && head.status !== 407)
+      loadRefusal().reportErrorPage(link.attempt, replyOf(head), exchange.secretLines);
+    exchange.answered(head);
+    const text = this.rewriteHead?.(link, exchange, head) ?? head.text;
+    // A head that is unchanged, and came in one piece with the body, needs no copy.
+    if (text === head.text && text.length === at) return this.#passBody(link, exchange, bytes, at);
+    this.#passBody(
+      link,
+      exchange,
+      Buffer.concat([Buffer.from(text, 'latin1'), bytes.subarray(at)]),
+      text.length,
+    );
+  }
+
+  /** Passes `bytes` on as far as the end of the body, which starts at offset `from`. */
+  #passBody(link: Link, exchange: Exchange, bytes: Buffer, from: number): void {
+    const end = exchange.response?.take(bytes, from) ?? from;
+    // Bytes that nobody asked for would be taken for the next response.
+    if (end < bytes.length) link.disconnect();
+    this.#pass(link, exchange, end < bytes.length ? bytes.subarray(0, end) : bytes);
+  }
+
+  #pass(link: Link, exchange: Exchange, bytes: Buffer): void {
+    if (this.#isClosed) return;
     const isOver = exchange.response?.done === true && (exchange.body.done || exchange.body.broken);
-    this.#heldBody = undefined;
     // Before the client reads, since it may send its next request at once.
     const goesOn = !isOver || this.#conclude(link, exchange);
     if (!this.#client.push(bytes)) {
       if (!isOver) link.socket.pause();
-      else if (this.#server) this.#clientIsFull = true;
+      else if (this.#state === 'ready' && !this.exchange) this.#state = 'backed up';
     }
-    if (!goesOn) this.#endClient();
-    else if (!this.#inbox.isEmpty || (isOver && this.#clientEnded && this.#server)) this.#pump();
+    if (!goesOn) this.endClient();
+    else if (!this.#inbox.isEmpty || (isOver && this.#inbox.hasEnded)) this.#pump();
   }
 
-  #challenged(head: ResponseHead): void {
-    const link = this.#linker.link as Link;
-    const exchange = this.#exchange as Exchange;
-    this.#heldBody = undefined;
-    const answer = loadRounds().answerChallenge(link, exchange, replyOf(head));
-    this.#hold(this.#limited(link, answer), (isAnswered) => {
+  #challenged(link: Link, exchange: Exchange, head: ResponseHead, body: Buffer): void {
+    link.putBack(body);
+    this.#prepare(this.#limited(link, answerChallenge(link, exchange, head)), (isAnswered) => {
       if (isAnswered) return this.#send(link, exchange);
       this.#listenTo(link);
-      this.#responses.begin(link, exchange, head, EMPTY, 0);
+      this.#passFinal(link, exchange, head, EMPTY, 0);
     });
   }
 
+  #switch(link: Link, exchange: Exchange, head: ResponseHead, rest: Buffer): void {
+    concludeLogin(link, exchange, head);
+    if (exchange.head.upgrade === undefined) {
+      const bytes = Buffer.concat([Buffer.from(head.text, 'latin1'), rest]);
+      return this.#passUnread(link, exchange, bytes, 'switched protocols (101) unasked');
+    }
+    link.putBack(
+      Buffer.concat([Buffer.from(this.rewriteHead?.(link, exchange, head) ?? head.text, 'latin1'), rest]),
+    );
+    // Not from within the socket's own callback, where its handle may not move.
+    this.#prepare(new Promise((resolve) => setImmediate(resolve)), () => this.#join(link.socket));
+  }
+
+  #unreadableHead(link: Link, exchange: Exchange, fault: 'not-http' | 'too-long'): void {
+    const bytes = this.#responses.giveUp();
+    if (link.proxy) return this.fail(unreadableHead(link.attempt, fault, bytes, MAX_HEAD_BYTES));
+    const tooLong = `sent a response head of more than ${describeSize(MAX_HEAD_BYTES)}`;
+    this.#passUnread(link, exchange, bytes, fault === 'not-http' ? 'does not speak HTTP/1' : tooLong);
+  }
+
+  /** Leaves it to the client's own parser to take or refuse what its origin has sent, and all that follows. */
+  #passUnread(link: Link, exchange: Exchange, bytes: Buffer, fault: string): void {
+    this.faultyResponse?.(link, fault);
+    exchange.answered(undefined);
+    this.#pass(link, exchange, bytes);
+  }
+
   #finish(exchange: Exchange): void {
-    if (!this.#conclude(this.#linker.link as Link, exchange)) this.#endClient();
+    if (!this.#conclude(this.#link, exchange)) this.endClient();
   }
 
   /** Ends an exchange, and settles what becomes of its link. False if the client's connection cannot go on. */
   #conclude(link: Link, exchange: Exchange): boolean {
-    const { responseHead, response, body } = exchange;
-    this.#exchange = undefined;
+    this.exchange = undefined;
     this.#hasServed = true;
-    const isSound = response?.done === true && body.done;
-    const isKept = link.proxy ? responseHead?.persistentWithProxy : responseHead?.persistent;
-    if (!isSound) link.disconnect();
-    else if (!isKept || !exchange.isPersistent) link.isSpent = true;
-    else if (link.proxy) noteResponse(link, responseHead as ResponseHead);
-    link.used = true;
-    // A link that we have closed brings no end for the client to get.
-    if (!this.#server) return body.done && !(link.isClosed && link.isSpent);
-    this.#server.finished();
-    return isSound && keepsClient(exchange);
+    link.conclude(exchange);
+    return this.goesOnAfter(link, exchange);
   }
 
   // The end of a link
 
   #linkEnded(error: Error | undefined): void {
     // Nothing has been sent on it yet, and whoever is preparing the request will find it closed.
-    if (this.#busy) return;
-    const link = this.#linker.link as Link;
-    const exchange = this.#exchange;
-    if (!exchange) this.#idleLinkEnded(link, error);
-    // The peer need not wait for the rest of a request that it has answered.
-    else if (exchange.response) this.#endOrFail(exchange.response.done ? undefined : error);
-    // The peer has only followed the client in leaving.
-    else if (this.#endedLink === link) this.#endClient();
-    else this.#unanswered(link, exchange, error);
-  }
-
-  #idleLinkEnded(link: Link, error: Error | undefined): void {
-    const isAbrupt = noteClosing(link);
-    this.#linker.drop();
-    if (this.#clientEnded) return this.#endClient();
-    // The next request dials again, and meets the fault if it lasts. Failing a socket that has had no request
-    // yet would hang a fetch whose parser is still loading.
-    if (this.#server || !link.used) return;
-    // The client may have picked the connection for its next request already.
-    if (isAbrupt) this.#timer = new Deadline(KEEP_ALIVE_CONFIRM_MS, () => this.#fail()).unref();
-    else this.#endOrFail(error);
-  }
-
-  /** Handles a link that ended before its response began. A stale one is replaced if the request can be repeated. */
-  #unanswered(link: Link, exchange: Exchange, error: Error | undefined): void {
-    const isStale = link.used && !exchange.heard && (link.proxy ?? this.#server) !== undefined;
-    if (isStale && exchange.isRepeatable) {
-      noteClosing(link);
-      exchange.auth?.finish();
-      exchange.offer = undefined;
-      this.#linker.drop();
-      this.#findLink(exchange);
-    } else if (isStale && this.#server) {
-      // Whether to send it again is the client's choice, as on a stale connection of its own (RFC 9112 9.3.1).
-      this.#endClient();
-    } else if (link.proxy) {
-      if (!link.answered) link.memory.lastRequest = 'dropped';
-      this.#fail(error ? networkFailure(link.attempt, error) : hungUp(link.attempt));
-    } else if (this.#server) {
-      this.#fail(this.#server.unanswered(exchange.params.target, exchange.heard ? [] : link.attempt.route));
+    if (this.#state === 'preparing') return;
+    const link = this.#link;
+    const { exchange } = this;
+    if (!exchange) {
+      const isAbrupt = link.noteClosing();
+      this.#slot.drop();
+      if (this.#inbox.hasEnded) this.endClient();
+      // Failing a socket that has had no request yet would hang a fetch whose parser is still loading.
+      else if (link.used) this.idleLinkEnded(isAbrupt, error);
+    } else if (exchange.response) {
+      // The peer need not wait for the rest of a request that it has answered.
+      this.#endOrFail(exchange.response.done ? undefined : error);
+    } else if (link.hasPassedEnd) {
+      // The peer has only followed the client in leaving.
+      this.endClient();
+    } else if (mayHaveLostChallenge(link, exchange, error)) {
+      this.#prepare(this.#limited(link, answerLostChallenge(link, exchange)), (isAnswered) =>
+        isAnswered ? this.#send(link, exchange) : this.unanswered(link, exchange, error),
+      );
     } else {
-      this.#endOrFail(error);
+      if (link.proxy && !link.answered) link.memory.lastRequest = 'dropped';
+      this.unanswered(link, exchange, error);
     }
   }
 
-  #endOrFail(error: Error | undefined): void {
-    if (error) this.#fail(error);
-    else this.#endClient();
+  /** Sends the request again on a new link, if the peer had closed this one as idle and that can do no harm. */
+  protected repeatIfStale(link: Link, exchange: Exchange): boolean {
+    if (!link.used || exchange.heard || !exchange.isRepeatable) return false;
+    link.noteClosing();
+    exchange.auth?.finish();
+    exchange.offer = undefined;
+    this.#slot.drop();
+    this.#findLink(exchange);
+    return true;
   }
 
-  #endClient(): void {
-    if (this.#closed) return;
+  #endOrFail(error: Error | undefined): void {
+    if (error) this.fail(error);
+    else this.endClient();
+  }
+
+  protected endClient(): void {
+    if (this.#isClosed) return;
     const [, done] = this.#inbox.takeAll();
     this.close();
     this.#client.push(null);
     done();
   }
 
-  #fail(error?: unknown): void {
-    if (this.#closed) return;
+  protected fail(error?: unknown): void {
+    if (this.#isClosed) return;
     this.close();
-    if (this.#server && !this.#exchange?.response) this.#server.refuse(error);
-    else this.#client.fail(error);
+    this.showFailure(error);
+  }
+
+  // What the client is shown
+
+  protected showFailure(error: unknown): void {
+    this.#client.fail(error);
+  }
+
+  /** Gives the text to send in place of a response's head. Empty leaves an interim one out. */
+  protected rewriteHead?(link: Link, exchange: Exchange, head: ResponseHead): string;
+
+  /** Told of a response that breaks HTTP, which is then passed on unless the client has been failed. */
+  protected faultyResponse?(link: Link, fault: string): void;
+
+  /** A body with bad chunks passes on as it is, unless the client has been failed. */
+  protected unreadableRequest(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
+    if (fault === 'too-long') {
+      const message = `A request with a head of more than ${describeSize(MAX_HEAD_BYTES)} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
+      this.fail(new ProxyError('ERR_PROXY_PROTOCOL', message, { setting: undefined }));
+    } else if (fault === 'not-http') {
+      if (this.#hasServed) this.endClient();
+      else this.#tunnel(undefined, this.requests.giveUp());
+    }
+  }
+
+  /** Whether the client's connection can go on. A link that we have closed brings no end for the client to get. */
+  protected goesOnAfter(link: Link, exchange: Exchange): boolean {
+    return exchange.body.done && !(link.isClosed && link.isSpent);
+  }
+
+  /** Passes the client's end on to the link, or ends the client if no response can follow. */
+  protected passEnd(): void {
+    const { link } = this.#slot;
+    if (link?.isOpen) link.passEnd();
+    else if (!this.exchange) this.endClient();
+  }
+
+  protected endCameWithInput(): void {
+    this.passEnd();
+  }
+
+  /** After an abrupt end, the client may have picked the connection for its next request already. */
+  protected idleLinkEnded(isAbrupt: boolean, error: Error | undefined): void {
+    if (isAbrupt) this.timer = new Deadline(KEEP_ALIVE_CONFIRM_MS, () => this.fail()).unref();
+    else this.#endOrFail(error);
+  }
+
+  /** The origin may have hung up as well as the proxy, so the client gets the error that it would without one. */
+  protected unanswered(link: Link, exchange: Exchange, error: Error | undefined): void {
+    if (link.proxy && this.repeatIfStale(link, exchange)) return;
+    if (link.proxy) reportError(closedUnanswered(link));
+    this.#endOrFail(error);
   }
 
   // Waiting
 
   /** Keeps the client's input waiting until `work` is done, and then goes on with `next`. */
-  #hold<Result>(work: Promise<Result>, next: (result: Result) => void): void {
-    this.#busy = true;
+  #prepare<Result>(work: Promise<Result>, next: (result: Result) => void): void {
+    if (!this.#isClosed) this.#state = 'preparing';
     const goOn = (result: Result): void => {
-      this.#busy = false;
-      if (this.#closed) return this.#exchange?.auth?.finish();
+      if (this.#isClosed) return this.exchange?.abandon();
+      this.#state = 'ready';
       next(result);
       this.#pump();
     };
-    work.then(goOn, (error: unknown) => this.#fail(error));
+    work.then(goOn, (error: unknown) => this.fail(error));
   }
 
   /** Puts the time limit of a set-up on a login. */
@@ -449,18 +487,25 @@ export class Forwarder implements Upstream {
     login.catch(ignore);
     const ms = attempt.params.settings.timeout();
     this.#stopTimer();
-    this.#timer = new Deadline(
+    this.timer = new Deadline(
       ms,
-      () => this.#fail(timedOut(attempt, ms)),
+      () => this.fail(timedOut(attempt, ms)),
       () => attempt.isWaitingForProgram,
     );
     return login.finally(() => this.#stopTimer());
   }
 
   #stopTimer(): void {
-    this.#timer?.clear();
-    this.#timer = undefined;
+    this.timer?.clear();
+    this.timer = undefined;
   }
+}
+
+/** The error for a request that got no answer. Nothing tells whether the origin or a proxy on the way hung up. */
+export function closedUnanswered({ attempt: { params, route } }: Link): ProxyError {
+  const target = authority(params.target);
+  const message = `The connection to ${target} (route: ${describeRoute(route)}) was closed before an answer came. Try again; if it lasts, check the scheme and port of the URL${route.length > 0 ? ' and of the proxy' : ''}.`;
+  return new ProxyError('ECONNRESET', message, { target, setting: undefined });
 }
 
 function isKnown(destination: Destination | Promise<Destination>): destination is Destination {
@@ -481,6 +526,8 @@ export function forwarderToOrigin(client: Downstream, router: Router, first: Des
 
 /** The bytes of a client's write that have not been dealt with. The client writes again once it is acknowledged. */
 export class Inbox {
+  /** The client has finished sending. */
+  hasEnded = false;
   /** In reverse order, since an array is slow to take from at its start. */
   #chunks: Buffer[] = [];
   #done: (() => void) | undefined;

@@ -1,22 +1,41 @@
 import type { Socket } from 'node:net';
+import { ProxyError } from '../../common/errors';
 import { lazy } from '../../common/lazy';
-import { setImmediate } from '../../common/timers';
+import { monotonicNow, setImmediate, setTimeout } from '../../common/timers';
+import { type Decision, isDecided } from '../../routing/decision';
 import { type Target, isSecure, sameAddress } from '../../routing/target';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
 import { Authenticator } from '../auth/authenticator';
+import { lists } from '../http1/fields';
+import type { ResponseHead } from '../http1/head';
 import { type ProxyMemory, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';
 import { reachProxy, ready, tunnelAlong } from '../tunnel/route';
-import type { RouteAttempt } from '../tunnel/route-attempt';
+import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
+import { ConnectionSetup } from '../tunnel/setup';
+import type { Destination } from './ends';
+import type { Exchange } from './exchange';
 
 const loadSecure = lazy(
   () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
 );
 
 const NO_OPTIONS = {};
+const EMPTY = Buffer.alloc(0);
+
+/** How long a connection must stay open after a response to confirm that the proxy keeps it alive. */
+export const KEEP_ALIVE_CONFIRM_MS = 1000;
+/** The same, where the response promised keep-alive. */
+const PROMISED_CONFIRM_MS = 50;
+
+const [SMALLEST_SLICE_BYTES, LARGEST_SLICE_BYTES] = [64 * 1024, 4 * 1024 * 1024];
+/** A slice that leaves within this time is followed by one of twice the size. */
+const QUICK_SLICE_MS = 20;
 
 export interface LinkListener {
   data(bytes: Buffer): void;
+  /** There is room again, after {@link Link.hasRoom} had found none. */
+  drained(): void;
   ended(error?: Error): void;
 }
 
@@ -34,8 +53,17 @@ export class Link {
   loggedIn = false;
   /** No further request may go on it, and the closing is left to the peer. */
   isSpent = false;
+  /** It has been given the client's end. */
+  hasPassedEnd = false;
+  /** A body goes out in slices, since only the end of a write shows that a slow upload is moving. */
+  sliceBytes = SMALLEST_SLICE_BYTES;
   readonly #key: string;
+  #listener: LinkListener | undefined;
   #mute: (() => void) | undefined;
+  /** The socket whose pending writes are being waited for. */
+  #draining: Socket | undefined;
+  /** While its keep-alive is not confirmed: when the last response ended, and whether it promised that. */
+  #unconfirmed: { since: number; promised: boolean } | undefined;
 
   /**
    * Opens a link along the attempt's route. With `hasSpareProxy` the proxy is pinged first, since a request that
@@ -103,6 +131,7 @@ export class Link {
   /** Sends its bytes and its end to `listener`. False if it was being listened to already. */
   listen(listener: LinkListener): boolean {
     if (this.#mute) return false;
+    this.#listener = listener;
     const { socket } = this;
     const ended = (): void => {
       if (!this.#mute || socket !== this.socket) return;
@@ -114,6 +143,38 @@ export class Link {
     this.#mute = (): unknown =>
       socket.off('data', listener.data).off('end', ended).off('close', ended).pause();
     return true;
+  }
+
+  /** Gathers what is written until {@link uncork}, so that a head and its body leave together. */
+  cork(): void {
+    if (!this.socket.writableCorked) this.socket.cork();
+  }
+
+  uncork(): void {
+    if (this.socket.writableCorked) this.socket.uncork();
+  }
+
+  /** Whether it can take another slice. If not, the listener is told when it can. */
+  hasRoom(): boolean {
+    const { socket } = this;
+    if (!this.isOpen) return true;
+    if (this.#draining === socket) return false;
+    if (socket.writableLength < this.sliceBytes) return true;
+    this.#draining = socket;
+    const since = monotonicNow();
+    socket.write(EMPTY, () => {
+      if (socket !== this.socket) return;
+      this.#draining = undefined;
+      const isQuick = monotonicNow() - since < QUICK_SLICE_MS;
+      this.sliceBytes = isQuick ? Math.min(2 * this.sliceBytes, LARGEST_SLICE_BYTES) : SMALLEST_SLICE_BYTES;
+      this.#listener?.drained();
+    });
+    return false;
+  }
+
+  passEnd(): void {
+    this.hasPassedEnd = true;
+    this.socket.end();
   }
 
   /** Goes on after a pause, unless it has been muted. */
@@ -151,6 +212,66 @@ export class Link {
     this.mute();
     this.attempt.close();
   }
+
+  /** Settles what becomes of it after an exchange. */
+  conclude({ responseHead: head, response, body, isPersistent }: Exchange): void {
+    if (!head || !response?.done || !body.done) this.disconnect();
+    else if (!isPersistent || !(this.proxy ? head.persistentWithProxy : head.persistent)) this.isSpent = true;
+    else if (this.proxy && (!this.used || this.#unconfirmed)) this.#noteKeptOpen(head);
+    this.used = true;
+    this.sliceBytes = SMALLEST_SLICE_BYTES;
+  }
+
+  // Some proxies, Tinyproxy among them, close the connection after each response without saying so. A request that
+  // is written just then is lost, and a POST cannot be sent again. So such a request goes on a used connection only
+  // once the proxy has shown that it keeps them open.
+
+  /** Whether the proxy may be about to close it under a request that cannot be sent again. */
+  isAtRisk(exchange: Exchange): boolean {
+    return this.#unconfirmed !== undefined && !this.memory.keepsAlive && !exchange.isRepeatable;
+  }
+
+  /**
+   * Resolves to whether an unconfirmed link can be used. If not, it is no longer the caller's: it is watched a
+   * little longer, to learn whether the proxy keeps it, and closed.
+   */
+  async confirmKeepAlive(): Promise<boolean> {
+    const { since, promised } = this.#unconfirmed ?? { since: 0, promised: false };
+    const leftMs = (promised ? PROMISED_CONFIRM_MS : KEEP_ALIVE_CONFIRM_MS) - (monotonicNow() - since);
+    const isWorthWaiting = promised || leftMs <= 0;
+    const isKept = new Promise<boolean>((resolve) => {
+      // One more turn, so that an end that has arrived meanwhile is seen.
+      const timer = setTimeout(
+        () => setImmediate(() => resolve((this.memory.keepsAlive = this.isOpen))),
+        Math.max(leftMs, 0),
+      );
+      if (!isWorthWaiting) timer.unref();
+    });
+    if (isWorthWaiting) return isKept;
+    this.mute();
+    this.socket.unref().resume();
+    void isKept.then(() => this.close());
+    return false;
+  }
+
+  /** Records that the peer has closed it. True if a proxy did so right after a response. */
+  noteClosing(): boolean {
+    const isAbrupt = monotonicNow() - (this.#unconfirmed?.since ?? -Infinity) < KEEP_ALIVE_CONFIRM_MS;
+    if (isAbrupt) this.memory.keepsAlive = false;
+    return isAbrupt;
+  }
+
+  /** Records the end of a response that did not announce that the proxy would close the connection. */
+  #noteKeptOpen(head: ResponseHead): void {
+    const { memory } = this;
+    // A login may go on on this connection, so its next step waits for confirmation and does not take another.
+    const isChallenge = head.status === 401 || head.status === 407;
+    if (this.used && !isChallenge) memory.keepsAlive = true;
+    const promised = isChallenge || lists(`${head.connection},${head.proxyConnection}`, 'keep-alive');
+    this.#unconfirmed = memory.keepsAlive
+      ? undefined
+      : { since: monotonicNow(), promised: promised && memory.keepsAlive !== false };
+  }
 }
 
 /**
@@ -165,4 +286,69 @@ async function ping(attempt: RouteAttempt, hasDropped: boolean): Promise<void> {
     if (hasDropped) throw error;
   });
   socket.destroy();
+}
+
+/** Holds the one link of a client's connection, and replaces it when a request needs another. */
+export class LinkSlot {
+  link: Link | undefined;
+  #setup: ConnectionSetup | undefined;
+  #closed = false;
+
+  /** The present link, if the request can go on it at once. */
+  ready(exchange: Exchange): Link | undefined {
+    const { link } = this;
+    const { params, routing } = exchange.destination;
+    const fits = isDecided(routing) && link?.serves(params.target, routing.key, exchange.tunnelled);
+    return link && fits && !link.isAtRisk(exchange) ? link : undefined;
+  }
+
+  /** Finds or opens the link for a request. Without `exchange`, it connects ahead of the first one. */
+  async find({ params, routing }: Destination, exchange?: Exchange): Promise<Link> {
+    const decision = isDecided(routing) ? routing : await this.newSetup(params).decide(routing);
+    const tunnelled = exchange?.tunnelled === true;
+    const { link } = this;
+    if (link?.serves(params.target, decision.key, tunnelled)) {
+      if (!exchange || !link.isAtRisk(exchange) || (await link.confirmKeepAlive())) return link;
+      this.link = undefined;
+    }
+    try {
+      return await this.#open(params, decision, tunnelled);
+    } catch (error) {
+      // Many proxies refuse a tunnel to port 80. An offer of h2c is optional, and can be forwarded instead.
+      const isRefusal = error instanceof ProxyError && error.code === 'ERR_PROXY_REFUSED' && error.statusCode;
+      if (!isRefusal || !exchange?.tunnelled || !lists(exchange.head.upgrade ?? '', 'h2c')) throw error;
+      exchange.tunnelled = false;
+      return this.#open(params, decision, false);
+    }
+  }
+
+  /** Starts a set-up that {@link close} cancels. */
+  newSetup(params: ConnectParams): ConnectionSetup {
+    this.#setup = new ConnectionSetup(params);
+    if (this.#closed) this.#setup.cancel();
+    return this.#setup;
+  }
+
+  /** Closes the present link. The next request gets a new one. */
+  drop(): void {
+    this.link?.close();
+    this.link = undefined;
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#setup?.cancel();
+    this.drop();
+  }
+
+  async #open(params: ConnectParams, decision: Decision, tunnelled: boolean): Promise<Link> {
+    this.drop();
+    const link = await this.newSetup(params).run(decision, (attempt, hasSpareProxy) =>
+      Link.open(attempt, hasSpareProxy, decision.key, tunnelled),
+    );
+    this.link = link;
+    this.#setup = undefined;
+    if (this.#closed) this.drop();
+    return link;
+  }
 }

@@ -78,10 +78,11 @@ export class Takeover implements Upstream {
     const first = chunks.find((chunk) => chunk.length > 0)?.[0];
     if (first === undefined || this.#ended) return done();
     if (this.#socks || first === SOCKS_VERSION) return void this.#readSocks(chunks, done);
-    this.#forwarder = new Forwarder(this.#client, (head) => this.#destinationOf(head), {
-      connect: (head, early, written): void => this.#readConnect(head, early, written),
-      server: undefined,
-    });
+    this.#forwarder = new Forwarder(
+      this.#client,
+      (head) => this.#destinationOf(head),
+      (head, early, written) => this.#readConnect(head, early, written),
+    );
     this.#forwarder.write(chunks, done);
   }
 

@@ -2,6 +2,7 @@ import dns from 'node:dns/promises';
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
+import { Deadline } from '../../common/deadline';
 import { ProxyError } from '../../common/errors';
 import { reportError } from '../../common/events';
 import { implicitBypass } from '../../routing/bypass';
@@ -11,13 +12,76 @@ import type { Target } from '../../routing/target';
 import { type Address, authority, canonicalHost } from '../../settings/host';
 import type { Login } from '../../settings/login';
 import { describeRoute } from '../../settings/proxy-server';
+import { describeHangUp } from '../../settings/trust/remedy';
 import { firstVariable } from '../../settings/variables';
+import { DuplexEnd } from '../forward/duplex-end';
 import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';
-import type { ClientEnd } from './client-end';
-import { LOOP_STATUS, unanswered } from './messages';
+import { LOOP_STATUS } from './messages';
 import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
 import { isOwnSocket, isSameSecret } from './private-access';
+
+/** How long a client that has had its last answer may go on sending. */
+const LINGER_MS = 2000;
+
+/** A client's connection to the relay, as the end that the engine serves. */
+export class ClientEnd extends DuplexEnd {
+  readonly socket: Socket;
+
+  constructor(socket: Socket) {
+    super();
+    this.socket = socket;
+    this.attach(socket);
+  }
+
+  override push(bytes: Buffer | null): boolean {
+    if (bytes === null) this.#linger();
+    return bytes === null || !this.socket.writable || this.socket.write(bytes);
+  }
+
+  /** Sends a last answer, and closes the connection. */
+  finish(answer: Buffer): void {
+    this.push(answer);
+    this.push(null);
+  }
+
+  /** Resets the connection, so that a body that ends with its connection does not pass for whole. */
+  override fail(): void {
+    if (!this.socket.writable) return;
+    this.detach();
+    this.socket.write('', () => this.socket.destroyed || this.socket.resetAndDestroy());
+  }
+
+  /** Pipes both ways. Each ends by itself, so a client that has finished sending still gets its answer. */
+  override join(tunnel: Socket, unsent?: Buffer, _done?: () => void, greeting?: Buffer): void {
+    const { socket } = this;
+    this.detach();
+    if (socket.destroyed) return void tunnel.destroy();
+    if (tunnel.destroyed) return void socket.destroy();
+    tunnel.allowHalfOpen = true;
+    if (greeting) socket.write(greeting);
+    if (unsent?.length) tunnel.write(unsent);
+    for (const [from, to] of [
+      [socket, tunnel],
+      [tunnel, socket],
+    ] as const) {
+      from.pipe(to);
+      from.once('close', () => (from.readableEnded ? to.destroySoon() : to.destroy()));
+    }
+  }
+
+  /** Closes in stages (RFC 9112 9.6): with bytes left unread there would be a reset, which can cost the answer. */
+  #linger(): void {
+    const { socket } = this;
+    if (!socket.writable) return;
+    this.detach();
+    socket.resume().end(() => {
+      if (socket.destroyed) return;
+      const deadline = new Deadline(LINGER_MS, () => socket.destroy()).unref();
+      socket.once('close', () => deadline.clear());
+    });
+  }
+}
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
   /** What a tunnel will carry, where more is known of it than its port. */
@@ -128,10 +192,14 @@ export class Gate {
     end.socket.once('close', () => this.reportClose(request));
     const handshakeBytes = upstream.bytesRead - upstream.readableLength;
     end.join(upstream, early, undefined, granted);
-    if (route.length > 0)
-      onUnansweredTls(end.socket, early, upstream, handshakeBytes, () =>
-        this.reportFailure(unanswered(target, route), request),
-      );
+    const proxy = route.at(-1)?.label;
+    if (proxy !== undefined) {
+      onUnansweredTls(end.socket, early, upstream, handshakeBytes, () => {
+        const details = { target: authority(target), proxy, setting: undefined };
+        const message = `Cannot reach ${details.target}. ${describeHangUp(proxy)}.`;
+        this.reportFailure(new ProxyError('ECONNRESET', message, details), request);
+      });
+    }
     this.reportConnect(request, { route: describeRoute(route) });
   }
 

@@ -2,11 +2,8 @@
 // differ on where a message ends.
 import { ProxyError, codeOf, messageOf } from '../../common/errors';
 import { type Target, targetOfAbsoluteForm } from '../../routing/target';
-import { type Address, authority, canonicalHost } from '../../settings/host';
-import type { Route } from '../../settings/proxy-server';
-import { describeHangUp } from '../../settings/trust/remedy';
-import { forNextHop } from '../forward/hop-by-hop';
-import { originFailure } from '../forward/responses';
+import { canonicalHost } from '../../settings/host';
+import { type Exchange, forNextHop } from '../forward/exchange';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import type { RequestHead, ResponseHead } from '../http1/head';
 import { describeStatus, socksReplyOf } from '../tunnel/failures';
@@ -79,13 +76,14 @@ export function renderResponse(head: ResponseHead, persistent: boolean | undefin
   return `HTTP/1.1 ${head.status} ${head.reason.slice(1).replace(/[\0\r]/g, ' ')}\r\n${lines}\r\n`;
 }
 
-/** The error for a connection that was closed before the target's first byte. It names the last proxy, if there is one. */
-export function unanswered(address: Address, route: Route): ProxyError {
-  const [target, proxy] = [authority(address), route.at(-1)?.label];
-  if (proxy === undefined)
-    return originFailure(address, 'ECONNRESET', 'closed the connection before it answered');
-  const message = `Cannot reach ${target}. ${describeHangUp(proxy)}.`;
-  return new ProxyError('ECONNRESET', message, { target, proxy, setting: undefined });
+/** Whether the client can send another request after this response, whose end it must be able to find. */
+export function keepsClient({ head, body, responseHead, isPersistent }: Exchange): boolean {
+  const length = responseHead?.bodyLength(head.method);
+  // Chunks are not part of HTTP/1.0 (RFC 9112 6.1).
+  const isFaulty =
+    length === 'chunked' && (head.version === 'HTTP/1.0' || responseHead?.version === 'HTTP/1.0');
+  const cutsRequestOff = !body.done && !responseHead?.persistent;
+  return isPersistent && length !== Infinity && !isFaulty && !cutsRequestOff;
 }
 
 export const LOOP_STATUS = 508;

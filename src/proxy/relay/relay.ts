@@ -1,6 +1,5 @@
 import dns from 'node:dns/promises';
 import { EventEmitter, once } from 'node:events';
-import net, { type AddressInfo, type Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
 import { configError } from '../../common/errors';
 import { Router } from '../../routing/router';
@@ -10,12 +9,12 @@ import { parseTimeout } from '../../settings/table';
 import { splitOptions, unknownOption } from '../../settings/validate';
 import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
 import { ignore } from '../tunnel/route-attempt';
-import { ClientEnd } from './client-end';
-import { Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
+import { ClientEnd, Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
 import { Refusal, renderRefusal } from './messages';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { oneTimePassword, showsOwners } from './private-access';
 import { HttpSide, SocksSide } from './sides';
+import net, { type AddressInfo, type Socket } from 'node:net';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
 /** Connections that may wait to be accepted. The system lowers it to its own maximum. */
@@ -131,7 +130,7 @@ export class Relay extends EventEmitter<RelayEvents> {
       const onRequest = (): void => deadline?.clear();
       if (isOverLimit) end.finish(isSocks ? SOCKS_NO_METHOD : renderRefusal(new Refusal(503, AT_LIMIT)));
       else if (isSocks) end.use(new SocksSide(this.#gate, end, onRequest));
-      else end.use(new HttpSide(this.#gate, end, onRequest).forwarder);
+      else end.use(new HttpSide(this.#gate, end, onRequest));
       socket.resume();
     });
   }

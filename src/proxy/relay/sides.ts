@@ -1,30 +1,38 @@
+import { Deadline } from '../../common/deadline';
 import { ProxyError } from '../../common/errors';
 import type { Decision } from '../../routing/decision';
 import { type Target, isSecure, schemeOf } from '../../routing/target';
 import { authority, parseAuthority } from '../../settings/host';
 import { parseBasic } from '../../settings/login';
-import { type Route, describeRoute, speaksHttp } from '../../settings/proxy-server';
-import type { Destination, ServerRole, Upstream } from '../forward/ends';
-import { Forwarder } from '../forward/forwarder';
+import { describeRoute, speaksHttp } from '../../settings/proxy-server';
+import type { Destination, Upstream } from '../forward/ends';
+import type { Exchange } from '../forward/exchange';
+import { Forwarder, closedUnanswered } from '../forward/forwarder';
+import type { Link } from '../forward/link';
 import { fieldValue } from '../http1/fields';
-import { type RequestHead, describeSize } from '../http1/head';
+import { HeadReader, REQUEST, type RequestHead, type ResponseHead, describeSize } from '../http1/head';
 import { SOCKS_GRANTED, type SocksAsk, SocksHandshake, socksRefusal } from '../socks/server';
-import type { ClientEnd } from './client-end';
-import { type Gate, KEEP_ALIVE_MS, clientOf } from './gate';
+import { protocolFailure } from '../tunnel/failures';
+import { type ClientEnd, type Gate, KEEP_ALIVE_MS, clientOf } from './gate';
 import {
   Refusal,
   checkRequest,
+  keepsClient,
   onwardLines,
   refusalFor,
   renderRefusal,
   renderResponse,
   resourceOf,
-  unanswered,
   userAgentLine,
 } from './messages';
 import type { RelayClient, RelayRequest } from './options';
 
 const MAX_HEAD_BYTES = 64 * 1024;
+/**
+ * How long a client's end is kept back if it came along with the request. Such a client mostly waits for the
+ * response, which many servers would give up on seeing the end.
+ */
+const END_DELAY_MS = 2000;
 const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
 const NO_TARGET = 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.';
 const FAULTS = {
@@ -34,11 +42,8 @@ const FAULTS = {
 };
 
 /** Serves one client that speaks HTTP: its forwarded requests by the engine, and its CONNECT by the gate. */
-export class HttpSide implements ServerRole {
-  readonly maxHeadBytes = MAX_HEAD_BYTES;
-  readonly renderResponse = renderResponse;
-  readonly unanswered = unanswered;
-  readonly forwarder: Forwarder;
+export class HttpSide extends Forwarder {
+  protected override readonly requests: HeadReader<RequestHead> = new HeadReader(REQUEST, MAX_HEAD_BYTES);
   readonly #gate: Gate;
   readonly #end: ClientEnd;
   readonly #onRequest: () => void;
@@ -49,34 +54,80 @@ export class HttpSide implements ServerRole {
 
   /** `onRequest` tells that the client has finished its handshake. */
   constructor(gate: Gate, end: ClientEnd, onRequest: () => void) {
+    super(
+      end,
+      (head) => this.#destinationOf(head as RequestHead),
+      (head, early) => void this.#connect(head, early).catch((error: unknown) => this.#refuse(error)),
+    );
     this.#gate = gate;
     this.#end = end;
     this.#onRequest = onRequest;
     this.#client = clientOf(end.socket, 'http');
-    this.forwarder = new Forwarder(end, (head) => this.#destinationOf(head as RequestHead), {
-      connect: (head, early): void =>
-        void this.#connect(head, early).catch((error: unknown) => this.refuse(error)),
-      server: this,
-    });
-    end.socket.once('close', () => this.finished());
+    end.socket.once('close', () => this.#finished());
   }
 
-  answered(route: Route, status: number): void {
+  protected override showFailure(error: unknown): void {
+    if (this.exchange?.response) super.showFailure(error);
+    else this.#refuse(error);
+  }
+
+  protected override rewriteHead(link: Link, exchange: Exchange, head: ResponseHead): string {
+    const { status } = head;
+    // HTTP/1.0 has no 1xx (RFC 9110 15.2).
+    if (status < 200 && status !== 101)
+      return exchange.head.version === 'HTTP/1.0' ? '' : renderResponse(head, undefined);
     this.#isAnswered = true;
-    this.#gate.reportConnect(this.#request as RelayRequest, { route: describeRoute(route), status });
+    this.#gate.reportConnect(this.#request as RelayRequest, {
+      route: describeRoute(link.attempt.route),
+      status,
+    });
+    return status === 101 ? head.text : renderResponse(head, keepsClient(exchange));
   }
 
-  finished(): void {
+  protected override faultyResponse({ attempt, proxy }: Link, fault: string): void {
+    if (proxy) return this.fail(protocolFailure(attempt, fault));
+    const target = authority(attempt.params.target);
+    const message = `The server ${target} ${fault}. Check the scheme and port of the URL, and try again.`;
+    this.fail(new ProxyError('ERR_PROXY_PROTOCOL', message, { target, setting: undefined }));
+  }
+
+  protected override unreadableRequest(fault: keyof typeof FAULTS): void {
+    if (this.exchange?.response) this.endClient();
+    else this.fail(new Refusal(fault === 'too-long' ? 431 : 400, FAULTS[fault]));
+  }
+
+  protected override goesOnAfter(_link: Link, exchange: Exchange): boolean {
+    this.#finished();
+    return exchange.response?.done === true && exchange.body.done && keepsClient(exchange);
+  }
+
+  protected override passEnd(): void {
+    if (this.exchange?.body.done) super.passEnd();
+    else this.endClient();
+  }
+
+  protected override endCameWithInput(): void {
+    if (this.exchange?.body.done) this.timer ??= new Deadline(END_DELAY_MS, () => this.end());
+    else this.endClient();
+  }
+
+  /** The client's connection outlives its link. The next request dials again, and meets the fault if it lasts. */
+  protected override idleLinkEnded(): void {}
+
+  protected override unanswered(link: Link, exchange: Exchange): void {
+    if (this.repeatIfStale(link, exchange)) return;
+    // Whether to send it again is the client's choice, as on a stale connection of its own (RFC 9112 9.3.1).
+    if (link.used && !exchange.heard) this.endClient();
+    else this.fail(closedUnanswered(link));
+  }
+
+  #finished(): void {
     if (this.#isAnswered) this.#gate.reportClose(this.#request as RelayRequest);
     this.#isAnswered = false;
     this.#request = undefined;
   }
 
-  reject(fault: keyof typeof FAULTS): void {
-    this.refuse(new Refusal(fault === 'too-long' ? 431 : 400, FAULTS[fault]));
-  }
-
-  refuse(error: unknown): void {
+  #refuse(error: unknown): void {
     const request = this.#request;
     if (this.#end.socket.destroyed) return;
     this.#end.finish(renderRefusal(refusalFor(error), request?.method));

@@ -1,14 +1,13 @@
 import { EventEmitter } from 'node:events';
 import { type Socket, isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { SocksClient } from 'socks';
 import { codeOf } from '../../common/errors';
 import { sharedLookup } from '../../common/lookup';
 import { type Address, canonicalHost } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-server';
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import { shortened } from './frame';
+import { FRAME_START_BYTES, addressEnd, loadSocksPackage, shortened } from './frame';
 import { logInToSocks5, socksCredentials } from './login';
 import { SocksWire, brokenSocks, socksRefusal } from './wire';
 
@@ -33,6 +32,8 @@ export async function socksRequest(
   destination: Address,
   reconnect?: () => Promise<Socket>,
 ): Promise<SocksGrant> {
+  // Before a password goes out, so that a missing package costs no login.
+  loadSocksPackage();
   const credentials = await socksCredentials(attempt, proxy);
   const host = await attempt.locally(nameToSend(attempt, proxy, destination.host));
   const address = { host, port: destination.port };
@@ -103,6 +104,7 @@ type CommandName = 'connect' | 'bind' | 'associate';
 
 /** The reply code that grants a request, by version. */
 const GRANTED = { 4: 90, 5: 0 };
+const SOCKS4_REPLY_BYTES = 8;
 const NO_LOGIN_NEEDED = Buffer.of(5, 0);
 const UNSPECIFIED: Address = { host: '0.0.0.0', port: 0 };
 
@@ -120,7 +122,7 @@ class SocksCommand {
     this.#version = version;
     // The package puts `ipaddress` in place of an unspecified address in a reply.
     const proxy = { type: version, ipaddress: UNSPECIFIED.host, port: 0, userId };
-    const client = new SocksClient({ command, destination, proxy });
+    const client = new (loadSocksPackage().SocksClient)({ command, destination, proxy });
     withoutTimer(() => client.connect(this.#standIn as unknown as Duplex));
     // Its own listener hands back early bytes on the global `setImmediate`. It never gets any.
     client.removeAllListeners('established');
@@ -134,13 +136,13 @@ class SocksCommand {
   async reply(): Promise<Address> {
     const [wire, version] = [this.#wire, this.#version];
     // Some proxies end a refusal after these two bytes, where the package would wait for the rest.
-    const head = await wire.read(2);
+    const head = await wire.peek(2);
     if (head[1] !== GRANTED[version]) throw socksRefusal(wire.attempt, version, head.readUInt8(1));
     if (version === 5 && head[0] !== 5) throw brokenSocks(wire.attempt, 'its reply is not of version 5');
-    this.#standIn.emit('data', head);
-    while (this.#replies.length === 0) this.#standIn.emit('data', await wire.read(1));
+    const size = version === 4 ? SOCKS4_REPLY_BYTES : addressEnd(await wire.peek(FRAME_START_BYTES));
+    if (size === undefined) throw brokenSocks(wire.attempt, 'its reply has an unknown address type');
+    this.#standIn.emit('data', await wire.read(size));
     const address = this.#replies.shift()?.remoteHost;
-    if (!address && version === 5) throw brokenSocks(wire.attempt, 'its reply has an unknown address type');
     // The address in SOCKS4's reply to CONNECT has no meaning.
     return shortened(address ?? UNSPECIFIED);
   }

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { type ProxyError, codeOf } from '../../common/errors';
+import { type ProxyError, codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
@@ -7,13 +7,13 @@ import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { type LoginRequest, RESTING } from '../auth/lockout';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from '../auth/secret';
-import { failure } from '../tunnel/failures';
-import { guardFor, memoryOf } from '../tunnel/memory';
+import type { KerberosClient } from '../auth/system-login';
+import { CHECK_TICKET, failure } from '../tunnel/failures';
+import { type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import { SocksWire } from './wire';
+import { SocksWire, brokenSocks } from './wire';
 
 const loadKerberos = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
-const loadGssapi = lazy(() => require('./gssapi') as typeof import('./gssapi'));
 
 const METHOD = { none: 0, gssapi: 1, password: 2, firstPrivate: 0x80, lastPrivate: 0xfe, refused: 0xff };
 const MAX_FIELD_BYTES = 255;
@@ -91,14 +91,14 @@ async function negotiate(
     } else if (method !== METHOD.gssapi) {
       await logInBy(method, wire, proxy, credentials);
       return wire;
-    } else if (await loadGssapi().logInByGssapi(wire, proxy.host, (gssapi ??= 'wrapped'))) {
+    } else if (await logInByGssapi(wire, proxy.host, (gssapi ??= 'wrapped'))) {
       memory.gssapi = gssapi;
       return wire;
     } else if (gssapi === 'wrapped' && reconnect) {
       gssapi = 'bare';
     } else {
       memory.gssapi = undefined;
-      throw loadGssapi().levelRefused(wire);
+      throw levelRefused(wire);
     }
   }
 }
@@ -206,4 +206,89 @@ function noMethod(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
   const kerberos = loadKerberos().hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
   const what = 'accepts none of the authentication methods that we can offer';
   return failure(attempt, 'ERR_PROXY_AUTH', what, remedy + kerberos);
+}
+
+// GSSAPI for SOCKS5 (RFC 1961), as far as curl goes: the login, and no protection of the messages after it.
+
+const SERVICE = 'rcmd';
+const GSSAPI_VERSION = 1;
+const TYPE = { authentication: 1, protection: 2, abort: 0xff };
+const NO_PROTECTION = 0;
+const MAX_TOKEN_BYTES = 0xffff;
+const MAX_ROUNDS = 10;
+const ASK_FOR_OTHER_WAY =
+  "Ask its administrator to allow GSSAPI with no protection in NEC's form, or a password";
+
+/** False if the proxy took the ticket, and then ended the connection at our protection level. */
+async function logInByGssapi(
+  wire: SocksWire,
+  proxyHost: string,
+  form: ProxyMemory['gssapi'],
+): Promise<boolean> {
+  const client = await establishContext(wire, proxyHost);
+  const ours = Buffer.of(NO_PROTECTION).toString('base64');
+  // Outside Windows the package can wrap only SASL's four bytes, the first of them 1. The proxy names the level anyway.
+  sendToken(
+    wire,
+    TYPE.protection,
+    form === 'bare' ? ours : await callSystem(wire, () => client.wrap(ours, {})),
+  );
+  const answer = await receiveToken(wire, TYPE.protection).catch((error: unknown) => {
+    if (codeOf(error) !== 'ECONNRESET' && codeOf(error) !== 'ERR_PROXY_AUTH') throw error;
+  });
+  if (answer === undefined) return false;
+  const theirs = form === 'bare' ? answer : await callSystem(wire, () => client.unwrap(answer));
+  const level = Buffer.from(theirs ?? '', 'base64');
+  if (level.length !== 1) throw brokenSocks(wire.attempt, 'its GSSAPI protection level is not one byte');
+  if (level[0] === NO_PROTECTION) return true;
+  const what = `insists on GSSAPI per-message protection (level ${level[0]}), which is not supported`;
+  throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, ASK_FOR_OTHER_WAY);
+}
+
+function levelRefused({ attempt }: SocksWire): ProxyError {
+  const what =
+    'took the Kerberos ticket, but no GSSAPI protection level that the kerberos package can ask for';
+  return failure(attempt, 'ERR_PROXY_AUTH', what, ASK_FOR_OTHER_WAY);
+}
+
+async function establishContext(wire: SocksWire, proxyHost: string): Promise<KerberosClient> {
+  const context = await callSystem(wire, () =>
+    loadKerberos().startContext(SERVICE, proxyHost, 'GSS_MECH_OID_KRB5'),
+  );
+  const { client } = context;
+  let token: string | null = context.token;
+  for (let round = 0; token; round++) {
+    if (round === MAX_ROUNDS) throw brokenSocks(wire.attempt, 'its GSSAPI handshake does not end');
+    sendToken(wire, TYPE.authentication, token);
+    if (client.contextComplete) break;
+    const answer = await receiveToken(wire, TYPE.authentication);
+    token = await callSystem(wire, () => client.step(answer));
+  }
+  return client;
+}
+
+function sendToken(wire: SocksWire, type: number, token: string): void {
+  const bytes = Buffer.from(token, 'base64');
+  if (bytes.length > MAX_TOKEN_BYTES) throw gssapiFailure(wire, 'cannot take a GSSAPI token of over 64 KiB');
+  wire.write(Buffer.of(GSSAPI_VERSION, type, bytes.length >> 8, bytes.length & 0xff), bytes);
+}
+
+async function receiveToken(wire: SocksWire, expected: number): Promise<string> {
+  const [, type] = await wire.read(2);
+  if (type === TYPE.abort) throw gssapiFailure(wire, 'rejected the login (tried with GSSAPI)');
+  if (type !== expected) throw brokenSocks(wire.attempt, 'it sent a GSSAPI message of the wrong type');
+  return (await wire.read((await wire.read(2)).readUInt16BE())).toString('base64');
+}
+
+/** Turns a failure of the system's GSSAPI into ours. */
+async function callSystem<Result>(wire: SocksWire, call: () => Promise<Result>): Promise<Result> {
+  try {
+    return await call();
+  } catch (cause) {
+    throw gssapiFailure(wire, `requires a login by GSSAPI, which failed: ${messageOf(cause)}`, cause);
+  }
+}
+
+function gssapiFailure({ attempt }: SocksWire, what: string, cause?: unknown): ProxyError {
+  return failure(attempt, 'ERR_PROXY_AUTH', what, CHECK_TICKET, { cause });
 }

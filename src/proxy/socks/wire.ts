@@ -27,6 +27,12 @@ export class SocksWire {
       throw notAProxy(this.attempt, this.#unread, `SOCKS${version}`);
   }
 
+  /** Waits for `size` bytes, and gives all that have come. They stay unread. */
+  async peek(size: number): Promise<Buffer> {
+    while (this.#unread.length < size) await this.#more();
+    return this.#unread;
+  }
+
   async read(size: number): Promise<Buffer> {
     while (this.#unread.length < size) await this.#more();
     const bytes = this.#unread.subarray(0, size);

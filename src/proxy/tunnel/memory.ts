@@ -34,8 +34,8 @@ export interface ProxyMemory {
   acceptedAt: number;
   /** What it did with its last request. Undefined if that is not known. */
   lastRequest: 'answered' | 'dropped' | undefined;
-  /** The first sites to which it has forwarded a request. */
-  readonly passedSites: Set<string>;
+  /** Whether it has been seen to keep a connection open after a response. Undefined if that is not known. */
+  keepsAlive: boolean | undefined;
   /** Present once it has challenged us. */
   auth: { chosen: LastLogin | undefined } | undefined;
   readonly accounts: Accounts;
@@ -53,7 +53,6 @@ export const loadLockout = lazy(() => require('../auth/lockout') as typeof impor
 /** Marks the one-time password of our own relay, which has no account to lock. */
 export const RELAY_PASSWORD_PREFIX = 'proxywide-once-';
 
-const MOST_SITES = 8;
 /** Bounded, since some paid proxies take a new user name for each session. */
 const GUARDED_LOGINS = 2000;
 
@@ -71,7 +70,7 @@ export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
       demotion: undefined,
       acceptedAt: 0,
       lastRequest: undefined,
-      passedSites: new Set(),
+      keepsAlive: undefined,
       auth: undefined,
       accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
       gssapi: undefined,
@@ -100,13 +99,4 @@ export function guardFor(settings: Settings, proxy: ProxyServer, account: string
   if (known) return known;
   const guard: LockoutGuard = new (loadLockout().LockoutGuard)(() => refusedGuards.set(account, guard));
   return guards.set(account, guard);
-}
-
-export function notePassed({ passedSites }: ProxyMemory, site: string): void {
-  if (passedSites.size < MOST_SITES) passedSites.add(site);
-}
-
-/** Whether a request to this site is likely to pass as earlier ones have: one has, or very many elsewhere. */
-export function isLikelyToPass({ passedSites }: ProxyMemory, site: string): boolean {
-  return passedSites.size >= MOST_SITES || passedSites.has(site);
 }

@@ -2,7 +2,6 @@ import type { LookupFunction, Socket, TcpNetConnectOpts } from 'node:net';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { sharedLookup } from '../../common/lookup';
-import { lazyWithPackage } from '../../common/packages';
 import { whenQuiescent } from '../../common/quiescence';
 import { monotonicNow } from '../../common/timers';
 import { dialUnrouted } from '../../internals/mocks';
@@ -15,10 +14,7 @@ import { memoryOf } from './memory';
 import type { RouteAttempt } from './route-attempt';
 import type { ConnectionSetup } from './setup';
 
-const loadSocks = lazyWithPackage(
-  'socks',
-  () => require('../socks/client') as typeof import('../socks/client'),
-);
+const loadSocks = lazy(() => require('../socks/client') as typeof import('../socks/client'));
 const loadSecure = lazy(
   () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
 );

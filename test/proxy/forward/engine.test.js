@@ -106,7 +106,9 @@ describe.each(Object.keys(fronts))('the %s', (front) => {
       ok('a') + ok('a'),
     );
     await client.send(get(`${URL}never`)).all();
-    expect([proxy.seen.length, server.errors.map(({ code }) => code)]).toEqual([5, ['ECONNRESET']]);
+    // A client in the process sees its connection end, and words the error itself.
+    const codes = front === 'relay' ? ['ECONNRESET'] : [];
+    expect([proxy.seen.length, server.errors.map(({ code }) => code)]).toEqual([5, codes]);
   });
 
   test('never sends a POST twice, and makes up no response for it', async () => {

@@ -3,7 +3,7 @@
 const net = require('node:net');
 const { Takeover } = require('../../../src/proxy/forward/takeover');
 const { forwarderToOrigin } = require('../../../src/proxy/forward/forwarder');
-const { ClientEnd } = require('../../../src/proxy/relay/client-end');
+const { ClientEnd } = require('../../../src/proxy/relay/gate');
 const { Relay } = require('../../../src/proxy/relay/relay');
 const { Router } = require('../../../src/routing/router');
 const { Settings } = require('../../../src/settings/settings');

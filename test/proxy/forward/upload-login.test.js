@@ -1,8 +1,12 @@
 'use strict';
+const { once } = require('node:events');
+const http = require('node:http');
+const { createAgent } = require('../../..');
 const { inChild } = require('../../support/child');
 const { burst, loginClient } = require('../../support/login-client');
 const { startLoginProxy } = require('../../support/login-proxy');
-const { temporaryDirectory } = require('../../support/resources');
+const { basic } = require('../../support/proxy');
+const { listen, onClose, temporaryDirectory } = require('../../support/resources');
 
 const LOGIN = 'CORP\\ada:secret';
 const SIZE = 300_000;
@@ -34,6 +38,63 @@ describe.each(['url', 'auth'])('with a login in %s, a large upload arrives once'
     expect([await client.forward('a.test/open'), await client.post('a.test', SIZE)]).toEqual(['ok', 'ok']);
     expect(uploadsAt(proxy)).toEqual(arrived(1));
   });
+});
+
+test.each([
+  ['Basic', 100_000, { 'content-length': 100_000 }],
+  ['Basic', 8_000_000, { 'content-length': 8_000_000 }],
+  ['Basic', 8_000_000, {}],
+  ['NTLM', 2_000_000, { 'content-length': 2_000_000 }],
+])('an upload by %s of %d bytes with %j outlives a rotation of the login', async (scheme, size, headers) => {
+  const proxy = await startLoginProxy([scheme]);
+  let cached = LOGIN;
+  const auth = ({ rejected }) => (cached = rejected ? 'CORP\\ada:renewed' : cached);
+  const client = loginClient({ proxy: proxy.address, auth });
+  await client.forward('a.test');
+  proxy.password = 'renewed';
+  expect([await client.post('a.test', size, headers), uploadsAt(proxy)]).toEqual(['ok', arrived(1, size)]);
+});
+
+describe('at a proxy that closes at once on an upload that it refuses', () => {
+  const BODY = Buffer.alloc(8 * 1024 * 1024);
+
+  /** Resolves to the client's outcome, and the methods that the proxy got. */
+  async function upload(refusesLogin) {
+    const methods = [];
+    const server = http.createServer(async (request, response) => {
+      methods.push(request.method);
+      const isIn = request.headers['proxy-authorization'] === basic('ada:new');
+      if (request.method === 'HEAD')
+        return response.writeHead(refusesLogin ? 407 : 504, { 'proxy-authenticate': 'Basic' }).end();
+      if (!isIn) return request.socket.resetAndDestroy();
+      return response.end(String(Buffer.concat(await request.toArray()).length));
+    });
+    const { address } = await listen(server);
+    const agent = createAgent({ proxy: `http://ada:old@${address}`, auth: 'ada:new' });
+    onClose(() => agent.destroy());
+    const outcome = await once(
+      http.request('http://a.test', { method: 'POST', agent }).end(BODY),
+      'response',
+    ).then(
+      async ([response]) => String(await response.toArray()),
+      ({ code }) => code,
+    );
+    return [outcome, methods];
+  }
+
+  test('it is sent again if the login was the cause', async () => {
+    expect(await upload(true)).toEqual([String(BODY.length), ['POST', 'HEAD', 'POST']]);
+  });
+
+  test('it fails otherwise', async () => {
+    expect(await upload(false)).toEqual([expect.stringMatching(/ECONNRESET|EPIPE/), ['POST', 'HEAD']]);
+  });
+});
+
+test('a first upload that fits what is kept goes out with no probe', async () => {
+  const [proxy, client] = await start('auth', ['Basic']);
+  expect(await client.post('open.test', SIZE, { 'content-length': SIZE })).toBe('ok');
+  expect(proxy.seen.map(({ method }) => method)).toEqual(['POST']);
 });
 
 test('a large upload with a wrong password says so, and reaches no origin', async () => {
