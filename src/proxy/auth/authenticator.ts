@@ -2,9 +2,8 @@ import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
 import { type ProxyMemory, guardFor, loadLockout, memoryOf } from '../tunnel/memory';
-import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import type { Offer, RequestLine } from './challenges';
+import type { LoginDemand, Offer, RequestLine } from './challenges';
 import type { GuardedRequest, LockoutGuard } from './lockout';
 import type { Negotiation } from './negotiation';
 
@@ -52,7 +51,7 @@ export class Authenticator {
   }
 
   /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
-  answer(reply: Reply): Promise<Offer> {
+  answer(reply: LoginDemand): Promise<Offer> {
     this.#memory.lastRequest = 'answered';
     const sentBasic = this.#sentBasic;
     this.#sentBasic = undefined;

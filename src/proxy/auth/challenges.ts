@@ -8,6 +8,14 @@ export interface Challenge {
   readonly params: Map<string, string>;
 }
 
+/** What a login needs to know of a 407. */
+export interface LoginDemand {
+  /** By lower-case name. */
+  readonly headers: ReadonlyMap<string, readonly string[]>;
+  /** The connection may carry another request. */
+  readonly persistent: boolean;
+}
+
 /** Reads `Proxy-Authenticate` values (RFC 9110, section 11.3). One value may hold several challenges. */
 export function parseChallenges(values: readonly string[]): Challenge[] {
   const challenges: Challenge[] = [];

@@ -1,20 +1,23 @@
 import { type ProxyError, messageOf } from '../../common/errors';
-import { lazy } from '../../common/lazy';
 import { type Login, parseBasic } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
-import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import { type Challenge, type Handshake, type Offer, type RequestLine, parseChallenges } from './challenges';
+import {
+  type Challenge,
+  type Handshake,
+  type LoginDemand,
+  type Offer,
+  type RequestLine,
+  parseChallenges,
+} from './challenges';
+import { canAnswer, digestHandshake } from './digest';
 import { type GuardedRequest, type LockoutGuard, RESTING } from './lockout';
+import { ntlmHandshake, spnegoHandshake } from './ntlm';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from './secret';
-
-const loadSystem = lazy(() => require('./system-login') as typeof import('./system-login'));
-const loadNtlm = lazy(() => require('./ntlm') as typeof import('./ntlm'));
-const loadSpnego = lazy(() => require('./spnego') as typeof import('./spnego'));
-const loadDigest = lazy(() => require('./digest') as typeof import('./digest'));
+import { couldSignOn, kerberosHandshake, signOnHandshake } from './system-login';
 
 /** A handshake that is under way. */
 interface Try {
@@ -69,7 +72,7 @@ export class Negotiation {
   }
 
   /** `sentBasic` is the login that the request carried as Basic, unasked. */
-  async answer(reply: Reply, sentBasic: Login | undefined): Promise<Offer> {
+  async answer(reply: LoginDemand, sentBasic: Login | undefined): Promise<Offer> {
     if (sentBasic) this.#adopt(basicWith(sentBasic));
     const challenges = parseChallenges(reply.headers.get('proxy-authenticate') ?? []);
     const next = this.#current && (await this.#goOn(this.#current, challenges, reply.persistent));
@@ -325,7 +328,7 @@ interface Mechanism {
 /** Windows answers with the password that the user logged on with, which may have been changed since. */
 const LOGGED_ON_USER = 'the logged-on user';
 
-/** The ways to answer these challenges with this secret, the strongest first. Each loads when it is started. */
+/** The ways to answer these challenges with this secret, the strongest first. */
 function mechanismsFor(challenges: Challenge[], secret: Secret, proxyHost: string): Mechanism[] {
   const header = secret.header?.();
   if (header !== undefined) return [readyHeader(header)];
@@ -343,26 +346,23 @@ function mechanismsFor(challenges: Challenge[], secret: Secret, proxyHost: strin
   };
 
   const ticketAccount = process.platform === 'win32' ? LOGGED_ON_USER : undefined;
-  add('kerberos', negotiate, ticketAccount, () => loadSystem().kerberosHandshake(proxyHost));
+  add('kerberos', negotiate, ticketAccount, () => kerberosHandshake(proxyHost));
   if (!login) {
-    if (!(negotiate ?? ntlm) || !loadSystem().couldSignOn()) return found;
-    const { signOnHandshake } = loadSystem();
+    if (!(negotiate ?? ntlm) || !couldSignOn()) return found;
     add('sign-on by Negotiate', negotiate, LOGGED_ON_USER, () => signOnHandshake('Negotiate', proxyHost));
     add('sign-on by NTLM', ntlm, LOGGED_ON_USER, () => signOnHandshake('NTLM', proxyHost));
     return found;
   }
 
   const account = login.basic();
-  add('ntlm', ntlm, account, () => loadNtlm().ntlmHandshake('NTLM', login));
+  add('ntlm', ntlm, account, () => ntlmHandshake('NTLM', login));
   if (!ntlm) {
     // Windows sends NTLM bare under Negotiate, and Squid's wrapper knows it only so. Others insist on SPNEGO.
-    add('bare ntlm', negotiate, account, () => loadNtlm().ntlmHandshake('Negotiate', login));
-    add('ntlm in spnego', negotiate, account, () => loadSpnego().spnegoHandshake(login));
+    add('bare ntlm', negotiate, account, () => ntlmHandshake('Negotiate', login));
+    add('ntlm in spnego', negotiate, account, () => spnegoHandshake(login));
   }
-  const digest = of('digest').find((each) => loadDigest().canAnswer(each)) ?? of('digest')[0];
-  add('digest', digest, account, (request) =>
-    loadDigest().digestHandshake(digest as Challenge, login, request),
-  );
+  const digest = of('digest').find(canAnswer) ?? of('digest')[0];
+  add('digest', digest, account, (request) => digestHandshake(digest as Challenge, login, request));
   if (basic) found.push(basicWith(login, basic));
   return found;
 }

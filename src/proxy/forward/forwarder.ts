@@ -16,9 +16,8 @@ import {
   type ResponseHead,
   describeSize,
 } from '../http1/head';
-import { timedOut } from '../tunnel/failures';
-import { loadRefusal } from '../tunnel/http-connect';
-import { replyOf, unreadableHead } from '../tunnel/reply';
+import { hungUp, timedOut } from '../tunnel/failures';
+import { loadRefusal, replyOf, unreadableHead } from '../tunnel/http-connect';
 import { openTunnel } from '../tunnel/route';
 import { ignore } from '../tunnel/route-attempt';
 import type { Destination, DestinationOf, Downstream, OnConnect, Upstream } from './ends';
@@ -380,6 +379,9 @@ export class Forwarder implements Upstream {
       this.#prepare(this.#limited(link, answerLostChallenge(link, exchange)), (isAnswered) =>
         isAnswered ? this.#send(link, exchange) : this.unanswered(link, exchange, error),
       );
+    } else if (link.proxy && exchange.heard && !exchange.hasContinued) {
+      // A proxy sends a head only when it has all of it, so this break is its own.
+      this.fail(hungUp(link.attempt, error));
     } else {
       if (link.proxy && !link.answered) link.memory.lastRequest = 'dropped';
       this.unanswered(link, exchange, error);

@@ -3,8 +3,17 @@ import type { ProxyServer } from '../../settings/proxy-server';
 import type { Authenticator, Offer } from '../auth/authenticator';
 import type { ResponseHead } from '../http1/head';
 import { failure } from '../tunnel/failures';
-import { answerOrLeave, isInOwnHandshake, loadRefusal, loadSecret, proxyLines } from '../tunnel/http-connect';
-import { type Reply, receiveReply, replyOf, skipBody } from '../tunnel/reply';
+import {
+  type Reply,
+  answerOrLeave,
+  isInOwnHandshake,
+  loadRefusal,
+  loadSecret,
+  proxyLines,
+  receiveReply,
+  replyOf,
+  skipBody,
+} from '../tunnel/http-connect';
 import { type Exchange, hasLogin, withProxyLines } from './exchange';
 import type { Link } from './link';
 

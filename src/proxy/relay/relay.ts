@@ -48,10 +48,14 @@ export class Relay extends EventEmitter<RelayEvents> {
     const router = new Router(new Settings(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
       if (callback !== undefined && typeof callback !== 'function')
-        throw configError(`option "${name}"`, 'it must be a function');
+        throw configError(`option "${name}"`, 'it must be a function', name);
     }
     if (!(Number.isInteger(maxConnections) || maxConnections === Infinity) || maxConnections < 1) {
-      throw configError('option "maxConnections"', 'it must be a positive whole number, or Infinity');
+      throw configError(
+        'option "maxConnections"',
+        'it must be a positive whole number, or Infinity',
+        'maxConnections',
+      );
     }
     this.#limits = {
       handshake: parseLimit(handshakeTimeout, 'handshakeTimeout'),
@@ -137,7 +141,11 @@ export class Relay extends EventEmitter<RelayEvents> {
 }
 
 function parseLimit(ms: unknown, option: string): number {
-  return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`);
+  try {
+    return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`);
+  } catch (error) {
+    throw Object.assign(error as Error, { setting: option });
+  }
 }
 
 /** Closes a socket that has passed no byte for `ms`. Node's timer takes a freeze for silence, so it only starts the watch. */

@@ -1,19 +1,16 @@
 import type { Socket } from 'node:net';
 import { type ProxyError, codeOf, messageOf } from '../../common/errors';
-import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { type LoginRequest, RESTING } from '../auth/lockout';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from '../auth/secret';
-import type { KerberosClient } from '../auth/system-login';
+import { type KerberosClient, hasKerberos, startContext } from '../auth/system-login';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import { SocksWire, brokenSocks } from './wire';
-
-const loadKerberos = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
 
 const METHOD = { none: 0, gssapi: 1, password: 2, firstPrivate: 0x80, lastPrivate: 0xfe, refused: 0xff };
 const MAX_FIELD_BYTES = 255;
@@ -86,7 +83,7 @@ async function negotiate(
   let gssapi = memory.gssapi;
   for (let wire = first; ; wire = await replace(wire, reconnect as () => Promise<Socket>)) {
     const method = await greet(wire, gssapi ? [...methods, METHOD.gssapi] : methods);
-    if (method === METHOD.refused && !gssapi && reconnect && loadKerberos().hasKerberos()) {
+    if (method === METHOD.refused && !gssapi && reconnect && hasKerberos()) {
       gssapi = 'wrapped';
     } else if (method !== METHOD.gssapi) {
       await logInBy(method, wire, proxy, credentials);
@@ -203,7 +200,7 @@ function noMethod(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
   const { settings } = attempt.params;
   let remedy = source ? `Have ${source} give user:password` : settings.missingLoginRemedy(proxy);
   if (proxy.isDiscovered && settings.auth(proxy)) remedy = NOT_TO_STRANGER;
-  const kerberos = loadKerberos().hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
+  const kerberos = hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
   const what = 'accepts none of the authentication methods that we can offer';
   return failure(attempt, 'ERR_PROXY_AUTH', what, remedy + kerberos);
 }
@@ -252,9 +249,7 @@ function levelRefused({ attempt }: SocksWire): ProxyError {
 }
 
 async function establishContext(wire: SocksWire, proxyHost: string): Promise<KerberosClient> {
-  const context = await callSystem(wire, () =>
-    loadKerberos().startContext(SERVICE, proxyHost, 'GSS_MECH_OID_KRB5'),
-  );
+  const context = await callSystem(wire, () => startContext(SERVICE, proxyHost, 'GSS_MECH_OID_KRB5'));
   const { client } = context;
   let token: string | null = context.token;
   for (let round = 0; token; round++) {

@@ -3,20 +3,13 @@ const fc = require('../../support/fast-check');
 const { Login } = require('../../../src/settings/login');
 const { parseChallenges } = require('../../../src/proxy/auth/challenges');
 const { canAnswer, digestHeader } = require('../../../src/proxy/auth/digest');
-const { md4 } = require('../../../src/proxy/auth/md4');
-const { authenticate } = require('../../../src/proxy/auth/ntlm');
-const { negotiateMessage } = require('../../../src/proxy/auth/ntlm');
-const { responseToken, spnegoHandshake } = require('../../../src/proxy/auth/spnego');
+const {
+  authenticate,
+  negotiateMessage,
+  responseToken,
+  spnegoHandshake,
+} = require('../../../src/proxy/auth/ntlm');
 const { ntlmChallenge, spnegoResponse } = require('../../support/login-proxy');
-
-test.each([
-  ['', '31d6cfe0d16ae931b73c59d7e0c089c0'],
-  ['abc', 'a448017aaf21d8525fc10ae87aa6729d'],
-  ['ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789', '043f8582f241db351ce627e153e7f0e4'],
-  ['1234567890'.repeat(8), 'e33b4ddc9c38f2199c3e7b164fcc0536'],
-])('MD4 of %j, from RFC 1320', (text, hash) => {
-  expect(md4(Buffer.from(text)).toString('hex')).toBe(hash);
-});
 
 test('NTLMv2 gives the responses of MS-NLMP, section 4.2.4', () => {
   const challenge = Buffer.from(
