@@ -72,15 +72,17 @@ function transform(source, id) {
   return ts.transpile(code, { target: 'es2023' }).replace(/(?<!`.*)\brequire(?=\('\.)/g, 'import');
 }
 
-/** Suits code to a user's ES module bundle, which has no `require` for Node's modules. One inside a string is left. */
-function withoutRequire(code) {
-  return code
+function forAnyProgram(linked) {
+  // An ES module bundle has no `require` for Node's modules. One inside a string is left.
+  const code = linked
     .replace(/\brequire(?=\("node:)|(?<!["`].*)\brequire(?=\('node:)/g, 'getBuiltinModule')
     .replace(/["']use strict["'];/, '$&\n\nconst { getBuiltinModule } = process;');
+  // This line of js-md4 throws where `Object.prototype` is frozen, and we do not need it.
+  return code.replace('Md4.prototype.toString = Md4.prototype.hex;', '');
 }
 
 function renderChunk(linked, { isEntry, name }, _, { chunks }) {
-  const code = withoutRequire(linked.replace(LINKED_IMPORT, '$1$2'))
+  const code = forAnyProgram(linked.replace(LINKED_IMPORT, '$1$2'))
     // V8 reads ASCII fastest.
     .replace(/[^\0-~]/g, (letter) => `\\u${letter.charCodeAt(0).toString(16).padStart(4, '0')}`)
     // A user's Rollup skips this form. It would hoist undici's `require('node:sqlite')`, which Node 20 lacks.
@@ -122,7 +124,7 @@ async function writeLite() {
   const { outputFiles } = await esbuild.build({ ...options, entryPoints: ['src/entries/lite.ts'] });
   // esbuild's helper would also export whatever a program has put on `Object.prototype`.
   const code = outputFiles[0].text.replace('for (var name in all)', 'for (var name of Object.keys(all))');
-  fs.writeFileSync('dist/lite.js', withoutRequire(code));
+  fs.writeFileSync('dist/lite.js', forAnyProgram(code));
 }
 
 /** Writes the declarations that the public entry points lead to. */
