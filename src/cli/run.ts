@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { codeOf, messageOf } from '../common/errors';
 import { lazy } from '../common/lazy';
-import { preloadCommand } from '../hooks/children/command';
+import { preloadCommand } from '../hooks/children/start';
 import type { Router } from '../routing/router';
 import { preloadPath } from '../settings/preload';
 import type { Settings } from '../settings/settings';
@@ -15,7 +15,7 @@ import { KeeperProcess } from './run/keeper-process';
 import { type Ending, endAs, supervise } from './run/supervise';
 
 const loadBundles = lazy(() => require('./run/bundles') as typeof import('./run/bundles'));
-const loadTraps = lazy(() => require('./traps') as typeof import('./traps'));
+const loadExplain = lazy(() => require('./explain') as typeof import('./explain'));
 
 /** What `trace` adds to `run`. */
 interface Tracing {
@@ -31,12 +31,12 @@ export async function run(router: Router, commandLine: string[], tracing?: Traci
     throw new UsageError('run needs a command: proxywide run -- curl https://example.com');
   const { settings } = router;
   const hasProxy = settings.proxySources().length > 0;
-  if (!hasProxy) complain(loadTraps().noProxyNotice(settings));
+  if (!hasProxy) complain(loadExplain().noProxyNotice(settings));
   const needsRelay = hasProxy || tracing !== undefined;
   const ending =
     needsRelay || settings.addsCertificates()
       ? await runWithKeeper(router, commandLine, needsRelay, tracing)
-      : await superviseWithPreload(commandLine, process.env);
+      : await superviseWithPreload(commandLine, process.env, settings, 'offered');
   return endAs(ending);
 }
 
@@ -59,7 +59,7 @@ async function runWithKeeper(
       throw error;
     });
     const env = withVariables(relayedEnvironment(router, relay, files), trust);
-    const ending = await superviseWithPreload(commandLine, env);
+    const ending = await superviseWithPreload(commandLine, env, settings, 'wanted');
     const isOutlived = await keeper.commandEnded();
     await tracing?.report({ relayPort: relay?.port, ending, isOutlived });
     return ending;
@@ -90,10 +90,15 @@ function trustVariables(settings: Settings, folder: string): Environment {
 }
 
 /** Starts the command so that the Node programs in it get the preload, also where it sets `NODE_OPTIONS` itself. */
-function superviseWithPreload([file = '', ...given]: string[], env: Environment): Promise<Ending> {
+function superviseWithPreload(
+  [file = '', ...given]: string[],
+  env: Environment,
+  settings: Settings,
+  need: 'wanted' | 'offered',
+): Promise<Ending> {
   const preload = preloadPath();
   if (preload === undefined) return supervise(file, given, env);
-  const command = { file, args: given, env, cwd: undefined, verbatim: false };
-  const { args, nodeOptions } = preloadCommand(command, preload, true);
+  const command = { file, args: given, env, cwd: '.', verbatim: false };
+  const { args, nodeOptions } = preloadCommand(command, { preload, need, file: settings.file });
   return supervise(file, args, withVariables(env, { NODE_OPTIONS: nodeOptions }));
 }

@@ -1,25 +1,33 @@
-import { type Undo, patch } from '../common/patch';
+import { patch } from '../common/patch';
+import { syncImports } from './builtin-load';
 import { asyncSpawner, syncSpawner } from './ways-in';
 
-/** A child that is about to start, by `spawn` or one of its kin. */
-export interface SpawnRequest {
+type Variables = Record<string, string | undefined>;
+
+/** A program that is about to start. */
+export interface Command {
   readonly file: string;
-  /** The arguments, after the name under which the program runs. A shell's line is one of them. */
+  /** The arguments after the program's name. A shell's line is one of them. */
   readonly args: readonly string[];
-  /** The whole environment, as `NAME=value`. */
-  readonly variables: readonly string[];
-  readonly cwd: string | undefined;
+  readonly env: Variables;
+  readonly cwd: string;
   /** On Windows, the arguments are joined without quoting. */
   readonly verbatim: boolean;
 }
 
-export type SpawnChanges = Pick<SpawnRequest, 'args' | 'variables'>;
+export interface CommandChanges {
+  readonly args: readonly string[];
+  /** The variables that are to be different. `undefined` removes one. */
+  readonly variables: Variables;
+}
 
-/** Gives the parts of a request that are to be different, if any are. It gets none if Node's cannot be read. */
-export type SpawnFilter = (request: SpawnRequest | undefined) => SpawnChanges | undefined;
+export type SpawnFilter = (command: Command) => CommandChanges | undefined;
 
 /** What `normalizeSpawnArguments` (lib/child_process.js) makes of a call. */
-interface NodeRequest extends Pick<SpawnRequest, 'file' | 'args'> {
+interface NodeRequest {
+  readonly file: string;
+  readonly args: readonly string[];
+  /** The whole environment, as `NAME=value`. */
   readonly envPairs: readonly string[];
   readonly cwd?: unknown;
   readonly windowsVerbatimArguments?: boolean;
@@ -27,52 +35,88 @@ interface NodeRequest extends Pick<SpawnRequest, 'file' | 'args'> {
 
 type Spawn = (this: { spawnargs?: readonly string[] }, request: NodeRequest) => unknown;
 
-function read(request: NodeRequest | undefined): SpawnRequest | undefined {
-  if (typeof request?.file !== 'string' || !Array.isArray(request.args) || !Array.isArray(request.envPairs))
-    return undefined;
-  const { file, args, envPairs, cwd, windowsVerbatimArguments }: NodeRequest = request;
-  const verbatim = windowsVerbatimArguments === true;
-  return { file, args, variables: envPairs, cwd: typeof cwd === 'string' ? cwd : undefined, verbatim };
+/** Filters every child of `child_process`. `onUnseen` is called for one that starts where it cannot be filtered. */
+export function filterSpawns(filter: SpawnFilter, onUnseen: () => void): void {
+  const ways = [
+    [asyncSpawner(), ['spawn', 'execFile', 'fork']],
+    // The permission model bars this one.
+    [syncSpawner(), ['spawnSync', 'execFileSync', 'execSync']],
+  ] as const;
+  for (const [spawner, functions] of ways) {
+    if (!spawner) watchCalls(functions, onUnseen);
+    else
+      patch<Spawn>(
+        spawner,
+        'spawn',
+        (spawn) =>
+          function (request) {
+            const isReadable = Array.isArray(request?.args) && Array.isArray(request.envPairs);
+            if (!isReadable) onUnseen();
+            const result = spawn.call(this, isReadable ? filtered(request, filter) : request);
+            if (this?.spawnargs && isReadable) this.spawnargs = request.args;
+            return result;
+          },
+      );
+  }
+}
+
+function watchCalls(names: readonly string[], onCall: () => void): void {
+  const functions = require('node:child_process') as Record<string, object>;
+  const apply: ProxyHandler<() => unknown>['apply'] = (...call) => (onCall(), Reflect.apply(...call));
+  for (const name of names)
+    Reflect.set(functions, name, new Proxy(functions[name] as () => unknown, { apply }));
+  syncImports();
+}
+
+/** The name in `NAME=value`. On Windows it may start with `=`. */
+function nameIn(pair: string): string {
+  return pair.slice(0, pair.indexOf('=', 1));
 }
 
 function filtered(request: NodeRequest, filter: SpawnFilter): NodeRequest {
-  const changes = filter(read(request));
+  const { file, args, envPairs, cwd, windowsVerbatimArguments } = request;
+  const env = Object.create(null) as Variables;
+  for (const pair of envPairs) {
+    const name = nameIn(pair);
+    env[name] = pair.slice(name.length + 1);
+  }
+  const changes = filter({
+    file: String(file),
+    args: args.slice(1).map(String),
+    env,
+    cwd: typeof cwd === 'string' ? cwd : '.',
+    verbatim: windowsVerbatimArguments === true,
+  });
   if (!changes) return request;
+
+  const spelling = (name: string): string => (process.platform === 'win32' ? name.toUpperCase() : name);
+  const changed = Object.keys(changes.variables).map(spelling);
+  const kept =
+    changed.length > 0 ? envPairs.filter((pair) => !changed.includes(spelling(nameIn(pair)))) : envPairs;
+  const added = Object.entries(changes.variables).filter(([, value]) => value !== undefined);
   // Node's own request has no prototype, so that a polluted `Object.prototype` sets no option.
-  const copy = Object.create(null) as object;
-  return Object.assign(copy, request, { args: changes.args, envPairs: changes.variables });
+  return Object.assign(Object.create(null) as object, request, {
+    args: [...args.slice(0, 1), ...changes.args],
+    envPairs: [...kept, ...added.map((pair) => pair.join('='))],
+  });
 }
 
-/**
- * Filters every asynchronous child. Undefined if that cannot be done; the public functions are then wrapped, which
- * misses references to them that were taken earlier.
- */
-export function filterSpawn(filter: SpawnFilter): Undo | undefined {
-  const prototype = asyncSpawner();
-  if (!prototype) return undefined;
-  return patch<Spawn>(
-    prototype,
-    'spawn',
-    (spawn) =>
-      function (request) {
-        const changed = filtered(request, filter);
-        const result = spawn.call(this, changed);
-        if (changed !== request) this.spawnargs = request.args;
-        return result;
-      },
-  ).undo;
+type Execve = (file: string, args?: readonly string[], env?: Variables) => never;
+
+/** Filters `process.execve()`, which is new in Node 22.15. */
+export function filterExecve(filter: SpawnFilter): void {
+  patch<Execve>(process, 'execve', (execve) => (file, args = [], env = process.env) => {
+    // Node refuses anything else itself.
+    const isValid =
+      Array.isArray(args) && Object(env) === env && [file, ...args, ...Object.values(env)].every(isText);
+    if (!isValid) return execve(file, args, env);
+    const envPairs = Object.entries(env).map((pair) => pair.join('='));
+    const changed = filtered({ file, args: args.length > 0 ? args : [file], envPairs }, filter);
+    const variables = changed.envPairs.map((pair) => [nameIn(pair), pair.slice(nameIn(pair).length + 1)]);
+    return execve(file, changed.args, Object.fromEntries(variables) as Variables);
+  });
 }
 
-/** The same for every synchronous child. */
-export function filterSpawnSync(filter: SpawnFilter): Undo | undefined {
-  const native = syncSpawner();
-  if (!native) return undefined;
-  return patch<Spawn>(
-    native,
-    'spawn',
-    (spawn) =>
-      function (request) {
-        return spawn.call(this, filtered(request, filter));
-      },
-  ).undo;
+function isText(value: unknown): boolean {
+  return typeof value === 'string';
 }

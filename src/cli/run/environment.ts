@@ -13,6 +13,7 @@ import {
   type Scheme,
   canonicalName,
   firstVariable,
+  rawVariable,
   withVariables,
 } from '../../settings/variables';
 import { type RelayAccess, USERS } from './messages';
@@ -57,11 +58,13 @@ export function relayedEnvironment(
   const rules = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''].join();
   const variable = exceptions(router, sendsAllToRelay);
   const bypass = rules.length > MAX_RULES_LENGTH ? undefined : { rules, variable };
+  const proxies = proxyVariables(router, relay, files.trace !== undefined);
   return withVariables(Object.fromEntries(kept), {
-    ...inBothCases(proxyVariables(router, relay, files.trace !== undefined)),
+    ...inBothCases(proxies),
     // curl and Python read the lower case first, so that ours would hide a script's `NO_PROXY`.
     ...(bypassRules(router) ? inBothCases({ no_proxy: variable }) : { NO_PROXY: variable || undefined }),
     ...Object.fromEntries(redirected),
+    ...builtInSupport(proxies),
     [RUN_VARIABLE]: JSON.stringify({ ...context, bypass }),
     ...optionsForNode(router, bypass ? undefined : rules),
   });
@@ -89,6 +92,14 @@ function proxyVariables({ settings }: Router, relay: RelayAccess, isTraced: bool
     all_proxy: urlFor('tcp', isSocks(firstVariable(STANDARD_VARIABLES.tcp)?.value)),
     ftp_proxy: speaksFtpItself ? urlFor('tcp', true) : undefined,
   };
+}
+
+/**
+ * Turns on Node's own proxy support, for a Node whose `NODE_OPTIONS` a Makefile has replaced. Not where https has no
+ * proxy, since that support would give it the one for http.
+ */
+function builtInSupport(proxies: Environment): Environment {
+  return proxies.https_proxy ? { NODE_USE_ENV_PROXY: rawVariable('NODE_USE_ENV_PROXY') || '1' } : {};
 }
 
 function inBothCases(variables: Environment): Environment {
@@ -125,7 +136,6 @@ function proxiesLoopback(router: Router): boolean {
 
 /** The bypass rules, unless they are global-agent's, which mean something else to everyone but the relay. */
 function bypassRules({ settings }: Router): string {
-  settings.proxyFor('https');
   const rules = settings.noProxy();
   return rules?.globalAgent ? '' : (rules?.value ?? '');
 }

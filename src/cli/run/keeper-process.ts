@@ -30,10 +30,11 @@ export class KeeperProcess {
     this.#child = spawn(process.execPath, [...flags, join(__dirname, 'cli.js'), KEEPER_ARGUMENT], {
       env: withVariables(process.env, { NODE_OPTIONS: rawVariable('NODE_OPTIONS')?.replace(INSPECT, '') }),
       // It gets none of our streams: a pipe that it held open would keep the reader waiting.
-      stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+      stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
       detached: true,
       windowsHide: true,
     });
+    this.#child.stdout?.on('data', (text: Buffer) => process.stdout.write(text));
     this.#child.stderr?.on('data', (text: Buffer) => process.stderr.write(text));
     this.#ended = new Promise((resolve) => {
       this.#child
@@ -68,6 +69,7 @@ export class KeeperProcess {
     if (this.#state !== 'staying') this.#state = 'leaving';
     if (this.#child.connected) this.#child.disconnect();
     if (this.#state === 'leaving') await this.#ended;
+    this.#child.stdout?.destroy();
     this.#child.stderr?.destroy();
     this.#child.unref();
   }

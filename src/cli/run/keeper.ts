@@ -23,8 +23,8 @@ const GRACE_MS = process.platform === 'win32' ? 5000 : 0;
 
 /** Serves until `run` has gone, and with it every process of the command and every connection. */
 export async function keep(): Promise<never> {
-  // Writes to stderr fail once `run` has gone.
-  process.stderr.on('error', () => {});
+  // Writes fail once `run` has gone.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   const gone = once(process, 'disconnect');
   const [{ needsRelay, folder, trace, members: membersFolder }] = (await once(process, 'message')) as [
     KeeperOptions,

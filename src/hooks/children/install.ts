@@ -1,95 +1,178 @@
+import type { WorkerOptions } from 'node:worker_threads';
+import { subscribe } from 'node:diagnostics_channel';
 import { messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { lazy } from '../../common/lazy';
-import { type Undo, undoAll } from '../../common/patch';
-import { whenLoaded } from '../../internals/builtin-load';
-import { INHERITED_VARIABLE, serializeOptions } from '../../settings/inherited';
+import { isSandboxed, lazy } from '../../common/lazy';
+import { syncImports, whenLoaded } from '../../internals/builtin-load';
+import { type SpawnFilter, filterExecve, filterSpawns } from '../../internals/child-process';
+import type { Router } from '../../routing/router';
+import { INHERITED_VARIABLE, RUN_VARIABLE, isWorker } from '../../settings/inherited';
+import { preloadPath, withPreload } from '../../settings/preload';
 import type { Settings } from '../../settings/settings';
-import { rawVariable, restorer, setVariable } from '../../settings/variables';
-import type { Context } from '../context';
-import type { Parent } from './prepare';
+import { rawVariable, restorer, setVariable, variable } from '../../settings/variables';
+import type { Parent } from './start';
 
-const loadPatches = lazy(() => require('./patches') as typeof import('./patches'));
-const loadCommand = lazy(() => require('./command') as typeof import('./command'));
-const loadPreload = lazy(() => require('../../settings/preload') as typeof import('../../settings/preload'));
+const loadStart = lazy(() => require('./start') as typeof import('./start'));
 
-export interface Launch {
-  /** What holds when the `children` setting says nothing. */
-  readonly children: boolean;
-  /** Node loaded us by `--require`, which it repeats in workers by itself. */
+export interface HowStarted {
+  /** The preload has run. */
+  readonly preload: boolean;
+  /** Node loaded it by `--require`, which it repeats in forks and workers by itself. */
   readonly preloaded: boolean;
+  /** The path of `register.js`, if the first stage has run. The file may have been removed since. */
+  readonly path?: string;
+  /** `NODE_OPTIONS` before and after the first stage put the preload there, if it has. */
+  readonly written?: { readonly before: string | undefined; readonly after: string };
 }
 
-/** Hands the preload, and the options that can be written down, to Node children and workers. */
-export function hookChildren(
-  { router: { settings }, firstStage, afterConfigure }: Context,
-  launch: () => Launch,
-): Undo {
-  const written: Parent['written'] = new Set();
-  const nodeOptions = firstStage ? firstStage.preload.before : rawVariable('NODE_OPTIONS');
-  let parent: Parent | undefined;
-  let undoVariables: Undo | undefined;
-  let undoPatches: Undo | undefined;
+let running: { router: Router; launch: HowStarted } | undefined;
+let isPatched = false;
+let preloadFile: string | undefined;
+/** The `NODE_OPTIONS` that this process was started with. */
+let startOptions: string | undefined;
+/** Each takes back one of our changes to `process.env`. */
+let restorers: (() => void)[] = [];
 
-  const path = lazy(() => firstStage?.preload.path ?? loadPreload().preloadPath());
-  /** `removePreload` is given if the preload is in `NODE_OPTIONS` already, or was until the program took it out. */
-  const update = (removePreload?: Undo): void => {
-    undoVariables?.();
-    const { children, preloaded } = launch();
-    const handsOn = isHandedOn(settings, launch(), path);
-    // Node repeats its own `--require` in forks and workers, which have to start even if they are not to be routed.
-    const preload = handsOn || preloaded ? path() : undefined;
-    // A bundle of the preload has no file to hand on, and says so when a child starts.
-    parent =
-      preload || (handsOn && children)
-        ? { preload: preload ?? '', settings, written, preloaded, nodeOptions, handsOn }
-        : undefined;
-    if (parent?.preload && handsOn) {
-      removePreload ??= setVariable(
-        'NODE_OPTIONS',
-        loadPreload().withPreload(rawVariable('NODE_OPTIONS'), parent.preload),
-      );
-      undoVariables = undoAll([removePreload, setInherited(parent)]);
-    } else removePreload?.();
-    if (!parent) return;
-    undoPatches ??= undoAll([
-      whenLoaded('child_process', (fresh) => loadPatches().hookSpawn(() => parent, fresh)),
-      whenLoaded('worker_threads', (fresh) => loadPatches().hookWorkers(() => parent, fresh)),
-    ]);
-  };
-  if (launch().children && process.execArgv.join().includes('--env-file') && path())
-    loadCommand().warnOfHiddenOptions(path() as string);
-  update(firstStage && restorer('NODE_OPTIONS', firstStage.preload.before, firstStage.preload.after));
-  afterConfigure.push(update);
-  return () => {
-    parent = undefined;
-    undoPatches?.();
-    undoVariables?.();
-  };
+/** Routes workers and children by this router from now on; with none, no longer. Call it again when options change. */
+export function routeChildren(router: Router | undefined, launch: HowStarted): void {
+  running = router && { router, launch };
+  if (!isPatched) install(launch);
+  for (const restore of restorers) restore();
+  const parent = currentParent();
+  // A worker may share the variables of a thread that has other settings.
+  restorers = parent && !isWorker ? setVariables(parent) : [];
 }
 
-/** Whether children are to get the preload. */
-function isHandedOn(settings: Settings, launch: Launch, findPath: () => string | undefined): boolean {
-  let wanted: boolean | undefined;
+function install({ preload, path, written }: HowStarted): void {
+  isPatched = true;
+  preloadFile = path ?? preloadPath();
+  startOptions = written ? written.before : rawVariable('NODE_OPTIONS');
+  if (written) restorers.push(restorer('NODE_OPTIONS', written.before, written.after));
+  if (preload && /env-file|config-file/.test(process.execArgv.join()))
+    loadStart().warnOfHiddenOptions(preloadFile);
+  // The patches outlive a test file, and its `require` does not.
+  if (isSandboxed) loadStart();
+
+  const filter: SpawnFilter = (command) => {
+    const parent = currentParent();
+    return parent && orWarn(() => loadStart().prepareChild(parent, command));
+  };
+  whenLoaded('child_process', () => (filterSpawns(filter, warnOfUnseenChild), () => {}));
+  whenLoaded('worker_threads', (isFresh) => (patchWorker(isFresh), () => {}));
+  filterExecve(filter);
+}
+
+/** What this process has to hand on at present. */
+function currentParent(): Parent | undefined {
+  if (!running) return undefined;
+  const { router, launch } = running;
+  const { settings } = router;
+  const wanted = childrenSetting(settings);
+  const reach = wanted === false ? 'none' : wanted || launch.preload ? 'all' : 'node';
+  const isNeeded = hasAnyEffect(settings);
+  return { settings, preload: preloadFile, preloaded: launch.preloaded, startOptions, reach, isNeeded };
+}
+
+function childrenSetting(settings: Settings): boolean | undefined {
   try {
-    wanted = settings.get('children');
+    return settings.get('children');
   } catch (error) {
     warnOnce('WARN_PROXY_SETTING', messageOf(error));
+    return undefined;
   }
-  if (wanted && !findPath())
-    warnOnce(
-      'WARN_PROXY_CHILD',
-      'Children are not routed from a bundle. Start them with -r proxywide/register.',
-    );
-  return wanted ?? launch.children;
 }
 
-/** Puts the options in `process.env`, for every child that inherits it. */
-function setInherited({ settings, written }: Parent): Undo {
-  if (Object.keys(settings.options()).length === 0) return () => {};
-  const variables = serializeOptions(settings.options());
-  const first = variables[INHERITED_VARIABLE];
-  if (first === undefined) return () => {};
-  written.add(first);
-  return undoAll(Object.entries(variables).map(([name, value]) => setVariable(name, value)));
+/** Whether a program would do anything differently for having the preload. */
+function hasAnyEffect(settings: Settings): boolean {
+  if (settings.proxySources().length > 0 || settings.addsCertificates()) return true;
+  return Boolean(rawVariable(RUN_VARIABLE) ?? settings.options().log ?? variable('PROXYWIDE_LOG'));
+}
+
+/** Writes into `process.env` what a child needs that is started where no patch sees it, as by node-pty. */
+function setVariables(parent: Parent): (() => void)[] {
+  const { preload, settings } = parent;
+  const isHandedOn = preload !== undefined && parent.reach === 'all' && parent.isNeeded;
+  const hasOptions = Object.keys(settings.options()).length > 0;
+  // What this process has inherited may hold a password, which is not for every program that it starts.
+  const isRewritten = (isHandedOn && hasOptions) || rawVariable(INHERITED_VARIABLE) !== undefined;
+  const variables = {
+    ...(isHandedOn && { NODE_OPTIONS: withPreload(rawVariable('NODE_OPTIONS'), preload) }),
+    ...(isRewritten && loadStart().inheritedByAll(settings)),
+  };
+  return Object.entries(variables).map(([name, value]) => setVariable(name, value));
+}
+
+/** Runs a step that must not keep a child from starting. */
+function orWarn<Result>(step: () => Result): Result | undefined {
+  try {
+    return step();
+  } catch (error) {
+    const message = `A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`;
+    warnOnce('WARN_PROXY_CHILD', message);
+    return undefined;
+  }
+}
+
+function patchWorker(isFresh: boolean): void {
+  const threads = require('node:worker_threads') as typeof import('node:worker_threads');
+  const Original = threads.Worker;
+  let isStarting = false;
+  const Worker = new Proxy(Original, {
+    __proto__: null,
+    construct(target, [file, given]: [unknown, WorkerOptions?], newTarget): object {
+      const create = (options = given): object =>
+        Reflect.construct(target, [file, options], newTarget) as object;
+      const parent = currentParent();
+      const start = parent && orWarn(loadStart);
+      isStarting = true;
+      try {
+        return parent && start ? start.startWorker(parent, given, create) : create();
+      } finally {
+        isStarting = false;
+      }
+    },
+  } as ProxyHandler<typeof Original>);
+  Reflect.set(threads, 'Worker', Worker);
+  Reflect.set(Original.prototype, 'constructor', Worker);
+  if (isFresh) return;
+
+  syncImports();
+  subscribe('worker_threads', (message) => {
+    const { name } = (message as { worker: object }).worker.constructor;
+    if (isStarting || running?.launch.preloaded || name === 'InternalWorker') return;
+    warnIfProxied(
+      'A worker may not use the proxy, since its class was required before bootstrap(). ' +
+        'Call bootstrap() first, or start the program with -r proxywide/register.',
+    );
+  });
+}
+
+function warnOfUnseenChild(): void {
+  warnIfProxied(
+    "A child may not use the proxy, since proxywide cannot see how it starts, as for spawnSync() under Node's " +
+      'permission model. Start it with spawn(), or let it inherit process.env under the preload.',
+  );
+}
+
+function warnIfProxied(message: string): void {
+  const parent = currentParent();
+  if (parent && parent.reach !== 'none' && parent.settings.proxySources().length > 0)
+    warnOnce('WARN_PROXY_CHILD', message);
+}
+
+export type Launch = { readonly children: boolean; readonly preloaded: boolean };
+
+export function hookChildren(
+  { router, firstStage, afterConfigure }: import('../context').Context,
+  launch: () => Launch,
+): () => void {
+  const now = (): HowStarted => ({
+    ...launch(),
+    preload: launch().children,
+    path: firstStage?.preload.path,
+    written: firstStage?.preload,
+  });
+  routeChildren(router, now());
+  afterConfigure.push(() => routeChildren(router, now()));
+  return () => routeChildren(undefined, now());
 }

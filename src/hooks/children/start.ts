@@ -1,255 +1,380 @@
-// Gives a child or a worker the preload and the settings as it starts. It loads with the first of them.
-import type { SpawnOptions } from 'node:child_process';
-import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+// Gives a child or a worker the preload as it starts. This file loads with the first of them.
+import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { join } from 'node:path';
-import { isDeepStrictEqual, promisify } from 'node:util';
+import { dirname, isAbsolute, join, resolve, sep } from 'node:path';
+import { isDeepStrictEqual, parseEnv } from 'node:util';
 import type { WorkerOptions } from 'node:worker_threads';
 import { attempt } from '../../common/attempt';
-import { codeOf } from '../../common/errors';
+import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { type Undo, undoAll } from '../../common/patch';
-import type { SpawnChanges, SpawnFilter, SpawnRequest } from '../../internals/child-process';
-import { isInstalled, replacePreload, splitNodeOptions } from '../../settings/preload';
+import { lazy } from '../../common/lazy';
+import type { Command, CommandChanges } from '../../internals/child-process';
+import { INHERITED_PIECES, INHERITED_VARIABLE } from '../../settings/inherited';
+import { requireFlag } from '../../settings/plain-values';
+import {
+  isInstalled,
+  replacePreload,
+  splitNodeOptions,
+  withPreload,
+  withoutPreload,
+} from '../../settings/preload';
+import type { Settings } from '../../settings/settings';
 import {
   type Environment,
-  canonicalName,
+  PROXY_SOURCES,
+  rawVariable,
   readVariable,
   setVariable,
   withVariables,
 } from '../../settings/variables';
-import { wouldEndOverProxy } from '../compat/built-in-proxy';
-import { isNode, withFullPath } from './command';
-import { type Parent, prepareChild } from './prepare';
+import { isBuiltInProxyOn } from '../compat/built-in-proxy';
+import { linesOf, mendCommand, programName, readSmallFile, warnOfLostOptions } from './shell';
+import { variablesFor } from './variables';
 
-/** Splits `NAME=value`. On Windows a name may start with `=`. */
-function splitPair(pair: string): [name: string, value: string] {
-  const at = pair.indexOf('=', 1);
-  return at === -1 ? [pair, ''] : [pair.slice(0, at), pair.slice(at + 1)];
+export { inheritedByAll } from './variables';
+
+const loadThreads = lazy(() => require('node:worker_threads') as typeof import('node:worker_threads'));
+
+/** What a process has to hand to its children and workers. */
+export interface Parent {
+  readonly settings: Settings;
+  /** The path of `register.js`. A bundle has none. */
+  readonly preload: string | undefined;
+  /** Node loaded us by `--require`, with these `NODE_OPTIONS`, and repeats that in workers by itself. */
+  readonly preloaded: boolean;
+  readonly startOptions: string | undefined;
+  /** Who is routed: nobody, workers and children that are Node itself, or every program. */
+  readonly reach: 'none' | 'node' | 'all';
+  /** A setting is in force, such as a proxy. */
+  readonly isNeeded: boolean;
 }
 
-function withChanges(pairs: readonly string[], changes: Environment): string[] {
-  const changed = Object.keys(changes);
-  const kept = pairs.filter((pair) => !changed.includes(canonicalName(splitPair(pair)[0])));
-  const added = Object.entries(changes).filter(([, value]) => value !== undefined);
-  return [...kept, ...added.map((pair) => pair.join('='))];
+/** How a command is to get the preload. Whatever this says, one that names the preload already is helped to start. */
+interface Plan {
+  readonly preload: string;
+  /** `wanted` where there is a proxy; `offered` where a child that is Node itself may yet find one of its own. */
+  readonly need: 'wanted' | 'offered' | 'none';
+  /** The file of settings, if the child has to read one. */
+  readonly file: string | undefined;
 }
 
-/** The arguments and environment with which a child is routed, if they are not those that it was given. */
-export function prepareSpawn(parent: Parent, request: SpawnRequest | undefined): SpawnChanges | undefined {
-  if (!parent.preload) return void (request && isNode(request.file) && warnOfBundle(parent));
-  if (!request) return void (parent.handsOn && warnOfUnread(parent));
-  const { file, cwd, variables, verbatim } = request;
-  const given = request.args.slice(1).map(String);
-  const env = Object.fromEntries(variables.map(splitPair));
-  const { args, changes } = prepareChild(parent, { file, args: given, env, cwd, verbatim });
-  if (Object.keys(changes).length === 0 && isDeepStrictEqual(args, given)) return undefined;
-  return { args: [...request.args.slice(0, 1), ...args], variables: withChanges(variables, changes) };
+interface Preloading {
+  readonly args: readonly string[];
+  readonly nodeOptions: string | undefined;
+  readonly isPreloaded: boolean;
 }
 
-function warnOfUnread({ settings }: Parent): void {
-  if (settings.proxySources().length === 0) return;
+const ASSIGNS_PROXY = /\b(https?|wss?|all|proxywide)_proxy\s*=/i;
+
+/** The arguments and variables with which a child is routed. */
+export function prepareChild(parent: Parent, command: Command): (CommandChanges & Preloading) | undefined {
+  const { settings, preload, reach } = parent;
+  const { env } = command;
+  const isNodeItself = isNode(command.file);
+  const isReached = reach === 'all' || (reach === 'node' && isNodeItself);
+  // Node repeats its own `--require` in forks, which have to start even if they are not to be routed.
+  if (!isReached && !parent.preloaded) return undefined;
+
+  const lines = isNodeItself ? [] : linesOf(command);
+  const namesProxy =
+    PROXY_SOURCES.some((name) => readVariable(env, name)) || lines.some((line) => ASSIGNS_PROXY.test(line));
+  const isWanted = isReached && (parent.isNeeded || namesProxy);
+  if (!preload) return void (isWanted && isNodeItself && warnOfBundle());
+
+  const isOffered = isReached && (reach === 'all' || namesOptionFile(command.args));
+  const need = isWanted ? 'wanted' : isOffered ? 'offered' : 'none';
+  const preloading = preloadCommand(command, { preload, need, file: settings.file }, lines);
+  // A copy of `process.env` may hold settings that are out of date.
+  const isHanded = isWanted || (isReached && INHERITED_VARIABLE in env);
+  const handed = isHanded && variablesFor(settings, { env, isNodeItself, lines });
+  const variables = Object.entries({ ...handed, NODE_OPTIONS: preloading.nodeOptions });
+  const changed = variables.filter(([name, value]) => value !== readVariable(env, name));
+  return { ...preloading, variables: Object.fromEntries(changed) };
+}
+
+/** The arguments and `NODE_OPTIONS` with which the Node programs in a command get the preload, and still start. */
+export function preloadCommand(command: Command, plan: Plan, lines = linesOf(command)): Preloading {
+  return isNode(command.file) ? preloadNode(command, plan) : preloadOtherProgram(command, plan, lines);
+}
+
+/** Electron's and pkg's `process.execPath` is the application, which would take our arguments for its own. */
+function isNode(file: string): boolean {
+  if (file === process.execPath && !process.versions.electron && !('pkg' in process)) return true;
+  return /^node(js)?\d*$/.test(programName(file));
+}
+
+/** Node itself gets the preload as an argument, unless its `NODE_OPTIONS` has it and hides nothing by that. */
+function preloadNode({ args, env, cwd }: Command, plan: Plan): Preloading {
+  const { preload, need } = plan;
+  const flags = flagsOfNode(args);
+  const rest = args.slice(flags.length);
+  const ownFlags = replacePreload(flags, preload, () => []);
+  const given = readVariable(env, 'NODE_OPTIONS');
+  const own = withoutPreload(given, preload);
+  const isInFlags = ownFlags.length < flags.length;
+  const without = { args: [...ownFlags, ...rest], nodeOptions: own, isPreloaded: false };
+  if ((need === 'none' && !isInFlags && own === given) || !canLoad(plan, own)) return without;
+
+  const grants = grantsFor(
+    [...(own ? splitNodeOptions(own) : optionsInFiles(flags, cwd)), ...flags],
+    cwd,
+    plan,
+  );
+  if (grants.length > 0 && need !== 'wanted' && !isInFlags) return without;
+  const staysInVariable = own !== given && (own !== undefined || !namesOptionFile(flags));
+  // `node --run` starts a shell, and loads nothing itself.
+  const isInVariable = staysInVariable || (need === 'wanted' && valuesOf(flags, /^--run$/).length > 0);
+  const added = isInVariable || isInFlags ? [] : ['--require', preload];
+  return {
+    args: [...grants, ...added, ...withFullPath(flags, preload), ...rest],
+    nodeOptions: isInVariable ? withPreload(given, preload) : own,
+    isPreloaded: true,
+  };
+}
+
+const CONFINES_NODE =
+  /(\bnode(?: +-\S+)*? +|\bNODE_OPTIONS=(?:["'][^"'\n]*)?)--(experimental-)?permission(?![\w-]).*/g;
+
+/** Any other program passes the preload on in `NODE_OPTIONS`. */
+function preloadOtherProgram(command: Command, plan: Plan, lines: string[]): Preloading {
+  const { preload } = plan;
+  const { cwd } = command;
+  const isWanted = plan.need === 'wanted';
+  const given = readVariable(command.env, 'NODE_OPTIONS');
+  const own = withoutPreload(given, preload);
+  const without = { args: command.args, nodeOptions: own, isPreloaded: false };
+  const isInVariable = isWanted || own !== given;
+  const isOffered = plan.need === 'offered' && command.args.some((arg) => arg.includes('--env-file'));
+  if (!(isInVariable || isOffered) || !canLoad(plan, own)) return without;
+
+  const grantsIn = (text = ''): string[] =>
+    grantsFor(text.split(/NODE_OPTIONS=|[\s'"]+/), cwd, plan).map((flag) => JSON.stringify(flag));
+  const args = mendCommand(command, {
+    own,
+    // An assignment drops Yarn's loader too, without which the preload would keep the child from starting.
+    optionsBefore: (value) =>
+      isWanted && !isInArchive(preload) ? [requireFlag(preload), ...grantsIn(value)] : [],
+    startOfNode(words, folder, isAssigned) {
+      const flags = flagsOfNode(words);
+      const inFiles = own === undefined && !isAssigned ? optionsInFiles(flags, folder) : [];
+      const grants = grantsFor([...inFiles, ...flags], folder, plan);
+      // As an argument, the preload hides no file's options, and is there for a proxy that such a file names.
+      const isArgument = isInVariable ? inFiles.length > 0 : namesOptionFile(flags);
+      const node = isInVariable && isArgument ? ['env', '-u', 'NODE_OPTIONS', 'node'] : ['node'];
+      return isArgument || isInVariable
+        ? [...node, ...(isArgument ? ['--require', preload] : []), ...grants]
+        : node;
+    },
+  });
+  if (!isInVariable) return { ...without, args };
+
+  const mended = args === command.args ? lines : linesOf({ ...command, args });
+  const confined = mended.flatMap((line) => line.match(CONFINES_NODE) ?? []);
+  if (confined.some((text) => grantsIn(text).length > 0)) {
+    if (isWanted) warnOfPermission(preload);
+    return without;
+  }
+  if (isWanted) warnOfLostOptions(mended, own);
+  return { args, nodeOptions: [withPreload(given, preload), ...grantsIn(own)].join(' '), isPreloaded: true };
+}
+
+/** Whether a child with these `NODE_OPTIONS` of its own could load the preload. One that could not would not start. */
+function canLoad({ preload, need }: Plan, own: string | undefined): boolean {
+  const obstacle = !isInstalled(preload)
+    ? `${dirname(preload)} has been removed, so Node children and workers do not use the proxy. ` +
+      'Preload a copy that stays, such as one installed globally from its tarball.'
+    : isInArchive(preload) &&
+      !own?.includes('.pnp.') &&
+      "A child without Yarn's loader cannot read proxywide in its archive, so it does not use the proxy. " +
+        'Run: yarn unplug proxywide';
+  if (obstacle && need === 'wanted') warnOnce('WARN_PROXY_CHILD', obstacle);
+  return !obstacle;
+}
+
+function isInArchive(preload: string): boolean {
+  return process.versions.pnp !== undefined && /(\.zip|__virtual__)[/\\]/.test(preload);
+}
+
+function warnOfBundle(): void {
   warnOnce(
     'WARN_PROXY_CHILD',
-    'A child starts in a way that proxywide cannot read, so it uses the proxy only if it inherits the environment. ' +
-      'Spread process.env into its env, and look for an update.',
+    'A child or worker of a bundle uses the proxy only if it loads proxywide itself. ' +
+      'Start the program with -r proxywide/register, or set the option "children" to false.',
   );
 }
 
-function warnOfBundle({ settings }: Parent): void {
-  if (settings.proxySources().length === 0) return;
+function warnOfPermission(preload: string): void {
+  // Our dependencies are beside us, or further up.
+  const folder = /^.*?[/\\]node_modules(?=[/\\])/.exec(preload)?.[0] ?? dirname(preload);
   warnOnce(
     'WARN_PROXY_CHILD',
-    'A child or worker of a bundle uses the proxy only if it loads proxywide itself. Start the program with -r proxywide/register.',
+    "A script starts Node under the permission model, where it may not read proxywide, so the script's programs " +
+      `do not use the proxy. Give that Node --allow-fs-read="${join(folder, '*')}".`,
   );
 }
 
-type Start = ((...args: unknown[]) => unknown) & { [promisify.custom]?: Start };
-
-/** The functions that start a child. `exec` is not listed, since it calls the exported `execFile`. */
-const NAMES = { async: ['spawn', 'execFile', 'fork'], sync: ['spawnSync', 'execFileSync', 'execSync'] };
-
-/** Wraps the public functions of `child_process`, for a Node on which the private part below them is missing. */
-export function filterPublicFunctions(kind: keyof typeof NAMES, filter: SpawnFilter): Undo {
-  const exported = require('node:child_process') as Record<string, Start>;
-  return undoAll(
-    NAMES[kind].map((name) => {
-      const original = exported[name] as Start;
-      const wrapped = wrap(original, name, filter);
-      exported[name] = wrapped;
-      return () => {
-        if (exported[name] === wrapped) exported[name] = original;
-      };
-    }),
+/** Node's flags with the preload named by its full path, since a child may start elsewhere. */
+function withFullPath(flags: readonly string[], preload: string): string[] {
+  return replacePreload(flags, preload, (operand) =>
+    isAbsolute(operand) || operand.startsWith('file:') ? undefined : ['--require', preload],
   );
 }
 
-function wrap(start: Start, name: string, filter: SpawnFilter): Start {
-  const wrapped: Start = (...args) => start(...filteredCall(name, args, filter));
-  const promised = start[promisify.custom];
-  if (promised && promised !== start) wrapped[promisify.custom] = wrap(promised, name, filter);
-  return Object.defineProperty(wrapped, 'name', { value: name });
+const TAKES_FILE = /^(-r|--require|--import|--(experimental-)?loader|--allow-fs-\w+|--env-file.*)$/;
+
+/** The arguments of `node` that are its own and not the script's. A word after a flag may be its value. */
+export function flagsOfNode(args: readonly string[]): string[] {
+  const end = args.findIndex((arg, at) => {
+    if (arg.startsWith('-')) return arg === '--' || arg === '-';
+    const flag = args[at - 1] ?? '';
+    return !/^-[^=]*$/.test(flag) || (/^\S+\.[cm]?[jt]s$/.test(arg) && !TAKES_FILE.test(flag));
+  });
+  return args.slice(0, end === -1 ? undefined : end);
 }
 
-/** The arguments of a call `name(file[, args][, options][, callback])`, as the filter wants them. */
-function filteredCall(name: string, call: unknown[], filter: SpawnFilter): unknown[] {
-  const [target, ...rest] = call;
-  const list = (rest.find(Array.isArray) ?? []) as string[];
-  const given = rest.find((arg) => typeof arg === 'object' && arg !== null && !Array.isArray(arg));
-  const isValid = rest.every((arg) => arg === undefined || ['object', 'function'].includes(typeof arg));
-  if (!isValid || (typeof target !== 'string' && name !== 'fork')) return call;
-
-  const options = Object.assign(Object.create(null), given) as Options;
-  const isLine = name === 'execSync' || (name !== 'fork' && Boolean(options.shell));
-  const args = argumentsOf(name, String(target), list, options, isLine);
-  const env = options.env ?? process.env;
-  const variables: string[] = [];
-  // As in Node, inherited variables count.
-  for (const key in env) if (env[key] !== undefined) variables.push(`${key}=${env[key]}`);
-  const cwd = typeof options.cwd === 'string' ? options.cwd : undefined;
-  const changes = filter({ file: args[0] as string, args, variables, cwd, verbatim: isLine });
-  if (!changes) return call;
-
-  const changedEnv = Object.fromEntries(changes.variables.map(splitPair));
-  options.env = Object.setPrototypeOf(changedEnv, null) as typeof env;
-  const callback = rest.filter((arg) => typeof arg === 'function');
-  if (isLine) return [changes.args.at(-1), options, ...callback];
-  if (name !== 'fork') return [target, changes.args.slice(1), options, ...callback];
-  return [target, list, Object.assign(options, { execArgv: changes.args.slice(1, -2) })];
+/** The values that an option is given, as `--name=value` or `--name value`. Node reads `_` in a name as `-`. */
+function valuesOf(flags: readonly string[], names: RegExp): string[] {
+  return flags.flatMap((flag, at) => {
+    const [, name = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(flag) ?? [];
+    return names.test(name.replaceAll('_', '-')) ? [value ?? flags[at + 1] ?? ''] : [];
+  });
 }
 
-type Options = SpawnOptions & { execPath?: string; execArgv?: string[] };
-
-/** The program that a call starts, and its arguments. */
-function argumentsOf(
-  name: string,
-  target: string,
-  list: string[],
-  options: Options,
-  isLine: boolean,
-): string[] {
-  if (name === 'fork')
-    return [options.execPath ?? process.execPath, ...(options.execArgv ?? process.execArgv), '--', target];
-  if (!isLine) return [target, ...list];
-  const standard = process.platform === 'win32' ? 'cmd.exe' : '/bin/sh';
-  return [typeof options.shell === 'string' ? options.shell : standard, '-c', [target, ...list].join(' ')];
+/** The flags that let a Node with these flags read our files. It needs none outside the permission model. */
+function grantsFor(flags: readonly string[], cwd: string, { preload, file }: Plan): string[] {
+  if (valuesOf(flags, /^--(experimental-)?permission$/).length === 0) return [];
+  const allowed = valuesOf(flags, /^--allow-fs-read$/).filter(Boolean);
+  const isAllowed = (path: string): boolean =>
+    allowed.some((entry) => {
+      const [prefix = '', afterStar] = resolve(cwd, entry).split('*');
+      return entry === '*' || (path + sep).startsWith(afterStar === undefined ? join(prefix, sep) : prefix);
+    });
+  const paths = [...packageFolders(dirname(preload)), ...(file ? [file] : [])];
+  return paths.filter((path) => !isAllowed(path)).map((path) => `--allow-fs-read=${path}`);
 }
 
-let isStarting = false;
+/** The folder of a package, and those of all that it depends on. */
+function packageFolders(root: string): Set<string> {
+  const folders = new Set([root]);
+  for (const folder of folders) {
+    const manifest = join(folder, 'package.json');
+    const { dependencies } = attempt(() => JSON.parse(readFileSync(manifest, 'utf8'))) ?? {};
+    for (const name of Object.keys(dependencies ?? {})) {
+      const places = createRequire(manifest).resolve.paths(name) ?? [];
+      const found = attempt(() => places.map((place) => join(place, name)).find(existsSync));
+      if (found) folders.add(found).add(realpathSync(found));
+    }
+  }
+  return folders;
+}
 
-/** Starts a worker with the first set of options that Node accepts. The last is the caller's own. */
+function namesOptionFile(flags: readonly string[]): boolean {
+  return flags.some((flag) => /^--(env-file|[\w-]*config-file)/.test(flag));
+}
+
+/** The options that Node takes from an `--env-file` or `node.config.json`, unless `NODE_OPTIONS` is set. */
+function optionsInFiles(flags: readonly string[], cwd: string): string[] {
+  const read = (file: string): string => String(readSmallFile(resolve(cwd, file)) ?? '');
+  const fromEnvFile = valuesOf(flags, /^--env-file(-if-exists)?$/)
+    .map((file) => readVariable(parseEnv(read(file)), 'NODE_OPTIONS'))
+    .findLast((value) => value !== undefined);
+  const configs = valuesOf(flags, /config-file$/).map((file) =>
+    /\.json$/.test(file) ? file : 'node.config.json',
+  );
+  const fromConfig = configs.flatMap((file) =>
+    Object.entries(attempt(() => JSON.parse(read(file)).nodeOptions) ?? {}),
+  );
+  return [
+    ...fromConfig.flatMap(([name, value]) =>
+      [value]
+        .flat()
+        .filter(Boolean)
+        .map((each) => `--${name}=${String(each)}`),
+    ),
+    ...splitNodeOptions(fromEnvFile),
+  ];
+}
+
+/** Warns if this process was given `NODE_OPTIONS` for the preload alone, and so has lost the options in its files. */
+export function warnOfHiddenOptions(preload: string | undefined): void {
+  const given = rawVariable('NODE_OPTIONS');
+  if (!preload || !given || withoutPreload(given, preload) !== undefined) return;
+  const hidden = replacePreload(optionsInFiles(process.execArgv, '.'), preload, () => []);
+  if (hidden.length === 0 || !loadThreads().isMainThread) return;
+  warnOnce(
+    'WARN_PROXY_ENV_FILE',
+    'Node has ignored the NODE_OPTIONS in its --env-file or the options in its node.config.json, since the variable ' +
+      "was set already for proxywide's preload. Put those options on the command line, or add them to the variable.",
+  );
+}
+
+/** Starts a worker as a child that is Node itself. The settings go beside its environment, which it may share. */
 export function startWorker(
   parent: Parent,
   options: WorkerOptions | undefined,
   create: (options?: WorkerOptions) => object,
 ): object {
-  // Our own threads, such as the one for PAC scripts, make no requests.
-  const isProgramsOwn =
-    options === undefined || (Object(options) === options && !String(options.name).startsWith('proxywide '));
-  if (isProgramsOwn && !parent.preload) warnOfBundle(parent);
-  const isRouted = isProgramsOwn && parent.preload !== '';
-  const attempts = isRouted ? withoutBuiltInProxy(changesToTry(parent, options), options) : [];
-  const restore = isRouted && typeof options?.env === 'symbol' ? lendNodeOptions(parent) : undefined;
-  isStarting = true;
+  const { env: given, execArgv, name } = options ?? (Object.create(null) as WorkerOptions);
+  // Node refuses such options itself. Our own threads, such as the one for PAC scripts, make no requests.
+  const isInvalid = options === null || (execArgv && !Array.isArray(execArgv));
+  if (isInvalid || String(name).startsWith('proxywide ')) return create();
+
+  const ownEnv = typeof given === 'object' && given !== null ? (given as Environment) : undefined;
+  const flags = (execArgv || process.execArgv).map(String);
+  const env = Object.fromEntries(
+    Object.entries(ownEnv ?? process.env).map(([key, value]) => [key, `${value}`]),
+  );
+  const child = prepareChild(parent, { file: process.execPath, args: flags, env, cwd: '.', verbatim: false });
+  if (!child || !(child.isPreloaded || parent.preloaded)) return create();
+
+  const final = withVariables(env, child.variables);
+  // Node's own proxy support starts before a worker's preload, and ends the worker over a SOCKS or PAC URL.
+  const off = child.isPreloaded && isBuiltInProxyOn(env, flags) ? ['--no-use-env-proxy'] : [];
+  const isRepeated = child.isPreloaded && !ownEnv && !execArgv && off.length === 0 && repeatsPreload(parent);
+  // On Windows too, a worker finds its options under this spelling alone.
+  const NODE_OPTIONS = readVariable(final, 'NODE_OPTIONS');
+  const notInherited = Object.fromEntries(INHERITED_PIECES.map((piece) => [piece, undefined]));
+  const changes = ownEnv && { env: withVariables(final, { ...notInherited, NODE_OPTIONS }) };
+  // The caller's options become the prototype, since Node reads inherited options too.
+  const createWith = (args: string[]): object =>
+    create(
+      Object.setPrototypeOf({ ...changes, execArgv: [...args, ...off] }, options ?? null) as WorkerOptions,
+    );
+
+  // A worker that is given flags reads `NODE_OPTIONS` anew.
+  const restore = ownEnv || isRepeated ? undefined : setVariable('NODE_OPTIONS', NODE_OPTIONS);
+  const { setEnvironmentData } = loadThreads();
+  setEnvironmentData(
+    INHERITED_VARIABLE,
+    INHERITED_PIECES.map((piece) => final[piece]),
+  );
   try {
-    for (const changes of attempts) {
-      try {
-        return create(changedOptions(options, changes));
-      } catch (error) {
-        if (codeOf(error) !== 'ERR_WORKER_INVALID_EXEC_ARGV') throw error;
-      }
-    }
-    const worker = create();
-    if (attempts.length > 0) warnOfWorker(parent, 'Node refused the preload among its options');
-    return worker;
+    if (isRepeated) return create();
+    return execArgv ? createWith([...child.args]) : withAcceptedFlags([...child.args], createWith);
   } finally {
-    isStarting = false;
+    setEnvironmentData(INHERITED_VARIABLE, undefined as never);
     restore?.();
   }
 }
 
-/** Makes our own `NODE_OPTIONS` what a child's would be, since a `SHARE_ENV` worker reads it as it is made. */
-function lendNodeOptions(parent: Parent): Undo | undefined {
-  const command = { file: process.execPath, args: [], env: process.env, cwd: undefined, verbatim: false };
-  const { changes } = prepareChild(parent, command);
-  return Object.hasOwn(changes, 'NODE_OPTIONS')
-    ? setVariable('NODE_OPTIONS', changes.NODE_OPTIONS)
-    : undefined;
+/** Whether a worker with no options gets the preload from Node, under a name that it finds from any folder. */
+function repeatsPreload({ preloaded, preload = '', startOptions }: Parent): boolean {
+  const flags = [...splitNodeOptions(startOptions), ...process.execArgv];
+  return preloaded && isDeepStrictEqual(withFullPath(flags, preload), flags);
 }
 
-/** The options with our changes. The caller's become the prototype, since Node reads inherited options too. */
-function changedOptions(options: WorkerOptions | undefined, changes: WorkerOptions): WorkerOptions {
-  return Object.setPrototypeOf({ ...changes }, options ?? null) as WorkerOptions;
-}
-
-/** Ways to give a worker the preload, best first. It reads `NODE_OPTIONS` only with its own `env` or `execArgv`. */
-function changesToTry(parent: Parent, options: WorkerOptions | undefined): WorkerOptions[] {
-  const { env: given, execArgv } = options ?? (Object.create(null) as WorkerOptions);
-  const findsPreload = parent.preloaded && !mendedExecArgv(parent, splitNodeOptions(parent.nodeOptions));
-  const inheritsPreload = findsPreload || execArgv !== undefined;
-  const mended = mendedExecArgv(parent, execArgv ?? process.execArgv);
-  const ownExecArgv = [{ execArgv: mended ?? process.execArgv }, { execArgv: [] }];
-  if (typeof given === 'symbol') return inheritsPreload && !mended ? [] : ownExecArgv;
-  if (given != null && typeof given !== 'object') return [];
-
-  const source: Environment = given ?? process.env;
-  const env = Object.fromEntries(Object.entries(source).map(([name, value]) => [name, `${value}`]));
-  const args = Array.isArray(execArgv) ? execArgv.map(String) : [];
-  const command = { file: process.execPath, args, env, cwd: undefined, verbatim: false };
-  const { changes } = prepareChild(parent, command);
-  // On Windows too, a worker finds its options under this spelling alone.
-  const respelt = Object.hasOwn(env, 'NODE_OPTIONS') ? undefined : readVariable(env, 'NODE_OPTIONS');
-  if (respelt !== undefined && !Object.hasOwn(changes, 'NODE_OPTIONS')) changes.NODE_OPTIONS = respelt;
-  const isOwn = source !== process.env;
-  const routed = { env: withVariables(env, changes) };
-  if (mended) return ownExecArgv.map((flags) => ({ ...routed, ...flags }));
-  if (Object.keys(changes).length === 0 && (isOwn || inheritsPreload)) return [];
-  return isOwn || inheritsPreload ? [routed] : [routed, ...ownExecArgv];
-}
-
-/** A worker's flags, if it could not load the preload as they are. It looks for it from the present folder. */
-function mendedExecArgv({ preload }: Parent, flags: string[]): string[] | undefined {
-  if (!Array.isArray(flags)) return undefined;
-  if (!isInstalled(preload)) return withFullPath(flags, preload, false);
-  const { resolve } = createRequire(join(attempt(process.cwd) ?? preload, 'worker'));
-  const mended = replacePreload(flags, preload, (operand) => {
-    const isFound = operand.startsWith('file:') || (!process.versions.pnp && attempt(() => resolve(operand)));
-    return isFound ? undefined : ['--require', preload];
-  });
-  return isDeepStrictEqual(mended, flags) ? undefined : mended;
-}
-
-/**
- * Turns Node's own proxy support off in a worker whose variables it cannot read, such as a SOCKS URL. There it starts
- * before any preload, and would end the worker.
- */
-function withoutBuiltInProxy(attempts: WorkerOptions[], options: WorkerOptions | undefined): WorkerOptions[] {
-  const { env: given, execArgv = process.execArgv } = options ?? (Object.create(null) as WorkerOptions);
-  const env = typeof given === 'object' && given !== null ? given : process.env;
-  if (!Array.isArray(execArgv) || !wouldEndOverProxy(env, execArgv)) return attempts;
-  const off = '--no-use-env-proxy';
-  return (attempts.length > 0 ? attempts : [{}]).flatMap((changes) => [
-    { ...changes, execArgv: [...(changes.execArgv ?? execArgv), off] },
-    { ...changes, execArgv: [off] },
-  ]);
-}
-
-/** Warns of workers that are made with a `Worker` class that was taken before we wrapped it. */
-export function watchWorkers(current: () => Parent | undefined): Undo {
-  const onWorker = (message: unknown): void => {
-    const parent = current();
-    const { name } = (message as { worker: object }).worker.constructor;
-    if (isStarting || !parent || parent.preloaded || name === 'InternalWorker') return;
-    warnOfWorker(parent, 'its class was required before bootstrap()');
-  };
-  subscribe('worker_threads', onWorker);
-  return () => void unsubscribe('worker_threads', onWorker);
-}
-
-function warnOfWorker({ settings }: Parent, cause: string): void {
-  if (settings.proxySources().length === 0) return;
-  warnOnce(
-    'WARN_PROXY_CHILD',
-    `A worker may not use the proxy, since ${cause}. Start the program with -r proxywide/register.`,
-  );
+/** Makes a worker with this process's flags, less those that Node refuses, which hold for all threads anyway. */
+function withAcceptedFlags(flags: string[], create: (flags: string[]) => object): object {
+  try {
+    return create(flags);
+  } catch (error) {
+    const named = codeOf(error) === 'ERR_WORKER_INVALID_EXEC_ARGV' ? messageOf(error).split(/[:,] /) : [];
+    const isRefused = (flag: string, at: number): boolean =>
+      named.includes(flag.startsWith('-') ? flag : (flags[at - 1] ?? ''));
+    if (!flags.some(isRefused)) throw error;
+    return withAcceptedFlags(
+      flags.filter((flag, at) => !isRefused(flag, at)),
+      create,
+    );
+  }
 }

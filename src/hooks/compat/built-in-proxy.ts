@@ -8,17 +8,10 @@ import { optionsOf } from '../../internals/ways-in';
 
 const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
 
-function isBuiltInProxyOn(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
+export function isBuiltInProxyOn(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
   const isAsked =
     env.NODE_USE_ENV_PROXY === '1' || `${env.NODE_OPTIONS} ${execArgv.join(' ')}`.includes('--use-env-proxy');
   return isAsked && process.allowedNodeEnvironmentFlags.has('--use-env-proxy');
-}
-
-/** Whether Node's own support would be on in such a thread, and meet a value that is no HTTP proxy's URL. */
-export function wouldEndOverProxy(env: NodeJS.ProcessEnv, execArgv: readonly string[]): boolean {
-  const isUnreadable = (value?: string): unknown =>
-    value && !(/^https?:\/\/[^/]*\/?$/.test(value) && URL.canParse(value));
-  return isBuiltInProxyOn(env, execArgv) && READ_BY_NODE.some((name) => isUnreadable(env[name]));
 }
 
 /**

@@ -1,5 +1,6 @@
 'use strict';
 const { REGISTER, ROOT, cli, execute, inChild, runScenario, skipTestCa } = require('../../support/child');
+const { copyPackage } = require('../../support/copy');
 const { startOrigin } = require('../../support/origin');
 const { startProxy } = require('../../support/proxy');
 const { temporaryDirectory } = require('../../support/resources');
@@ -8,14 +9,17 @@ skipTestCa();
 
 const variables = (url) => ({ HTTP_PROXY: url, NO_PROXY: '<-loopback>' });
 
-test('PROXYWIDE_CHILDREN=false and stop() leave NODE_OPTIONS as it was', async () => {
-  const env = { NODE_OPTIONS: '--no-deprecation' };
-  expect(
-    await inChild(() => process.env.NODE_OPTIONS, { env: { ...env, PROXYWIDE_CHILDREN: 'false' } }),
-  ).toBe(env.NODE_OPTIONS);
-  expect(
-    await inChild(({ proxywide }) => (proxywide.bootstrap().stop(), process.env.NODE_OPTIONS), { env }),
-  ).toBe(env.NODE_OPTIONS);
+test('PROXYWIDE_CHILDREN=false, children: false and stop() leave NODE_OPTIONS as it was', async () => {
+  const env = { NODE_OPTIONS: '--no-deprecation', HTTP_PROXY: 'http://proxy.test:1' };
+  const results = await Promise.all([
+    inChild(() => process.env.NODE_OPTIONS, { env: { ...env, PROXYWIDE_CHILDREN: 'false' } }),
+    inChild(({ proxywide }) => (proxywide.bootstrap({ children: false }), process.env.NODE_OPTIONS), { env }),
+    inChild(({ proxywide }) => (proxywide.bootstrap({ children: true }).stop(), process.env.NODE_OPTIONS), {
+      env,
+      preload: false,
+    }),
+  ]);
+  expect(results).toEqual(Array(3).fill(env.NODE_OPTIONS));
 });
 
 /** An origin, a proxy, and a folder with `get.js`, which asks it for its first argument. */
@@ -29,14 +33,185 @@ async function setUp(files = {}, proxyOptions = {}) {
   return { proxy, cwd, routes, env: variables(proxy.url) };
 }
 
-describe('a child with an environment of its own', () => {
+/** Starts `get.js` in each way that a plain `bootstrap()` routes, and by a shell. */
+async function startFamily({ proxywide }, options) {
+  proxywide.bootstrap(options);
+  const { exec, fork, spawn } = require('node:child_process');
+  const { SHARE_ENV, Worker } = require('node:worker_threads');
+  const family = [
+    fork('get.js', ['fork'], { execArgv: [] }),
+    spawn('node', ['get.js', 'spawn'], { env: { PATH: process.env.PATH } }),
+    new Worker('./get.js', { argv: ['worker'] }),
+    new Worker('./get.js', { argv: ['shared'], env: SHARE_ENV }),
+    exec('node get.js shell'),
+  ];
+  await Promise.all(family.map((member) => require('node:events').once(member, 'exit')));
+}
+
+describe('after bootstrap()', () => {
+  const NODE_ITSELF = { fork: true, spawn: true, worker: true, shared: true };
+
   test.each([
-    ['Node has its private parts', ''],
-    ['process.binding is barred', 'process.binding = () => { throw new Error("barred"); };'],
-    ['Node keeps no list of modules', 'delete process.moduleLoadList;'],
-    ['ChildProcess is frozen', 'Object.freeze(require("node:child_process").ChildProcess.prototype);'],
-  ])('is routed when %s', async (_, damage) => {
-    const { cwd, env, routes } = await setUp({ 'damage.js': damage });
+    [undefined, { ...NODE_ITSELF, shell: false }],
+    [true, { ...NODE_ITSELF, shell: true }],
+    [false, { fork: false, spawn: false, worker: false, shared: false, shell: false }],
+  ])('with children: %s, the proxy and login of the options serve %j', async (children, expected) => {
+    const { cwd, proxy, routes } = await setUp({}, { login: 'ada:x' });
+    const input = { children, proxy: `http://${proxy.address}`, auth: 'ada:x', noProxy: '<-loopback>' };
+    const { stderr } = await runScenario(startFamily, { cwd, input, preload: false });
+    expect([routes(), stderr]).toEqual([expected, '']);
+  });
+
+  test('with no proxy, children and workers are left as they are', async () => {
+    const show = 'console.log(process.execArgv.join().includes("register"), process.env.NODE_OPTIONS)';
+    const cwd = temporaryDirectory({ 'get.js': show });
+    const { stdout } = await runScenario(startFamily, { cwd, input: {}, preload: false });
+    expect(stdout.replace(/RESULT.*\n/, '')).toBe('false undefined\n'.repeat(3));
+  });
+
+  test('a worker keeps the flags that it can have, beside those that hold for the whole process', async () => {
+    const { cwd, env, routes } = await setUp({
+      'own.js': 'global.tag = "own"',
+      'job.js': 'process.argv[2] = global.tag; require("./get")',
+    });
+    const flags = ['--title', 'tool', '--max-old-space-size=500', '-r', './own.js'];
+    const start = ({ proxywide }) => {
+      proxywide.bootstrap();
+      const { Worker } = require('node:worker_threads');
+      require('node:assert').throws(() => new Worker('./get.js', { execArgv: ['--title=a'] }));
+      return require('node:events').once(new Worker('./job.js'), 'exit');
+    };
+    await inChild(start, { cwd, env, flags, preload: false });
+    expect(routes()).toEqual({ own: true });
+  });
+
+  test('the children of a process whose proxy is a function fail, unless a variable names their proxy', async () => {
+    const { cwd, proxy, routes } = await setUp();
+    const { stdout } = await runScenario(
+      async ({ proxywide }, url) => {
+        proxywide.bootstrap({ proxy: () => url, noProxy: '<-loopback>' });
+        const { spawnSync } = require('node:child_process');
+        spawnSync(process.execPath, ['get.js', 'function'], { stdio: 'inherit' });
+        await require('node:events').once(new (require('node:worker_threads').Worker)('./get.js'), 'exit');
+        process.env.HTTP_PROXY = url;
+        spawnSync(process.execPath, ['get.js', 'variable'], { stdio: 'inherit' });
+      },
+      { cwd, input: proxy.url, preload: false },
+    );
+    expect([routes(), stdout.match(/ERR_PROXY_CONFIG/g).length]).toEqual([{ variable: true }, 2]);
+  });
+});
+
+test.each([
+  [undefined, 0],
+  [true, 3],
+])(
+  'with children: %s, a password among the options reaches %i of three other programs',
+  async (children, count) => {
+    const cwd = temporaryDirectory({
+      'middle.js': `console.log(process.env, String(require('node:child_process').execFileSync('env')))`,
+    });
+    const seen = await inChild(
+      ({ proxywide }, children) => {
+        const secrets = { auth: 'ada:hunter2', proxyHeaders: { 'X-Key': 'hunter2' } };
+        proxywide.bootstrap({ proxy: 'http://ada:hunter2@proxy.test:1', ...secrets, children });
+        const { execFileSync } = require('node:child_process');
+        return [JSON.stringify(process.env), execFileSync('env'), execFileSync('node', ['middle.js'])].map(
+          String,
+        );
+      },
+      { cwd, input: children },
+    );
+    expect(seen.filter((text) => text.includes('proxy.test:1'))).toHaveLength(3);
+    expect(seen.filter((text) => text.includes('hunter2'))).toHaveLength(count);
+  },
+);
+
+test('an option that only repeats a variable keeps its login below a shell', async () => {
+  const { cwd, env, routes } = await setUp({}, { login: 'ada:x' });
+  const start = ({ proxywide }) => {
+    proxywide.bootstrap({ proxy: process.env.HTTP_PROXY });
+    require('node:child_process').execSync('node get.js shell');
+  };
+  await inChild(start, { cwd, env });
+  expect(routes()).toEqual({ shell: true });
+});
+
+describe('a variable that the program sets for its child', () => {
+  /** Prints the first route for https and for http. */
+  const SHOW = `Promise.all(['https', 'http'].map((scheme) => require(${JSON.stringify(ROOT)}).explain(scheme + '://a.test')))
+    .then((all) => console.log(all.map(({ routes }) => routes[0].replace(/http:..|.test:1/g, '')).join()))`;
+  const FILES = {
+    'show.js': SHOW,
+    'own.js': `require(${JSON.stringify(ROOT)}).bootstrap({ proxy: 'own.test:1' }); ${SHOW}`,
+    'middle.js': `for (const env of [process.env, {}])
+      require('node:child_process').spawnSync(process.execPath, ['show.js'], { env, stdio: 'inherit' })`,
+  };
+  const COMPANY = 'http://company.test:1';
+  const SANDBOX = { HTTPS_PROXY: 'http://sandbox.test:1' };
+  const RECIPE = { PROXYWIDE_PROXY: COMPANY, HTTPS_PROXY: 'http://curl.test:1' };
+
+  test.each([
+    ['outranks PROXYWIDE_PROXY for its scheme', RECIPE, {}, 'node show.js', SANDBOX, 'sandbox,company'],
+    ['outranks an option', {}, { proxy: COMPANY }, 'node show.js', SANDBOX, 'sandbox,company'],
+    ['outranks the other spelling', { https_proxy: COMPANY }, {}, 'node show.js', SANDBOX, 'sandbox,direct'],
+    ['does so in a shell line', RECIPE, {}, 'HTTPS_PROXY=sandbox.test:1 node show.js', {}, 'sandbox,company'],
+    ['does so in grandchildren', RECIPE, {}, 'node middle.js', SANDBOX, 'sandbox,company\nsandbox,company'],
+    [
+      'replaces the options',
+      {},
+      { httpProxy: COMPANY },
+      'node show.js',
+      { PROXYWIDE_PROXY: 'b.test:1' },
+      'b,b',
+    ],
+    ['replaces noProxy', RECIPE, { noProxy: 'b.test' }, 'node show.js', { no_proxy: '*' }, 'direct,direct'],
+    ["does not outrank the child's own option", RECIPE, {}, 'node own.js', SANDBOX, 'own,own'],
+    ["does not if it is the parent's", RECIPE, { timeout: 9 }, 'node show.js', {}, 'company,company'],
+  ])('%s', async (_, env, options, line, set, expected) => {
+    const start = ({ proxywide }, [options, line, set]) => {
+      proxywide.bootstrap(options);
+      return String(require('node:child_process').execSync(line, { env: { ...process.env, ...set } })).trim();
+    };
+    const cwd = temporaryDirectory(FILES);
+    expect(await inChild(start, { cwd, env, input: [options, line, set] })).toBe(expected);
+  });
+
+  test("gets its proxy none of the parent's login", async () => {
+    const { cwd, proxy, routes } = await setUp({}, { login: 'ada:x' });
+    const start = ({ proxywide }, HTTP_PROXY) => {
+      const handle = proxywide.bootstrap({ auth: 'ada:x', noProxy: '<-loopback>' });
+      return ['http://127.0.0.1:9', HTTP_PROXY].map((proxy, at) => {
+        handle.configure({ proxy });
+        const env = { ...process.env, HTTP_PROXY };
+        return String(require('node:child_process').execFileSync('node', ['get.js', `${at}`], { env }));
+      });
+    };
+    expect(await inChild(start, { cwd, input: `http://${proxy.address}` })).toEqual(['ERR_PROXY_AUTH\n', '']);
+    expect(routes()).toEqual({ 1: true });
+  });
+});
+
+describe('with no proxy set', () => {
+  test("a script keeps its default, and Node itself its file's options and proxy", async () => {
+    const { cwd, proxy, routes } = await setUp({
+      'build.sh': 'echo "${NODE_OPTIONS:-default}"',
+      'title.js': 'console.log(process.title); require("./get.js")',
+    });
+    const file = `NODE_OPTIONS=--title=kept\nHTTP_PROXY=${proxy.url}\nNO_PROXY=<-loopback>`;
+    require('node:fs').writeFileSync(`${cwd}/a.env`, file);
+    const start = () =>
+      [
+        ['sh', 'build.sh'],
+        ['node', '--env-file=a.env', 'title.js', 'file'],
+      ].map(([file, ...args]) => String(require('node:child_process').execFileSync(file, args)));
+    expect([await inChild(start, { cwd }), routes()]).toEqual([['default\n', 'kept\n'], { file: true }]);
+  });
+});
+
+describe('a child with an environment of its own', () => {
+  test('is routed, also by functions that were imported by name', async () => {
+    const { cwd, env, routes } = await setUp();
     const { stderr } = await runScenario(
       async () => {
         const { execFile, execSync, fork, spawnSync } = await import('node:child_process');
@@ -50,7 +225,7 @@ describe('a child with an environment of its own', () => {
         execSync('NODE_OPTIONS=--no-deprecation node get.js execSync', { env });
         await Promise.all(running);
       },
-      { cwd, env, flags: ['-r', './damage.js'] },
+      { cwd, env },
     );
     expect([routes(), stderr]).toEqual([{ fork: true, execFile: true, spawnSync: true, execSync: true }, '']);
   });
@@ -86,7 +261,7 @@ describe('a child with an environment of its own', () => {
           proxy: `${withLogin} > ${withLogin}, direct`,
           httpsProxy: 'a:hunter2@' + 'b:3',
         });
-        proxywide.bootstrap({ auth: 'ada:hunter2', proxyHeaders: { 'X-Key': 'hunter2' } });
+        proxywide.bootstrap({ auth: 'ada:hunter2', proxyHeaders: { 'X-Key': 'hunter2' }, children: true });
         const rest = { ...process.env, PROXYWIDE_AUTH: undefined };
         const inherited = (env) => /^PROXYWIDE_INHERITED=(.*)/m.exec(show(env))[1];
         return { outcome, variables, options: show(), rest: inherited(rest), whole: inherited(process.env) };
@@ -180,30 +355,34 @@ test('what cannot be handed on is named in a warning', async () => {
   const { stderr } = await runScenario(
     async ({ proxywide }) => {
       const early = require('node:worker_threads').Worker;
-      proxywide.bootstrap({ children: true, proxy: () => 'proxy.test:1' });
+      proxywide.bootstrap({ children: true, proxy: 'proxy.test:1' });
       new early('', { eval: true });
-      require('node:child_process').spawnSync(process.execPath, ['--version']);
       require('node:child_process').execSync('unset NODE_OPTIONS; true');
       new (require('node:child_process').ChildProcess)().spawn({ file: 'true', args: ['true'] });
     },
     { preload: false },
   );
-  expect(
-    stderr.match(/before bootstrap|a function in the option|removes NODE_OPTIONS|cannot read/g),
-  ).toHaveLength(4);
+  expect(stderr.match(/before bootstrap|removes NODE_OPTIONS|cannot see/g)).toHaveLength(3);
 });
 
-test.each([
-  [{ HTTP_PROXY: 'proxy.test:1' }, 1],
-  [{ HTTP_PROXY: 'proxy.test:1', HTTPS_PROXY: 'proxy.test:1' }, 0],
-])('beside %j, a proxy function gives %i warning, also if the program exits at once', async (env, count) => {
-  const program = `require('proxywide').bootstrap({ children: true, proxy: () => 'proxy.test:2' });
-    process.exit(require('node:child_process').spawnSync(process.execPath, ['--version']).status);`;
-  const { code, stderr } = await execute(process.execPath, ['-e', program], { env });
-  expect([code, stderr.match(/\[WARN_PROXY_CHILD\].*a function in the option/g)?.length ?? 0]).toEqual([
-    0,
-    count,
-  ]);
+test('a warning is given also if the program exits at once', async () => {
+  const program = `process.exit(require('node:child_process').spawnSync('sh', ['-c', 'unset NODE_OPTIONS']).status)`;
+  const { stderr } = await execute(process.execPath, ['-r', REGISTER, '-e', program], {
+    env: { HTTP_PROXY: 'proxy.test:1' },
+  });
+  expect(stderr).toContain('[WARN_PROXY_CHILD]');
+});
+
+test('a child that lacks the login is pointed to a file', async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy({ login: 'ada:x' })];
+  const start = (_, url) => {
+    const get = `require('node:http').get('${url}').on('error', (error) => console.log(error.message))`;
+    return String(require('node:child_process').execFileSync(process.execPath, ['-e', get], { env: {} }));
+  };
+  const env = { ...variables(`http://${proxy.address}`), PROXYWIDE_AUTH: 'ada:x' };
+  const message = await inChild(start, { env, input: origin.http });
+  expect(message).toMatch(/~\/\.proxywiderc.*PROXYWIDE_AUTH_FILE/);
+  expect(message).not.toMatch(/PROXYWIDE_AUTH\b/);
 });
 
 test('a warning brings none of a listener leak to a program with ten exit listeners', async () => {
@@ -239,33 +418,60 @@ describe('a child under the permission model', () => {
     ? '--permission'
     : '--experimental-permission';
 
-  test.each([
-    [{}, 0],
-    [{ HTTP_PROXY: 'proxy.test:1' }, 1],
-  ])('starts, with %j', async (env, warnings) => {
-    const cwd = temporaryDirectory({ 'start.sh': `node ${flag} -p 1`, 'a.env': `NODE_OPTIONS=${flag}` });
-    const { result, stderr } = await runScenario(
-      (_, flag) => {
-        const { spawnSync } = require('node:child_process');
-        return [
-          spawnSync(process.execPath, [flag, '-p', '1']),
-          spawnSync('node', ['-p', '1'], {
-            env: { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS} ${flag}` },
-          }),
-          spawnSync(`cd . && node ${flag} -p 1`, { shell: true }),
-          spawnSync('sh', ['start.sh']),
-          spawnSync('node', ['--env-file=a.env', '-p', 'process.permission ? 1 : 0']),
-        ].map(({ stdout }) => String(stdout));
-      },
-      { cwd, env, input: flag },
-    );
-    expect(result).toEqual(Array(5).fill('1\n'));
-    expect(stderr.match(/--allow-fs-read/g) ?? []).toHaveLength(warnings);
+  const network = process.allowedNodeEnvironmentFlags.has('--allow-net') ? ['--allow-net'] : [];
+
+  test.each([true, false])(
+    'starts in every way, and with a proxy (%s) is routed but for a script',
+    async (isProxied) => {
+      const flags = [flag, ...network, '--no-warnings', '--allow-fs-read=./get.js'];
+      const { cwd, env, routes } = await setUp({
+        'start.sh': `node ${flags.join(' ')} get.js script`,
+        'a.env': `NODE_OPTIONS=${flags.join(' ')}`,
+      });
+      const { stderr } = await runScenario(
+        async (_, flags) => {
+          const { promisify } = require('node:util');
+          const execFile = promisify(require('node:child_process').execFile);
+          const env = { ...process.env, NODE_OPTIONS: flags.join(' ') };
+          await Promise.all([
+            execFile('node', [...flags, 'get.js', 'flags']),
+            execFile('node', ['get.js', 'variable'], { env }),
+            execFile('node', ['--env-file=a.env', 'get.js', 'file']),
+            execFile('sh', ['-c', 'node get.js shell'], { env }),
+            execFile('sh', ['-c', `cd . && node ${flags.join(' ')} get.js line`]),
+            execFile('sh', ['-c', `NODE_OPTIONS="${flags.join(' ')}" node get.js assigned`]),
+            execFile('sh', ['start.sh']),
+          ]);
+        },
+        { cwd, env: isProxied ? env : {}, input: flags },
+      );
+      const ways = ['flags', 'variable', 'file', 'shell', 'line', 'assigned'].map((way) => [way, isProxied]);
+      expect(routes()).toEqual({ ...Object.fromEntries(ways), script: false });
+      expect(stderr.match(/--allow-fs-read/g) ?? []).toHaveLength(Number(isProxied));
+    },
+  );
+
+  test('may read our dependencies, and no other package', async () => {
+    const code = `console.log(['socks', 'smart-buffer', 'jest'].map((name) =>
+      process.permission.has('fs.read', process.argv[1] + name + '/package.json')).join())`;
+    const start = (_, args) =>
+      String(require('node:child_process').execFileSync('node', args, { stdio: 'pipe' }));
+    const input = [flag, '-e', code, `${require('node:fs').realpathSync(`${ROOT}/node_modules`)}/`];
+    const flags = ['-r', `${copyPackage('proxywide')}/register.js`];
+    const env = { HTTP_PROXY: 'proxy.test:1' };
+    expect(await inChild(start, { input, env, flags, preload: false })).toBe('true,true,false\n');
+  });
+
+  test('has a synchronous child of its own routed by the variables, and warns that it cannot see it', async () => {
+    const { cwd, env, routes } = await setUp();
+    const start = () => void require('node:child_process').execSync('node get.js inherited');
+    const flags = [flag, ...network, '--allow-fs-read=*', '--allow-child-process'];
+    const { stderr } = await runScenario(start, { cwd, env, flags });
+    expect([routes(), stderr]).toEqual([{ inherited: true }, expect.stringContaining('cannot see')]);
   });
 
   test('is routed if it may read the package', async () => {
     const { cwd, env, routes } = await setUp();
-    const network = process.allowedNodeEnvironmentFlags.has('--allow-net') ? ['--allow-net'] : [];
     const { stderr } = await runScenario(
       (_, flags) => void require('node:child_process').execFileSync('node', [...flags, 'get.js', 'allowed']),
       {

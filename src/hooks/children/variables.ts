@@ -1,6 +1,16 @@
+// The variables by which a child gets the settings that its environment does not give it.
+import { dirname } from 'node:path';
 import { attempt } from '../../common/attempt';
-import { warnOnce } from '../../common/events';
-import { INHERITED_VARIABLE, LOGIN_LEFT_OUT, RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
+import {
+  INHERITED_VARIABLE,
+  LOGIN_LEFT_OUT,
+  RUN_VARIABLE,
+  fingerprint,
+  isSetByParent,
+  isSettingVariable,
+  lacksParentsLogin,
+  serializeOptions,
+} from '../../settings/inherited';
 import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
@@ -10,88 +20,101 @@ import {
   type Environment,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
-  STANDARD_VARIABLES,
+  canonicalName,
   rawVariable,
   readVariable,
   variable,
 } from '../../settings/variables';
-import { ASSIGNS_PROXY, type Command, isNode, preloadCommand } from './command';
 
-interface Prepared {
-  readonly args: readonly string[];
-  /** The variables that are to be different. `undefined` removes one. */
-  readonly changes: Environment;
+interface Child {
+  readonly env: Environment;
+  readonly isNodeItself: boolean;
+  /** The shell lines and scripts that it runs, which may set variables on the way. */
+  readonly lines: readonly string[];
 }
 
-/** Decides what a child or worker gets. With no proxy in sight, it gets nothing that it would not inherit. */
-export function prepareChild(parent: Parent, command: Command): Prepared {
-  const { env } = command;
-  const hasProxy =
-    parent.settings.proxySources().length > 0 ||
-    PROXY_SOURCES.some((name) => readVariable(env, name)) ||
-    command.args.some((arg) => ASSIGNS_PROXY.test(arg));
-  const isWanted = parent.handsOn && (hasProxy || rawVariable(RUN_VARIABLE) !== undefined);
-  const { args, nodeOptions } = preloadCommand(command, parent.preload, isWanted);
-  const variables = { ...(parent.handsOn && settingsFor(parent, env, isWanted)), NODE_OPTIONS: nodeOptions };
-  if (parent.handsOn && isNode(command.file)) warnOfFunction(parent, env);
-  const changes = Object.entries(variables).filter(([name, value]) => value !== readVariable(env, name));
-  return { args, changes: Object.fromEntries(changes) };
-}
-
-function warnOfFunction({ settings }: Parent, env: Environment): void {
-  const isSet = (name: string): boolean => (readVariable(env, name) ?? rawVariable(name)) !== undefined;
-  const goesDirect = (scheme: 'http' | 'https'): boolean =>
-    typeof settings.proxyFor(scheme)?.value === 'function' &&
-    ![...STANDARD_VARIABLES[scheme], 'PROXYWIDE_PROXY', 'GLOBAL_AGENT_HTTP_PROXY'].some(isSet);
-  if (!goesDirect('http') && !goesDirect('https')) return;
-  warnOnce(
-    'WARN_PROXY_CHILD',
-    'A child or worker goes direct, since a function in the option "proxy" cannot be handed to it. ' +
-      'Set PROXYWIDE_PROXY in its environment, or call bootstrap() in it.',
-  );
-}
-
-const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
-
-/** The variables of ours by which a child gets the settings that its environment does not give it. */
-function settingsFor(parent: Parent, env: Environment, isWanted: boolean): Environment {
+export function variablesFor(settings: Settings, child: Child): Environment {
+  const { env } = child;
   const run = readVariable(env, RUN_VARIABLE) ?? rawVariable(RUN_VARIABLE);
-  const ours = { ...inheritedFor(parent, env, isWanted), [RUN_VARIABLE]: run };
+  const isTrusted =
+    child.isNodeItself || (trustsAll(settings) && readVariable(env, INHERITED_VARIABLE) !== undefined);
+  const ours = { ...inheritedBy(settings, child, isTrusted), [RUN_VARIABLE]: run };
   // Under `run`, `no_proxy` is kept out of this process's listing for axios's sake. Tools such as wget read no other.
   const hasLostCopy =
     run !== undefined && process.env.no_proxy && readVariable(env, 'no_proxy') === undefined;
   return hasLostCopy ? { ...ours, no_proxy: readVariable(env, 'NO_PROXY') } : ours;
 }
 
-/** Passwords go only to a child whose environment has the variable already: its parent did not leave them out. */
-function inheritedFor({ settings, written }: Parent, env: Environment, isWanted: boolean): Environment {
-  const given = readVariable(env, INHERITED_VARIABLE);
-  if (given === undefined && !isWanted) return serializeOptions({});
-  if (given !== undefined && !written.has(given) && given !== rawVariable(INHERITED_VARIABLE)) return {};
-  const isTrusted = given !== undefined && !leavesOutPassword(env);
-  const options = isTrusted ? settings.options() : withoutPasswords(settings.options());
-  const variables = leftOutVariables(settings, env);
-  const hasOptions = Object.keys(settings.options()).length > 0;
-  const losesLogin = !isTrusted && hasLogin(settings) && (hasOptions || leavesOutPassword(env));
-  return serializeOptions(options, {
-    variables: losesLogin ? { ...variables, [LOGIN_LEFT_OUT]: 'left out' } : variables,
+/** The variables for `process.env` itself, which any program may inherit. */
+export function inheritedByAll(settings: Settings): Environment {
+  return inheritedBy(settings, { env: process.env, isNodeItself: false, lines: [] }, trustsAll(settings));
+}
+
+/** Only an explicit `children: true` lets programs other than Node have the secrets among the options. */
+function trustsAll(settings: Settings): boolean {
+  return attempt(() => settings.get('children')) === true;
+}
+
+function inheritedBy(settings: Settings, { env, lines }: Child, isTrusted: boolean): Environment {
+  const own = ownFields(settings.options());
+  const isLeftOut = leavesOutPassword(env);
+  const isKept = isTrusted && !isLeftOut && !namesOtherProxy(settings, env);
+  const options = isKept ? own : withoutSecrets(own, isLeftOut ? {} : env);
+  const hasLogin = ({ auth, authFile, proxy, httpProxy, httpsProxy }: Options): boolean =>
+    Boolean(auth ?? authFile) || [proxy, httpProxy, httpsProxy].join().includes('@');
+  const losesLogin =
+    isLeftOut ||
+    lacksParentsLogin() ||
+    typeof own.auth === 'function' ||
+    (hasLogin(own) && !hasLogin(options));
+  // A Node child reads the user's file itself, and is told where it is if it would look in another home folder.
+  const { file } = settings;
+  const home = readVariable(env, process.platform === 'win32' ? 'USERPROFILE' : 'HOME');
+  const findsFile = file && dirname(file) === home && !lines.some((line) => /HOME|USERPROFILE/.test(line));
+  const variables = {
+    ...leftOutVariables(settings, env),
+    ...(file && !findsFile && { file }),
+    ...(losesLogin && { [LOGIN_LEFT_OUT]: 'left out' }),
+  };
+
+  // A function cannot be handed on, so the child's requests fail unless a variable names a proxy for them.
+  const isFunction = typeof own.proxy === 'function';
+  const names = [...Object.keys(variables), ...Object.keys(env)].filter(isSettingVariable);
+  const unchanged = names.filter((name) => {
+    const isSame = !Object.hasOwn(env, name) || env[name] === rawVariable(name);
+    return isSame && !isSetByParent(name) && !(isFunction && PROXY_SOURCES.includes(canonicalName(name)));
+  });
+  const mayOutrank =
+    Object.keys(own).length > 0 ||
+    unchanged.length < names.length ||
+    lines.some((line) => /_proxy=/i.test(line));
+  const valueOf = (name: string): string | undefined =>
+    readVariable(env, name) ?? readVariable(variables, name);
+  return serializeOptions(isFunction ? { ...options, proxy: WITHHELD } : options, {
+    variables: Object.keys(variables).length > 0 ? variables : undefined,
+    unchanged: mayOutrank ? unchanged.map((name) => fingerprint(name, valueOf(name))) : undefined,
   });
 }
 
-function hasLogin(settings: Settings): boolean {
-  const isInUrl = settings
-    .proxySources()
-    .some(({ value }) => typeof value === 'string' && value.includes('@'));
-  return isInUrl || attempt(() => settings.auth()) !== undefined;
-}
-
-/** Whether a variable of ours that holds a password is missing. The options may hold the same one. */
+/** Whether the program has left a variable of ours that holds a password out. The options may hold the same one. */
 function leavesOutPassword(env: Environment): boolean {
   const withLogin = PROXY_SOURCES.filter((name) => rawVariable(name)?.includes('@'));
   return [...variablesWhere(({ secret }) => secret === 'whole'), ...withLogin].some(
     (name) => rawVariable(name) && !readVariable(env, name),
   );
 }
+
+/** Whether the program gives its child a proxy, such as a sandbox's, for which its own login is not meant. */
+function namesOtherProxy(settings: Settings, env: Environment): boolean {
+  return PROXY_SOURCES.some((name) => {
+    const value = readVariable(env, name);
+    return (
+      value && value !== rawVariable(name) && !settings.proxySources().some((ours) => ours.value === value)
+    );
+  });
+}
+
+const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 
 /** Our settings from variables, for a child whose own say nothing of a proxy, not even by an empty value. */
 function leftOutVariables(settings: Settings, env: Environment): Record<string, string> | undefined {
@@ -131,13 +154,15 @@ function resolvedVariables(settings: Settings): (name: string) => string | undef
   };
 }
 
-function withoutPasswords(options: Options): Options {
-  const given = ownFields(options);
+/** The options less their secrets. A value that the child has in a variable anyway is no secret from it. */
+function withoutSecrets(options: Options, env: Environment): Options {
   const kept = SETTING_ROWS.map(([option, { secret }]) => {
-    const value = given[option];
-    if (!secret) return [option, value];
-    const hasUrls = secret === 'logins' && value && typeof value !== 'function';
-    return [option, hasUrls ? withoutLogins(String(value)) : undefined];
+    const value = options[option];
+    if (!secret || !value || Object.values(env).includes(value as string)) return [option, value];
+    return [
+      option,
+      secret === 'logins' && typeof value !== 'function' ? withoutLogins(String(value)) : undefined,
+    ];
   });
   return Object.fromEntries(kept) as Options;
 }
@@ -181,19 +206,4 @@ function urlWithoutLogin(proxy: ProxyServer): string {
     proxy.host === '127.0.0.1' &&
     /^[0-9a-f]{32,}$/.test(login.password());
   return isToken ? label.replace('://', () => `://${login.username}:${login.password()}@`) : label;
-}
-
-/** What a process has to hand to its children and workers. */
-export interface Parent {
-  /** The path of `register.js`. Empty in a bundle. */
-  readonly preload: string;
-  /** Node loaded us by `--require`, which it repeats in workers by itself. */
-  readonly preloaded: boolean;
-  /** The `NODE_OPTIONS` that this process was started with, which Node repeats in workers too. */
-  readonly nodeOptions: string | undefined;
-  /** Children are to get the preload and the settings. If not, they are only kept from failing to start. */
-  readonly handsOn: boolean;
-  readonly settings: Settings;
-  /** Every value that this process has given `PROXYWIDE_INHERITED`. A copy of `process.env` may hold an old one. */
-  readonly written: Set<string>;
 }

@@ -1,1 +1,0 @@
-export { noProxyNotice } from './explain';
