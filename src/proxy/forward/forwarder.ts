@@ -17,7 +17,8 @@ import {
   describeSize,
 } from '../http1/head';
 import { hungUp, timedOut } from '../tunnel/failures';
-import { loadRefusal, replyOf, unreadableHead } from '../tunnel/http-connect';
+import { loadRefusal } from '../tunnel/http-connect';
+import { replyOf, unreadableHead } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
 import { ignore } from '../tunnel/route-attempt';
 import type { Destination, DestinationOf, Downstream, OnConnect, Upstream } from './ends';

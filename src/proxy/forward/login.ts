@@ -3,17 +3,8 @@ import type { ProxyServer } from '../../settings/proxy-server';
 import type { Authenticator, Offer } from '../auth/authenticator';
 import type { ResponseHead } from '../http1/head';
 import { failure } from '../tunnel/failures';
-import {
-  type Reply,
-  answerOrLeave,
-  isInOwnHandshake,
-  loadRefusal,
-  loadSecret,
-  proxyLines,
-  receiveReply,
-  replyOf,
-  skipBody,
-} from '../tunnel/http-connect';
+import { answerOrLeave, isInOwnHandshake, loadRefusal, loadSecret, proxyLines } from '../tunnel/http-connect';
+import { type Reply, receiveReply, replyOf, skipBody } from '../tunnel/reply';
 import { type Exchange, hasLogin, withProxyLines } from './exchange';
 import type { Link } from './link';
 

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { ProxyError } from '../../common/errors';
 import { failure, notAProxy, protocolFailure } from '../tunnel/failures';
-import { receive } from '../tunnel/http-connect';
+import { receive } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 
 /** A connection to a SOCKS proxy during the handshake. It reads no byte too many, however they are cut up. */

@@ -2,7 +2,7 @@
 const fc = require('../../support/fast-check');
 const { BodyCounter } = require('../../../src/proxy/http1/body');
 const { HeadReader, REQUEST, RESPONSE } = require('../../../src/proxy/http1/head');
-const { replyOf } = require('../../../src/proxy/tunnel/http-connect');
+const { replyOf } = require('../../../src/proxy/tunnel/reply');
 const { chunked, cut, cuts, mangled } = require('../../support/bytes');
 
 const LIMIT = 64 * 1024;
