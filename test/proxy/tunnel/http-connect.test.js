@@ -102,11 +102,17 @@ describe('a refusal shows no secret', () => {
     ['as the user name, in another case', 'JDoe'],
     ['from the URL', 'hunter2'],
     ['as a header', basic(options.auth).slice('Basic '.length)],
-    ['cut short', 'k3y0f7he4c'],
+    ['in part', '0f7he4cc0'],
     ['broken off', 'hunt'],
   ])('that the proxy echoes %s', async (_, echo) => {
     const answer = (head) => (head.includes(basic(options.auth)) ? refusing(`got ${echo}`) : challenge);
     expect(quoteIn(await httpsError(answer, options))).toBe('got ***');
+  });
+
+  test('of a login that a function gave for Digest', async () => {
+    const digest = challenge.replace('Basic', 'Digest nonce="b",');
+    const answer = (head) => (head.includes(': Digest') ? refusing('got jdoe') : digest);
+    expect(quoteIn(await httpsError(answer, { auth: () => 'jdoe:x' }))).toBe('got ***');
   });
 });
 
