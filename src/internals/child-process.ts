@@ -68,31 +68,39 @@ function watchCalls(names: readonly string[], onCall: () => void): void {
   syncImports();
 }
 
-/** The name in `NAME=value`. On Windows it may start with `=`. */
-function nameIn(pair: string): string {
-  return pair.slice(0, pair.indexOf('=', 1));
+/** Splits `NAME=value`. On Windows a name may start with `=`. */
+function splitPair(pair: string): [name: string, value: string] {
+  const at = pair.indexOf('=', 1);
+  return [pair.slice(0, at), pair.slice(at + 1)];
+}
+
+let last: { pairs: readonly string[]; env: Variables } | undefined;
+
+/** The variables by name. It is the same object as the last child's if they are the same. */
+function environmentOf(pairs: readonly string[]): Variables {
+  if (last?.pairs.length !== pairs.length || last.pairs.some((pair, at) => pair !== pairs[at]))
+    last = { pairs, env: Object.fromEntries(pairs.map(splitPair)) };
+  return last.env;
 }
 
 function filtered(request: NodeRequest, filter: SpawnFilter): NodeRequest {
   const { file, args, envPairs, cwd, windowsVerbatimArguments } = request;
-  const env = Object.create(null) as Variables;
-  for (const pair of envPairs) {
-    const name = nameIn(pair);
-    env[name] = pair.slice(name.length + 1);
-  }
+  const given = args.slice(1).map(String);
   const changes = filter({
     file: String(file),
-    args: args.slice(1).map(String),
-    env,
+    args: given,
+    env: environmentOf(envPairs),
     cwd: typeof cwd === 'string' ? cwd : '.',
     verbatim: windowsVerbatimArguments === true,
   });
-  if (!changes) return request;
+  if (!changes || (changes.args === given && Object.keys(changes.variables).length === 0)) return request;
 
   const spelling = (name: string): string => (process.platform === 'win32' ? name.toUpperCase() : name);
   const changed = Object.keys(changes.variables).map(spelling);
   const kept =
-    changed.length > 0 ? envPairs.filter((pair) => !changed.includes(spelling(nameIn(pair)))) : envPairs;
+    changed.length > 0
+      ? envPairs.filter((pair) => !changed.includes(spelling(splitPair(pair)[0])))
+      : envPairs;
   const added = Object.entries(changes.variables).filter(([, value]) => value !== undefined);
   // Node's own request has no prototype, so that a polluted `Object.prototype` sets no option.
   return Object.assign(Object.create(null) as object, request, {
@@ -112,8 +120,7 @@ export function filterExecve(filter: SpawnFilter): void {
     if (!isValid) return execve(file, args, env);
     const envPairs = Object.entries(env).map((pair) => pair.join('='));
     const changed = filtered({ file, args: args.length > 0 ? args : [file], envPairs }, filter);
-    const variables = changed.envPairs.map((pair) => [nameIn(pair), pair.slice(nameIn(pair).length + 1)]);
-    return execve(file, changed.args, Object.fromEntries(variables) as Variables);
+    return execve(file, changed.args, environmentOf(changed.envPairs));
   });
 }
 

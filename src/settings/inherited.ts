@@ -77,9 +77,12 @@ export function fingerprint(name: string, value: string | undefined): number {
 }
 
 function changedVariables(same: number[]): string[] {
-  return Object.entries({ ...variables, ...process.env })
+  const changed = Object.entries({ ...variables, ...process.env })
     .filter(([name, value]) => value && isSettingVariable(name) && !same.includes(fingerprint(name, value)))
     .map(([name]) => name);
+  // Among those that were set for this process, the usual ranking holds.
+  const hasOurs = changed.includes('PROXYWIDE_PROXY');
+  return hasOurs ? changed.filter((name) => /^(PROXYWIDE|no)_/i.test(name)) : changed;
 }
 
 /** Whether the parent gave this process a value for a variable that differs from its own. That outranks what is inherited. */

@@ -13,6 +13,9 @@ export interface RunContext {
   readonly members?: string;
 }
 
+/** Marks the one-time password of our own relay, which is nobody's secret and has no account to lock. */
+export const RELAY_PASSWORD_PREFIX = 'proxywide-once-';
+
 let context: RunContext | undefined;
 
 /** The context that this process was started in; empty outside `run`. */

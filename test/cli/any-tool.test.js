@@ -138,7 +138,7 @@ describe('a proxy that reports success and hangs up', () => {
     ).toEqual(Array(3).fill(['ECONNRESET', isNamed]));
   });
 
-  test('is named under run, on stderr for TLS and in the 502 for plain HTTP', async () => {
+  test('is named under run for TLS, and shown as the route in the 502 for plain HTTP', async () => {
     const [viaHttp, viaSocks] = [
       `http://${(await hasty()).address}`,
       `socks5h://${(await hastySocks()).address}`,
@@ -146,7 +146,7 @@ describe('a proxy that reports success and hangs up', () => {
     const { stderr } = await run('curl -s https://origin.test; sleep 0.2', { PROXYWIDE_PROXY: viaHttp });
     expect(stderr).toContain(`The proxy ${viaHttp} reported success`);
     const { stdout } = await run('curl -s http://origin.test', { PROXYWIDE_PROXY: viaSocks });
-    expect(stdout).toContain(`The proxy ${viaSocks} reported success`);
+    expect(stdout).toContain(`(route: ${viaSocks}) was closed before an answer came`);
   });
 
   test.each([

@@ -2,6 +2,7 @@
 import { readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { attempt } from '../../common/attempt';
+import { BoundedMap } from '../../common/bounded-map';
 import { warnOnce } from '../../common/events';
 import type { Command } from '../../internals/child-process';
 import { shellQuoted } from '../../settings/text';
@@ -108,9 +109,13 @@ export function readSmallFile(path: string): Buffer | undefined {
   return stats?.isFile() && stats.size <= MAX_FILE_BYTES ? attempt(() => readFileSync(path)) : undefined;
 }
 
+/** The programs that have been found to be no scripts. */
+const binaries = new BoundedMap<string, true>(100);
+
 /** A script without its comments. Of one for another language, only the first line, which may name Node's flags. */
 function readScript(path: string, isForShell: boolean): string {
-  const bytes = readSmallFile(path);
+  const bytes = isForShell || !binaries.get(path) ? readSmallFile(path) : undefined;
+  if (bytes?.subarray(0, 16).includes(0)) binaries.set(path, true);
   if (!bytes || !(isForShell || bytes.toString('latin1', 0, 2) === '#!')) return '';
   const text = String(bytes);
   return isForShell || /^#!.*\b(ba|da|a|z|k)?sh\b/.test(text)

@@ -66,8 +66,31 @@ interface Preloading {
 
 const ASSIGNS_PROXY = /\b(https?|wss?|all|proxywide)_proxy\s*=/i;
 
+/** What any of our rules looks for in a shell line or among a launcher's arguments. */
+const MATTERS = /node|_proxy|HOME|USERPROFILE|env -/i;
+
+/** What the last command got in which nothing mattered. */
+let last: { key: unknown[]; variables: Environment } | undefined;
+
 /** The arguments and variables with which a child is routed. */
-export function prepareChild(parent: Parent, command: Command): (CommandChanges & Preloading) | undefined {
+export function prepareChild(parent: Parent, command: Command): CommandChanges | undefined {
+  if (isNode(command.file)) return routeChild(parent, command, []);
+  if (parent.reach === 'node') return undefined;
+  const lines = linesOf(command);
+  if (lines.some((line) => MATTERS.test(line))) return routeChild(parent, command, lines);
+
+  // After each fork, every page of memory that we touch costs a fault. So a run of plain commands is decided once.
+  const key = [parent.settings, command.env, isInstalled(parent.preload ?? '')];
+  if (!last?.key.every((part, at) => part === key[at]))
+    last = { key, variables: routeChild(parent, command, lines)?.variables ?? {} };
+  return { args: command.args, variables: last.variables };
+}
+
+function routeChild(
+  parent: Parent,
+  command: Command,
+  lines: string[],
+): (CommandChanges & Preloading) | undefined {
   const { settings, preload, reach } = parent;
   const { env } = command;
   const isNodeItself = isNode(command.file);
@@ -75,7 +98,6 @@ export function prepareChild(parent: Parent, command: Command): (CommandChanges 
   // Node repeats its own `--require` in forks, which have to start even if they are not to be routed.
   if (!isReached && !parent.preloaded) return undefined;
 
-  const lines = isNodeItself ? [] : linesOf(command);
   const namesProxy =
     PROXY_SOURCES.some((name) => readVariable(env, name)) || lines.some((line) => ASSIGNS_PROXY.test(line));
   const isWanted = isReached && (parent.isNeeded || namesProxy);
@@ -85,7 +107,7 @@ export function prepareChild(parent: Parent, command: Command): (CommandChanges 
   const need = isWanted ? 'wanted' : isOffered ? 'offered' : 'none';
   const preloading = preloadCommand(command, { preload, need, file: settings.file }, lines);
   // A copy of `process.env` may hold settings that are out of date.
-  const isHanded = isWanted || (isReached && INHERITED_VARIABLE in env);
+  const isHanded = isWanted || (isReached && Object.hasOwn(env, INHERITED_VARIABLE));
   const handed = isHanded && variablesFor(settings, { env, isNodeItself, lines });
   const variables = Object.entries({ ...handed, NODE_OPTIONS: preloading.nodeOptions });
   const changed = variables.filter(([name, value]) => value !== readVariable(env, name));
@@ -324,7 +346,11 @@ export function startWorker(
   const env = Object.fromEntries(
     Object.entries(ownEnv ?? process.env).map(([key, value]) => [key, `${value}`]),
   );
-  const child = prepareChild(parent, { file: process.execPath, args: flags, env, cwd: '.', verbatim: false });
+  const child = routeChild(
+    parent,
+    { file: process.execPath, args: flags, env, cwd: '.', verbatim: false },
+    [],
+  );
   if (!child || !(child.isPreloaded || parent.preloaded)) return create();
 
   const final = withVariables(env, child.variables);

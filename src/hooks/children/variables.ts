@@ -14,17 +14,19 @@ import {
 import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
+import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 import type { Settings } from '../../settings/settings';
 import { SETTING_ROWS, ownFields, valueForChild, variablesWhere } from '../../settings/table';
 import {
   type Environment,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
-  canonicalName,
   rawVariable,
   readVariable,
   variable,
 } from '../../settings/variables';
+
+const SCHEMES = ['http', 'https', 'ws', 'wss', 'tcp'] as const;
 
 interface Child {
   readonly env: Environment;
@@ -60,13 +62,12 @@ function inheritedBy(settings: Settings, { env, lines }: Child, isTrusted: boole
   const isLeftOut = leavesOutPassword(env);
   const isKept = isTrusted && !isLeftOut && !namesOtherProxy(settings, env);
   const options = isKept ? own : withoutSecrets(own, isLeftOut ? {} : env);
-  const hasLogin = ({ auth, authFile, proxy, httpProxy, httpsProxy }: Options): boolean =>
-    Boolean(auth ?? authFile) || [proxy, httpProxy, httpsProxy].join().includes('@');
   const losesLogin =
     isLeftOut ||
     lacksParentsLogin() ||
-    typeof own.auth === 'function' ||
-    (hasLogin(own) && !hasLogin(options));
+    (hasLogin(own) && !hasLogin(options)) ||
+    typeof own.auth === 'function';
+
   // A Node child reads the user's file itself, and is told where it is if it would look in another home folder.
   const { file } = settings;
   const home = readVariable(env, process.platform === 'win32' ? 'USERPROFILE' : 'HOME');
@@ -77,23 +78,29 @@ function inheritedBy(settings: Settings, { env, lines }: Child, isTrusted: boole
     ...(losesLogin && { [LOGIN_LEFT_OUT]: 'left out' }),
   };
 
-  // A function cannot be handed on, so the child's requests fail unless a variable names a proxy for them.
-  const isFunction = typeof own.proxy === 'function';
-  const names = [...Object.keys(variables), ...Object.keys(env)].filter(isSettingVariable);
-  const unchanged = names.filter((name) => {
-    const isSame = !Object.hasOwn(env, name) || env[name] === rawVariable(name);
-    return isSame && !isSetByParent(name) && !(isFunction && PROXY_SOURCES.includes(canonicalName(name)));
-  });
+  const all = Object.entries({ ...variables, ...env }).filter(([name]) => isSettingVariable(name));
+  const unchanged = all.filter(([name]) => !outranksInherited(settings, name, env));
   const mayOutrank =
-    Object.keys(own).length > 0 ||
-    unchanged.length < names.length ||
-    lines.some((line) => /_proxy=/i.test(line));
-  const valueOf = (name: string): string | undefined =>
-    readVariable(env, name) ?? readVariable(variables, name);
-  return serializeOptions(isFunction ? { ...options, proxy: WITHHELD } : options, {
+    Object.keys(own).length > 0 || unchanged.length < all.length || /_proxy=/i.test(lines.join());
+  return serializeOptions(typeof own.proxy === 'function' ? { ...options, proxy: WITHHELD } : options, {
     variables: Object.keys(variables).length > 0 ? variables : undefined,
-    unchanged: mayOutrank ? unchanged.map((name) => fingerprint(name, valueOf(name))) : undefined,
+    unchanged: mayOutrank ? unchanged.map(([name, value]) => fingerprint(name, value)) : undefined,
   });
+}
+
+/** Whether a variable of the child's is to outrank what it inherits. */
+function outranksInherited(settings: Settings, name: string, env: Environment): boolean {
+  if (Object.hasOwn(env, name) && env[name] !== rawVariable(name)) return true;
+  // A function cannot be handed on, so the child's requests fail unless a variable names a proxy for them.
+  if (typeof settings.options().proxy === 'function' && /(?<!no)_proxy$/i.test(name)) return true;
+  if (!isSetByParent(name)) return false;
+  // One that was set for this process goes on doing so, unless the program's own option has taken its place.
+  const inForce = [...SCHEMES.map((scheme) => settings.proxyFor(scheme)), settings.noProxy()];
+  return inForce.some((found) => found?.name.toUpperCase() === name.toUpperCase());
+}
+
+function hasLogin({ auth, authFile, proxy, httpProxy, httpsProxy }: Options): boolean {
+  return Boolean(auth ?? authFile) || [proxy, httpProxy, httpsProxy].join().includes('@');
 }
 
 /** Whether the program has left a variable of ours that holds a password out. The options may hold the same one. */
@@ -130,6 +137,7 @@ function leftOutVariables(settings: Settings, env: Environment): Record<string, 
     });
   const entries = [
     ...read(PROXY_SOURCES, withoutLogins),
+    ...read(['NODE_USE_ENV_PROXY'], String),
     ...(hasAny(EXCEPTIONS) ? [] : read(EXCEPTIONS, (list) => list.replace(/[^\s,;|]*@/g, ''))),
     ...SETTING_ROWS.flatMap(([, setting]) =>
       setting.variable && !setting.secret
@@ -200,10 +208,6 @@ function urlWithoutLogin(proxy: ProxyServer): string {
   const { label } = proxyServer(proxy.scheme, proxy);
   const { login } = proxy;
   // The login of the relay that `proxywide run` keeps is made for that run, and is nobody's password.
-  const isToken =
-    login &&
-    rawVariable(RUN_VARIABLE) &&
-    proxy.host === '127.0.0.1' &&
-    /^[0-9a-f]{32,}$/.test(login.password());
-  return isToken ? label.replace('://', () => `://${login.username}:${login.password()}@`) : label;
+  const isToken = login?.password().startsWith(RELAY_PASSWORD_PREFIX);
+  return login && isToken ? label.replace('://', () => `://${login.username}:${login.password()}@`) : label;
 }

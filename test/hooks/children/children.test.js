@@ -144,6 +144,7 @@ describe('a variable that the program sets for its child', () => {
   const FILES = {
     'show.js': SHOW,
     'own.js': `require(${JSON.stringify(ROOT)}).bootstrap({ proxy: 'own.test:1' }); ${SHOW}`,
+    'tool.js': `require(${JSON.stringify(ROOT)}).bootstrap({ proxy: 'own.test:1' }); require('./middle')`,
     'middle.js': `for (const env of [process.env, {}])
       require('node:child_process').spawnSync(process.execPath, ['show.js'], { env, stdio: 'inherit' })`,
   };
@@ -167,6 +168,8 @@ describe('a variable that the program sets for its child', () => {
     ],
     ['replaces noProxy', RECIPE, { noProxy: 'b.test' }, 'node show.js', { no_proxy: '*' }, 'direct,direct'],
     ["does not outrank the child's own option", RECIPE, {}, 'node own.js', SANDBOX, 'own,own'],
+    ["nor does it in that child's children", RECIPE, {}, 'node tool.js', SANDBOX, 'own,own\nown,own'],
+    ['keeps its usual rank beside another', {}, {}, 'node show.js', RECIPE, 'company,company'],
     ["does not if it is the parent's", RECIPE, { timeout: 9 }, 'node show.js', {}, 'company,company'],
   ])('%s', async (_, env, options, line, set, expected) => {
     const start = ({ proxywide }, [options, line, set]) => {
@@ -190,6 +193,18 @@ describe('a variable that the program sets for its child', () => {
     expect(await inChild(start, { cwd, input: `http://${proxy.address}` })).toEqual(['ERR_PROXY_AUTH\n', '']);
     expect(routes()).toEqual({ 1: true });
   });
+});
+
+test('a run of plain commands follows each change of settings and environment', async () => {
+  const seen = await inChild(({ proxywide }) => {
+    const show = (env) => String(require('node:child_process').execFileSync('/usr/bin/printenv', { env }));
+    const seen = [show({}), show({})];
+    process.env.HTTP_PROXY = 'http://a.test:1';
+    seen.push(show({}), show({ HTTP_PROXY: '' }));
+    proxywide.bootstrap({ proxy: 'http://b.test:1' });
+    return [...seen, show({ HTTP_PROXY: '' })].map((text) => text.match(/\w\.test/g)?.join() ?? 'none');
+  });
+  expect(seen).toEqual(['none', 'none', 'a.test', 'none', 'b.test']);
 });
 
 describe('with no proxy set', () => {
