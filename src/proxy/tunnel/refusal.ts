@@ -13,7 +13,7 @@ import { BodyCounter } from '../http1/body';
 import { fieldsOf } from '../http1/fields';
 import { describeStatus, failure } from './failures';
 import { type ProxyMemory, memoryOf } from './memory';
-import { type Reply, readAll, receive } from './http-connect';
+import { type Reply, readAll, receive } from './reply';
 import type { RouteAttempt } from './route-attempt';
 
 const ASK_FOR_IT = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";

@@ -1,1 +1,114 @@
-export * from './http-connect';
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
+import { BodyCounter } from '../http1/body';
+import { fieldsOf } from '../http1/fields';
+import { HeadReader, RESPONSE, type ResponseHead, describeSize } from '../http1/head';
+import { hungUp, networkFailure, notAProxy, protocolFailure } from './failures';
+import type { RouteAttempt } from './route-attempt';
+
+/** A proxy's own answer, to CONNECT or in a login. */
+export interface Reply {
+  readonly status: number;
+  /** By lower-case name. */
+  readonly headers: ReadonlyMap<string, readonly string[]>;
+  /** The connection may carry another request. */
+  readonly persistent: boolean;
+  readonly head: ResponseHead;
+}
+
+export function replyOf(head: ResponseHead): Reply {
+  const headers = new Map<string, string[]>();
+  for (const { name, value } of fieldsOf(head.lines)) {
+    const values = headers.get(name);
+    if (values) values.push(value);
+    else headers.set(name, [value]);
+  }
+  return { status: head.status, headers, persistent: head.persistentWithProxy, head };
+}
+
+/** The largest head of a proxy's own answer. */
+const MAX_REPLY_HEAD_BYTES = 64 * 1024;
+
+/** All that waits in a stream. From Node 26 on, a bare `read()` gives only its first chunk. */
+export function readAll(stream: Readable): Buffer | null {
+  return stream.read(stream.readableLength || undefined) as Buffer | null;
+}
+
+/**
+ * The next bytes from a proxy during a handshake. The socket never flows, so bytes that follow the
+ * handshake stay in it for whoever comes next.
+ */
+export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const check = (): void => {
+      const bytes = readAll(socket);
+      if (bytes === null && !socket.destroyed && !socket.readableEnded) return;
+      socket.off('readable', check).off('end', check).off('close', check);
+      if (bytes === null)
+        return reject(socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt));
+      attempt.progress = 'answered';
+      resolve(bytes);
+    };
+    socket.on('readable', check).on('end', check).on('close', check);
+    if (socket.destroyed) check();
+  });
+}
+
+/** The error for a proxy's response whose head cannot be read. */
+export function unreadableHead(
+  attempt: RouteAttempt,
+  fault: 'not-http' | 'too-long',
+  bytes: Buffer,
+  limit: number,
+): Error {
+  return fault === 'not-http'
+    ? notAProxy(attempt, bytes, 'HTTP')
+    : protocolFailure(attempt, `sent a response head of more than ${describeSize(limit)}`);
+}
+
+/** Reads the next final response head, and leaves what follows it in the socket. */
+export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<Reply> {
+  const reader = new HeadReader(RESPONSE, MAX_REPLY_HEAD_BYTES);
+  for (let bytes = await receive(attempt, socket); ;) {
+    const head = reader.read(bytes);
+    if (head === 'incomplete') {
+      bytes = await receive(attempt, socket);
+      continue;
+    }
+    if (typeof head === 'string') throw unreadableHead(attempt, head, reader.giveUp(), MAX_REPLY_HEAD_BYTES);
+    bytes = bytes.subarray(reader.end);
+    if (head.status < 200 && head.status !== 101) continue;
+    if (bytes.length > 0) socket.unshift(bytes);
+    return replyOf(head);
+  }
+}
+
+/**
+ * Reads a response's body, and shows each part to `onBytes` as it was on the wire. False if its end cannot be
+ * found, or lies only at the end of the connection.
+ */
+export async function readBody(
+  attempt: RouteAttempt,
+  socket: Socket,
+  reply: Reply,
+  onBytes?: (bytes: Buffer) => void,
+): Promise<boolean> {
+  const length = reply.head.bodyLength('GET');
+  if (length === Infinity) return false;
+  const body = new BodyCounter(length);
+  try {
+    while (!body.done && !body.broken) {
+      const bytes = await receive(attempt, socket);
+      const end = body.take(bytes);
+      onBytes?.(bytes.subarray(0, end));
+    }
+  } catch {
+    return false;
+  }
+  return body.done;
+}
+
+/** Reads a response's body away. False if the connection cannot carry another request. */
+export async function skipBody(attempt: RouteAttempt, socket: Socket, reply: Reply): Promise<boolean> {
+  return reply.persistent && readBody(attempt, socket, reply);
+}
