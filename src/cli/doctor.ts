@@ -146,6 +146,11 @@ async function walk(router: Router, url: URL, report: Report): Promise<void> {
     const mayBeProxys = isForwarded && (status === 403 || status >= 500);
     const caveat = mayBeProxys ? ', which may be from the proxy; an https URL would tell' : '';
     report.pass('response', describeStatus(status) + caveat);
+  } catch (error) {
+    // After a TLS handshake, which shows that the target was reached, the socket is no longer the tunnel.
+    const opener = tunnelProxies.get(socket as Socket);
+    if (opener) addHangUpRemedy(error, opener);
+    throw error;
   } finally {
     socket.destroy();
   }
@@ -174,14 +179,12 @@ const NOT_TLS = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|RECORD_LAYER_FAILUR
 
 async function handshake(tunnel: Socket, host: string, settings: Settings, report: Report): Promise<Socket> {
   report.ahead = ['TLS'];
-  const proxy = tunnelProxies.get(tunnel);
   // Only to read the certificate of a peer that fails. Nothing is sent to one.
   const socket = secure(tunnel, host, { rejectUnauthorized: false }, settings.certificates());
   limited(excuseUnreadBytes(socket), settings);
   await ready(socket, 'secureConnect').catch((error: Error) => {
-    if (proxy) addHangUpRemedy(error, proxy);
     if (NOT_TLS.test(codeOf(error) ?? ''))
-      error.message = `What came back from ${proxy ?? host} is not TLS. A proxy or filter may have sent a block or sign-in page, which a browser would show; or this port does not serve https.`;
+      error.message = `What came back from ${tunnelProxies.get(tunnel) ?? host} is not TLS. A proxy or filter may have sent a block or sign-in page, which a browser would show; or this port does not serve https.`;
     throw error;
   });
   const issuer = issuerOf(socket.getPeerCertificate(true));

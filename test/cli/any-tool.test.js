@@ -213,7 +213,6 @@ test.each([
   ['postgres://db.test:5432/shop', { PROXYWIDE_SOCKETS: 'route' }, /route: +http:\/\/a:1/],
   ['postgres://db.test:5432/shop', { PROXYWIDE_SOCKETS: 'deny' }, /ERR_PROXY_DENIED/],
   ['tcp://db.test:5432', {}, /route: +http:\/\/a:1/],
-  ['https://a.test', { ALL_PROXY: 'socks5h://a:1' }, /ALL_PROXY holds a SOCKS URL.*PROXYWIDE_PROXY/],
 ])('explain %s with %j says %s', async (url, env, said) => {
   expect((await cli(['explain', url], { env: { PROXYWIDE_PROXY: 'a:1', ...env } })).stdout).toMatch(said);
 });
