@@ -61,7 +61,7 @@ export interface Options {
   timeout?: number | undefined;
   /** What happens to TCP that is not HTTP; `direct`. `PROXYWIDE_SOCKETS`. */
   sockets?: SocketPolicy | undefined;
-  /** Preload into Node children and workers; on under `register`, else off. `PROXYWIDE_CHILDREN`. */
+  /** `true` routes Node programs under any child, as the preload does; `false` routes no child or worker. `PROXYWIDE_CHILDREN`. */
   children?: boolean | undefined;
   /** Extra headers for an HTTP proxy, on CONNECT and on forwarded requests. `PROXYWIDE_HEADERS`. */
   proxyHeaders?: ProxyHeaders | ProxyHeadersFunction | undefined;
