@@ -71,7 +71,15 @@ const FTP_VARIABLES = ['ftp_proxy', 'FTP_PROXY'];
 const FORWARDING = [...variablesWhere(({ secret }) => secret === 'whole'), SETTINGS.tunnel.variable];
 
 /** The variables that the user's file may hold too. */
-const VARIABLES = [...new Set([...PROXY_SOURCES, ...EXCEPTIONS, ...variablesWhere(() => true)])];
+const VARIABLES = [
+  ...new Set([
+    ...PROXY_SOURCES,
+    ...EXCEPTIONS,
+    ...variablesWhere(() => true),
+    ...FTP_VARIABLES,
+    'PROXYWIDE_RELAY_LOGIN',
+  ]),
+];
 
 /**
  * The options, the variables and the user's file as they stood at one moment, ranked in that order. It never
@@ -164,6 +172,11 @@ export class Config {
   get<Option extends keyof Options>(option: Option): Parsed<Option> | undefined {
     const found = this.#find(option);
     return found && parseSetting(option, found);
+  }
+
+  /** The first that is set of some variables that have no option, such as the relay's. */
+  variable(...names: string[]): Found | undefined {
+    return this.#first(names) as Found | undefined;
   }
 
   /** The setting that names a scheme's proxy. */
@@ -282,7 +295,7 @@ export class Config {
       if (value !== '') this.#own.set(key, { name: `option "${key}"`, value });
     }
     const controller = this.#options[GLOBAL_AGENT];
-    for (const key of [...VARIABLES, ...FTP_VARIABLES, 'REQUEST_METHOD', 'NODE_USE_ENV_PROXY']) {
+    for (const key of [...VARIABLES, 'REQUEST_METHOD', 'NODE_USE_ENV_PROXY']) {
       const globalAgent = key.startsWith('GLOBAL_AGENT_');
       const name = globalAgent && controller ? controller.namespace + key.slice('GLOBAL_AGENT_'.length) : key;
       this.#read.set(key, { name, raw: rawVariable(name) });
@@ -394,7 +407,7 @@ export class Config {
           ...proxiesBehindRelay(),
         ],
       },
-      file: { variables: file, proxies: this.#sourcesIn(file, PROXY_SOURCES) },
+      file: { variables: file, proxies: this.#sourcesIn(file, [...PROXY_SOURCES, ...FTP_VARIABLES]) },
     });
   }
 }

@@ -131,7 +131,7 @@ function unquoted(name: string, text: string, fail: (problem: string) => Error):
   if (hash === -1) return text.trim();
   const [value, comment] = [text.slice(0, hash), text.slice(hash)];
   // After a login, only a `#` with a space on both sides is plainly a comment.
-  const endsInLogin = /_(AUTH|HEADERS)$/.test(name) || /:\d+:\S+:/.test(value) || /^\S*@/.test(comment);
+  const endsInLogin = /_(AUTH|HEADERS|LOGIN)$/.test(name) || /:\d+:\S+:/.test(value) || /^\S*@/.test(comment);
   if (value === value.trimEnd() || (endsInLogin && /^#\S/.test(comment)))
     throw fail(
       "has a # that would cut its value short; put the value in quotes, as in NAME='value', or put spaces around the # of a comment",

@@ -170,3 +170,9 @@ test('it is read once, and explain names it', async () => {
   );
   expect(routes).toEqual(['http://a:1']);
 });
+
+test("it may hold the relay's variables", async () => {
+  const home = homeWith('PROXYWIDE_RELAY_LOGIN=ada:x\nftp_proxy=a:1');
+  const { stdout, stderr } = await cli(['explain', 'a.test'], at(home));
+  expect([stdout, stderr]).toEqual([expect.stringContaining('no proxy is set for https'), '']);
+});
