@@ -1,10 +1,10 @@
 // Keeps a relay that has no login of its own to the user who started it, since it lends that user's proxy login.
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
-import { open } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { isIPv4 } from 'node:net';
 import { endianness } from 'node:os';
-import { setImmediate } from '../../common/timers';
-import { RELAY_PASSWORD_PREFIX } from '../tunnel/memory';
+import { monotonicNow, setTimeout } from '../../common/timers';
+import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 
 /** One end of a TCP connection. */
 interface End {
@@ -14,8 +14,8 @@ interface End {
 
 /** The ID that Linux shows for every user of another user namespace. */
 const OVERFLOW_UID = 65534;
-/** Clients that keep arriving put a read of the socket table off for this many turns of the event loop at most. */
-const MOST_TURNS = 64;
+/** A read of the socket table that seems to take longer has met a busy or frozen process. */
+const LONGEST_COUNTED_READ_MS = 40;
 
 export function oneTimePassword(): string {
   return RELAY_PASSWORD_PREFIX + randomBytes(18).toString('hex');
@@ -58,9 +58,9 @@ export function ownerIn(table: string, local: string, remote: string): number | 
 /** One of Linux's lists of all TCP sockets. A read takes milliseconds, so those who wait at one time share it. */
 class SocketTable {
   readonly #family: 4 | 6;
-  #last: Promise<unknown> = Promise.resolve();
   #next: Promise<string> | undefined;
-  #hasNewReader = false;
+  /** How long the last read took, once it has ended. */
+  #lastReadMs: Promise<number> = Promise.resolve(0);
 
   constructor(family: 4 | 6) {
     this.#family = family;
@@ -68,19 +68,18 @@ class SocketTable {
 
   /** The text of a read that begins after this call. An older one could show an earlier owner of the same port. */
   read(): Promise<string> {
-    this.#hasNewReader = true;
-    this.#next ??= this.#last.then(async () => {
-      // Node accepts one connection in each turn, so a burst takes several to come in.
-      for (let turn = 0; this.#hasNewReader && turn < MOST_TURNS; turn++) {
-        this.#hasNewReader = false;
-        await new Promise((resolve) => setImmediate(resolve));
-      }
-      this.#next = undefined;
-      return readProcFile(this.#family === 4 ? '/proc/net/tcp' : '/proc/net/tcp6').catch(() => '');
-    });
-    // Without the text, which would stay in memory.
-    this.#last = this.#next.then(() => undefined);
-    return this.#next;
+    return (this.#next ??= this.#readSoon());
+  }
+
+  async #readSoon(): Promise<string> {
+    const lastReadMs = await this.#lastReadMs;
+    // A burst takes a moment to come in, and waiting for it is cheaper than a second read.
+    await new Promise((resolve) => setTimeout(resolve, lastReadMs / 4));
+    this.#next = undefined;
+    const startedAt = monotonicNow();
+    const text = readFile(this.#family === 4 ? '/proc/net/tcp' : '/proc/net/tcp6', 'latin1').catch(() => '');
+    this.#lastReadMs = text.then(() => Math.min(monotonicNow() - startedAt, LONGEST_COUNTED_READ_MS));
+    return text;
   }
 
   /** An end as the table writes it: in hexadecimal, by words in the machine's own order. Of IPv6 it knows `::` and `::1`. */
@@ -97,20 +96,3 @@ class SocketTable {
 }
 
 const [TCP4, TCP6] = [new SocketTable(4), new SocketTable(6)];
-
-/** Linux gives less than a page for each buffer, so `readFile()` would make a trip to the thread pool for every 27 sockets. */
-async function readProcFile(path: string): Promise<string> {
-  const space = Buffer.allocUnsafe(256 * 1024);
-  const buffers = Array.from({ length: 128 }, (_, at) => space.subarray(at * 2048, (at + 1) * 2048));
-  const file = await open(path);
-  try {
-    let text = '';
-    for (;;) {
-      const { bytesRead } = await file.readv(buffers);
-      if (bytesRead === 0) return text;
-      text += space.toString('latin1', 0, bytesRead);
-    }
-  } finally {
-    await file.close();
-  }
-}

@@ -2,9 +2,10 @@ import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
 import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-server';
+import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 import type { Settings } from '../../settings/settings';
-import type { LockoutGuard } from '../auth/lockout';
 import type { Challenge } from '../auth/challenges';
+import type { LockoutGuard } from '../auth/lockout';
 
 /** How a proxy last let us in. */
 export interface LastLogin {
@@ -49,9 +50,6 @@ export interface ProxyMemory {
 }
 
 export const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
-
-/** Marks the one-time password of our own relay, which has no account to lock. */
-export const RELAY_PASSWORD_PREFIX = 'proxywide-once-';
 
 /** Bounded, since some paid proxies take a new user name for each session. */
 const GUARDED_LOGINS = 2000;
