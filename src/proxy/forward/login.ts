@@ -70,7 +70,7 @@ export async function answerChallenge(link: Link, exchange: Exchange, head: Resp
  */
 export function mayHaveLostChallenge(link: Link, exchange: Exchange, error: Error | undefined): boolean {
   const isCutOff = error && (!exchange.body.done || (error as NodeJS.ErrnoException).syscall === 'write');
-  if (!isCutOff || !link.proxy || exchange.heard || !exchange.kept || exchange.isRepeatable) return false;
+  if (!isCutOff || !link.proxy || !exchange.kept || exchange.isRepeatable) return false;
   return hasLogin(link) && !link.memory.accounts.hasTakenStrongScheme;
 }
 

@@ -1,6 +1,10 @@
 import type { BodyLength } from './body';
 import { areRegular, listOf, lists, mendLines, valueAt } from './fields';
 
+/** The fields that decide how a message travels. */
+const FRAMING_FIELDS =
+  /^(connection|content-length|proxy-authorization|proxy-connection|transfer-encoding|upgrade):(.*)/gim;
+
 /** What the head of a request and that of a response have in common. Text is Latin-1. */
 export class Head {
   /** The whole head as it came. */
@@ -61,14 +65,10 @@ export class Head {
     return !lists(options, 'close') && (this.version !== 'HTTP/1.0' || lists(options, 'keep-alive'));
   }
 
-  /** Picks out the fields that decide how the message travels. Others are passed over by their first letter. */
   #noteFields(): void {
-    const { lines } = this;
-    for (let at = 0, end = lines.indexOf('\n'); end !== -1; at = end + 1, end = lines.indexOf('\n', at)) {
-      const initial = lines.charCodeAt(at) | 0x20;
-      if (initial !== 0x63 && initial !== 0x70 && initial !== 0x74 && initial !== 0x75) continue;
-      const colon = lines.indexOf(':', at);
-      this.#note(lines.slice(at, colon).toLowerCase(), valueAt(lines, colon + 1, end - 1));
+    for (let field; (field = FRAMING_FIELDS.exec(this.lines));) {
+      const [, name = '', value = ''] = field;
+      this.#note(name.toLowerCase(), valueAt(value, 0, value.length));
     }
   }
 
@@ -163,12 +163,13 @@ export const RESPONSE: Grammar<ResponseHead> = {
 /** Why a reader has no head to give. */
 type NoHead = 'incomplete' | 'not-http' | 'too-long';
 
-const [LF, CR] = [10, 13];
 /** How many of the first bytes are tested against a grammar's `opening`. */
 const OPENING_BYTES = 32;
 
-const USUAL_HEAD_BYTES = 2048;
-const UP_TO_EMPTY_LINE = /^[^]*?\n\r?\n/;
+/** Bytes are turned into text in pieces of this size, so that little of a body is. */
+const PIECE_BYTES = 2048;
+/** LF alone ends a line too. */
+const EMPTY_LINE = /\n\r?\n/;
 
 /** Reads one head after another from a stream of bytes. The outcome is the same however they are cut up. */
 export class HeadReader<Kind extends Head> {
@@ -177,10 +178,9 @@ export class HeadReader<Kind extends Head> {
   readonly #grammar: Grammar<Kind>;
   readonly #limit: number;
   #text = '';
-  /** The lines that have ended, empty ones at the start aside. */
-  #lineCount = 0;
-  /** What the present line holds so far. */
-  #line: 'nothing' | 'CR' | 'text' = 'nothing';
+  /** The last two characters of the text, in which the empty line may have begun. None before the start line. */
+  #tail = '';
+  #hasStartLine = false;
 
   /** `limit` is the size in bytes of the largest head. */
   constructor(grammar: Grammar<Kind>, limit: number) {
@@ -190,31 +190,13 @@ export class HeadReader<Kind extends Head> {
 
   /** Reads up to the end of a head. If there is none, it takes all the bytes, and {@link giveUp} returns them. */
   read(bytes: Buffer, from = 0): Kind | NoHead {
-    const whole = this.#text === '' ? this.#readWhole(bytes, from) : undefined;
-    if (whole) return whole;
-    const known = this.#text.length;
-    const hadStartLine = this.#lineCount > 0;
-    const end = this.#findEnd(bytes, from);
-    if (end !== -1 && known + end - from <= this.#limit) {
-      const text = this.#text + bytes.toString('latin1', from, end);
-      const startLine = this.#grammar.startLine.exec(text);
-      if (startLine) {
-        this.end = end;
-        this.#reset();
-        return new this.#grammar.Head(text, startLine);
-      }
+    for (let at = from; at < bytes.length; at += PIECE_BYTES) {
+      const head = this.#readPiece(bytes.toString('latin1', at, at + PIECE_BYTES), at);
+      if (head === 'incomplete') continue;
+      if (typeof head === 'string') this.#text += bytes.toString('latin1', at + PIECE_BYTES);
+      return head;
     }
-    this.#text += bytes.toString('latin1', from);
-    const text = this.#text;
-    const { opening, startLine } = this.#grammar;
-    // Each test runs only while it can change, so that a head sent byte by byte is not read over and over.
-    if (
-      this.#lineCount > 0
-        ? !hadStartLine && !startLine.test(text)
-        : known < OPENING_BYTES && !opening.test(text.slice(0, OPENING_BYTES))
-    )
-      return 'not-http';
-    return text.length > this.#limit ? 'too-long' : 'incomplete';
+    return 'incomplete';
   }
 
   /** Forgets the unfinished head, and returns its bytes. */
@@ -224,38 +206,35 @@ export class HeadReader<Kind extends Head> {
     return bytes;
   }
 
-  /** Reads a head of usual size that is all there and starts at once, by one search in place of the loop over its bytes. */
-  #readWhole(bytes: Buffer, from: number): Kind | undefined {
-    const start = bytes.toString('latin1', from, from + Math.min(USUAL_HEAD_BYTES, this.#limit));
-    const text = start.charCodeAt(0) > CR ? UP_TO_EMPTY_LINE.exec(start)?.[0] : undefined;
-    const startLine = text && this.#grammar.startLine.exec(text);
-    if (!startLine) return undefined;
-    this.end = from + text.length;
-    return new this.#grammar.Head(text, startLine);
+  /** Each test looks at the new piece alone or runs once, so that a head sent byte by byte is not read over and over. */
+  #readPiece(piece: string, offset: number): Kind | NoHead {
+    const { opening, startLine, Head } = this.#grammar;
+    const known = this.#text;
+    const latest = this.#tail === '' ? piece.replace(/^[\r\n]+/, '') : this.#tail + piece;
+    const emptyLine = EMPTY_LINE.exec(latest);
+    if (emptyLine) {
+      const size = piece.length - latest.length + emptyLine.index + emptyLine[0].length;
+      const text = known + piece.slice(0, size);
+      const line = text.length <= this.#limit ? startLine.exec(text) : null;
+      if (line) {
+        this.end = offset + size;
+        this.#reset();
+        return new Head(text, line);
+      }
+    }
+    this.#text += piece;
+    this.#tail = latest.slice(-2);
+    if (!this.#hasStartLine && latest.includes('\n')) {
+      this.#hasStartLine = true;
+      if (!startLine.test(this.#text)) return 'not-http';
+    }
+    if (known.length < OPENING_BYTES && !opening.test(this.#text.slice(0, OPENING_BYTES))) return 'not-http';
+    return this.#text.length > this.#limit ? 'too-long' : 'incomplete';
   }
 
   #reset(): void {
-    this.#text = '';
-    this.#lineCount = 0;
-    this.#line = 'nothing';
-  }
-
-  /** The offset after the empty line that ends the head, or -1. LF alone ends a line too. */
-  #findEnd(bytes: Buffer, from: number): number {
-    let line = this.#line;
-    for (let at = from; at < bytes.length; at++) {
-      const byte = bytes[at];
-      if (byte !== LF) {
-        line =
-          byte === CR && (line === 'nothing' || (line === 'CR' && this.#lineCount === 0)) ? 'CR' : 'text';
-        continue;
-      }
-      if (line === 'text') this.#lineCount++;
-      else if (this.#lineCount > 0) return at + 1;
-      line = 'nothing';
-    }
-    this.#line = line;
-    return -1;
+    this.#text = this.#tail = '';
+    this.#hasStartLine = false;
   }
 }
 

@@ -17,7 +17,6 @@ import { firstVariable } from '../../settings/variables';
 import { DuplexEnd } from '../forward/duplex-end';
 import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';
-import { LOOP_STATUS } from './messages';
 import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
 import { isOwnSocket, isSameSecret } from './private-access';
 
@@ -92,6 +91,8 @@ export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter
 
 /** The idle time after which TCP probes a connection. A client's own probes end at the relay, and a NAT forgets a quiet one. */
 export const KEEP_ALIVE_MS = 30_000;
+
+export const LOOP_STATUS = 508;
 
 type Owner = EventEmitter<RelayEvents> & { address(): RelayAddress | undefined };
 

@@ -10,10 +10,9 @@ import { splitOptions, unknownOption } from '../../settings/validate';
 import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
 import { ignore } from '../tunnel/route-attempt';
 import { ClientEnd, Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
-import { Refusal, renderRefusal } from './messages';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { oneTimePassword, showsOwners } from './private-access';
-import { HttpSide, SocksSide } from './sides';
+import { HttpSide, Refusal, SocksSide, renderRefusal } from './sides';
 import net, { type AddressInfo, type Socket } from 'node:net';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
@@ -178,6 +177,6 @@ async function listenAddress(where: unknown, named: unknown, hasLogin: boolean):
   if (isLoopback(address)) return { host: address, port: Number(port) };
   throw configError(
     `address ${host}`,
-    'a relay without a login serves only this user on this machine; bind loopback, or set a login',
+    'a relay without a login would be open to all; bind loopback, or set a login',
   );
 }
