@@ -1,8 +1,8 @@
 import { codeOf, messageOf } from '../common/errors';
 import { isSameSecret } from '../proxy/relay/private-access';
 import { Relay } from '../proxy/relay/relay';
+import { routerFor } from '../routing/router';
 import { authority } from '../settings/host';
-import { variable } from '../settings/variables';
 import { UsageError, complain, print, printable } from './output';
 
 /** The relay's login comes from a variable, since any user of the machine can read a command line. */
@@ -15,7 +15,7 @@ export async function relay(args: string[], flags: Flags, json: boolean): Promis
   if (args.length > 0) throw new UsageError('relay takes no argument; give the port as --port N');
   const port = /^\d{1,5}$/.test(flags.port ?? '') ? Number(flags.port) : Infinity;
   if (port > 65535) throw new UsageError('relay needs --port, from 0 (any free one) to 65535');
-  const login = variable(LOGIN_VARIABLE)?.value;
+  const login = routerFor({}).settings.variable(LOGIN_VARIABLE)?.value;
   if (login?.includes(':') === false) throw new UsageError(`${LOGIN_VARIABLE} must be user:password`);
 
   const server = new Relay(

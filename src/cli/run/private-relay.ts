@@ -15,7 +15,7 @@ import type { Target } from '../../routing/target';
 import { authority } from '../../settings/host';
 import type { Scheme } from '../../settings/variables';
 import { complain, printable } from '../output';
-import { type RelayAccess, schemeOfUser } from './messages';
+import { type RelayAccess, USERS, schemeOfUser } from './messages';
 
 /** The relay of one command. */
 export interface PrivateRelay {
@@ -29,6 +29,7 @@ const MAX_COMPLAINTS = 100;
 export async function startPrivateRelay(traceFile: string | undefined): Promise<PrivateRelay> {
   const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
   const relay: Relay = new Relay(limits, {
+    users: Object.values(USERS),
     schemeOf,
     routingOf: (request, target) => fallbackFor(relay.router, request, target),
   });

@@ -134,7 +134,7 @@ export class Forwarder implements Upstream {
     const done = this.#inbox.takeDone();
     if (!done) return;
     const { link } = this.#slot;
-    if (link?.socket.writableLength && link.isOpen) link.socket.write(EMPTY, () => done());
+    if (link) link.afterWrites(done);
     else done();
   }
 
@@ -200,7 +200,7 @@ export class Forwarder implements Upstream {
     const bytes = size === chunk.length ? chunk : chunk.subarray(0, size);
     if (link.proxy || exchange.isRepeatable) exchange.keep(bytes, link);
     if (!this.#inbox.isEmpty) link.cork();
-    if (link.isOpen) link.socket.write(bytes);
+    link.write(bytes);
     if (exchange.body.done && exchange.response?.done) this.#finish(exchange);
   }
 

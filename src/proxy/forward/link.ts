@@ -62,6 +62,8 @@ export class Link {
   #mute: (() => void) | undefined;
   /** The socket whose pending writes are being waited for. */
   #draining: Socket | undefined;
+  /** The socket whose last writes have not been seen to leave. */
+  #unsent: Socket | undefined;
   /** While its keep-alive is not confirmed: when the last response ended, and whether it promised that. */
   #unconfirmed: { since: number; promised: boolean } | undefined;
 
@@ -170,6 +172,27 @@ export class Link {
       this.#listener?.drained();
     });
     return false;
+  }
+
+  write(bytes: Buffer): void {
+    if (this.isOpen) this.socket.write(bytes);
+    else this.#unsent = this.socket;
+  }
+
+  /** Calls `done` once what has been written has left, or has been lost. */
+  afterWrites(done: () => void): void {
+    const { socket } = this;
+    if (socket.writableLength === 0 || !this.isOpen) return done();
+    this.#unsent = socket;
+    socket.write(EMPTY, (error) => {
+      if (!error) this.#unsent = undefined;
+      done();
+    });
+  }
+
+  /** Not all that was written to it has left. */
+  get hasUnsentBytes(): boolean {
+    return this.#unsent === this.socket || this.socket.writableLength > 0;
   }
 
   passEnd(): void {

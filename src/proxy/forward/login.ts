@@ -69,7 +69,11 @@ export async function answerChallenge(link: Link, exchange: Exchange, head: Resp
  * then takes the unread 407 with it. Only a login that needs no handshake can be checked by a probe.
  */
 export function mayHaveLostChallenge(link: Link, exchange: Exchange, error: Error | undefined): boolean {
-  const isCutOff = error && (!exchange.body.done || (error as NodeJS.ErrnoException).syscall === 'write');
+  // The origin cannot have acted on a request whose end never left.
+  const isCutOff =
+    !exchange.body.done ||
+    link.hasUnsentBytes ||
+    (error as NodeJS.ErrnoException | undefined)?.syscall === 'write';
   if (!isCutOff || !link.proxy || !exchange.kept || exchange.isRepeatable) return false;
   return hasLogin(link) && !link.memory.accounts.hasTakenStrongScheme;
 }

@@ -13,7 +13,6 @@ import { type Address, authority, canonicalHost } from '../../settings/host';
 import type { Login } from '../../settings/login';
 import { describeRoute } from '../../settings/proxy-server';
 import { describeHangUp } from '../../settings/trust/remedy';
-import { firstVariable } from '../../settings/variables';
 import { DuplexEnd } from '../forward/duplex-end';
 import { tunnelAlong } from '../tunnel/route';
 import { ConnectionSetup } from '../tunnel/setup';
@@ -83,6 +82,8 @@ export class ClientEnd extends DuplexEnd {
 }
 
 export interface GateOptions extends Pick<RelayOptions, 'authenticate' | 'filter'> {
+  /** The user names that go with the one-time password. */
+  users: readonly string[];
   /** What a tunnel will carry, where more is known of it than its port. */
   schemeOf?: (request: RelayRequest) => Target['scheme'] | undefined;
   /** The routing for a request, where it is not the router's. */
@@ -116,8 +117,10 @@ export class Gate {
   }
 
   async admits(login: Login | undefined, client: RelayClient): Promise<boolean> {
-    const { authenticate } = this.#options;
-    if (login && this.oneTimePassword) return isSameSecret(login.password(), this.oneTimePassword);
+    const { authenticate, users } = this.#options;
+    if (login && this.oneTimePassword) {
+      return users.includes(login.username) && isSameSecret(login.password(), this.oneTimePassword);
+    }
     if (!authenticate) return this.#isOwn(client);
     if (!login) return false;
     // Not enumerable, so that a callback that logs its argument shows no password.
@@ -231,7 +234,9 @@ export class Gate {
     const { router } = this;
     const general = router.settings.proxyFor('tcp');
     const found =
-      !general || /^all_proxy$/i.test(general.name) ? firstVariable(['ftp_proxy', 'FTP_PROXY']) : undefined;
+      !general || /^all_proxy$/i.test(general.name)
+        ? router.settings.variable('ftp_proxy', 'FTP_PROXY')
+        : undefined;
     if (!found) return router.routingFor(general ? { ...target, scheme: 'tcp' } : target);
     return router.bypass(target) ?? router.routingOf(found);
   }

@@ -18,6 +18,8 @@ import net, { type AddressInfo, type Socket } from 'node:net';
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
 /** Connections that may wait to be accepted. The system lowers it to its own maximum. */
 const BACKLOG_CONNECTIONS = 65_535;
+/** The user name of a one-time login. */
+const USER = 'proxywide';
 const AT_LIMIT = 'The proxy relay is at its connection limit.';
 
 /** A local proxy server that speaks HTTP and SOCKS5 on one port, and sends each connection on by our rules. */
@@ -31,7 +33,7 @@ export class Relay extends EventEmitter<RelayEvents> {
   readonly #clients = new Set<Socket>();
 
   /** @internal */
-  constructor(options: RelayOptions = {}, forRun?: Pick<GateOptions, 'schemeOf' | 'routingOf'>) {
+  constructor(options: RelayOptions = {}, forRun?: Pick<GateOptions, 'users' | 'schemeOf' | 'routingOf'>) {
     super();
     const [routing, own] = splitOptions(options);
     const {
@@ -63,7 +65,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     };
     this.#gate = new Gate(
       router,
-      { schemeOf: undefined, routingOf: undefined, ...forRun, authenticate, filter },
+      { users: [USER], schemeOf: undefined, routingOf: undefined, ...forRun, authenticate, filter },
       this,
     );
     // Under `run` the user name tells the relay which variable a client has read.
@@ -103,7 +105,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     if (!bound) return undefined;
     const { address, port } = bound;
     const password = this.#gate.oneTimePassword;
-    const login = password ? `proxywide:${password}@` : '';
+    const login = password ? `${USER}:${password}@` : '';
     return { address, port, url: `http://${login}${authority({ host: address, port })}` };
   }
 
