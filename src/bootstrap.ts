@@ -1,9 +1,10 @@
 import type { Socket } from 'node:net';
-import { refreshDebug, warnOnce } from './common/events';
+import { refreshDebug } from './common/events';
 import { isSandboxed, lazy, loadEverything, nodesGlobal } from './common/lazy';
+import { define } from './common/patch';
 import type { Launch } from './hooks/children/install';
 import { holdBackBuiltInProxy } from './hooks/compat/built-in-proxy';
-import { installHooks, removeTriggers, startUp } from './hooks/install';
+import { startRouting, stopRouting } from './hooks/install';
 import { type FirstStage, RUNNING } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
 import { Router, routerFor, setRunningRouter } from './routing/router';
@@ -13,7 +14,6 @@ import type { ConnectOptions } from './sockets/connect';
 
 const loadExplain = lazy(() => require('./routing/explain') as typeof import('./routing/explain'));
 const loadValidate = lazy(() => require('./settings/validate') as typeof import('./settings/validate'));
-const loadHistory = lazy(() => require('./settings/history') as typeof import('./settings/history'));
 const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
 
 /** What `bootstrap()` returns. */
@@ -22,76 +22,62 @@ export interface Handle {
   explain(url: string | URL): Promise<Explanation>;
   /** Merges options into the present ones, from the next request on. `undefined` removes one. Returns its own undo. */
   configure(options: Options): () => void;
-  /** Removes every patch, whoever has started it. Requests under way finish on their route. */
+  /**
+   * Ends routing. Under the preload it only puts the options back as they were before the latest `bootstrap()`.
+   * Requests under way finish on their route.
+   */
   stop(): void;
 }
 
-/** What a handle acts through. An edition that has handed over goes on with that of the next. */
-type Controls = Omit<Handle, 'configure'> & { configure(options: Options): void };
-
-/** Shared by all copies of the package in a process, so later versions may only add to it. */
+/** The copy of the package that routes the process, as the other copies see it. Later versions may only add to it. */
 interface Running {
-  readonly handle: Handle;
+  readonly handle: Handle & { configure(options: Options, by: 'bootstrap'): void };
+  readonly isLite: boolean;
+  /** The global object of the test file that started it, if one did. */
+  readonly sandbox: object | undefined;
+  /** The options that the program has given. */
+  options(): Options;
   connect(options: ConnectOptions): Promise<Socket>;
   /** Tells it that the preload has run. */
   register(preloaded: boolean): void;
-  /** Stops it without the warning that a preload's user gets. */
-  stopQuietly?(): void;
-  /** The global object of the test file that started it, if one did. */
-  readonly sandbox?: object;
-  /** Present on `proxywide/lite`: it stops, and its handle goes on with the one that `start` makes of its options. */
-  handOver?(start: (options: Options, handle: Handle) => Controls): void;
+  /** Ends routing, also under the preload. */
+  stopQuietly(): void;
 }
 
 interface Start extends Launch {
-  readonly edition?: 'lite';
-  /** The handle that the program has already, from an edition that has handed over. */
+  readonly isLite?: boolean;
+  readonly stage?: FirstStage | undefined;
+  /** The handle that the program has already, from `proxywide/lite`. */
   readonly handle?: Handle;
-  readonly afterStop?: () => void;
-  readonly firstStage?: FirstStage;
 }
 
 const shared = nodesGlobal as { [RUNNING]?: Running };
 
-const STOPPED =
-  'The program has called stop() on the proxywide that was preloaded, so its requests go direct from now on. ' +
-  'To take back only its own options, it can call the function that configure() returns.';
+const FROM_CODE: Launch = { preload: false, preloaded: false };
 
-const FROM_CODE: Launch = { children: false, preloaded: false };
+/** How many calls of `bootstrap()` under the preload can be stopped one by one. A program may call it without end. */
+const MAX_CALLS = 32;
 
 /** @internal What each entry point's `bootstrap()` does. */
 export function bootstrap(given?: Options, edition?: 'lite'): Handle {
   const options = given === undefined ? given : loadValidate().withoutUnset(given);
-  if (!edition) replaceLite();
-  const running = findRunning();
-  if (!running) return start(options, { ...FROM_CODE, edition }).handle;
-  if (options !== undefined) running.handle.configure(options);
+  const running = edition ? findRunning() : findFull();
+  if (!running) return start(options, { ...FROM_CODE, isLite: edition === 'lite' }).handle;
+  running.handle.configure(options ?? {}, 'bootstrap');
   return running.handle;
 }
 
 /** @internal Starts as the preload does, at once or when a trigger of its first stage has fired. */
-export function register(preloaded: boolean, firstStage?: FirstStage): void {
-  if (firstStage) removeTriggers(firstStage);
-  replaceLite();
-  const running = findRunning();
-  if (running) running.register(preloaded);
-  else
-    start(undefined, {
-      children: true,
-      preloaded,
-      firstStage,
-      afterStop: preloaded && !firstStage ? holdBackBuiltInProxy() : undefined,
-    });
+export function register(launch: Launch, stage?: FirstStage): void {
+  const running = findFull();
+  if (running) return running.register(launch.preloaded);
+  if (launch.preloaded && !stage) holdBackBuiltInProxy();
+  start(undefined, { ...launch, stage });
 }
 
 /** @internal Stops whichever copy of the package is running. */
 export function stopRunning(): void {
-  quietlyStop(findRunning());
-}
-
-function quietlyStop(running: Running | undefined): void {
-  if (running?.stopQuietly) running.stopQuietly();
-  else running?.handle.stop();
+  findRunning()?.stopQuietly();
 }
 
 /** Where a request to `url` would go, and why: by the running handle if there is one, else by the variables. */
@@ -101,83 +87,87 @@ export function explain(url: string | URL): Promise<Explanation> {
 
 /** Opens one TCP connection by the general proxy (`proxy`, `PROXYWIDE_PROXY` or `all_proxy`) and the bypass rules. */
 export function connect(options: ConnectOptions): Promise<Socket> {
-  return findRunning()?.connect(options) ?? connectWith(options);
+  const running = findRunning();
+  return running && !running.isLite ? running.connect(options) : connectHere(options);
 }
 
-async function connectWith({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
+async function connectHere({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
   const { connectTo, tcpTarget } = loadConnect();
   return connectTo(routerFor(options), tcpTarget({ host, port }), signal);
 }
 
 /** The running copy. One that an earlier test file has left behind is stopped: its context is gone. */
 function findRunning(): Running | undefined {
-  const sandbox = shared[RUNNING]?.sandbox;
-  if (sandbox && sandbox !== globalThis && isSandboxed) quietlyStop(shared[RUNNING]);
+  const running = shared[RUNNING];
+  if (isSandboxed && running?.sandbox && running.sandbox !== globalThis) running.stopQuietly();
   return shared[RUNNING];
 }
 
-/** Takes the place of a running `proxywide/lite`, which could not serve every setting. */
-function replaceLite(): void {
-  findRunning()?.handOver?.((options, handle) => start(options, { ...FROM_CODE, handle }).controls);
+/** The same, after this copy has taken the place of `proxywide/lite`, which could not serve every setting. */
+function findFull(): Running | undefined {
+  const lite = findRunning();
+  if (!lite?.isLite) return lite;
+  lite.stopQuietly();
+  return start(lite.options(), { ...FROM_CODE, handle: lite.handle });
 }
 
-/** Installs the hooks. Returns the program's handle, and the controls that act on these hooks. */
-function start(options: Options | undefined, how: Start): { handle: Handle; controls: Controls } {
+function start(options: Options | undefined, how: Start): Running {
   const router = new Router(new Settings(options));
   let launch: Launch = how;
-  refreshDebug();
-  const hooks = installHooks(router, () => launch, how.firstStage);
-  startUp();
+  /** Under the preload: the options from before each `bootstrap()` that has not been stopped. */
+  let calls: Options[] = [];
+  const isCurrent = (): boolean => shared[RUNNING] === running;
 
-  const stopQuietly = (): void => {
-    if (shared[RUNNING] !== running) return;
-    delete shared[RUNNING];
-    setRunningRouter(undefined);
-    hooks.undo();
-    how.afterStop?.();
-  };
-  const controls: Controls = {
-    explain: (url) => loadExplain().explainWith(router, url),
-    configure(changes) {
-      router.configure(changes);
-      refreshDebug();
-      if (shared[RUNNING] === running) hooks.refresh();
+  const handle = {
+    explain: (url: string | URL) => loadExplain().explainWith(router, url),
+    configure(changes: Options, by?: 'bootstrap'): () => void {
+      const before = by === 'bootstrap' && running.options();
+      // A `bootstrap()` with no options must not cost the open connections.
+      const undo =
+        before && Reflect.ownKeys(changes).length === 0 ? (): void => {} : router.configure(changes);
+      if (before && launch.preload) calls = [...calls.slice(1 - MAX_CALLS), before];
+      return undo;
     },
-    stop() {
-      if (shared[RUNNING] === running && launch.children && router.settings.proxySources().length > 0)
-        warnOnce('WARN_PROXY_STOPPED', STOPPED);
-      stopQuietly();
+    stop(): void {
+      if (!launch.preload) return running.stopQuietly();
+      const [before, present] = [calls.pop(), running.options()];
+      const unset = Object.fromEntries(Reflect.ownKeys(present).map((name) => [name, undefined]));
+      if (before && before !== present) router.configure({ ...unset, ...before });
     },
   };
-  let current = controls;
-  const history = lazy(() => new (loadHistory().OptionHistory)(router.settings.options()));
   const running: Running = {
-    handle: how.handle ?? {
-      explain: (url) => current.explain(url),
-      configure: (changes) => history().apply(changes, (options) => current.configure(options)),
-      stop: () => current.stop(),
-    },
-    stopQuietly,
-    connect: connectWith,
-    register(preloaded) {
-      launch = { children: true, preloaded };
-      hooks.refresh();
-    },
+    handle: Object.assign(how.handle ?? {}, handle),
+    isLite: how.isLite === true,
     sandbox: isSandboxed ? globalThis : undefined,
-    handOver:
-      how.edition &&
-      ((restart): void => {
-        controls.stop();
-        current = restart(router.settings.options(), running.handle);
-      }),
+    options: () => router.settings.given,
+    connect: connectHere,
+    register(preloaded) {
+      // What the program has given so far goes at its `stop()`.
+      if (!launch.preload) calls = [{}];
+      startRouting(router, (launch = { preload: true, preloaded }));
+    },
+    stopQuietly() {
+      if (!isCurrent()) return;
+      delete shared[RUNNING];
+      setRunningRouter(undefined);
+      stopRouting(launch);
+    },
   };
-  Reflect.defineProperty(shared, RUNNING, {
-    __proto__: null,
-    value: running,
-    configurable: true,
-  } as PropertyDescriptor);
+
+  refreshDebug();
+  define(shared, RUNNING, { value: running });
   setRunningRouter(router);
+  router.onConfigure(() => {
+    refreshDebug();
+    if (isCurrent()) startRouting(router, launch);
+  });
+  try {
+    startRouting(router, launch, how.stage);
+  } catch (error) {
+    running.stopQuietly();
+    throw error;
+  }
   // The patches outlive a test file, and its `require` does not.
   if (isSandboxed && router.settings.proxySources().length > 0) loadEverything();
-  return { handle: running.handle, controls };
+  return running;
 }

@@ -5,8 +5,10 @@ import { Duplex, PassThrough } from 'node:stream';
 import type { DetailedPeerCertificate } from 'node:tls';
 import { Deadline } from '../common/deadline';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
+import { checkRuntime } from '../hooks/install';
 import { excuseUnreadBytes } from '../internals/handle';
 import { OWN_DIAL } from '../internals/mocks';
+import { describeRuntime } from '../internals/release';
 import { DuplexEnd } from '../proxy/forward/duplex-end';
 import type { Destination } from '../proxy/forward/ends';
 import { Forwarder } from '../proxy/forward/forwarder';
@@ -50,6 +52,7 @@ export async function doctor(router: Router, args: string[], json: boolean): Pro
   const passedOver = report.errors.map(messageOf).filter(isNews);
   const notes = [
     ...passedOver.map((message) => `A route was passed over. ${message}`),
+    ...describeRuntime(),
     ...findTraps(router, target).filter(isNews),
     ...shellNotes(router.settings, target),
   ];
@@ -159,6 +162,7 @@ async function walk(router: Router, url: URL, report: Report): Promise<void> {
 /** Names the settings in force, and throws if one cannot be used. */
 function describeSettings(settings: Settings, { scheme }: Target): string {
   const used = settings.proxyFor(scheme);
+  if (used) checkRuntime();
   if (used?.error) throw used.error;
   if (used) parseProxySetting(String(used.value), used.name);
   settings.timeout();

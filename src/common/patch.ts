@@ -1,133 +1,174 @@
-export type Undo = () => void;
+// Patches are permanent. Each patched method gets one wrapper for the life of the process, which runs the patch of
+// whichever copy of the package is in charge. So nothing has to be put back, and a test runner that loads a new copy
+// for each file does not pile them up.
+import { EventEmitter } from 'node:events';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any
-type Method = (this: any, ...args: any[]) => unknown;
+export type Method = (this: any, ...args: any[]) => unknown;
 
-export interface Patch {
-  /** False if there is no such method, or if the object is frozen. */
-  readonly applied: boolean;
-  readonly undo: Undo;
-  /** Patches again if Node's own function is back, as after a mock that was loaded before us is removed. */
-  readonly renew: () => void;
+/** A method that has its wrapper. */
+interface Slot {
+  readonly original: Method;
+  readonly wrapper: Method;
+  /** What runs in place of the original, for each owner that has patched it. */
+  readonly patches: WeakMap<object, Method>;
+}
+
+interface Registry {
+  readonly slots: WeakMap<object, Map<PropertyKey, Slot>>;
+  /** The owner whose patches run. */
+  owner: object;
+}
+
+/** The two owners in this copy: the preload's first stage, and the hooks. */
+const TRIGGERS = {};
+const HOOKS = {};
+
+// It is kept on one of Node's modules, since the files of a test runner share those, and not their global object.
+const REGISTRY = Symbol.for('proxywide.patches');
+
+function sharedRegistry(): Registry {
+  if (isUnpatched()) {
+    const registry: Registry = { slots: new WeakMap(), owner: TRIGGERS };
+    // Behind a function, so that inspecting an emitter does not go through it.
+    define(EventEmitter, REGISTRY, { value: () => registry });
+  }
+  return (Reflect.get(EventEmitter, REGISTRY) as () => Registry)();
+}
+
+/** Whether no copy of the package has patched anything yet. */
+export function isUnpatched(): boolean {
+  return !Object.hasOwn(EventEmitter, REGISTRY);
+}
+
+/** Has this copy's patches run from now on. Returns true if they take over from another copy's. */
+export function activatePatches(): boolean {
+  const registry = sharedRegistry();
+  const former = registry.owner;
+  registry.owner = HOOKS;
+  return former !== HOOKS && former !== TRIGGERS;
+}
+
+/** Patches a method. Returns false if there is no such method, or if it cannot be replaced. */
+export function patch<Fn extends Method>(
+  object: object,
+  name: PropertyKey,
+  wrap: (original: Fn) => Fn,
+): boolean {
+  return fill(slotOf(object, name, wrapMethod), wrap);
+}
+
+/** Patches the assignment of a field that the instances of a prototype get as their own. */
+export function patchAssignment<Fn extends Method>(
+  prototype: object,
+  name: string,
+  wrap: (original: Fn) => Fn,
+): boolean {
+  return fill(slotOf(prototype, name, wrapAssignment), wrap);
+}
+
+function fill<Fn extends Method>(slot: Slot | undefined, wrap: (original: Fn) => Fn): boolean {
+  slot?.patches.set(HOOKS, wrap((slot.patches.get(HOOKS) ?? slot.original) as Fn));
+  return slot !== undefined;
 }
 
 /**
- * Wraps a method. If another library has wrapped ours by the time of the undo, ours stays in place and
- * only passes calls on, so that theirs keeps working. `nativeText` is found in Node's own function alone.
+ * Calls `before` ahead of each call of a method, or of each assignment, until the hooks are in charge. If it installs
+ * them, their patch serves that very call.
  */
-export function patch<Fn extends Method>(
+export function setTrigger(
   object: object,
-  name: string | symbol,
-  wrap: (original: Fn) => Fn,
-  nativeText?: string,
-): Patch {
-  const place = reserved.find((kept) => kept.object === object && kept.name === name);
-  if (place) {
-    reserved = reserved.filter((kept) => kept !== place);
-    return patchInPlace(place, wrap, nativeText);
-  }
-  const methods = object as Record<string | symbol, Method | undefined>;
-  let active = true;
-  let wrapper: Method | undefined;
-  let seen: Method | undefined;
-  let restore: Undo | undefined;
-
-  const apply = (): boolean => {
-    const original = methods[name] as Fn | undefined;
-    if (typeof original !== 'function') return false;
-    const replacement = wrap(original);
-    const value = function (this: unknown): unknown {
-      // eslint-disable-next-line prefer-rest-params -- V8 passes `arguments` on without making an array
-      return (active ? replacement : original).apply(this, arguments as never);
-    };
-    Object.defineProperties(value, { name: { value: original.name }, length: { value: original.length } });
-    restore = replace(object, name, value);
-    seen = methods[name];
-    return seen === (wrapper = value);
-  };
-  const applied = apply();
-  // A proxy object may take the change and still answer with a method of its own.
-  if (!applied) restore?.();
-  return {
-    applied,
-    undo(): void {
-      active = false;
-      if (methods[name] === wrapper) restore?.();
-    },
-    renew(): void {
-      if (methods[name] === seen || !active) return;
-      seen = methods[name];
-      if (nativeText !== undefined && String(seen).includes(nativeText)) apply();
-    },
-  };
+  name: string,
+  before: (argument: unknown) => void,
+  kind: 'call' | 'assignment' = 'call',
+): boolean {
+  const slot = slotOf(object, name, kind === 'call' ? wrapMethod : wrapAssignment);
+  slot?.patches.set(TRIGGERS, function (this: unknown, ...args) {
+    before(args[0]);
+    return (sharedRegistry().owner === TRIGGERS ? slot.original : slot.wrapper).apply(this, args);
+  });
+  return slot !== undefined;
 }
 
-/** A method's place among the patches of other libraries, which a trigger keeps for a patch of ours. */
-export interface Place {
-  readonly object: object;
-  readonly name: string;
-  readonly trigger: Method;
-  /** What the trigger calls: the method that stood there, and later our patch of it. */
-  method: Method;
+/** Whether our wrapper is the method itself. Otherwise a library has wrapped it in turn, or has thrown it away. */
+export function isOutermost(object: object, name: string): boolean {
+  return sharedRegistry().slots.get(object)?.get(name)?.wrapper === Reflect.get(object, name);
 }
 
-let reserved: readonly Place[] = [];
-
-/** Runs `install`, whose patches go into these places where they have one. The other places are given up. */
-export function patchInPlaces<Result>(places: readonly Place[], install: () => Result): Result {
-  reserved = places;
-  try {
-    return install();
-  } finally {
-    reserved.forEach(release);
-    reserved = [];
-  }
-}
-
-/** Puts a patch where the trigger is, or behind the trigger if another library has wrapped or frozen that. */
-function patchInPlace<Fn extends Method>(
-  place: Place,
-  wrap: (original: Fn) => Fn,
-  nativeText?: string,
-): Patch {
-  // A program may keep `fetch`, and compare it with the global one later.
-  if (place.object === globalThis || !release(place)) {
-    const behind = patch(place, 'method', wrap);
-    return { ...behind, undo: undoAll([(): unknown => release(place), behind.undo]) };
-  }
-  const replacing = patch(place.object, place.name, wrap, nativeText);
-  // For the call that fired the trigger, and for those who have kept a reference to it.
-  place.method = Reflect.get(place.object, place.name) as Method;
-  return replacing;
-}
-
-/** Takes the trigger away. False if it is no longer ours to take. */
-function release({ object, name, trigger, method }: Place): boolean {
-  return Reflect.get(object, name) === trigger && Reflect.set(object, name, method);
-}
-
-/** Sets a property as it was set before. One that was inherited becomes an own one that no listing shows. */
-function replace(object: object, name: string | symbol, value: unknown): Undo {
-  const before = Object.getOwnPropertyDescriptor(object, name);
-  if (!before) return define(object, name, { value, writable: true });
-  const original: unknown = Reflect.get(object, name);
-  Reflect.set(object, name, value);
-  return () => void Reflect.set(object, name, original);
-}
-
-/** Defines a property that is not enumerable, unless the object has one of that name that holds something. */
-export function define(object: object, name: string | symbol, descriptor: PropertyDescriptor): Undo {
-  const before = Object.getOwnPropertyDescriptor(object, name);
-  if (before && (before.value ?? before.get ?? before.set) !== undefined) return () => {};
-  // With no prototype, so that nothing on `Object.prototype` counts as a part of it.
-  const defined = { __proto__: null, configurable: true, enumerable: false, ...descriptor };
-  Reflect.defineProperty(object, name, defined);
-  return () =>
-    void (before ? Reflect.defineProperty(object, name, before) : Reflect.deleteProperty(object, name));
-}
-
-export function undoAll(undos: Undo[]): Undo {
+/**
+ * Returns a check that patches a method again if Node's own function is back, as after a mock that was loaded before us
+ * is removed. `nativeText` is found in the text of that function alone.
+ */
+export function renewal(
+  object: object,
+  name: string,
+  nativeText: string,
+  patchAgain: () => void,
+): () => void {
+  let seen: unknown;
   return () => {
-    for (const undo of undos.splice(0).reverse()) undo();
+    if ((object as Record<string, unknown>)[name] === seen) return;
+    seen = Reflect.get(object, name);
+    if (!String(seen).includes(nativeText)) return;
+    sharedRegistry().slots.get(object)?.delete(name);
+    patchAgain();
+  };
+}
+
+function slotOf(object: object, name: PropertyKey, wrap: typeof wrapMethod): Slot | undefined {
+  const { slots } = sharedRegistry();
+  const known = slots.get(object) ?? new Map<PropertyKey, Slot>();
+  const slot = known.get(name) ?? wrap(object, name);
+  if (slot) slots.set(object, known.set(name, slot));
+  return slot;
+}
+
+function newSlot(original: Method): Slot {
+  const registry = sharedRegistry();
+  const patches = new WeakMap<object, Method>();
+  const wrapper = function (this: unknown): unknown {
+    // eslint-disable-next-line prefer-rest-params -- V8 passes `arguments` on without making an array
+    return (patches.get(registry.owner) ?? original).apply(this, arguments as never);
+  };
+  Object.defineProperties(wrapper, { name: { value: original.name }, length: { value: original.length } });
+  return { original, wrapper, patches };
+}
+
+function wrapMethod(object: object, name: PropertyKey): Slot | undefined {
+  const original: unknown = Reflect.get(object, name);
+  if (typeof original !== 'function') return undefined;
+  const slot = newSlot(original as Method);
+  // A method that was inherited becomes an own one that no listing shows.
+  if (Object.hasOwn(object, name)) Reflect.set(object, name, slot.wrapper);
+  else define(object, name, { value: slot.wrapper, writable: true });
+  return Reflect.get(object, name) === slot.wrapper ? slot : undefined;
+}
+
+function wrapAssignment(prototype: object, name: PropertyKey): Slot | undefined {
+  const slot = newSlot(plainSetter(name));
+  return !(name in prototype) && define(prototype, name, { set: slot.wrapper }) ? slot : undefined;
+}
+
+/** A setter that gives the object an ordinary property, as the assignment would have without a setter. */
+export function plainSetter(name: PropertyKey): (value: unknown) => void {
+  return function (this: object, value) {
+    define(this, name, { value, writable: true, enumerable: true });
+  };
+}
+
+/** Defines a property, which no listing shows unless the descriptor says so. Returns false on a frozen object. */
+export function define(object: object, name: PropertyKey, descriptor: PropertyDescriptor): boolean {
+  // With no prototype, so that nothing on `Object.prototype` counts as a part of it.
+  const whole = { __proto__: null, configurable: true, enumerable: false, ...descriptor };
+  return Reflect.defineProperty(object, name, whole);
+}
+
+/** Returns a function that runs `install` at its first call alone. */
+export function once(install: () => void): () => void {
+  let hasRun = false;
+  return () => {
+    if (hasRun) return;
+    hasRun = true;
+    install();
   };
 }

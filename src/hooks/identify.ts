@@ -1,3 +1,4 @@
+// Tells what a dial is for. A socket does not show that, so the hooks that see requests leave signs.
 import type { Socket } from 'node:net';
 import { isRouteObserved } from '../common/events';
 import { lazy, loadNet } from '../common/lazy';
@@ -11,10 +12,10 @@ import { type Address, canonicalHost } from '../settings/host';
 import { SPARED } from '../sockets/agents/request-context';
 import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
 import { beforeHolding } from '../sockets/hold';
-import { isGrpcPlaceholder } from './compat/grpc-js';
-import type { Passthroughs } from './compat/mocks';
-import { isSchemeTakenForHost } from './compat/variables';
-import type { Context } from './context';
+import { passthroughContext } from './compat/mocks';
+import { isGrpcPlaceholder, isSchemeTakenForHost } from './compat/variables';
+import { STOPPED, handedOver, pendingRequests, state } from './state';
+import { announcedDial } from './undici/channels';
 
 const loadPolicy = lazy(
   () => require('../routing/socket-policy') as typeof import('../routing/socket-policy'),
@@ -25,38 +26,42 @@ interface Dial {
   readonly address: Address;
   readonly options: DialOptions;
   readonly secure: boolean;
-  /** Absent where the dial is seen before its socket is made. */
-  readonly socket?: Socket;
+  readonly socket: Socket;
 }
 
 export const LEFT_ALONE = direct('it is not HTTP, and PROXYWIDE_SOCKETS leaves it alone');
 
-/** What a dial is for, by the surest sign that there is. Undefined leaves it alone. */
-export function identify(context: Context, dial: Dial, passthroughs?: Passthroughs): DialContext | undefined {
-  const tag = dial.options[DIAL_CONTEXT];
-  if (tag) return contextAt(context, tag(), dial.address);
+/** What a dial is for, by the surest sign that there is. Undefined leaves it alone, as other TCP. */
+export function identify(dial: Dial): DialContext | undefined {
+  const { address, options, socket } = dial;
+  const tag = options[DIAL_CONTEXT];
+  if (tag) return contextAt(tag(), address);
+  // A request of `http` may be waiting for the same host, so undici's own dials are looked for first.
+  const isUndicis = looksLikeUndicisDial(options);
   return (
-    byPendingRequest(context, dial) ??
-    (dial.socket && context.handedOver.get(dial.socket)?.(dial.address)) ??
-    passthroughs?.recall(dial.address) ??
-    byDialAlone(context.router, dial)
+    (isUndicis ? announcedDial(address, options.servername) : undefined) ??
+    byPendingRequest(dial) ??
+    announcedDial(address, options.servername) ??
+    handedOver.get(socket)?.(address) ??
+    passthroughContext(address) ??
+    (state.isRunning ? byDialAlone(state.router, dial) : undefined)
   );
 }
 
 /** A request's context for the address that its agent dials, which may be a proxy or one that it has looked up. */
-export function contextAt(context: Context, requested: DialContext, address: Address): DialContext {
-  if (sameAddress(requested.target, address)) return requested;
-  if (requested.toProxy || isClientsProxy(context, address)) return toProxy(address);
+function contextAt(requested: DialContext, address: Address): DialContext {
+  const { router, routing } = requested;
+  if (sameAddress(requested.target, address) || routing === STOPPED) return requested;
+  if (requested.toProxy || isClientsProxy(router, address)) return toProxy(router, address);
   const target = { ...requested.target, ...address };
   // An address stands for the name that the agent has looked up. Any other host is where the request really goes.
   const { isIP } = loadNet();
   const isLookedUp =
     isIP(address.host) && !isIP(requested.target.host) && requested.target.host !== 'localhost';
-  const keepsRouting = isLookedUp || requested.routing === SPARED;
   return {
     ...requested,
     target,
-    routing: keepsRouting ? requested.routing : context.router.routingFor(target),
+    routing: isLookedUp || routing === SPARED ? routing : router.routingFor(target),
   };
 }
 
@@ -65,21 +70,20 @@ export function isConfiguredProxy(router: Router, address: Address): boolean {
   return router.proxyAt(address) !== undefined || isGrpcPlaceholder(address) || isSchemeTakenForHost(address);
 }
 
-function byPendingRequest(context: Context, { address, options }: Dial): DialContext | undefined {
-  const { pendingRequests } = context;
+function byPendingRequest({ address, options }: Dial): DialContext | undefined {
   if (!pendingRequests.any()) return undefined;
   const found = pendingRequests.find(address);
   if (found) return found.dial;
-  if (isClientsProxy(context, address)) return toProxy(address);
-  return options.servername ? pendingRequests.find(address, options.servername)?.dial : undefined;
+  if (isClientsProxy(state.router, address)) return toProxy(state.router, address);
+  return options.servername ? pendingRequests.find(address, undefined, options.servername)?.dial : undefined;
 }
 
-function isClientsProxy({ router, pendingRequests }: Context, address: Address): boolean {
+function isClientsProxy(router: Router, address: Address): boolean {
   return router.proxyAt(address) !== undefined || pendingRequests.hasOwnProxyAt(address);
 }
 
-function toProxy(address: Address): DialContext {
-  return { target: { ...address, scheme: 'tcp' }, routing: OWN_PROXY, toProxy: true };
+function toProxy(router: Router, address: Address): DialContext {
+  return { router, target: { ...address, scheme: 'tcp' }, routing: OWN_PROXY, toProxy: true };
 }
 
 /** For a dial that no request is known for: HTTP/2, an undici that has not announced it, or other TCP. */
@@ -88,7 +92,7 @@ function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   const client =
     hasProxy || isRouteObserved() || connectionReports(router.settings) ? httpClientOf(dial) : undefined;
   if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 18)))
-    return toProxy(dial.address);
+    return toProxy(router, dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
   const routing = client
     ? router.routingFor(target)
@@ -96,14 +100,14 @@ function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
       ? loadPolicy().routingForSocket(router, target, nameOf(dial))
       : undefined;
   if (canonicalHost(target.host) !== undefined) announce(target, routing ?? LEFT_ALONE);
-  return routing && { target, routing, needsTunnel: client === 'http2' ? 'h2' : undefined };
+  return routing && { router, target, routing, needsTunnel: client === 'http2' ? 'h2' : undefined };
 }
 
 function httpClientOf({ options, secure }: Dial): 'http2' | 'undici' | undefined {
   const { ALPNProtocols } = options;
   if (secure && Array.isArray(ALPNProtocols) && (ALPNProtocols as unknown[]).includes('h2')) return 'http2';
   if (looksLikeUndicisDial(options)) return 'undici';
-  // Cleartext HTTP/2 has no sign but its caller. Patching `http2.connect` would cost the module's load.
+  // A program may have taken `http2.connect` before we patched it.
   const frames = callers(14, identify);
   if (includesCaller(frames, 'http2')) return 'http2';
   return includesCaller(frames, 'undici') ? 'undici' : undefined;

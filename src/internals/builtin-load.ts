@@ -1,60 +1,18 @@
-import { type Undo, undoAll } from '../common/patch';
-import { isOrdinaryNode } from './release';
 import { isLoaded, loading, moduleLoadList, watchBuiltIns } from './ways-in';
 
-/** A callback that waits for a built-in module. */
-interface Waiter {
-  readonly name: string;
-  run(): void;
-}
+type Use = (isFresh: boolean) => unknown;
 
-const waiters = new Set<Waiter>();
-let unwatch: Undo | undefined;
+/** The callbacks that wait for each built-in module. */
+const waiting = new Map<string, Use[]>();
 
 /**
- * Calls `use` as Node first loads a built-in module, by `require` or `import`, or at once if it may have.
- * `fresh` says that nobody has had its exports yet. Returns the undo of the wait and of `use`.
+ * Calls `use` as Node first loads a built-in module, by `require` or `import`, or at once if it may have. So a program
+ * never pays for a module that it does not use. `isFresh` says that nobody has had its exports yet.
  */
-export function whenLoaded(name: string, use: (fresh: boolean) => Undo): Undo {
-  if (!moduleLoadList() || isLoaded(name)) return use(loading.includes(name));
-
-  let undo: Undo | undefined;
-  const waiter = { name, run: (): void => void (undo = use(true)) };
-  waiters.add(waiter);
-  unwatch ??= watchBuiltIns(runWaiters);
-  return () => {
-    stopWaiting(waiter);
-    undo?.();
-  };
-}
-
-function runWaiters(name: string): void {
-  for (const waiter of waiters) {
-    if (waiter.name !== name) continue;
-    stopWaiting(waiter);
-    waiter.run();
-  }
-}
-
-function stopWaiting(waiter: Waiter): void {
-  if (!waiters.delete(waiter) || waiters.size > 0) return;
-  unwatch?.();
-  unwatch = undefined;
-}
-
-/**
- * Runs `hook` once, as the first of these built-in modules is loaded and before the program gets it. So a program
- * that makes no request never loads them. Where the hooks may have to load more than that, it runs at once.
- */
-export function onLoad(modules: string[], hook: () => Undo): Undo {
-  if (!isOrdinaryNode) return hook();
-  let hasRun = false;
-  const once = (): Undo => {
-    if (hasRun) return () => {};
-    hasRun = true;
-    return hook();
-  };
-  return undoAll(modules.map((name) => whenLoaded(name, once)));
+export function whenLoaded(name: string, use: Use): void {
+  if (!moduleLoadList() || isLoaded(name)) return void use(loading.includes(name));
+  if (waiting.size === 0) watchBuiltIns((loaded) => waiting.get(loaded)?.forEach((each) => each(true)));
+  waiting.set(name, [...(waiting.get(name) ?? []), use]);
 }
 
 /**

@@ -1,5 +1,5 @@
 // Frames of Node's and undici's own functions, as a stack trace spells them. They are the last sign of who is
-// calling, for a client that gives no other. Without them, cleartext HTTP/2 is told by a patch of `http2.connect`.
+// calling, for a client that gives no other.
 
 const FRAMES = {
   http: /node:(http|_http_client)\b/,
@@ -41,10 +41,4 @@ export function includesCaller(frames: readonly string[], caller: keyof typeof F
 /** Whether one of the nearest `depth` frames is this caller's. */
 export function isCalledFrom(caller: keyof typeof FRAMES, depth: number): boolean {
   return includesCaller(callers(depth, isCalledFrom), caller);
-}
-
-/** Whether a trace shows callers at all. It does not where `Error` was frozen with a short or empty one. */
-export function canSeeCallers(): boolean {
-  const nest = (depth: number): string[] => (depth > 0 ? nest(depth - 1).slice() : callers(8));
-  return nest(8).filter((frame) => /:\d+:\d+/.test(frame)).length === 8;
 }

@@ -2,11 +2,11 @@ import { Socket } from 'node:net';
 import { assertQuiescent } from '../common/quiescence';
 import { setImmediate } from '../common/timers';
 import { isRequestInterceptorActive } from './mocks';
+import { isTestedRelease } from './release';
 import { hidden, symbolOf } from './symbols';
 
 // A socket's native handle, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`. A tunnel's handle moves to the
-// client's socket by the method that Node uses when it tries another address family. Without it the client's
-// socket connects to us on loopback: see `sockets/loopback.ts`.
+// client's socket by the method that Node uses when it tries another address family.
 
 interface Handle {
   reading: boolean;
@@ -42,10 +42,10 @@ export interface Counts {
 
 const REINITIALIZE = symbolOf(Socket.prototype, 'kReinitializeHandle') as symbol;
 
-export const hasHandleMove: boolean =
-  typeof (Socket.prototype as Inside)[REINITIALIZE] === 'function' && '_handle' in Socket.prototype;
+/** Whether a handle may be moved. If not, the client's socket connects to us on loopback: see `sockets/loopback.ts`. */
+export const canMoveHandles: boolean = isTestedRelease && REINITIALIZE !== undefined;
 
-export function handleOf(socket: Socket): Handle | null {
+function handleOf(socket: Socket): Handle | null {
   return (socket as Inside)._handle;
 }
 

@@ -1,7 +1,8 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
 import { loadHttp } from '../common/lazy';
-import { symbolOf } from './symbols';
+import { define, plainSetter } from '../common/patch';
+import { hidden, symbolOf } from './symbols';
 import { ASSIGNED_BEFORE_DIAL, optionsOf } from './ways-in';
 
 // Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
@@ -44,12 +45,12 @@ export function agentOf(request: ClientRequest): Agent | undefined {
   return (request as { agent?: Agent }).agent;
 }
 
-/** Closes a free socket, and has its agent forget it now. Without the event, the agent forgets it at `close`. */
+/** Closes a free socket, and has its agent forget it now. */
 export function evict(socket: Socket): void {
   socket.destroy().emit('agentRemove');
 }
 
-/** The `timeout` option of a request. Without it, the request counts as having none. */
+/** The `timeout` option of a request. */
 export function timeoutOf(request: ClientRequest): number | undefined {
   return (request as { timeout?: number }).timeout;
 }
@@ -61,7 +62,7 @@ export function endWithoutSocket(request: ClientRequest): void {
 
 const delegating = new WeakMap<object, boolean>();
 
-/** Whether the agent's requests pass `http.Agent`'s own `addRequest`. Without this, each is watched by itself. */
+/** Whether the agent's requests pass `http.Agent`'s own `addRequest`. */
 export function entersNodesAgent(agent: unknown): boolean {
   const addRequest = addRequestOf(agent);
   if (typeof addRequest !== 'function') return false;
@@ -86,39 +87,46 @@ export function hasBuiltInProxy(agent: Agent): boolean {
   const variables = Object.getOwnPropertyDescriptor(optionsOf(agent) ?? {}, 'proxyEnv')?.value as
     object | undefined;
   if (!variables) return false;
-  const key = symbolOf(agent, 'kProxyConfig');
-  return key ? Boolean(insideOf(agent)?.[key]) : Object.keys(variables).length > 0;
+  return Boolean(hidden(agent, 'kProxyConfig'));
 }
 
-/** The URL parts of that proxy. Without them, a dial to it counts as other TCP. */
+/** The URL parts of that proxy. */
 export function builtInProxyOf(agent: unknown): object | undefined {
-  const key = agent ? symbolOf(agent, 'kProxyConfig') : undefined;
-  return (
-    key && (insideOf(agent)?.[key] as { proxyConnectionOptions?: object } | null)?.proxyConnectionOptions
-  );
+  const config = hidden(Object(agent) as object, 'kProxyConfig') as {
+    proxyConnectionOptions?: object;
+  } | null;
+  return config?.proxyConnectionOptions;
 }
 
-/** Takes that proxy away, and returns the way to give it back. Without this, the agent's request is taken over. */
-export function removeBuiltInProxy(agent: Agent): (() => void) | undefined {
+/** Has the agent do without that proxy for as long as `isHidden` says so. */
+export function hideBuiltInProxy(agent: Agent, isHidden: () => boolean): void {
   const key = symbolOf(agent, 'kProxyConfig');
   const config = key && insideOf(agent)?.[key];
-  if (!key || !config || !Reflect.set(agent, key, null)) return undefined;
-  const held = new WeakRef(agent);
-  return () => void Reflect.set(held.deref() ?? {}, key, config);
+  if (key) define(agent, key, { get: () => (isHidden() ? null : config), set: plainSetter(key) });
 }
 
-/** A word that only Node's own `addRequest` has in its text. Without it, a lost patch stays lost. */
+/** A word that only Node's own `addRequest` has in its text. */
 export const ADD_REQUEST_TEXT = 'kRequestAsyncResource';
 
-/** A word that only `Socket.prototype.connect` of `lib/net.js` has in its text. Without it, a lost patch stays lost. */
+/** A word that only `Socket.prototype.connect` of `lib/net.js` has in its text. */
 export const CONNECT_TEXT = 'normalizedArgsSymbol';
 
-/** The socket that a TLS socket was put on. Without it, that last check sees only the TLS socket itself. */
+/** The socket that a TLS socket was put on. */
 export function socketBeneath(socket: Socket): Socket | undefined {
   return (socket as { _parent?: Socket | null })._parent ?? undefined;
 }
 
-/** The request that a socket is serving (`lib/_http_client.js`). Without it, its hang-up does not name the proxy. */
+/** Whether a socket has a handle, as one that really dials does, and a mock's does not. */
+export function hasHandle(socket: Socket): boolean {
+  return Boolean((socket as { _handle?: object | null })._handle);
+}
+
+/** The socket of an HTTP/2 session (`lib/internal/http2/core.js`). The public one cannot be destroyed. */
+export function socketOfSession(session: object): Socket {
+  return hidden(session, 'socket') as Socket;
+}
+
+/** The request that a socket is serving (`lib/_http_client.js`). */
 export function requestOn(socket: Socket): NodeJS.EventEmitter | undefined {
   return (socket as { _httpMessage?: NodeJS.EventEmitter | null })._httpMessage ?? undefined;
 }

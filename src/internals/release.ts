@@ -21,8 +21,15 @@ export function isTested(version: string): boolean {
   return isPlainYes || attempt(() => loadSatisfies()(version, TESTED_RELEASES)) === true;
 }
 
-/** Whether a private part that is present may be trusted without a trial. */
+/** Whether Node's private parts are known to be as we expect them. */
 export const isTestedRelease: boolean = !foreignRuntime && isTested(process.versions.node);
 
-/** Whether it is also in its usual state as we load, with stack traces that can be asked for. */
-export const isOrdinaryNode: boolean = isTestedRelease && Object.isExtensible(Error);
+/** A sentence for `doctor` if this release is not tested. */
+export function describeRuntime(): string[] {
+  if (isTestedRelease) return [];
+  const runtime = foreignRuntime ?? `Node ${process.versions.node}`;
+  return [
+    `${runtime} is not among the releases of Node that proxywide was tested on (${TESTED_RELEASES}), so routed ` +
+      'connections pass a port on loopback, which is slower. Use one of those, or look for an update.',
+  ];
+}

@@ -1,13 +1,11 @@
-import type { SecureContext, TLSSocketOptions } from 'node:tls';
-import { type Undo, patch } from '../common/patch';
+// TLS contexts, from `lib/internal/tls/secure-context.js` and `lib/internal/tls/wrap.js`.
+import type { SecureContext, TLSSocket, TLSSocketOptions } from 'node:tls';
+import { type Method, define } from '../common/patch';
 
-/**
- * Adds PEM certificates to a context's trust through `context.context.addCACert`, the native method that
- * Node calls for the `ca` option (lib/internal/tls/secure-context.js). False if it is not there. Without it we
- * pass the default roots and ours as `ca`, which on Node 20 loses the store of `--use-openssl-ca`.
- */
+/** Adds PEM certificates to a context's trust, by the native method that Node calls for the `ca` option. */
 export function addToStore(secureContext: SecureContext, certificates: readonly string[]): boolean {
   const native = secureContext.context as { addCACert?(pem: string): void } | undefined;
+  // Bun and Deno may have none.
   if (typeof native?.addCACert !== 'function') return false;
   for (const pem of certificates) native.addCACert(pem);
   return true;
@@ -16,41 +14,27 @@ export function addToStore(secureContext: SecureContext, certificates: readonly 
 /** Repeats on a context what a program has done to another. */
 export type ContextChange = (context: SecureContext) => void;
 
-type NativeMethod = (this: object, ...args: unknown[]) => unknown;
-
 /** The native methods by which programs change what a finished context trusts and shows. */
 const CHANGING_METHODS = ['addCACert', 'addCRL', 'setCert', 'setKey'];
 
-/** Returns a list to which each later change of the context is added. Without those methods there can be none. */
-export function recordChanges({ context: native }: SecureContext): ContextChange[] {
+/** Returns a list to which each later change of the context is added. */
+export function recordChanges({ context }: SecureContext): ContextChange[] {
   const changes: ContextChange[] = [];
-  const wrap = (method: NativeMethod): NativeMethod =>
-    function (...args) {
-      const result = method.apply(this, args);
-      changes.push((other) => method.apply(other.context as object, args));
+  const native = Object(context) as Record<string, Method | undefined>;
+  for (const name of CHANGING_METHODS) {
+    const method = native[name];
+    const value = function (this: object, ...args: unknown[]): unknown {
+      const result = method?.apply(this, args);
+      changes.push((other) => method?.apply(other.context, args));
       return result;
     };
-  for (const name of CHANGING_METHODS) patch(Object(native) as object, name, wrap);
+    if (method) define(native, name, { value, writable: true });
+  }
   return changes;
 }
 
-/** The method in which a TLS socket takes its context (`lib/internal/tls/wrap.js`). */
-export const TAKES_CONTEXT = '_wrapHandle';
-
-/**
- * Has each TLS socket that is no server's take the context that `choose` gives for its own. Without this, only
- * `tls.connect()` is served, and not a client made with `new TLSSocket()`, as that of the mysql package is.
- */
-export function chooseClientContexts(
-  tls: typeof import('node:tls'),
-  choose: (context: SecureContext) => SecureContext,
-): Undo {
-  const wrap = (original: NativeMethod): NativeMethod =>
-    function (...args) {
-      const options = (this as { _tlsOptions?: TLSSocketOptions & { credentials?: unknown } })._tlsOptions;
-      if (options && !options.isServer && !options.credentials)
-        options.secureContext = choose(options.secureContext || tls.createSecureContext(options));
-      return original.apply(this, args);
-    };
-  return patch(tls.TLSSocket.prototype, TAKES_CONTEXT, wrap).undo;
+/** The options from which a TLS socket is about to take its context, unless it is a server's. */
+export function clientOptionsOf(socket: TLSSocket): TLSSocketOptions | undefined {
+  const options = (socket as { _tlsOptions?: TLSSocketOptions & { credentials?: unknown } })._tlsOptions;
+  return options?.isServer || options?.credentials ? undefined : options;
 }

@@ -2,8 +2,7 @@ import { type BlockList, type Socket, isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { hidden } from './symbols';
 
-// Fields of a socket, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`. Each is harmless to write or read
-// where it is absent; the comment says what is lost then.
+// Fields of a socket, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`.
 
 interface Fields {
   connecting: boolean;
@@ -15,12 +14,11 @@ interface Fields {
 
 const fieldsOf = (socket: Socket): Fields => socket as unknown as Fields;
 
-/** Used only together with a handle's move, and checked with it. */
 export function setConnecting(socket: Socket, connecting: boolean): void {
   fieldsOf(socket).connecting = connecting;
 }
 
-/** Sets the name or address that TLS on top of the socket verifies by default. Without it, that is the name that we dialled. */
+/** Sets the name or address that TLS on top of the socket verifies by default. */
 export function setDialledHost(socket: Socket, host: string): void {
   fieldsOf(socket)._host = host;
 }
@@ -33,19 +31,17 @@ export function keepingDialledHost(socket: Socket, connect: () => void): void {
   fields._host = host;
 }
 
-/** Sets `remoteAddress`, `remoteFamily` and `remotePort`. Without it they name the next hop. */
+/** Sets `remoteAddress`, `remoteFamily` and `remotePort`. */
 export function setPeer(socket: Socket, address: string, port: number): void {
   fieldsOf(socket)._peername = { address, family: isIP(address) === 6 ? 'IPv6' : 'IPv4', port };
 }
 
-/** Tells the socket's idle timer that there was traffic. Without it, the timer is set anew. */
+/** Tells the socket's idle timer that there was traffic. */
 export function refreshTimeout(socket: Socket): void {
-  const fields = fieldsOf(socket);
-  if (fields._unrefTimer) fields._unrefTimer();
-  else if (socket.timeout) socket.setTimeout(socket.timeout);
+  fieldsOf(socket)._unrefTimer?.();
 }
 
-/** The `blockList` that the socket was made with. Without it, only one in the options of `connect()` is seen. */
+/** The `blockList` that the socket was made with. */
 export function blockListOf(socket: Socket): BlockList | undefined {
   return fieldsOf(socket).blockList;
 }
@@ -60,7 +56,7 @@ export function suspendBlockList(socket: Socket): () => void {
   };
 }
 
-/** Whether the socket was made with `onread`. Without it, only that in the options of `connect()` is seen. */
+/** Whether the socket was made with `onread`. */
 export function readsIntoBuffer(socket: Socket): boolean {
   return Boolean(hidden(socket, 'kBufferCb'));
 }
@@ -72,7 +68,7 @@ export interface TcpOptions {
   typeOfService?: number;
 }
 
-/** What the client has asked for so far. Without it, a connection has `noDelay` and no keep-alive. */
+/** What the client has asked for so far. */
 export function tcpOptionsOf(socket: Socket): TcpOptions {
   const fields = new Map<string | undefined, unknown>();
   for (const symbol of Object.getOwnPropertySymbols(socket))
@@ -95,7 +91,7 @@ export function tcpOptionsOf(socket: Socket): TcpOptions {
 
 /**
  * Makes a TLS socket that has lost its handle do no TLS, since we answer in place of its peer. `tls.connect()`
- * goes on to call these methods. Used only together with a handle's move.
+ * goes on to call these methods.
  */
 export function switchOffTls(socket: TLSSocket): void {
   for (const name of ['setServername', 'setSession', '_start'])

@@ -1,27 +1,9 @@
-// Single files of the undici package, whose index takes three times as long to load and installs a global
-// dispatcher. Where one of them has moved, the index serves.
-import nodeModule from 'node:module';
+// Single files of the undici package, whose index takes three times as long to load and installs a global dispatcher.
 import type * as undici from 'undici';
 
-type Parts = Pick<typeof undici, 'Agent' | 'Pool' | 'Client' | 'buildConnector'> & {
-  /** `request()`, `stream()` and the rest, which the index adds to every dispatcher. */
-  dispatcherMethods?: object;
-};
+export const Agent: typeof undici.Agent = require('undici/lib/dispatcher/agent');
+export const Pool: typeof undici.Pool = require('undici/lib/dispatcher/pool');
+export const buildConnector: typeof undici.buildConnector = require('undici/lib/core/connect');
 
-function load(): Parts {
-  try {
-    return {
-      Agent: require('undici/lib/dispatcher/agent'),
-      Pool: require('undici/lib/dispatcher/pool'),
-      Client: require('undici/lib/dispatcher/client'),
-      buildConnector: require('undici/lib/core/connect'),
-      dispatcherMethods: require('undici/lib/api/index'),
-    };
-  } catch {
-    // Not by `require`, which would put all of undici into a program's bundle.
-    const from = typeof __filename === 'string' ? __filename : (process.argv[1] as string);
-    return nodeModule.createRequire(from)('undici') as Parts;
-  }
-}
-
-export const { Agent, Pool, Client, buildConnector, dispatcherMethods } = load();
+/** `request()`, `stream()` and the rest, which the index adds to every dispatcher. */
+export const dispatcherMethods: object = require('undici/lib/api/index');

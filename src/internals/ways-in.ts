@@ -71,20 +71,20 @@ export function canSetTriggers(): boolean {
   );
 }
 
-/**
- * The method by which a request enters an agent (`lib/_http_agent.js`). Without it, a dial is routed by the agent's
- * `createConnection()`, and pools are checked in its `getName()`.
- */
+/** The method by which a request enters an agent (`lib/_http_agent.js`). */
 export const ADD_REQUEST = 'addRequest';
 
-/**
- * The field that a request's constructor assigns after it has chosen the agent, and before it dials. Without it,
- * a request is seen when the constructor reads its Host header.
- */
+/** The field that a request's constructor assigns after it has chosen the agent, and before it dials. */
 export const ASSIGNED_BEFORE_DIAL = 'protocol';
 
-/** The method by which a request gets its socket. Without it, an agent that dials unseen is not found out. */
+/** The method by which a request gets its socket (`lib/_http_client.js`). */
 export const ON_SOCKET = 'onSocket';
+
+/** The method in which a TLS socket takes its context (`lib/internal/tls/wrap.js`). */
+export const TAKES_CONTEXT = '_wrapHandle';
+
+/** The method by which a CommonJS module runs its file (`lib/internal/modules/cjs/loader.js`). */
+export const LOADS_MODULE = 'load';
 
 /** The first of undici's channels to tell of a request. */
 export const UNDICI_REQUEST_CHANNEL = 'undici:request:create';

@@ -2,8 +2,7 @@ import type { AddressInfo, Socket } from 'node:net';
 import { reportError } from '../common/events';
 import { lazy } from '../common/lazy';
 import { isQuiescent, whenQuiescent } from '../common/quiescence';
-import { dropHandle, lendHandleToClose } from '../internals/handle';
-import { canMoveHandles } from '../internals/handle-check';
+import { canMoveHandles, dropHandle, lendHandleToClose } from '../internals/handle';
 import { isInterceptorsSocket, isSocketInterceptorLoaded } from '../internals/mocks';
 import {
   announceSecure,
@@ -26,7 +25,7 @@ export function bridge(
   options: DialOptions,
   onConnection: (connection: Socket) => void,
 ): SocketBridge | LoopbackBridge {
-  const staysInMemory = canMoveHandles() && (isTls(socket) || !needsHandle(socket, options));
+  const staysInMemory = canMoveHandles && (isTls(socket) || !needsHandle(socket, options));
   const Bridge = staysInMemory ? SocketBridge : loadLoopback().LoopbackBridge;
   return new Bridge(socket, onConnection);
 }

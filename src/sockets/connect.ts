@@ -10,7 +10,7 @@ import type { Target } from '../routing/target';
 import { parsePort } from '../settings/host';
 import type { Options } from '../settings/options';
 
-/** With any option of `bootstrap()`, the connection follows those and the variables, not the running handle. */
+/** With no proxy of its own, the connection follows the running `bootstrap()`. */
 export interface ConnectOptions extends Options {
   host: string;
   port: number;

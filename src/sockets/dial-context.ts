@@ -2,11 +2,14 @@ import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
 import type { OWN_DIAL } from '../internals/mocks';
 import type { Routing } from '../routing/decision';
+import type { Router } from '../routing/router';
 import { type Target, sameAddress, targetOfAbsoluteForm } from '../routing/target';
 import type { Address } from '../settings/host';
 
 /** What a connection is for. A socket does not show that, so the code that knows the request says. */
 export interface DialContext {
+  /** The router under which the request began. */
+  readonly router: Router;
   readonly target: Target;
   readonly routing: Routing;
   /** The bytes need a tunnel even to a plain-HTTP target: an upgrade, or HTTP/2. */
@@ -17,8 +20,8 @@ export interface DialContext {
   readonly onSocket?: (socket: Socket, isRouted: boolean) => void;
 }
 
-/** The key under which a dial context travels in the options that end up at `connect()`. */
-export const DIAL_CONTEXT: unique symbol = Symbol('proxywide.dialContext');
+/** The tag: the key under which a dial context travels in the options that end up at `connect()`. */
+export const DIAL_CONTEXT: unique symbol = Symbol.for('proxywide.dialContext');
 
 export interface Tagged {
   /** A function, since an agent reuses the options of one request to dial for a later one. */

@@ -3,71 +3,53 @@ import { setImmediate } from '../common/timers';
 import { forwarderToOrigin } from '../proxy/forward/forwarder';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { type Decision, type Resolver, type Routing, isDecided } from '../routing/decision';
-import type { Router } from '../routing/router';
 import type { Target } from '../routing/target';
 import { bridge } from './bridge';
+import type { DialContext } from './dial-context';
 import { type GuardedParams, peerOf } from './guard';
-import { nameProxyOfHangUp, showPeer } from './outcome';
+import { showPeer } from './outcome';
 
 /** Puts a forwarder behind a held socket, for plain HTTP to one origin. The socket connects when the forwarder has. */
-export function forwardSocket(socket: Socket, router: Router, params: GuardedParams, routing: Routing): void {
-  const client = bridge(socket, params.guard.options, (connection) => {
-    showPeer(socket, peerOf(params), connection);
-    if (socket.bytesRead === 0) nameProxyOfHangUp(socket, connection);
-  });
+export function forwardSocket(socket: Socket, params: GuardedParams, { router, routing }: DialContext): void {
+  const client = bridge(socket, params.guard.options, (connection) =>
+    showPeer(socket, peerOf(params), connection),
+  );
   const open = (): void => client.open();
-  const ahead = isDecided(routing) ? undefined : new AskedAhead(routing, params.target);
-  const forwarder = forwarderToOrigin(client, router, { params, routing: ahead ?? routing });
-  const start = (decision?: Decision): void => {
-    if (decision && !socket.destroyed)
-      forwarder.connect({ params, routing: decision }, () => process.nextTick(open));
+  const start = (forRequests: Routing, first?: Decision): void => {
+    const forwarder = forwarderToOrigin(client, router, { params, routing: forRequests });
+    if (first && !socket.destroyed)
+      forwarder.connect({ params, routing: first }, () => process.nextTick(open));
     else setImmediate(open);
     client.use(forwarder);
   };
 
-  if (isDecided(routing)) return start(routing);
+  if (isDecided(routing)) return start(routing, routing);
   // A script or function chooses by the URL. Where we were not told it, only the first request will show it.
-  if (params.target.path === undefined) return start();
+  if (params.target.path === undefined) return start(routing);
   const setup = new ConnectionSetup(params);
   const cancel = (): void => setup.cancel();
   socket.once('close', cancel);
   setup
-    .decide((ahead as AskedAhead).first())
+    .decide(changed(routing, { quiet: true }))
     .finally(() => socket.off('close', cancel))
-    .then(start, (error: unknown) => client.fail(error));
+    .then(
+      (decision) => start(answeringFirst(routing, params.target, decision), decision),
+      (error: unknown) => client.fail(error),
+    );
 }
 
-/** A resolver whose answer for the first request is asked for before that request is written, and not again. */
-class AskedAhead implements Resolver {
-  readonly #resolver: Resolver;
-  readonly #target: Target;
-  #answer: Promise<Decision> | undefined;
+/** A resolver that has its answer for the first request already, and so is not asked for it twice. */
+function answeringFirst(resolver: Resolver, first: Target, decision: Decision): Resolver {
+  let isFirst = true;
+  const resolve = (target: Target): Promise<Decision> => {
+    const isAnswered = isFirst && target.path === first.path;
+    isFirst = false;
+    return isAnswered ? Promise.resolve(decision) : resolver.resolve(target);
+  };
+  return changed(resolver, { resolve });
+}
 
-  constructor(resolver: Resolver, target: Target) {
-    this.#resolver = resolver;
-    this.#target = target;
-  }
-
-  get key(): string {
-    return this.#resolver.key;
-  }
-
-  get stalled(): Resolver['stalled'] {
-    return this.#resolver.stalled?.bind(this.#resolver);
-  }
-
-  /** A resolver that asks ahead, and keeps the answer for the first request. */
-  first(): Resolver {
-    const resolve = (): Promise<Decision> => {
-      this.#answer = this.#resolver.resolve(this.#target);
-      return this.#answer;
-    };
-    return { key: this.key, quiet: true, stalled: this.stalled, resolve };
-  }
-
-  resolve(target: Target): Promise<Decision> {
-    const answer = target.path === this.#target.path ? this.#answer : undefined;
-    this.#answer = undefined;
-    return answer ?? this.#resolver.resolve(target);
-  }
+function changed(resolver: Resolver, changes: Partial<Resolver>): Resolver {
+  const stalled = resolver.stalled?.bind(resolver);
+  return { ...resolver, resolve: (target) => resolver.resolve(target), stalled, ...changes };
 }

@@ -12,9 +12,6 @@ const replaced = new WeakMap<object, DialOptions>();
 /** The sockets that wait for their route. */
 const held = new WeakSet<Socket>();
 
-/** Every socket that has been held. It is kept only once someone has asked, since it costs memory for each. */
-let everHeld: WeakSet<Socket> | undefined;
-
 /**
  * Options with which `connect()` holds a socket: it asks a look-up that never answers. An address would skip
  * the look-up, so it is spelled as a name that URLs read as the same.
@@ -40,16 +37,10 @@ export function beforeHolding(options: DialOptions): DialOptions {
 
 export function markHeld(socket: Socket): void {
   held.add(socket);
-  everHeld?.add(socket);
 }
 
 export function isHeld(socket: Socket): boolean {
   return socket.connecting && held.has(socket);
-}
-
-/** Starts to record every socket that is held, and returns the record. */
-export function recordHolds(): Pick<WeakSet<Socket>, 'has'> {
-  return (everHeld ??= new WeakSet());
 }
 
 export function endHold(socket: Socket): void {

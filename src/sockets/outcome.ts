@@ -1,19 +1,11 @@
-import { errorMonitor } from 'node:events';
 import { type Socket, isIP } from 'node:net';
 import { reportError } from '../common/events';
-import { lazy } from '../common/lazy';
 import { setImmediate } from '../common/timers';
 import { type Counts, adoptAsIs, adoptUnderTls, isUnreferenced } from '../internals/handle';
-import { requestOn } from '../internals/http';
 import { type TcpOptions, refreshTimeout, setConnecting, setPeer, tcpOptionsOf } from '../internals/socket';
 import { readAll } from '../proxy/tunnel/reply';
-import { tunnelProxies } from '../proxy/tunnel/route';
 import type { Address } from '../settings/host';
 import { endHold, isTls } from './hold';
-
-export const loadRemedy = lazy(
-  () => require('../settings/trust/remedy') as typeof import('../settings/trust/remedy'),
-);
 
 // What a client sees when the hold of its socket ends.
 
@@ -33,28 +25,6 @@ export function failSocket(socket: Socket, error: unknown): void {
   if (socket.destroyed) return;
   reportError(error);
   setImmediate(() => socket.destroy(error as Error | undefined));
-}
-
-/**
- * Has the error name the proxy, should the tunnel beneath a plain socket be closed before the target's first byte.
- * `ownBytes` are those that the client gets from us first, if it takes us for its proxy.
- */
-export function nameProxyOfHangUp(
-  socket: Socket,
-  tunnel: Socket,
-  request = requestOn(socket),
-  ownBytes = 0,
-): void {
-  const proxy = tunnelProxies.get(tunnel);
-  if (proxy === undefined) return;
-  const handshakeBytes = tunnel.bytesRead;
-  const onError = (error: unknown): void => {
-    if (socket.bytesRead <= ownBytes && !(tunnel.bytesRead > handshakeBytes))
-      loadRemedy().addHangUpRemedy(error, proxy);
-  };
-  // Node's HTTP client makes its error for the request, and undici for the socket.
-  (request ?? socket).once(errorMonitor, onError);
-  if (request && ownBytes === 0) socket.prependOnceListener('data', () => request.off(errorMonitor, onError));
 }
 
 /** Shows the peer's port, and its address if that is known here, since clients compare them with what they asked for. */

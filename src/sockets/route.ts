@@ -1,45 +1,38 @@
 import { errorMonitor } from 'node:events';
 import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
-import { deliver, http2SessionOn, isUnderTls, passOnPeer } from '../internals/handle';
-import { canMoveHandles } from '../internals/handle-check';
+import { canMoveHandles, deliver, http2SessionOn, isUnderTls, passOnPeer } from '../internals/handle';
 import { readsIntoBuffer, setDialledHost } from '../internals/socket';
 import { openTunnel, tunnelProxies } from '../proxy/tunnel/route';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { connectionReports, isDecided, isDirect } from '../routing/decision';
-import type { Router } from '../routing/router';
 import { speaksHttp } from '../settings/proxy-server';
 import type { DialContext, DialOptions } from './dial-context';
 import { type GuardedParams, SocketGuard, peerOf } from './guard';
 import { connectHeld, isTls, markHeld } from './hold';
-import {
-  adoptForTls,
-  adoptPlain,
-  announceConnected,
-  failSocket,
-  loadRemedy,
-  nameProxyOfHangUp,
-  showPeer,
-} from './outcome';
+import { adoptForTls, adoptPlain, announceConnected, failSocket, showPeer } from './outcome';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
+const loadRemedy = lazy(
+  () => require('../settings/trust/remedy') as typeof import('../settings/trust/remedy'),
+);
 const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
 /**
  * Finishes the connection of a held socket by its route. The client has the socket all along, so its pool
  * limits, time-outs and `destroy()` work as they do on any other.
  */
-export function routeSocket(socket: Socket, options: DialOptions, router: Router, dial: DialContext): void {
+export function routeSocket(socket: Socket, options: DialOptions, dial: DialContext): void {
   markHeld(socket);
   setDialledHost(socket, options.host || 'localhost');
   const guard = new SocketGuard(socket, options);
   const params = {
-    settings: router.settingsOf(dial.routing),
+    settings: dial.router.settingsOf(dial.routing),
     target: dial.target,
     socketOptions: guard.options,
     guard,
   };
-  if (mayBeForwarded(socket, dial)) loadForwarded().forwardSocket(socket, router, params, dial.routing);
+  if (mayBeForwarded(socket, dial)) loadForwarded().forwardSocket(socket, params, dial);
   else tunnelSocket(socket, params, dial);
 }
 
@@ -70,16 +63,14 @@ function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext):
 /** Gives the held socket its tunnel. With none, a script or function has chosen no proxy, and Node connects it. */
 function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParams, dial: DialContext): void {
   if (socket.destroyed) return void tunnel?.destroy();
-  if (isTls(socket)) nameTrustRemedy(socket, params, tunnel && tunnelProxies.get(tunnel));
-  // Other TCP has no error for a connection that ends, and would only pay for the listeners.
-  else if (tunnel && dial.target.scheme !== 'tcp') nameProxyOfHangUp(socket, tunnel);
+  if (isTls(socket)) nameHandshakeRemedy(socket, params, tunnel && tunnelProxies.get(tunnel));
   if (!tunnel) return connectHeld(socket, params.guard.options);
   if (tunnel.destroyed) return void socket.destroy(tunnel.errored ?? undefined);
 
   showPeer(socket, peerOf(params), tunnel);
   if (!canAdopt(socket, tunnel, params, dial)) {
     const bridge = new (loadLoopback().LoopbackBridge)(socket, () => {});
-    if (canMoveHandles()) passOnPeer(socket);
+    if (canMoveHandles) passOnPeer(socket);
     bridge.join(tunnel);
     return bridge.open();
   }
@@ -92,15 +83,15 @@ function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParam
 
 /** Whether the tunnel's handle can move to the socket. */
 function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial: DialContext): boolean {
-  if (!canMoveHandles() || isUnderTls(socket)) return false;
+  if (!canMoveHandles || isUnderTls(socket)) return false;
   if (isTls(socket) || tunnel.readableLength === 0) return true;
   // Bytes that came with the proxy's answer have to reach a client that reads past the stream.
   if (guard.options.onread || readsIntoBuffer(socket)) return false;
   return dial.needsTunnel !== 'h2' || http2SessionOn(socket) !== undefined;
 }
 
-/** Adds a remedy to an error of the handshake, in which an inspecting proxy shows as an unknown issuer. */
-function nameTrustRemedy(
+/** Adds a remedy to an error of the TLS handshake: an inspecting proxy's unknown issuer, or a tunnel that was closed. */
+function nameHandshakeRemedy(
   socket: Socket,
   { settings, guard }: GuardedParams,
   proxy: string | undefined,

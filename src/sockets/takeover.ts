@@ -1,22 +1,22 @@
-import type { EventEmitter } from 'node:events';
+import { type EventEmitter, errorMonitor } from 'node:events';
 import type { Socket } from 'node:net';
 import { setImmediate } from '../common/timers';
-import { canMoveHandles } from '../internals/handle-check';
+import { canMoveHandles } from '../internals/handle';
 import { requestOn } from '../internals/http';
 import { setConnecting, setDialledHost } from '../internals/socket';
 import { type KnownRequest, Takeover } from '../proxy/forward/takeover';
-import type { Router } from '../routing/router';
+import { tunnelProxies } from '../proxy/tunnel/route';
 import { isSecure } from '../routing/target';
 import type { Address } from '../settings/host';
-import { nameTrustRemedyOn } from '../settings/trust/remedy';
+import { addHangUpRemedy, nameTrustRemedyOn } from '../settings/trust/remedy';
 import { SocketBridge, bridge } from './bridge';
 import type { DialContext, DialOptions } from './dial-context';
 import { SocketGuard } from './guard';
 import { connectHeld, isTls } from './hold';
-import { announceConnected, failSocket, nameProxyOfHangUp, showPeer } from './outcome';
+import { announceConnected, failSocket, showPeer } from './outcome';
 
 /** Finds the request that waits for a connection to this address. */
-type FindRequest = (
+export type FindRequest = (
   address: Address,
   taken?: WeakSet<object>,
 ) => { dial: DialContext; request?: EventEmitter } | undefined;
@@ -28,13 +28,12 @@ const taken = new WeakSet<object>();
 export function takeOver(
   socket: Socket,
   options: DialOptions,
-  router: Router,
-  address: Address,
+  { router, target: address }: DialContext,
   find?: FindRequest,
 ): void {
   setDialledHost(socket, address.host);
   // Over loopback we would have to show the proxy's certificate, so this client keeps the proxy that it chose.
-  if (isTls(socket) && !canMoveHandles())
+  if (isTls(socket) && !canMoveHandles)
     return process.nextTick(() => socket.destroyed || connectHeld(socket, options));
 
   const guard = new SocketGuard(socket, options);
@@ -46,9 +45,14 @@ export function takeOver(
     if (request) taken.add(request);
     if (request) nameTrustRemedyOn(request, router.settings);
     if (!dial || dial.toProxy) return undefined;
-    const beforeJoin = (tunnel: Socket, greeting: Buffer): void => {
-      if (fresh && request) nameProxyOfHangUp(socket, tunnel, request, socket.bytesRead + greeting.length);
-      if (request && isSecure(dial.target.scheme) && client instanceof SocketBridge) delayHandshake(socket);
+    const beforeJoin = (tunnel: Socket): void => {
+      if (!request || !isSecure(dial.target.scheme)) return;
+      const proxy = fresh && tunnelProxies.get(tunnel);
+      // The client does its own TLS. Of a request's errors, only that for a handshake cut short has a `localAddress`.
+      const onError = (error: Error): unknown =>
+        proxy && 'localAddress' in error && addHangUpRemedy(error, proxy);
+      request.once(errorMonitor, onError);
+      if (client instanceof SocketBridge) delayHandshake(socket);
     };
     return { target: dial.target, request, needsTunnel: dial.needsTunnel !== undefined, beforeJoin };
   };

@@ -83,25 +83,49 @@ describe('a proxy that reports success and hangs up', () => {
   const fail = ({ clients, failure }, { client, url }) => failure(clients[client](url));
 
   test.each([
-    ['http', 'https', 'ECONNRESET', hasty, 'http'],
-    ['fetch', 'https', 'ECONNRESET', hasty, 'http'],
-    ['http', 'http', 'ECONNRESET', hasty, 'http'],
-    ['http', 'http', 'ECONNRESET', hastySocks, 'socks5h'],
-    ['fetch', 'http', 'UND_ERR_SOCKET', hastySocks, 'socks5h'],
-  ])(
-    'is named to %s for %s, with the code %s, and by doctor (%#)',
-    async (client, scheme, code, start, kind) => {
-      const proxy = `${kind}://${(await start()).address}`;
-      const [env, url] = [{ PROXYWIDE_PROXY: proxy, PROXYWIDE_TUNNEL: 'always' }, `${scheme}://origin.test`];
-      const said = `The proxy ${proxy} reported success`;
-      expect(await inChild(fail, { env, input: { client, url } })).toMatchObject({
-        code,
-        proxy,
-        message: expect.stringContaining(said),
-      });
-      expect((await cli(['doctor', url], { env })).stdout).toMatch(new RegExp(`^FAIL.*${said}`, 'm'));
-    },
-  );
+    ['http', hasty, 'http'],
+    ['fetch', hasty, 'http'],
+    ['http', hastySocks, 'socks5h'],
+  ])('during the TLS handshake is named to %s, and by doctor (%#)', async (client, start, kind) => {
+    const proxy = `${kind}://${(await start()).address}`;
+    const [env, url] = [{ PROXYWIDE_PROXY: proxy }, 'https://origin.test'];
+    const said = `The proxy ${proxy} reported success`;
+    expect(await inChild(fail, { env, input: { client, url } })).toMatchObject({
+      code: 'ECONNRESET',
+      proxy,
+      message: expect.stringContaining(said),
+    });
+    expect((await cli(['doctor', url], { env })).stdout).toMatch(new RegExp(`^FAIL.*${said}`, 'm'));
+  });
+
+  test.each([
+    ['http', 'socket hang up'],
+    ['fetch', 'other side closed'],
+  ])('on plain HTTP, where the origin may be the cause, leaves %s its own words', async (client, message) => {
+    const env = { PROXYWIDE_PROXY: `socks5h://${(await hastySocks()).address}` };
+    expect(await inChild(fail, { env, input: { client, url: 'http://origin.test' } })).toMatchObject({
+      message,
+    });
+  });
+
+  test('is not blamed for a request that its program destroys during the handshake', async () => {
+    const proxy = await rawServer((socket) =>
+      socket.once('data', () => socket.resume().write('HTTP/1.1 200 OK\r\n\r\n')),
+    );
+    const messages = await inChild(
+      async ({ failure, responseTo }, proxy) => {
+        const agents = [undefined, new (await import('https-proxy-agent')).HttpsProxyAgent(proxy)];
+        const ends = agents.map((agent) => {
+          const request = require('node:https').get('https://origin.test', { agent });
+          setTimeout(() => request.destroy(), 150);
+          return failure(responseTo(request));
+        });
+        return (await Promise.all(ends)).map(({ message }) => message);
+      },
+      { env: { HTTPS_PROXY: `http://${proxy.address}` }, input: `http://${proxy.address}` },
+    );
+    expect(messages).toEqual(Array(2).fill('socket hang up'));
+  });
 
   test('is named to a WebSocket and an HTTP/2 session', async () => {
     const messages = await inChild(
@@ -121,11 +145,8 @@ describe('a proxy that reports success and hangs up', () => {
     expect(messages).toEqual(Array(2).fill(expect.stringContaining('reported success')));
   });
 
-  test.each([
-    [true, undefined],
-    [false, Buffer.of(0x16, 3, 3, 0, 50)],
-  ])('is named to a client whose own agent dials it, as npm does: %s', async (isNamed, answer) => {
-    const proxy = `http://${(await hasty(answer)).address}`;
+  test('is named to a client whose own agent dials it, as npm does', async () => {
+    const proxy = `http://${(await hasty()).address}`;
     const errors = await inChild(
       ({ failure }) =>
         Promise.all(
@@ -135,7 +156,7 @@ describe('a proxy that reports success and hangs up', () => {
     );
     expect(
       errors.map(({ code, message }) => [code, message.includes(`The proxy ${proxy} reported`)]),
-    ).toEqual(Array(3).fill(['ECONNRESET', isNamed]));
+    ).toEqual(Array(3).fill(['ECONNRESET', true]));
   });
 
   test('is named under run for TLS, and shown as the route in the 502 for plain HTTP', async () => {

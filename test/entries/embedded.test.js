@@ -1,10 +1,8 @@
 'use strict';
 // A tool or library that shares its process with its user's preload.
 const { inChild, runScenario } = require('../support/child');
-const fc = require('../support/fast-check');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
-const { OptionHistory } = require('../../src/settings/history');
 
 test('a second bootstrap() ignores unset options, and refuses a misspelt one all the same', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
@@ -37,35 +35,21 @@ test('configure() returns its undo, after which the former proxy serves again', 
   ]);
 });
 
-test('in any order of calls and undos, the options are those of the calls that stand', () => {
-  const changes = fc.dictionary(fc.constantFrom('a', 'b', 'c'), fc.option(fc.nat(9), { nil: undefined }));
-  fc.assert(
-    fc.property(fc.array(fc.oneof(changes, fc.nat(5)), { maxLength: 20 }), (steps) => {
-      const options = { a: 'first' };
-      const history = new OptionHistory(options);
-      const calls = [];
-      for (const step of steps) {
-        if (typeof step === 'object')
-          calls.push({ step, undo: history.apply(step, (all) => Object.assign(options, all)) });
-        else if (calls[step]) Object.assign(calls[step], { step: {} }).undo();
-        expect(options).toEqual(Object.assign({ a: 'first' }, ...calls.map((call) => call.step)));
-      }
-    }),
-  );
-});
-
-test.each([
-  ['the preload, with a proxy', true, { HTTPS_PROXY: 'http://127.0.0.1:9' }, ['WARN_PROXY_STOPPED']],
-  ['the preload, with no proxy', true, {}, []],
-  ['its own bootstrap()', false, { HTTPS_PROXY: 'http://127.0.0.1:9' }, []],
-])('stop() of %s warns only if a user loses a proxy', async (_, preload, env, codes) => {
+test("a library's stop() takes back its own options, and leaves those of the app and the preload", async () => {
+  const origin = await startOrigin();
+  const proxies = [await startProxy(), await startProxy(), await startProxy()];
   const { stderr } = await runScenario(
-    ({ proxywide }) => {
-      const handle = proxywide.bootstrap();
-      handle.stop();
-      handle.stop();
+    async ({ proxywide, http }, { url, proxies }) => {
+      const app = proxywide.bootstrap({ proxy: proxies[1] });
+      const library = proxywide.bootstrap({ timeout: 5000 });
+      library.configure({ proxy: proxies[2] });
+      for (const handle of [library, app, app, app]) await http(url).then(() => handle.stop());
     },
-    { preload, env },
+    {
+      env: { HTTP_PROXY: proxies[0].url },
+      input: { url: origin.http, proxies: proxies.map(({ url }) => url) },
+    },
   );
-  expect(stderr.match(/WARN_\w+/g) ?? []).toEqual(codes);
+  const routes = origin.seen.map((entry) => proxies.findIndex(({ carried }) => carried(entry)));
+  expect([routes, stderr]).toEqual([[2, 1, 0, 0], '']);
 });

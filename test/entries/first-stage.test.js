@@ -10,11 +10,11 @@ const { temporaryDirectory } = require('../support/resources');
 const { parsePlainProxy } = require('../../src/settings/proxy-server');
 const { parseProxySetting } = require('../../src/settings/proxy-setting');
 
-/** A preload that lists our chunks as they are compiled. */
+/** A preload that lists our files as they are compiled. */
 const WATCH = `const vm = require('node:vm');
   const { compileFunction } = vm;
   globalThis.chunks = [];
-  vm.compileFunction = (...args) => (chunks.push(args[2].filename.split('#')[1]), compileFunction(...args));`;
+  vm.compileFunction = (...args) => (chunks.push(require('node:path').basename(args[2].filename, '.js')), compileFunction(...args));`;
 
 async function run(app, env) {
   const cwd = temporaryDirectory({ 'watch.js': WATCH, 'app.js': app });
@@ -27,13 +27,15 @@ test('a tool that loads the clients and makes no request compiles nothing more',
   const app = "['net', 'http', 'https', 'child_process'].forEach(require); console.log(chunks.length)";
   expect(await run(app, { HTTPS_PROXY: 'http://proxy.test:3128' })).toBe('0');
   expect(await run(app, { HTTPS_PROXY: 'socks5://proxy.test:1080' })).not.toBe('0');
+  for (const HTTPS_PROXY of ['socks5://proxy.test:1080', 'proxy.test:3128'])
+    expect(await run('console.log(chunks.length)', { HTTPS_PROXY })).toBe('0');
 });
 
 test('a direct request needs no code for tunnels', async () => {
   const origin = await startOrigin({ name: 'localhost' });
   const app = `require('node:https').get('${origin.https}', (response) => console.log(response.resume() && chunks.join()))`;
   const chunks = (await run(app, { ALL_PROXY: 'http://127.0.0.1:9' })).split(',');
-  expect([chunks.includes('hooks'), chunks.includes('tunnel')]).toEqual([true, false]);
+  expect([chunks.includes('core'), chunks.includes('tunnel')]).toEqual([true, false]);
 });
 
 const GET = "require('node:https').get(url, (response) => response.resume())";
@@ -94,7 +96,7 @@ test('the quick reader of a plain proxy URL agrees with the full one', () => {
 test('the program that requires the package gets the copy that the preload has loaded', async () => {
   const app = `const { createAgent, explain } = require(${JSON.stringify(ROOT)});
     require('node:http').get('http://127.0.0.1:9', { agent: createAgent() }).on('error', () => {});
-    explain('https://a.test').then(() => console.log(chunks.filter((name) => name === 'hooks').length));`;
+    explain('https://a.test').then(() => console.log(chunks.filter((name) => name === 'core').length));`;
   expect(await run(app, { HTTPS_PROXY: 'http://proxy.test:3128' })).toBe('1');
 });
 
@@ -111,6 +113,6 @@ test('with SOCKS in a standard variable, a decision takes no stack trace', async
 
 test('fetch is the same function after its first call', async () => {
   const app =
-    "const before = fetch; fetch('data:,').then(() => console.log(fetch === before, chunks.includes('hooks')))";
+    "const before = fetch; fetch('data:,').then(() => console.log(fetch === before, chunks.includes('core')))";
   expect(await run(app, { HTTPS_PROXY: 'http://proxy.test:3128' })).toBe('true true');
 });

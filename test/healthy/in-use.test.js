@@ -1,5 +1,5 @@
 'use strict';
-// The freeze check, configure() and stop() close only what a pool lists as free.
+// The freeze check, configure() and stop() close nothing that is in use.
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
@@ -11,6 +11,7 @@ test.each(['a freeze', 'configure()', 'stop()'])('%s leaves open what is in use'
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   const alive = await inChild(
     async ({ proxywide, http, fetch, sleep }, { urls, event }) => {
+      const handle = proxywide.bootstrap();
       const { once } = require('node:events');
       const [https, WebSocket, undici] = [require('node:https'), require('ws'), require('undici')];
       const agents = [
@@ -37,7 +38,7 @@ test.each(['a freeze', 'configure()', 'stop()'])('%s leaves open what is in use'
       await sleep(150);
 
       if (event === 'a freeze') globalThis.advanceClock(5000);
-      else if (event === 'stop()') proxywide.bootstrap().stop();
+      else if (event === 'stop()') handle.stop();
       else proxywide.bootstrap({ timeout: 9000 });
       await Promise.all([...underWay, sleep(300)]);
       await overSession().then(() => session.close());
@@ -51,51 +52,89 @@ test.each(['a freeze', 'configure()', 'stop()'])('%s leaves open what is in use'
       await dispatcher.close();
       return Promise.all(echoes);
     },
-    { env: { ALL_PROXY: proxy.url }, input: { urls: origin.urls, event }, flags },
+    { env: { ALL_PROXY: proxy.url }, input: { urls: origin.urls, event }, flags, preload: false },
   );
   expect(alive).toEqual(Array(5).fill(true));
   expect(origin.seen.filter((entry) => !proxy.carried(entry))).toEqual([]);
 });
 
 test.each(['undici6', 'undici'])(
-  "%s's HTTP/2 session outlives a freeze, and gives way to a new route without an error",
+  "the idle HTTP/2 session of %s's global dispatcher gives way after a freeze, and to a new route",
   async (name) => {
     const [origin, first, second] = [await startOrigin(), await startProxy(), await startProxy()];
     await inChild(
       async ({ proxywide, sleep }, { name, url, second }) => {
-        const { Agent, request } = require(name);
-        const dispatcher = new Agent({ allowH2: true, connections: 1 });
+        const { Agent, request, setGlobalDispatcher, getGlobalDispatcher } = require(name);
+        setGlobalDispatcher(new Agent({ allowH2: true }));
         const get = () =>
-          request(url, { dispatcher })
+          request(url)
             .then(({ body }) => body.json())
             .then(() => sleep(20));
-        await get();
+        proxywide.bootstrap();
+        await get().then(get);
         globalThis.advanceClock(5000);
         await get();
         proxywide.bootstrap({ proxy: second });
         await get();
-        await dispatcher.close();
+        await getGlobalDispatcher().close();
       },
-      { env: { ALL_PROXY: first.url }, input: { name, url: origin.https, second: second.url }, flags },
+      {
+        env: { ALL_PROXY: first.url },
+        input: { name, url: origin.https, second: second.url },
+        flags,
+        preload: false,
+      },
     );
     expect([origin.seen.map(({ version }) => version), first.connections, second.connections]).toEqual([
-      Array(3).fill('2.0'),
-      1,
+      Array(4).fill('2.0'),
+      2,
       1,
     ]);
   },
 );
 
+test.each([
+  [3500, 4],
+  [4500, 8],
+])('after a pause of %i ms, four clients have made %i tunnels', async (ms, tunnels) => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    async ({ proxywide, http, fetch, sleep }, { url, ms }) => {
+      const [agent, dispatcher] = [proxywide.createAgent(), proxywide.createDispatcher()];
+      const all = () =>
+        Promise.all([http(url), fetch(url), http(url, { agent }), fetch(url, { dispatcher })]);
+      await all().then(() => sleep(20));
+      globalThis.advanceClock(ms);
+      await all();
+    },
+    { env: { ALL_PROXY: proxy.url }, input: { url: origin.https, ms }, flags },
+  );
+  expect(proxy.connections).toBe(tunnels);
+});
+
+test("the connection of undici's first request() is used again", async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  await inChild(
+    async ({ sleep }, url) => {
+      for (let count = 0; count < 3; count++)
+        await (await require('undici').request(url)).body.dump().then(() => sleep(10));
+    },
+    { env: { ALL_PROXY: proxy.url }, input: origin.https },
+  );
+  expect([origin.seen.map(proxy.carried), proxy.connections]).toEqual([Array(3).fill(true), 1]);
+});
+
 test.each(['a freeze', 'configure()'])(
-  "closing idle sockets for %s leaves undici's pools whole",
+  "dropping pools for %s leaves undici's count of connections whole",
   async (event) => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     const balances = await inChild(
       async ({ proxywide, sleep }, { url, event }) => {
-        const { Agent, fetch } = require('undici');
+        const { Agent, fetch, setGlobalDispatcher } = require('undici');
         const balances = [];
         for (const dispatcher of [new Agent(), new Agent({ connections: 1 }), proxywide.createDispatcher()]) {
           let open = 0;
+          setGlobalDispatcher(dispatcher);
           dispatcher.on('connect', () => open++).on('disconnect', () => open--);
           for (let count = 0; count < 24; count++) {
             if (count === 4 && event === 'a freeze') globalThis.advanceClock(5000);

@@ -1,5 +1,5 @@
 'use strict';
-// A request keeps the settings under which it began, wherever it waits.
+// A request of an agent or of the global dispatcher keeps the settings under which it began, wherever it waits.
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { basic, startProxy } = require('../support/proxy');
@@ -60,92 +60,140 @@ test.each([1, 2, 3])('bootstrap(), configure() and stop() under load, from seed 
   expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 200]);
 });
 
-test.each([
-  ['stop()', 'direct'],
-  ['configure()', 'b'],
-])("at %s, undici's waiting requests keep their route, and the next ones go by %s", async (change, next) => {
-  const { origin, settings, strays, wrongSecrets } = await startAll();
-  await inChild(
-    async ({ fetch, proxywide, sleep }, { urls, settings, change, next }) => {
-      const { Client } = require('undici');
-      const handle = proxywide.bootstrap(settings.a);
-      const clients = urls.map((url) => new Client(url));
-      const send = (route) =>
-        urls.flatMap((url, at) => [
-          fetch(`${url}/fetch/${route}`),
-          ...[1, 2, 3].map(async () => {
-            const { body } = await clients[at].request({
-              method: 'GET',
-              path: `/client/${route}`,
-              reset: true,
-            });
-            await body.dump();
-          }),
-        ]);
-      await Promise.all(send('a')).then(() => sleep(20));
-      const underWay = send('a');
-      if (change === 'stop()') handle.stop();
-      else handle.configure(settings[next]);
-      await Promise.all([...underWay, ...send(next)]);
-    },
-    { preload: false, input: { urls: [origin.http, origin.https], settings, change, next } },
-  );
-  expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 24]);
-});
-
-/** Fills private pools of the undici `name` under the settings `a`, changes to `next`, and sends as many requests again. */
-async function waitInPools({ proxywide }, { urls, settings, name, next }) {
-  const undici = require(name);
-  const handle = proxywide.bootstrap(settings.a);
-  const dispatcher = new undici.Agent({ connections: 2 });
-  // An interceptor has the pool wrap each handler. That of version 6 keeps the pool's method from before any request.
-  const interceptors = name === 'undici6' ? [] : [undici.interceptors.retry()];
-  const pools = urls
-    .map((url) => new undici.Pool(url, { connections: 1 }))
-    .map((pool) => interceptors.reduce((inner, each) => inner.compose(each), pool));
-  const send = (route) =>
-    urls.flatMap((url, at) =>
-      [1, 2, 3, 4].flatMap(() => [
-        undici.fetch(`${url}/fetch/${route}`, { dispatcher }).then((response) => response.text()),
-        undici.request(`${url}/agent/${route}`, { dispatcher }).then(({ body }) => body.dump()),
-        pools[at].request({ method: 'GET', path: `/pool/${route}` }).then(({ body }) => body.dump()),
-      ]),
-    );
-  const underWay = send('a');
-  if (next === 'direct') handle.stop();
-  else handle.configure(settings[next]);
-  await Promise.all([...underWay, ...send(next)]);
-}
-
-describe.each(['undici6', 'undici'])('in the full pool of a private dispatcher of %s', (name) => {
+describe.each(['undici6', 'undici'])('in the full pool of a global dispatcher of %s', (name) => {
   test.each(['direct', 'b'])('a request keeps its route when the next ones go by %s', async (next) => {
     const { origin, settings, strays, wrongSecrets } = await startAll();
-    await inChild(waitInPools, {
-      preload: false,
-      input: { urls: [origin.http, origin.https], settings, name, next },
-    });
-    expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 48]);
+    await inChild(
+      async ({ proxywide }, { urls, settings, name, next }) => {
+        const undici = require(name);
+        undici.setGlobalDispatcher(new undici.Agent({ connections: 2 }));
+        const handle = proxywide.bootstrap(settings.a);
+        const send = (route) =>
+          urls.flatMap((url) =>
+            [1, 2, 3, 4].flatMap(() => [
+              undici.fetch(`${url}/fetch/${route}`).then((response) => response.text()),
+              undici.request(`${url}/request/${route}`, { reset: true }).then(({ body }) => body.dump()),
+            ]),
+          );
+        const underWay = send('a');
+        if (next === 'direct') handle.stop();
+        else handle.configure(settings[next]);
+        await Promise.all([...underWay, ...send(next)]);
+      },
+      { preload: false, input: { urls: [origin.http, origin.https], settings, name, next } },
+    );
+    expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 32]);
   });
 });
 
-test('the patches go as soon as no request from before stop() waits', async () => {
+test('in a private pool a connection keeps its route, and a new one takes the new route', async () => {
+  const { origin, settings, strays, wrongSecrets } = await startAll();
+  await inChild(
+    async ({ proxywide }, { url, settings }) => {
+      const handle = proxywide.bootstrap(settings.a);
+      const client = new (require('undici').Client)(url);
+      const get = (path, reset) =>
+        client.request({ method: 'GET', path, reset }).then(({ body }) => body.dump());
+      await get('/a');
+      handle.configure(settings.b);
+      await get('/a', true).then(() => get('/b', true));
+    },
+    { preload: false, input: { url: origin.https, settings } },
+  );
+  expect([strays(), wrongSecrets(), origin.seen.length]).toEqual([[], [], 3]);
+});
+
+test.each([
+  ['an interceptor', (undici) => new undici.Agent().compose(undici.interceptors.retry())],
+  ['a connect function', (undici) => new undici.Agent({ connect: undici.buildConnector({}) })],
+  [
+    'a factory',
+    (undici) => new undici.Agent({ factory: (origin, all) => new undici.Pool(origin.trim(), all) }),
+  ],
+])(
+  'a global dispatcher with %s follows each change, and shows its requests their true origin',
+  async (_, make) => {
+    const { origin, settings, strays } = await startAll();
+    const origins = await inChild(
+      async ({ proxywide, sleep }, { url, settings, make }) => {
+        const [undici, origins] = [require('undici'), new Set()];
+        undici.setGlobalDispatcher(eval(make)(undici));
+        require('node:diagnostics_channel').subscribe('undici:request:create', ({ request }) =>
+          origins.add(request.origin),
+        );
+        for (const route of ['a', 'direct', 'b', 'a']) {
+          proxywide.bootstrap(settings[route]);
+          await (await undici.request(`${url}/${route}`)).body.dump().then(() => sleep(5));
+        }
+        return [...origins];
+      },
+      { preload: false, input: { url: origin.https, settings, make: String(make) } },
+    );
+    expect([strays(), origin.seen.length, origins]).toEqual([[], 4, [origin.https]]);
+  },
+);
+
+test('a fetch in the same turn as a WebSocket follows configure(), and the WebSocket stays open', async () => {
   const { origin, settings, strays } = await startAll();
-  const isPatched = await inChild(
-    async ({ http, proxywide, sleep }, { url, settings }) => {
+  const echo = await inChild(
+    async ({ fetch, proxywide, sleep }, { urls, settings }) => {
+      const { once } = require('node:events');
+      const handle = proxywide.bootstrap(settings.direct);
+      const socket = new (require('ws'))(`${urls.wss}/direct`);
+      await Promise.all([fetch(`${urls.https}/direct`), once(socket, 'open')]).then(() => sleep(5));
+      handle.configure(settings.a);
+      await fetch(`${urls.https}/a`);
+      socket.send('open');
+      return String((await once(socket, 'message').finally(() => socket.close()))[0]);
+    },
+    { preload: false, input: { urls: origin.urls, settings } },
+  );
+  expect([strays(), origin.seen.length, echo]).toEqual([[], 3, 'open']);
+});
+
+test('the pools of former routes are dropped, with their connections', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const counts = await inChild(
+    async ({ http, fetch, proxywide, sleep }, { url, proxy }) => {
+      const sockets = [];
+      const { subscribe } = require('node:diagnostics_channel');
+      subscribe('undici:client:connected', ({ socket }) => sockets.push(socket));
+      subscribe('http.client.response.finish', ({ request }) => sockets.push(request.socket));
+      for (let change = 0; change < 10; change++) {
+        proxywide.bootstrap({ proxy: `http://session-${change}:x@${proxy}` });
+        await http(url).then(() => fetch(url));
+      }
+      await sleep(20);
+      const open = sockets.filter(({ destroyed }) => !destroyed).length;
+      const dispatcher = require('undici').getGlobalDispatcher();
+      const pools = Object.getOwnPropertySymbols(dispatcher).find(
+        ({ description }) => description === 'clients',
+      );
+      return [sockets.length, open, dispatcher[pools].size];
+    },
+    { preload: false, input: { url: origin.https, proxy: proxy.address } },
+  );
+  expect(counts).toEqual([20, 2, 1]);
+});
+
+test('after stop() the patches stay, idle, and a later bootstrap() uses them again', async () => {
+  const { origin, settings, strays } = await startAll();
+  const isSame = await inChild(
+    async ({ http, fetch, proxywide }, { url, settings }) => {
       const { prototype } = require('node:net').Socket;
-      const { connect } = prototype;
       const agent = new (require('node:http').Agent)({ maxSockets: 1 });
       const handle = proxywide.bootstrap(settings.a);
+      const { connect } = prototype;
       const underWay = [1, 2, 3].map(() => http(`${url}/a`, { agent }));
       handle.stop();
-      const atStop = prototype.connect !== connect;
-      await Promise.all([...underWay, http(`${url}/direct`, { agent })]);
-      for (let tries = 0; tries < 200 && prototype.connect !== connect; tries++) await sleep(20);
-      return [atStop, prototype.connect !== connect];
+      await Promise.all([...underWay, http(`${url}/direct`, { agent }), fetch(`${url}/direct`)]);
+      proxywide.bootstrap(settings.b);
+      await Promise.all([http(`${url}/b`, { agent }), fetch(`${url}/b`)]);
+      return prototype.connect === connect;
     },
     { preload: false, input: { url: origin.http, settings } },
   );
-  expect([isPatched, strays()]).toEqual([[true, false], []]);
+  expect([isSame, strays(), origin.seen.length]).toEqual([true, [], 7]);
 });
 
 test('variables that change together send the former proxy no new secret, and a password alone still changes', async () => {
@@ -210,6 +258,21 @@ test('a dispatcher that is still connecting at bootstrap() sends no later reques
     { preload: false, input: { url: origin.http, settings } },
   );
   expect([strays(), origin.seen.filter(({ path }) => path === '/a').length]).toEqual([[], 4]);
+});
+
+test("a private dispatcher's connection from before bootstrap() fails once, and carries nothing direct", async () => {
+  const { origin, settings, strays } = await startAll();
+  const codes = await inChild(
+    async ({ proxywide, failure, sleep }, { url, settings }) => {
+      const client = new (require('undici').Client)(url);
+      const get = (path) => failure(client.request({ path, method: 'GET' }).then(({ body }) => body.dump()));
+      await get('/direct').then(() => sleep(10));
+      proxywide.bootstrap(settings.a);
+      return [(await get('/a')).code, (await get('/a').finally(() => client.close())).code ?? 'served'];
+    },
+    { preload: false, input: { url: origin.http, settings } },
+  );
+  expect([codes, strays()]).toEqual([['ECONNRESET', 'served'], []]);
 });
 
 test.each(['nothing', 'proxywide/lite'])(

@@ -202,7 +202,7 @@ test('twenty requests of a proxy agent that we take over gain no warning of a li
 });
 
 describe('a socket that its agent hands over first, and dials later,', () => {
-  async function dialLate({ http, proxywide }, { url, host, ownProxy, stops }) {
+  async function dialLate({ http }, { url, host, ownProxy, stops }) {
     const agent = new (require(`node:${url.split(':')[0]}`).Agent)();
     agent.createConnection = (options) => {
       const socket = new (require('node:net').Socket)();
@@ -219,7 +219,7 @@ describe('a socket that its agent hands over first, and dials later,', () => {
       );
     }
     const response = http(url, { agent });
-    if (stops) proxywide.bootstrap().stop();
+    if (stops) globalThis[Symbol.for('proxywide.running')].stopQuietly();
     return (await response).status;
   }
 
@@ -298,4 +298,62 @@ test('a connect function that puts TLS on a dial by name is routed, also while t
     { env: { ALL_PROXY: proxy.url, NO_PROXY }, input: origin.https },
   );
   expect([outcomes, origin.seen.map(proxy.carried)]).toEqual([['ERR_PROXY_DENIED', 'served'], [true]]);
+});
+
+test('an undici connector that awaits a check is routed, also beside a quicker host', async () => {
+  const [slow, quick, proxy] = [await startOrigin(), await startOrigin(), await startProxy()];
+  await inChild(
+    async ({ sleep }, urls) => {
+      const { Agent, request } = require('undici');
+      const connect = async ({ hostname: host, port }, done) => {
+        await sleep(urls[0].endsWith(port) ? 100 : 0);
+        const socket = require('node:tls').connect({ host, port, servername: host }, () =>
+          done(null, socket),
+        );
+      };
+      const options = { dispatcher: new Agent({ connect }), reset: true };
+      await Promise.all(urls.map((url) => request(url, options).then(({ body }) => body.dump())));
+    },
+    { env: { HTTPS_PROXY: proxy.url }, input: [slow.https, quick.https] },
+  );
+  expect([...slow.seen, ...quick.seen].map(proxy.carried)).toEqual([true, true]);
+});
+
+describe('with a grpc_proxy that grpc-js cannot use', () => {
+  const call = ({ failure }, { target, later }) => {
+    const { Client, credentials } = require('@grpc/grpc-js');
+    if (later) process.env.grpc_proxy = later;
+    const client = new Client(target, credentials.createInsecure());
+    const answer = new Promise((resolve, reject) =>
+      client.makeUnaryRequest('/a/b', Buffer.from, String, '', (error, text) =>
+        error ? reject(error) : resolve(text),
+      ),
+    );
+    return failure(answer.finally(() => client.close())).then((end) => [
+      end.unexpected ?? end.message,
+      process.env.grpc_proxy,
+    ]);
+  };
+  const start = async (env, later) => {
+    const [origin, proxy] = [await startOrigin({ name: '127.0.0.1' }), await startProxy()];
+    const input = { target: new URL(origin.h2c).host, later };
+    const result = await inChild(call, {
+      env: { HTTPS_PROXY: proxy.url, NO_PROXY, ...env },
+      input,
+      flags: [],
+    });
+    return [...result, origin.seen.map(proxy.carried)];
+  };
+
+  test.each(['', 'socks5://127.0.0.1:9', '127.0.0.1:9'])(
+    '%j, a call takes our proxy, and the variable stays',
+    async (value) => {
+      expect(await start({ grpc_proxy: value })).toEqual(['ok', value, [true]]);
+    },
+  );
+
+  test('that is set later, a call fails, and names it', async () => {
+    const value = 'socks5://127.0.0.1:9';
+    expect(await start({}, value)).toEqual([expect.stringContaining('grpc_proxy'), value, []]);
+  });
 });

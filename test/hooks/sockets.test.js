@@ -73,10 +73,10 @@ describe.each([
   });
 });
 
-test('route follows the general proxy alone', async () => {
+test('route takes HTTPS_PROXY where no general proxy is set', async () => {
   const proxy = await startProxy();
-  expect((await dial({ HTTPS_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }))[0]).toEqual(ANSWERS);
-  expect(proxy.connections).toBe(0);
+  const [answers, seen] = await dial({ HTTPS_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' });
+  expect([answers, seen.map(proxy.carried)]).toEqual([ANSWERS, [true, true]]);
 });
 
 test.each(['PROXYWIDE_PROXY', 'HTTPS_PROXY'])(

@@ -41,7 +41,7 @@ test('the ranges in the code are those of package.json', () => {
 
 test.each([
   ['24.1.0', 'http://a:1', []],
-  ['24.1.0', 'socks5h://a:1', ['socks']],
+  ['24.1.0', 'socks5h://a:1', []],
   ['25.1.0', 'http://a:1', ['semver']],
 ])('start-up on Node %s with %s loads the packages %j', async (version, ALL_PROXY, expected) => {
   const preload = `Object.defineProperty(process.versions, 'node', { value: '${version}' });`;

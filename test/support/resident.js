@@ -38,7 +38,7 @@ function serve() {
   const { tools } = require('./tools');
   const { PATH, HOME, NODE_EXTRA_CA_CERTS } = process.env;
   const restart = (env) => {
-    tools.proxywide.bootstrap().stop();
+    globalThis[Symbol.for('proxywide.running')]?.stopQuietly();
     tools.lookups.length = 0;
     for (const name of Object.keys(process.env)) delete process.env[name];
     Object.assign(process.env, { PATH, HOME, NODE_EXTRA_CA_CERTS, ...env });

@@ -14,7 +14,7 @@ import type { Parent } from './start';
 
 const loadStart = lazy(() => require('./start') as typeof import('./start'));
 
-export interface HowStarted {
+export interface Launch {
   /** The preload has run. */
   readonly preload: boolean;
   /** Node loaded it by `--require`, which it repeats in forks and workers by itself. */
@@ -25,7 +25,7 @@ export interface HowStarted {
   readonly written?: { readonly before: string | undefined; readonly after: string };
 }
 
-let running: { router: Router; launch: HowStarted } | undefined;
+let running: { router: Router; launch: Launch } | undefined;
 let isPatched = false;
 let preloadFile: string | undefined;
 /** The `NODE_OPTIONS` that this process was started with. */
@@ -34,7 +34,7 @@ let startOptions: string | undefined;
 let restorers: (() => void)[] = [];
 
 /** Routes workers and children by this router from now on; with none, no longer. Call it again when options change. */
-export function routeChildren(router: Router | undefined, launch: HowStarted): void {
+export function routeChildren(router: Router | undefined, launch: Launch): void {
   running = router && { router, launch };
   if (!isPatched) install(launch);
   for (const restore of restorers) restore();
@@ -43,7 +43,7 @@ export function routeChildren(router: Router | undefined, launch: HowStarted): v
   restorers = parent && !isWorker ? setVariables(parent) : [];
 }
 
-function install({ preload, path, written }: HowStarted): void {
+function install({ preload, path, written }: Launch): void {
   isPatched = true;
   preloadFile = path ?? preloadPath();
   startOptions = written ? written.before : rawVariable('NODE_OPTIONS');
@@ -57,8 +57,8 @@ function install({ preload, path, written }: HowStarted): void {
     const parent = currentParent();
     return parent && orWarn(() => loadStart().prepareChild(parent, command));
   };
-  whenLoaded('child_process', () => (filterSpawns(filter, warnOfUnseenChild), () => {}));
-  whenLoaded('worker_threads', (isFresh) => (patchWorker(isFresh), () => {}));
+  whenLoaded('child_process', () => filterSpawns(filter, warnOfUnseenChild));
+  whenLoaded('worker_threads', patchWorker);
   filterExecve(filter);
 }
 
@@ -158,21 +158,4 @@ function warnIfProxied(message: string): void {
   const parent = currentParent();
   if (parent && parent.reach !== 'none' && parent.settings.proxySources().length > 0)
     warnOnce('WARN_PROXY_CHILD', message);
-}
-
-export type Launch = { readonly children: boolean; readonly preloaded: boolean };
-
-export function hookChildren(
-  { router, firstStage, afterConfigure }: import('../context').Context,
-  launch: () => Launch,
-): () => void {
-  const now = (): HowStarted => ({
-    ...launch(),
-    preload: launch().children,
-    path: firstStage?.preload.path,
-    written: firstStage?.preload,
-  });
-  routeChildren(router, now());
-  afterConfigure.push(() => routeChildren(router, now()));
-  return () => routeChildren(undefined, now());
 }

@@ -1,10 +1,10 @@
 import type { Agent } from 'node:http';
-import { attempt } from '../../common/attempt';
-import type { Undo } from '../../common/patch';
+import { loadHttp, loadHttps } from '../../common/lazy';
 import { clearImmediate, setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
-import { hasBuiltInProxy, removeBuiltInProxy } from '../../internals/http';
+import { hasBuiltInProxy, hideBuiltInProxy } from '../../internals/http';
 import { optionsOf } from '../../internals/ways-in';
+import { state } from '../state';
 
 const READ_BY_NODE = ['HTTP_PROXY', 'HTTPS_PROXY', 'http_proxy', 'https_proxy'];
 
@@ -17,17 +17,17 @@ export function isBuiltInProxyOn(env: NodeJS.ProcessEnv, execArgv: readonly stri
 /**
  * Under `NODE_USE_ENV_PROXY=1` Node sets up its own support just after the preloads, and ends the process
  * over a value that it cannot read, such as a SOCKS or PAC URL. For that moment it is shown no variables.
- * Returns the way to give Node its support back.
  */
-export function holdBackBuiltInProxy(): (() => void) | undefined {
+export function holdBackBuiltInProxy(): void {
   const { env } = process;
-  if (!isBuiltInProxyOn(env, process.execArgv)) return undefined;
+  if (!isBuiltInProxyOn(env, process.execArgv)) return;
 
   // The global agents keep the object that they are given when their modules load.
   const forAgents = { ...env };
   for (const name of READ_BY_NODE) forAgents[name] = '';
   process.env = forAgents;
-  const agents = [require('node:http'), require('node:https')] as { setGlobalProxyFromEnv?(): void }[];
+  loadHttp();
+  loadHttps();
   for (const name of Object.keys(forAgents)) delete forAgents[name];
 
   const restore = (value = env): void => {
@@ -41,8 +41,6 @@ export function holdBackBuiltInProxy(): (() => void) | undefined {
     get: () => (isCalledFrom('startUp', 2) ? nothing : env),
     set: restore,
   });
-  // It throws if Node cannot read the value, and so has no support to give back.
-  return () => attempt(() => agents[0]?.setGlobalProxyFromEnv?.());
 }
 
 /** Whether Node's support gives the agent a proxy by other values than the variables'. That agent's choice wins. */
@@ -53,7 +51,7 @@ export function hasOwnProxyEnv(agent: Agent): boolean {
   return READ_BY_NODE.some(differs) || ['NO_PROXY', 'no_proxy'].some((name) => theirs[name] && differs(name));
 }
 
-/** Has an agent that follows the variables by Node's rules follow ours, and returns the way back. */
-export function replaceBuiltInProxy(agent: Agent): Undo | undefined {
-  return hasOwnProxyEnv(agent) ? undefined : removeBuiltInProxy(agent);
+/** Has an agent that follows the variables by Node's rules follow ours, for as long as we are running. */
+export function replaceBuiltInProxy(agent: Agent): void {
+  if (hasBuiltInProxy(agent) && !hasOwnProxyEnv(agent)) hideBuiltInProxy(agent, () => state.isRunning);
 }

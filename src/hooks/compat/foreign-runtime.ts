@@ -1,49 +1,54 @@
 import { ProxyError, configError } from '../../common/errors';
-import { type Undo, patch, undoAll } from '../../common/patch';
+import { loadHttp } from '../../common/lazy';
+import { patch } from '../../common/patch';
+import { ADD_REQUEST } from '../../internals/ways-in';
 import { type Decision, announce, isDirect } from '../../routing/decision';
 import { decisionFor } from '../../routing/explain';
-import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
 import { authority } from '../../settings/host';
 import { type ProxyServer, describeRoute, speaksHttp } from '../../settings/proxy-server';
-import type { Context } from '../context';
+import { routingNow, state } from '../state';
+
+let isHooked = false;
 
 /** Covers the clients that Bun and Deno have in native code. Their `http` and `net` are patched as Node's are. */
-export function hookNativeClients({ router, seesAgentRequests }: Context, runtime: string): Undo {
-  if (!seesAgentRequests) {
+export function hookNativeClients(runtime: string): void {
+  if (isHooked) return;
+  if (!httpUsesAgents()) {
     const remedy = 'update it, or start the program with "proxywide run" and leave bootstrap() out';
     throw configError(
       'that names a proxy',
       `on this release of ${runtime}, http requests cannot be routed; ${remedy}`,
     );
   }
-  const wrap = (original: typeof fetch): typeof fetch => routedFetch(original, router, runtime);
+  isHooked = true;
   const native = fetch;
-  const { undo } = patch(globalThis, 'fetch', wrap);
+  patch<typeof fetch>(globalThis, 'fetch', (original) => routedFetch(original, runtime));
   // Bun's has methods of its own.
   if (fetch !== native) Object.setPrototypeOf(fetch, native);
-  return undoAll([
-    undo,
-    ...['WebSocket', 'WebSocketStream', 'EventSource'].map((name) => refuse(router, runtime, name)),
-  ]);
+  for (const name of ['WebSocket', 'WebSocketStream', 'EventSource']) refuse(runtime, name);
+}
+
+/** Older releases make a request of `http` in native code, past its agent. This request never dials. */
+function httpUsesAgents(): boolean {
+  const { Agent, ClientRequest } = loadHttp();
+  let isUsed = false;
+  const agent = Object.assign(new Agent(), { [ADD_REQUEST]: () => (isUsed = true) });
+  new ClientRequest({ host: 'localhost', agent }).on('error', () => {}).destroy();
+  return isUsed;
 }
 
 /** Makes a client's constructor throw for a URL that needs a proxy. */
-function refuse(router: Router, runtime: string, name: string): Undo {
+function refuse(runtime: string, name: string): void {
   const Original = Reflect.get(globalThis, name) as (new (...args: unknown[]) => object) | undefined;
-  if (!Original) return () => {};
-  const Guarded = new Proxy(Original, {
-    construct(target, args: unknown[], newTarget): object {
-      const url = String(args[0]);
-      if (URL.canParse(url) && !isDirect(router.routingFor(targetOfUrl(new URL(url)))))
-        throw unsupported(runtime, name, url);
-      return Reflect.construct(target, args, newTarget) as object;
-    },
-  });
-  Reflect.set(globalThis, name, Guarded);
-  return () => {
-    if (Reflect.get(globalThis, name) === Guarded) Reflect.set(globalThis, name, Original);
+  if (!Original) return;
+  const construct = (target: typeof Original, args: unknown[], newTarget: typeof Original): object => {
+    const url = String(args[0]);
+    if (URL.canParse(url) && !isDirect(routingNow(targetOfUrl(new URL(url)))))
+      throw unsupported(runtime, name, url);
+    return Reflect.construct(target, args, newTarget);
   };
+  Reflect.set(globalThis, name, new Proxy(Original, { construct } as ProxyHandler<typeof Original>));
 }
 
 // Bun's and Deno's fetch make their connections in native code. Each takes one HTTP proxy as an option.
@@ -60,7 +65,7 @@ const BODY_HEADERS = ['type', 'length', 'encoding', 'language', 'location'].map(
 const ORIGIN_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'];
 
 /** A fetch that asks the router for each URL, also for one that a redirect leads to. */
-function routedFetch(original: typeof fetch, router: Router, runtime: string): typeof fetch {
+function routedFetch(original: typeof fetch, runtime: string): typeof fetch {
   const clients = new WeakMap<ProxyServer, object>();
   const optionsFor = (proxy: ProxyServer): object | undefined => {
     if (!clients.has(proxy)) clients.set(proxy, proxyOption(proxy));
@@ -68,6 +73,7 @@ function routedFetch(original: typeof fetch, router: Router, runtime: string): t
   };
 
   const send = async (request: Request, init: RequestInit | undefined): Promise<Response> => {
+    const { router } = state;
     const target = targetOfUrl(new URL(request.url));
     const decision = await decisionFor(router, target);
     const [proxy, ...onward] = decision.routes[0] ?? [];
@@ -95,7 +101,7 @@ function routedFetch(original: typeof fetch, router: Router, runtime: string): t
   return async (input, init) => {
     const url = input instanceof Request ? input.url : String(input);
     const hasOwnWay = ['proxy', 'client', 'unix'].some((name) => Reflect.get(init ?? {}, name));
-    if (!/^https?:/i.test(url) || hasOwnWay) return original(input, init);
+    if (!state.isRunning || !/^https?:/i.test(url) || hasOwnWay) return original(input, init);
 
     let request = new Request(input, init);
     const { redirect } = request;

@@ -1,4 +1,4 @@
-import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import { subscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
@@ -15,43 +15,41 @@ export function isMockFacade(socket: Socket): boolean {
   return Object.hasOwn(socket, 'connect') && isInterceptorsSocket(socket);
 }
 
-export class Passthroughs {
-  readonly #contexts = new BoundedMap<string, DialContext>(200);
-  #isWatching = false;
-  /** The socket that is inside Node's `connect()` now. */
-  #dialling: Socket | undefined;
-  readonly #onDial = (message: unknown): void => {
-    this.#dialling = (message as { socket: Socket }).socket;
-    void Promise.resolve().then(() => (this.#dialling = undefined));
-  };
+const contexts = new BoundedMap<string, DialContext>(200);
+let isWatching = false;
+/** The socket that is inside Node's `connect()` now. */
+let dialling: Socket | undefined;
 
-  /** True for a façade, whose context is then kept for its passthrough, which comes later and without one. */
-  defer(socket: Socket, address: Address, dial: DialContext): boolean {
-    if (!isMockFacade(socket)) return false;
-    this.#contexts.set(authority(address), dial);
-    if (!this.#isWatching) subscribe('net.client.socket', this.#onDial);
-    this.#isWatching = true;
-    return true;
-  }
+/** True for a façade, whose context is then kept for its passthrough, which comes later and without one. */
+export function deferToPassthrough(socket: Socket, address: Address, dial: DialContext): boolean {
+  if (!isMockFacade(socket)) return false;
+  contexts.set(authority(address), dial);
+  if (!isWatching)
+    subscribe('net.client.socket', (message) => {
+      dialling = (message as { socket: Socket }).socket;
+      void Promise.resolve().then(() => (dialling = undefined));
+    });
+  isWatching = true;
+  return true;
+}
 
-  recall(address: Address): DialContext | undefined {
-    return this.#isWatching ? this.#contexts.get(authority(address)) : undefined;
-  }
+export function passthroughContext(address: Address): DialContext | undefined {
+  return isWatching ? contexts.get(authority(address)) : undefined;
+}
 
-  /**
-   * Holds a socket by `connect`, and calls `finish` for the one that is really held. That is the passthrough if
-   * a mock that was loaded before us makes a façade of the socket, beneath our patch.
-   */
-  hold(socket: Socket, connect: (onLookup: () => void) => unknown, finish: (held: Socket) => void): void {
-    let isFacade = false;
-    connect(() => isFacade && this.#dialling && finish(this.#dialling));
-    isFacade = isMockFacade(socket);
-    if (!isFacade) finish(socket);
-    // nock 14 and msw 2 patch `http.request()` instead, and want a handle on the socket that they dial.
-    if (isRequestInterceptorActive()) loadHandle().lendHandleToMock(socket);
-  }
-
-  stop(): void {
-    unsubscribe('net.client.socket', this.#onDial);
-  }
+/**
+ * Holds a socket by `hold`, and calls `connector` for the one that is really held. That is the passthrough if a mock
+ * that was loaded before us makes a façade of the socket, beneath our patch.
+ */
+export function holdBesideMocks(
+  socket: Socket,
+  hold: (onLookup: () => void) => unknown,
+  connector: (held: Socket) => void,
+): void {
+  let isFacade = false;
+  hold(() => isFacade && dialling && connector(dialling));
+  isFacade = isMockFacade(socket);
+  if (!isFacade) connector(socket);
+  // nock 14 and msw 2 patch `http.request()` instead, and want a handle on the socket that they dial.
+  if (isRequestInterceptorActive()) loadHandle().lendHandleToMock(socket);
 }

@@ -1,32 +1,26 @@
+// Help for the clients that read the proxy variables by themselves.
 import type { Agent } from 'node:http';
-import { type Undo, define } from '../../common/patch';
+import { define, plainSetter } from '../../common/patch';
 import { optionsOf } from '../../internals/ways-in';
 import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
-import type { Address } from '../../settings/host';
+import { type Address, authority } from '../../settings/host';
 import { isPlainProxyUrl } from '../../settings/plain-values';
 import { PROXY_VARIABLES, STANDARD_VARIABLES, firstVariable } from '../../settings/variables';
+import { state } from '../state';
 
 /**
  * Gives a variable a default, on the prototype of `process.env`. It is in no listing and no child's environment,
  * and a real variable hides it.
  */
-export function defaultVariable(name: string, get: () => string | undefined): Undo {
+export function defaultVariable(name: string, get: () => string | undefined): void {
   const chain: object[] = [];
   for (let link: object | null = process.env; link; link = Object.getPrototypeOf(link) as object | null)
     chain.push(link);
   // The program may have replaced `process.env`: with a plain object, or with one that inherits from Node's.
   const defaults = chain.length > 2 ? chain.at(-2) : undefined;
-  if (!defaults) return () => {};
   // Where `process.env` is an ordinary object, as under Jest, an assignment reaches the setter.
-  return define(defaults, name, { get, set: setterOf(name) });
-}
-
-/** A setter that turns the accessor into an ordinary property of the object that is assigned to. */
-function setterOf(name: string): (value: unknown) => void {
-  return function (this: object, value) {
-    Object.defineProperty(this, name, { value, writable: true, enumerable: true, configurable: true });
-  };
+  if (defaults) define(defaults, name, { get, set: plainSetter(name) });
 }
 
 /**
@@ -41,25 +35,63 @@ export function hasUnusualVariable(router: Router): boolean {
   });
 }
 
+/** Whether the host is the scheme of a SOCKS URL: needle reads `socks5h://proxy` as the host `socks5h`. */
+export function isSchemeTakenForHost({ host }: Address): boolean {
+  return /^socks(4a?|5h?)?$/.test(host);
+}
+
 const READ_BY_AXIOS = [...new Set([...STANDARD_VARIABLES.http, ...STANDARD_VARIABLES.https])];
 
 /**
  * Has axios leave the variables to us. On a Node with proxy support of its own, it does so for an agent that has
  * `options.proxyEnv`. An empty one, set after the agent was made, means nothing to Node.
  */
-export function markAsProxying(agent: Agent, { settings }: Router): Undo {
+export function markAsProxying(agent: Agent): void {
   const options = optionsOf(agent);
-  if (!options) return () => {};
-  const enumerable = Object.hasOwn(options, 'proxyEnv');
-  if (settings.proxyFor('http') ?? settings.proxyFor('https'))
-    return define(options, 'proxyEnv', { value: {}, writable: true, enumerable });
-
-  // No proxy is set yet, but dotenv may set one later.
-  const get = (): object | undefined => firstVariable(READ_BY_AXIOS) && {};
-  return define(options, 'proxyEnv', { get, set: setterOf('proxyEnv'), enumerable });
+  const before = options && Object.getOwnPropertyDescriptor(options, 'proxyEnv');
+  if (!options || before?.value) return;
+  // The agent reads it for each request, so the variables are read only until one names a proxy.
+  let mark = state.router.settings.proxySources().length > 0 ? {} : undefined;
+  const get = (): object | undefined =>
+    state.isRunning ? (mark ??= firstVariable(READ_BY_AXIOS) && {}) : undefined;
+  define(options, 'proxyEnv', { get, set: plainSetter('proxyEnv'), enumerable: before?.enumerable });
 }
 
-/** Whether the host is the scheme of a SOCKS URL: needle reads `socks5h://proxy` as the host `socks5h`. */
-export function isSchemeTakenForHost({ host }: Address): boolean {
-  return /^socks(4a?|5h?)?$/.test(host);
+// grpc-js looks its target up and dials the address by plain TCP, unless `grpc_proxy` names an HTTP proxy. So it is
+// told of one, and sends a CONNECT that we take over.
+
+/** That proxy. It is never dialled: our `connect()` answers for it. */
+const PLACEHOLDER: Address = { host: '127.0.0.1', port: 1 };
+
+export function isGrpcPlaceholder({ host, port }: Address): boolean {
+  return port === PLACEHOLDER.port && host === PLACEHOLDER.host;
+}
+
+export function helpGrpc(): void {
+  defaultVariable('grpc_proxy', () => (grpcNeedsUs() ? `http://${authority(PLACEHOLDER)}` : undefined));
+  defaultVariable('no_grpc_proxy', () => (grpcNeedsUs() ? grpcBypass(state.router) : undefined));
+}
+
+function grpcNeedsUs(): boolean {
+  if (!state.isRunning || Object.hasOwn(process.env, 'grpc_proxy')) return false;
+  const { settings } = state.router;
+  return (settings.proxyFor('https') ?? settings.proxyFor('http')) !== undefined;
+}
+
+/** Whether the real `grpc_proxy` hides ours with a value for which grpc-js would go direct. */
+export function hasUselessGrpcProxy(): boolean {
+  const value = Object.hasOwn(process.env, 'grpc_proxy') ? process.env.grpc_proxy : undefined;
+  return value !== undefined && !(/^http:\/\//i.test(value) && URL.canParse(value));
+}
+
+/** grpc-js compares by suffix, so it gets only the rules that are safe that way. We apply the rest. */
+function grpcBypass(router: Router): string {
+  const domains = router.bypassRules()?.list.domains() ?? [];
+  const loopback = router.bypass(
+    { host: '127.0.0.1', port: 0 },
+    router.settings.proxyFor('https')?.globalAgent,
+  );
+  return ['.invalid', ...domains.map((domain) => `.${domain}`), ...(loopback ? ['127.0.0.1/32'] : [])].join(
+    ',',
+  );
 }

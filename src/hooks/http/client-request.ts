@@ -1,7 +1,8 @@
+// Sees every request of `http` as it is made and as it gets its socket, also one that passes no agent of Node's.
 import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
-import { lazy, loadHttp } from '../../common/lazy';
-import { type Undo, define, patch, undoAll } from '../../common/patch';
+import { lazy } from '../../common/lazy';
+import { patch, patchAssignment } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
   addRequestOf,
@@ -9,93 +10,50 @@ import {
   assignOwnField,
   builtInProxyOf,
   entersNodesAgent,
-  hasBuiltInProxy,
   socketBeneath,
   timeoutOf,
 } from '../../internals/http';
 import { ASSIGNED_BEFORE_DIAL, ON_SOCKET } from '../../internals/ways-in';
-import { OWN_DIAL } from '../../internals/mocks';
-import { isTestedRelease } from '../../internals/release';
 import { announce } from '../../routing/decision';
+import { targetOfAbsoluteForm } from '../../routing/target';
 import { type Address, canonicalHost, splitHostPort } from '../../settings/host';
-import { dialContextOf } from '../../sockets/agents/request-context';
+import { requestContexts } from '../../sockets/agents/agent-pools';
+import { denialOf, dialContextOf } from '../../sockets/agents/request-context';
 import type { DialContext } from '../../sockets/dial-context';
 import { isHeld } from '../../sockets/hold';
 import { replaceBuiltInProxy } from '../compat/built-in-proxy';
-import { type Context, mayEscape, runAll } from '../context';
+import { type PendingRequest, dialOf, handedOver, mayEscape, pendingRequests, state } from '../state';
 
-const loadEscapes = lazy(() => require('../escapes') as typeof import('../escapes'));
+const loadLastCheck = lazy(() => require('../last-check') as typeof import('../last-check'));
 
 type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
-type GetHeader = (this: ClientRequest, name: string) => unknown;
 
-/** Sees every request as it is constructed, also one that will pass no agent of Node's, as those of `ws` do. */
-export function hookClientRequests(context: Context, { prototype }: typeof ClientRequest): Undo {
-  const undos = [hookTimeouts(prototype), hookSockets(context, prototype)];
-  const checked = new WeakSet<Agent>();
-  let hasSeenOne = false;
-  /** The last agent whose requests were found to need no watching, and its way in then. */
-  let usualAgent: { agent: unknown; entry: unknown } | undefined;
-
-  const onRequest = (request: ClientRequest): void => {
-    hasSeenOne = true;
-    runAll(context.beforeRequest);
-    const agent = agentOf(request);
-    if (usualAgent && agent === usualAgent.agent && addRequestOf(agent) === usualAgent.entry) return;
-    if (agent && !checked.has(agent) && checked.add(agent) && hasBuiltInProxy(agent))
-      undos.push(replaceBuiltInProxy(agent) ?? (() => {}));
-    if (entersNodesAgent(agent) && context.seesAgentRequests) {
-      usualAgent = { agent, entry: addRequestOf(agent) };
-      return;
-    }
-    runAll(context.beforeDial);
-    watchDial(context, request);
-  };
-  const isFree = Object.isExtensible(prototype) && !(ASSIGNED_BEFORE_DIAL in prototype);
-  if (isFree) undos.push(hookAssignment(prototype, onRequest));
-  if (isFree && !isTestedRelease) makeTrialRequest();
-  if (!isFree || (!isTestedRelease && !hasSeenOne)) undos.push(hookHostHeader(onRequest));
-  return undoAll(undos);
-}
+const knownAgents = new WeakSet<Agent>();
+/** The last agent whose requests were found to need no watching, and its way in then. */
+let usual: { agent: unknown; entry: unknown } | undefined;
 
 /** A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
-function hookAssignment(prototype: ClientRequest, onRequest: (request: ClientRequest) => void): Undo {
-  return define(prototype, ASSIGNED_BEFORE_DIAL, {
-    set(this: ClientRequest, value: string) {
-      assignOwnField(this, value);
-      // Mocks and subclasses assign it too, on objects that will never dial.
-      if (typeof this.host === 'string') onRequest(this);
-    },
-  });
-}
-
-function hookHostHeader(onRequest: (request: ClientRequest) => void): Undo {
-  const { ClientRequest } = loadHttp();
-  const seen = new WeakSet<ClientRequest>();
-  const wrap = (original: GetHeader): GetHeader =>
-    function (name) {
-      if (this instanceof ClientRequest && !seen.has(this) && seen.add(this)) onRequest(this);
-      return original.call(this, name);
-    };
-  const onClass = patch(ClientRequest.prototype, 'getHeader', wrap);
-  return (
-    onClass.applied
-      ? onClass
-      : patch(Object.getPrototypeOf(ClientRequest.prototype) as object, 'getHeader', wrap)
-  ).undo;
-}
-
-function makeTrialRequest(): void {
-  const options = { host: 'trial.invalid', createConnection: (): undefined => undefined, [OWN_DIAL]: true };
-  new (loadHttp().ClientRequest)(options).on('error', () => {}).destroy();
+export function hookNewRequests(prototype: ClientRequest): boolean {
+  function onAssignment(this: ClientRequest, value: string): void {
+    assignOwnField(this, value);
+    // Mocks and subclasses assign it too, on objects that will never dial.
+    if (typeof this.host !== 'string' || !state.isRunning) return;
+    state.renewPatches();
+    const agent = agentOf(this);
+    if (usual && agent === usual.agent && addRequestOf(agent) === usual.entry) return;
+    if (agent && !knownAgents.has(agent) && knownAgents.add(agent)) replaceBuiltInProxy(agent);
+    if (entersNodesAgent(agent) && !state.fault) usual = { agent, entry: addRequestOf(agent) };
+    else watchDial(this);
+  }
+  return patchAssignment(prototype, ASSIGNED_BEFORE_DIAL, () => onAssignment);
 }
 
 /**
  * Lets `setTimeout()` on a request act while its tunnel is made. Node starts that timer at `connect`, and a silent
  * proxy is as a silent server to the program. A `timeout` option stays in force until then, as does a shorter limit.
  */
-function hookTimeouts(prototype: ClientRequest): Undo {
+export function hookTimeouts(prototype: ClientRequest): void {
   const wrap = (original: SetTimeout): SetTimeout =>
     function (ms, listener) {
       const result = original.call(this, ms, listener);
@@ -107,46 +65,58 @@ function hookTimeouts(prototype: ClientRequest): Undo {
       else setImmediate(() => start(this.socket));
       return result;
     };
-  return patch(prototype, 'setTimeout', wrap).undo;
+  patch(prototype, 'setTimeout', wrap);
 }
 
-/** Sees each socket as it goes to a request. One that we have left alone gets a last check. */
-function hookSockets(context: Context, prototype: ClientRequest): Undo {
+/** Sees each new socket as it goes to a request. One that may have passed the proxy by gets the last check. */
+export function hookSockets(prototype: ClientRequest): boolean {
   const wrap = (original: OnSocket): OnSocket =>
     function (socket, error) {
-      if (error || !socket) return original.call(this, socket, error);
-      if (!this.reusedSocket) expectLateDial(context, this, socketBeneath(socket) ?? socket);
-      if (!mayEscape(context, socket)) return original.call(this, socket, error);
-      loadEscapes().checkSocket(context, this, socket, (refusal) => {
+      if (error || !socket || this.reusedSocket) return original.call(this, socket, error);
+      const proceed = (refusal?: Error): void => {
         if (refusal) this.destroy(refusal);
-        original.call(this, socket, refusal);
-      });
+        original.call(this, socket, refusal ?? error);
+      };
+      const pending = pendingRequests.of(this);
+      const bottom = socketBeneath(socket) ?? socket;
+      if (pending && bottom.pending) expectLateDial(pending, bottom);
+      // An agent that shows no proxy may yet have spoken to one.
+      const hasSpoken = pending !== undefined && bottom.readableDidRead;
+      const dial = hasSpoken || mayEscape(socket) ? contextOf(this, socket, pending) : undefined;
+      if (!dial) proceed();
+      else if (hasSpoken) proceed(denialOf(dial.router, dial.target, dial.routing));
+      // An agent that has turned the path into an absolute URL has dialled a proxy of the program's own.
+      else if (pending && this.path !== pending.path && targetOfAbsoluteForm(this.path)) proceed();
+      else loadLastCheck().checkSocket(dial, socket, proceed);
     };
-  return patch(prototype, ON_SOCKET, wrap).undo;
+  return patch(prototype, ON_SOCKET, wrap);
+}
+
+function contextOf(
+  request: ClientRequest,
+  socket: Socket,
+  pending?: PendingRequest,
+): DialContext | undefined {
+  const port = portOf(request) ?? (dialOf(socket) as Address | undefined)?.port ?? 443;
+  return requestContexts.get(request) ?? pending?.contextFor({ host: request.host, port });
 }
 
 /** An agent may hand over a socket first and dial it later. A dial to the target's port is then for this request. */
-function expectLateDial(context: Context, request: ClientRequest, socket: Socket): void {
-  const pending = socket.pending ? context.pendingRequests.of(request) : undefined;
-  if (!pending) return;
-  context.handedOver.set(socket, (address) => {
+function expectLateDial({ request, path, contextFor }: PendingRequest, socket: Socket): void {
+  handedOver.set(socket, (address) => {
     // An agent that has changed the path dials a proxy of the program's own.
-    const isForTarget = request.path === pending.path && !context.router.bypass(address);
-    return isForTarget || address.host === request.host ? pending.contextFor(address) : undefined;
+    const isForTarget = request.path === path && !state.router.bypass(address);
+    return isForTarget || address.host === request.host ? contextFor(address) : undefined;
   });
 }
 
 /** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */
-export function watchDial(
-  { router, pendingRequests }: Context,
-  request: ClientRequest,
-  known?: DialContext,
-): void {
-  pendingRequests.add({
-    hosts: [known?.target.host ?? request.host],
-    ownProxy: proxyOf(agentOf(request)),
+export function watchDial(request: ClientRequest, known?: DialContext): void {
+  const { router } = state;
+  pendingRequests.add(known?.target.host ?? request.host, {
     request,
     path: request.path,
+    ownProxy: proxyOf(agentOf(request)),
     isWaiting: () =>
       (!request.socket || isUndialled(request.socket)) && !request.destroyed && !request.reusedSocket,
     contextFor(address) {

@@ -10,7 +10,8 @@ const DEFAULT_LIMIT_MS = 10_000;
  * Makes undici's default limit for a connection wait for the tunnel, which has a limit of its own. It would cut
  * failover short and hide our error. Any other limit is the caller's, and holds.
  */
-export function outwaitDefaultTimeout(socket: Socket): void {
+export function outwaitDefaultTimeout(socket: Socket, isRouted: boolean): void {
+  if (!isRouted || !socket.connecting) return;
   const started = monotonicNow();
   const { destroy } = socket;
   const value = (error?: Error): Socket => {

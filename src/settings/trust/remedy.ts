@@ -1,8 +1,10 @@
 import { type EventEmitter, errorMonitor } from 'node:events';
 import type { ConnectionOptions } from 'node:tls';
-import { codeOf, messageOf } from '../../common/errors';
+import { ProxyError, codeOf, messageOf } from '../../common/errors';
 import type { Settings } from '../settings';
 
+/** The errors that have their remedy. */
+const explained = new WeakSet<Error>();
 /** The emitters whose errors get a remedy already. */
 const watched = new WeakSet<EventEmitter>();
 
@@ -11,7 +13,7 @@ const watched = new WeakSet<EventEmitter>();
  * code, and any other value is left as it is. `options` are the client's TLS options, where they are known.
  */
 export function addTrustRemedy(error: unknown, settings: Settings, options?: ConnectionOptions): void {
-  if (!(error instanceof Error) || /organisation's|RFC 5746/.test(error.message)) return;
+  if (!(error instanceof Error) || explained.has(error)) return;
   if (isUnknownIssuer(error)) {
     append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
     if (!options?.ca) Reflect.set(error, 'setting', 'ca');
@@ -29,10 +31,10 @@ export function nameTrustRemedyOn(
   emitter.on(errorMonitor, (error) => addTrustRemedy(error, settings, options));
 }
 
-/** Names the proxy in the error of a tunnel that was closed before the target's first byte. The error keeps its code. */
+/** Names the proxy in the error of a tunnel that was closed during the TLS handshake. The error keeps its code. */
 export function addHangUpRemedy(error: unknown, proxy: string): void {
-  if (!(error instanceof Error) || 'proxy' in error) return;
-  if (!/^(ECONNRESET|EPIPE|UND_ERR_SOCKET)$/.test(codeOf(error) ?? '')) return;
+  if (!(error instanceof Error) || explained.has(error) || error instanceof ProxyError) return;
+  if (!/^(ECONNRESET|EPIPE)$/.test(codeOf(error) ?? '')) return;
   append(error, describeHangUp(proxy));
   Reflect.set(error, 'proxy', proxy);
 }
@@ -52,6 +54,7 @@ function append(error: Error, remedy: string): void {
     error.stack?.replace(error.message, () => message),
   );
   Reflect.set(error, 'message', message);
+  explained.add(error);
 }
 
 const TRUST_REMEDY = "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";

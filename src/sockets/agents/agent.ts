@@ -1,23 +1,19 @@
 import http, { type ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
-import { configError } from '../../common/errors';
 import { callers, includesCaller, isCalledFrom } from '../../internals/callers';
 import { type AddRequest, addRequestOf } from '../../internals/http';
-import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { OWN_DIAL } from '../../internals/mocks';
+import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { announce, decidesBeforePool } from '../../routing/decision';
-import { Router } from '../../routing/router';
+import { type Router, routerFor } from '../../routing/router';
 import { isSecure } from '../../routing/target';
 import type { Options } from '../../settings/options';
-import { Settings } from '../../settings/settings';
 import { splitOptions } from '../../settings/validate';
-import type { DialContext, DialOptions } from '../dial-context';
-import { Dialer } from '../dialer';
-import { awaitDecision } from './await-decision';
-import { AgentPools } from './pools';
-import { addressIn, dialContextOf } from './request-context';
-import { RoutedPools } from './routed-pools';
+import { dialUnpatched } from '../dial';
+import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../dial-context';
+import { AgentPools, type PoolOptions } from './agent-pools';
+import { addressIn, awaitDecision, dialContextOf } from './request-context';
 
 /** The options of `bootstrap()` and of `https.Agent`. `timeout` and `ca` count for both. */
 export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
@@ -25,15 +21,11 @@ export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
 /** One agent for `http` and `https`, which routes by its own router. */
 class RoutingAgent extends https.Agent {
   readonly #router: Router;
-  readonly #dialer: Dialer;
-  readonly #pools = new AgentPools(this, new RoutedPools(), true);
-  /** The request that is being added now. */
-  #current: DialContext | undefined;
+  readonly #pools = new AgentPools(this);
 
   constructor(router: Router, options: https.AgentOptions) {
     super(options);
     this.#router = router;
-    this.#dialer = new Dialer(router);
     Object.defineProperties(this, {
       protocol: { get: () => protocolOf(this), set(): void {} },
       // Node asks for this before it shows the request, so only the caller tells which module that is.
@@ -42,37 +34,41 @@ class RoutingAgent extends https.Agent {
   }
 
   [ADD_REQUEST](request: ClientRequest, options: https.RequestOptions): void {
-    const add = (dial: DialContext): void => {
-      const restore = this.#pools.admit(dial, options);
-      this.#current = dial;
-      try {
-        (addRequestOf(https.Agent.prototype) as AddRequest).call(this, request, {
-          ...options,
-          [OWN_DIAL]: true,
-        } as object);
-      } finally {
-        this.#current = undefined;
-        restore?.();
-      }
-      if (!request.reusedSocket) this.#pools.remember(request, dial);
-    };
     const dial = dialContextOf(this.#router, request, addressIn(options, optionsOf(this)));
-    if (decidesBeforePool(dial.routing, dial.target))
-      return awaitDecision(this.#router.settings, request, dial, add);
+    const add = (decided: DialContext): void => {
+      // TLS and cleartext to one port are told apart as routes are.
+      const tagged = this.#pools.tag(
+        request,
+        options,
+        dial,
+        decided,
+        isSecure(dial.target.scheme) ? '' : 'clear',
+      );
+      tagged[OWN_DIAL] = true;
+      (addRequestOf(https.Agent.prototype) as AddRequest).call(this, request, tagged);
+    };
+    if (decidesBeforePool(dial.routing, dial.target)) return awaitDecision(request, dial, add);
     if (!dial.toProxy) announce(dial.target, dial.routing);
     add(dial);
   }
 
-  override createConnection(options: https.RequestOptions): Socket {
-    const dial = this.#current ?? this.#pools.next(options) ?? this.#contextOf(options);
+  override createConnection(options: PoolOptions): Socket {
+    const dial = options[DIAL_CONTEXT]?.() ?? this.#contextOf(options);
     const secure = isSecure(dial.target.scheme);
     const connect = (given: DialOptions): Socket =>
       secure
         ? (super.createConnection(given as https.RequestOptions) as Socket)
         : net.connect(given as net.TcpNetConnectOpts);
-    if (options.socketPath) return connect(options as DialOptions);
-    const onSocket = (socket: Socket, isRouted: boolean): void => this.#pools.track(socket, dial, isRouted);
-    return this.#dialer.dial({ ...dial, onSocket }, secure, options as DialOptions, connect);
+    const given = options as DialOptions;
+    return options.socketPath ? connect(given) : dialUnpatched(dial, given, secure, connect);
+  }
+
+  override getName(options?: PoolOptions): string {
+    return this.#pools.nameOf(super.getName(options), options);
+  }
+
+  override keepSocketAlive(socket: Socket): boolean {
+    return this.#pools.keeps(socket) && Boolean(super.keepSocketAlive(socket) as unknown);
   }
 
   /** For a library that asks for a connection without a request. */
@@ -81,7 +77,7 @@ class RoutingAgent extends https.Agent {
       ...addressIn(options),
       scheme: options.protocol === 'https:' ? 'https' : 'http',
     } as const;
-    return { target, routing: this.#router.routingFor(target) };
+    return { router: this.#router, target, routing: this.#router.routingFor(target) };
   }
 }
 
@@ -98,16 +94,11 @@ function protocolOf(agent: http.Agent): 'http:' | 'https:' | undefined {
 
 /** @internal */
 export function createAgent(all: AgentOptions = {}): https.Agent {
-  if (!addRequestOf(https.Agent.prototype))
-    throw configError(
-      'createAgent()',
-      "this runtime's agents lack addRequest; use createDispatcher() or bootstrap()",
-    );
   const [ours, theirs] = splitOptions(all);
   // Certificates given whole replace the trust in targets, as on any Agent. A path can only be ours.
   const isWhole = [all.ca ?? ''].flat().every((ca) => typeof ca !== 'string' || ca.includes('-----BEGIN'));
   const ca = isWhole ? { ca: all.ca as https.AgentOptions['ca'] } : {};
   const timeout = all.timeout === undefined ? {} : { timeout: all.timeout };
-  const router = new Router(Settings.forClient({ ...ours, timeout: ours.timeout || undefined }));
+  const router = routerFor({ ...ours, timeout: ours.timeout || undefined });
   return new RoutingAgent(router, { keepAlive: true, ...theirs, ...ca, ...timeout });
 }

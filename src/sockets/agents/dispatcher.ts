@@ -1,19 +1,15 @@
 import type { Socket } from 'node:net';
 import type * as undici from 'undici';
-import { noticingRequests } from '../../internals/undici-request';
-import { Agent, Client, Pool, buildConnector, dispatcherMethods } from '../../internals/undici-files';
-import { Router } from '../../routing/router';
+import { withRequire } from '../../common/lazy';
+import type { UndiciPool, UndiciRequest } from '../../internals/undici';
+import { Agent, Pool, buildConnector, dispatcherMethods } from '../../internals/undici-files';
+import { type Router, routerFor } from '../../routing/router';
 import { isSecure } from '../../routing/target';
 import type { Options } from '../../settings/options';
-import { Settings } from '../../settings/settings';
 import { splitOptions } from '../../settings/validate';
+import { dialUnpatched } from '../dial';
 import type { DialContext, DialOptions } from '../dial-context';
-import { Dialer } from '../dialer';
-import { isHeld } from '../hold';
-import { type DispatchOptions, KeyedOrigin, dispatchByRouting, targetOfDispatch } from './dispatch';
-import { QueuedRequests } from './queued-requests';
-import { RoutedPools } from './routed-pools';
-import { UndiciSockets } from './undici-sockets';
+import { DispatcherPools, targetOfRequest } from './dispatcher-pools';
 
 /** The options of `bootstrap()` and of undici's `Agent`. `connect` holds the TLS options for targets. */
 export type DispatcherOptions = Options &
@@ -25,97 +21,74 @@ export type DispatcherOptions = Options &
 export type Dispatcher = undici.Dispatcher &
   (RequestInit extends { dispatcher?: infer Global } ? NonNullable<Global> : unknown);
 
-type Handler = undici.Dispatcher.DispatchHandler;
 type PoolOptions = Omit<DispatcherOptions, keyof Options>;
+type Connector = (params: object, callback: undici.buildConnector.Callback) => Socket;
 
-class RoutedOrigin extends KeyedOrigin {
-  readonly dial: DialContext;
-  readonly allowH2: boolean;
-
-  constructor(origin: string | URL, dial: DialContext, allowH2: boolean) {
-    super(origin, dial.target, dial.routing, allowH2 ? 'h2' : '');
-    this.dial = dial;
-    this.allowH2 = allowH2;
-  }
-}
+const HTTP2 = ' h2';
 
 class RoutingDispatcher extends Agent {
   readonly #router: Router;
-  readonly #allowH2: boolean | undefined;
-  readonly #pooled = new RoutedPools();
-  readonly #sockets = new UndiciSockets();
+  readonly #options: PoolOptions;
+  readonly #pools = new DispatcherPools(this, (options, handler) =>
+    super.dispatch(options as never, handler),
+  );
 
   constructor(router: Router, options: PoolOptions) {
-    const dialer = new Dialer(router);
-    super({ ...options, factory: (origin) => routedPool(dialer, origin as RoutedOrigin, options) });
+    super({ ...options, factory: (name) => this.#makePool(String(name)) });
     this.#router = router;
-    this.#allowH2 = options.allowH2;
+    this.#options = options;
   }
 
   override dispatch(
     options: undici.Agent.DispatchOptions & { allowH2?: boolean },
-    handler: Handler,
+    handler: undici.Dispatcher.DispatchHandler,
   ): boolean {
-    const target = targetOfDispatch(options as DispatchOptions);
+    const [router, request] = [this.#router, options as UndiciRequest];
+    const target = targetOfRequest(request);
     if (!target) return super.dispatch({ ...options, origin: undefined }, handler);
-    this.#pooled.check();
     // The fetch that sends handlers of the newer kind is the one that speaks HTTP/2 by default.
-    const allowH2 = !options.upgrade && (options.allowH2 ?? this.#allowH2 ?? 'onRequestStart' in handler);
-    const onSocket = (socket: Socket, isRouted: boolean): void => {
-      if (isRouted) this.#pooled.add(this.#sockets.add(socket));
+    const allowH2 =
+      !options.upgrade && (options.allowH2 ?? this.#options.allowH2 ?? 'onRequestStart' in handler);
+    const routing = router.routingByName(target, request.servername);
+    const dial: DialContext = {
+      router,
+      target,
+      routing,
+      needsTunnel: options.upgrade ? 'upgrade' : undefined,
     };
-    return dispatchByRouting(this.#router, target, (options as DispatchOptions).servername, (routing) => {
-      const dial: DialContext = {
-        target,
-        routing,
-        needsTunnel: options.upgrade ? 'upgrade' : undefined,
-        onSocket,
-      };
-      return super.dispatch(
-        { ...options, origin: new RoutedOrigin(options.origin as string, dial, allowH2) },
-        handler,
-      );
-    });
+    return this.#pools.dispatch(dial, request, handler, allowH2 ? HTTP2 : '');
+  }
+
+  #makePool(name: string): undici.Dispatcher {
+    const options = { ...this.#options, allowH2: name.includes(HTTP2) };
+    const make = (origin: string | URL, tag: () => DialContext): UndiciPool =>
+      new Pool(origin, { ...options, connect: connectorOf(options, tag) }) as unknown as UndiciPool;
+    return this.#pools.makePool(make) as unknown as undici.Dispatcher;
   }
 }
 
 Object.assign(RoutingDispatcher.prototype, dispatcherMethods);
 
-function routedPool(
-  dialer: Dialer,
-  { origin, dial, allowH2 }: RoutedOrigin,
-  options: PoolOptions,
-): undici.Dispatcher {
-  const { host, port } = dial.target;
-  const given = { timeout: options.connectTimeout ?? 0, ...options.connect, host, port } as DialOptions;
-  let connector: ((params: object, callback: undici.buildConnector.Callback) => Socket) | undefined;
-
-  const factory = (): undici.Client => {
-    const queued = new QueuedRequests();
-    const connect: undici.buildConnector.connector = (params, callback) => {
-      const socket = dialer.dial(dial, isSecure(dial.target.scheme), given, (held) => {
-        connector ??= buildConnector({
-          ...held,
-          allowH2,
-        } as undici.buildConnector.BuildOptions) as unknown as NonNullable<typeof connector>;
-        return connector({ ...params, hostname: held.host }, callback);
-      });
-      if (isHeld(socket)) queued.dialled(socket);
-    };
-    const client = new Client(origin, { ...options, allowH2, connect });
-    const dispatch = client.dispatch.bind(client);
-    client.dispatch = (request, handler): boolean => {
-      const send = (): boolean => dispatch({ ...request, origin }, handler);
-      queued.sweep();
-      return client.stats.connected ? send() : noticingRequests((made) => queued.add(made), send);
-    };
-    return client;
+/** undici's own connector, with options that hold its socket. */
+function connectorOf(options: PoolOptions, tag: () => DialContext): Connector {
+  let connector: Connector | undefined;
+  return (params, callback) => {
+    const dial = tag();
+    const { scheme, host, port } = dial.target;
+    const given = { timeout: options.connectTimeout ?? 0, ...options.connect, host, port } as DialOptions;
+    return dialUnpatched(dial, given, isSecure(scheme), (held) => {
+      // It is kept for its cache of TLS sessions.
+      const connect = (connector ??= buildConnector({
+        ...held,
+        allowH2: options.allowH2,
+      } as never) as Connector);
+      return withRequire(() => connect({ ...params, hostname: held.host }, callback));
+    });
   };
-  return new Pool(origin, { ...options, connect: undefined, allowH2, factory });
 }
 
 /** @internal */
 export function createDispatcher(all: DispatcherOptions = {}): Dispatcher {
   const [ours, theirs] = splitOptions(all);
-  return new RoutingDispatcher(new Router(Settings.forClient(ours)), theirs) as unknown as Dispatcher;
+  return new RoutingDispatcher(routerFor(ours), theirs) as unknown as Dispatcher;
 }

@@ -4,6 +4,7 @@ const { startOrigin } = require('../../support/origin');
 const { startProxy, startSocks } = require('../../support/proxy');
 const { certificate, closedPort, identity, rawServer } = require('../../support/resources');
 const { residentChild } = require('../../support/resident');
+const { dial } = require('../../support/wire');
 
 const inChild = residentChild();
 const unpatched = (scenario, input, env) => inChild(scenario, { input, env, preload: false });
@@ -141,6 +142,35 @@ test('failures are ProxyErrors, and an abort closes the set-up', async () => {
   );
   expect(outcomes).toEqual(['ProxyError', 'ProxyError', 'AbortError', 'TimeoutError']);
 });
+
+test.each(['fetch', 'request'])(
+  'the abort of every %s closes the set-ups, and that of some closes none',
+  async (client) => {
+    const [origin, proxy] = [await startOrigin(), await startProxy()];
+    const slow = await rawServer((socket) =>
+      setTimeout(() => socket.pipe(dial(proxy.port)).pipe(socket), 300),
+    );
+    const silent = await rawServer((socket) => socket.resume());
+    const names = await runScenario(
+      async ({ proxywide, failure, sleep }, { client, url, proxies }) => {
+        const undici = require('undici');
+        const burst = async (proxy, aborted) => {
+          proxywide.bootstrap({ proxy, timeout: 600_000 });
+          const jobs = [1, 2, 3].map(() => new AbortController());
+          const ends = jobs.map(({ signal }) =>
+            failure(undici[client](`${url}/?status=204`, { signal }).then(() => {})),
+          );
+          await sleep(30);
+          for (const job of jobs.slice(0, aborted)) job.abort();
+          return (await Promise.all(ends)).map(({ name }) => name ?? 'served');
+        };
+        return [await burst(proxies[0], 2), await burst(proxies[1], 3)];
+      },
+      { preload: false, input: { client, url: origin.https, proxies: [slow.address, silent.address] } },
+    );
+    expect(names.result).toEqual([['AbortError', 'AbortError', 'served'], Array(3).fill('AbortError')]);
+  },
+);
 
 test('inspecting either shows no password', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:hunter2' })];

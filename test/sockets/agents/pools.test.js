@@ -59,7 +59,7 @@ test.each(['http', 'https'])(
   },
 );
 
-test('a proxy function that alternates keeps a connection for each route, in the pool that getName() names', async () => {
+test('a proxy function that alternates keeps a connection for each route, each in its own pool', async () => {
   const { origin, proxies, strays } = await startAll();
   const free = await inChild(
     async ({ http, proxywide, sleep }, { url, proxies, noProxy }) => {
@@ -68,14 +68,47 @@ test('a proxy function that alternates keeps a connection for each route, in the
       for (let round = 0; round < 3; round++)
         for (const route of Object.keys(proxies)) await http(`${url}/${route}`, { agent });
       await sleep(0);
-      return agent.freeSockets[
-        agent.getName({ host: 'localhost', port: new URL(url).port, servername: 'localhost' })
-      ].length;
+      return Object.values(agent.freeSockets).map(({ length }) => length);
     },
     { preload: false, input: { url: origin.https, proxies, noProxy } },
   );
-  expect([strays(), free, new Set(origin.seen.map(({ fromPort }) => fromPort)).size]).toEqual([[], 3, 3]);
+  expect([strays(), free, new Set(origin.seen.map(({ fromPort }) => fromPort)).size]).toEqual([
+    [],
+    [1, 1, 1],
+    3,
+  ]);
 });
+
+test.each([
+  ['idle', false],
+  ['busy', true],
+])(
+  "getName() names a request's pool after a change of route that finds the former one %s",
+  async (_, isBusy) => {
+    const { origin, proxies, strays } = await startAll();
+    const pools = await inChild(
+      async ({ http, sleep }, { url, proxies, isBusy }) => {
+        const agent = new (require('node:http').Agent)({ keepAlive: true });
+        const send = (route) => (
+          (process.env.PROXYWIDE_PROXY = proxies[route]),
+          http(`${url}/${route}`, { agent })
+        );
+        await Promise.all([
+          isBusy ? send('first') : await send('first').then(() => sleep(0)),
+          send('second'),
+        ]);
+        await sleep(20);
+        const name = agent.getName({ host: 'localhost', port: new URL(url).port });
+        return [Object.keys(agent.freeSockets).length, agent.freeSockets[name].length, agent.destroy()].slice(
+          0,
+          2,
+        );
+      },
+      { env: { NO_PROXY: noProxy }, input: { url: origin.http, proxies, isBusy } },
+    );
+    expect([strays(), pools]).toEqual([[], [1, 1]]);
+  },
+);
 
 test('requests that are queued at stop() finish on their route, and later ones go direct', async () => {
   const { origin, proxies, strays } = await startAll();
@@ -204,7 +237,7 @@ test('an agent keeps no listener of ours once it is idle, however often the pack
       }
       return [before, agent.listenerCount('free')];
     },
-    { input: { url: origin.http, proxy: proxy.url } },
+    { preload: false, input: { url: origin.http, proxy: proxy.url } },
   );
   expect([counts, origin.seen.map(proxy.carried)]).toEqual([[1, 1], Array(12).fill(true)]);
 });

@@ -1,0 +1,37 @@
+import type { SecureContext, TLSSocket } from 'node:tls';
+import { lazy } from '../common/lazy';
+import { type Method, patch } from '../common/patch';
+import { clientOptionsOf } from '../internals/secure-context';
+import { TAKES_CONTEXT } from '../internals/ways-in';
+import type { Settings } from '../settings/settings';
+import type { CreateContext } from '../settings/trust/contexts';
+import { state } from './state';
+
+const loadContexts = lazy(
+  () => require('../settings/trust/contexts') as typeof import('../settings/trust/contexts'),
+);
+
+/** Gives the `ca` setting to every TLS client of the process, and to no server. Without one, the patches are idle. */
+export function hookTrust(): void {
+  const tls = require('node:tls') as typeof import('node:tls');
+  patch<CreateContext>(tls, 'createSecureContext', (create) => (options): SecureContext => {
+    const settings = settingsThatAddTrust();
+    return settings ? loadContexts().createContext(create, settings, options) : create(options);
+  });
+  const wrap = (original: Method): Method =>
+    function (this: TLSSocket, ...args) {
+      const options = clientOptionsOf(this);
+      const settings = options && settingsThatAddTrust();
+      if (settings) {
+        const context = options.secureContext || tls.createSecureContext(options);
+        options.secureContext = loadContexts().forClient(tls.createSecureContext, settings, context);
+      }
+      return original.apply(this, args);
+    };
+  patch(tls.TLSSocket.prototype, TAKES_CONTEXT, wrap);
+}
+
+function settingsThatAddTrust(): Settings | undefined {
+  const settings = state.isRunning ? state.router.settings : undefined;
+  return settings?.addsCertificates() ? settings : undefined;
+}
