@@ -23,6 +23,17 @@ export interface CommandChanges {
 
 export type SpawnFilter = (command: Command) => CommandChanges | undefined;
 
+/** A program's name, without its folder or `.exe`. */
+export function programName(file: string): string {
+  return file.replace(/^.*[/\\]|\.exe$/gis, '').toLowerCase();
+}
+
+/** Electron's and pkg's `process.execPath` is the application, which would take Node's arguments for its own. */
+export function isNode(file: string): boolean {
+  if (file === process.execPath && !process.versions.electron && !('pkg' in process)) return true;
+  return /^node(js)?\d*$/.test(programName(file));
+}
+
 /** What `normalizeSpawnArguments` (lib/child_process.js) makes of a call. */
 interface NodeRequest {
   readonly file: string;
@@ -37,27 +48,21 @@ type Spawn = (this: { spawnargs?: readonly string[] }, request: NodeRequest) => 
 
 /** Filters every child of `child_process`. `onUnseen` is called for one that starts where it cannot be filtered. */
 export function filterSpawns(filter: SpawnFilter, onUnseen: () => void): void {
-  const ways = [
-    [asyncSpawner(), ['spawn', 'execFile', 'fork']],
-    // The permission model bars this one.
-    [syncSpawner(), ['spawnSync', 'execFileSync', 'execSync']],
-  ] as const;
-  for (const [spawner, functions] of ways) {
-    if (!spawner) watchCalls(functions, onUnseen);
-    else
-      patch<Spawn>(
-        spawner,
-        'spawn',
-        (spawn) =>
-          function (request) {
-            const isReadable = Array.isArray(request?.args) && Array.isArray(request.envPairs);
-            if (!isReadable) onUnseen();
-            const result = spawn.call(this, isReadable ? filtered(request, filter) : request);
-            if (this?.spawnargs && isReadable) this.spawnargs = request.args;
-            return result;
-          },
-      );
-  }
+  const wrap = (spawn: Spawn): Spawn =>
+    function (request) {
+      if (!Array.isArray(request?.args) || !Array.isArray(request.envPairs)) {
+        onUnseen();
+        return spawn.call(this, request);
+      }
+      const result = spawn.call(this, filtered(request, filter));
+      if (this?.spawnargs) this.spawnargs = request.args;
+      return result;
+    };
+  const isPatched = (spawner: object | undefined): boolean =>
+    spawner !== undefined && patch(spawner, 'spawn', wrap);
+  if (!isPatched(asyncSpawner())) watchCalls(['spawn', 'execFile', 'fork'], onUnseen);
+  // The permission model bars this one.
+  if (!isPatched(syncSpawner())) watchCalls(['spawnSync', 'execFileSync', 'execSync'], onUnseen);
 }
 
 function watchCalls(names: readonly string[], onCall: () => void): void {

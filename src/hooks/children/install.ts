@@ -3,8 +3,9 @@ import { subscribe } from 'node:diagnostics_channel';
 import { messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { isSandboxed, lazy } from '../../common/lazy';
+import { define, patch } from '../../common/patch';
 import { syncImports, whenLoaded } from '../../internals/builtin-load';
-import { type SpawnFilter, filterExecve, filterSpawns } from '../../internals/child-process';
+import { type SpawnFilter, filterExecve, filterSpawns, isNode } from '../../internals/child-process';
 import type { Router } from '../../routing/router';
 import { INHERITED_VARIABLE, RUN_VARIABLE, isWorker } from '../../settings/inherited';
 import { preloadPath, withPreload } from '../../settings/preload';
@@ -13,6 +14,16 @@ import { rawVariable, restorer, setVariable, variable } from '../../settings/var
 import type { Parent } from './start';
 
 const loadStart = lazy(() => require('./start') as typeof import('./start'));
+
+const IN_BUNDLE =
+  'A child or worker of a bundle uses the proxy only if it loads proxywide itself. ' +
+  'Start the program with -r proxywide/register, or set the option "children" to false.';
+const UNSEEN_CHILD =
+  "A child may not use the proxy, since proxywide cannot see how it starts, as for spawnSync() under Node's " +
+  'permission model. Start it with spawn(), or let it inherit process.env under the preload.';
+const UNSEEN_WORKER =
+  'A worker may not use the proxy, since its class was required before bootstrap(). ' +
+  'Call bootstrap() first, or start the program with -r proxywide/register.';
 
 export interface Launch {
   /** The preload has run. */
@@ -48,23 +59,24 @@ function install({ preload, path, written }: Launch): void {
   preloadFile = path ?? preloadPath();
   startOptions = written ? written.before : rawVariable('NODE_OPTIONS');
   if (written) restorers.push(restorer('NODE_OPTIONS', written.before, written.after));
-  if (preload && /env-file|config-file/.test(process.execArgv.join()))
+  if (preloadFile && preload && /env-file|config-file/.test(process.execArgv.join()))
     loadStart().warnOfHiddenOptions(preloadFile);
   // The patches outlive a test file, and its `require` does not.
-  if (isSandboxed) loadStart();
+  if (preloadFile && isSandboxed) loadStart();
 
   const filter: SpawnFilter = (command) => {
+    if (!preloadFile && isNode(command.file)) warnIfProxied(IN_BUNDLE);
     const parent = currentParent();
     return parent && orWarn(() => loadStart().prepareChild(parent, command));
   };
-  whenLoaded('child_process', () => filterSpawns(filter, warnOfUnseenChild));
+  whenLoaded('child_process', () => filterSpawns(filter, () => warnIfProxied(UNSEEN_CHILD)));
   whenLoaded('worker_threads', patchWorker);
   filterExecve(filter);
 }
 
-/** What this process has to hand on at present. */
+/** What this process has to hand on at present. A bundle has no preload, and so nothing. */
 function currentParent(): Parent | undefined {
-  if (!running) return undefined;
+  if (!running || !preloadFile) return undefined;
   const { router, launch } = running;
   const { settings } = router;
   const wanted = childrenSetting(settings);
@@ -91,7 +103,7 @@ function hasAnyEffect(settings: Settings): boolean {
 /** Writes into `process.env` what a child needs that is started where no patch sees it, as by node-pty. */
 function setVariables(parent: Parent): (() => void)[] {
   const { preload, settings } = parent;
-  const isHandedOn = preload !== undefined && parent.reach === 'all' && parent.isNeeded;
+  const isHandedOn = parent.reach === 'all' && parent.isNeeded;
   const hasOptions = Object.keys(settings.options()).length > 0;
   // What this process has inherited may hold a password, which is not for every program that it starts.
   const isRewritten = (isHandedOn && hasOptions) || rawVariable(INHERITED_VARIABLE) !== undefined;
@@ -113,49 +125,62 @@ function orWarn<Result>(step: () => Result): Result | undefined {
   }
 }
 
+/** The two methods through which workers pass. They are kept on the class, so that each copy patches the same ones. */
+interface WorkerHooks {
+  start(options: WorkerOptions | undefined, create: (options?: WorkerOptions) => object): object;
+  onUnseen(): void;
+}
+
+const WORKER_HOOKS = Symbol.for('proxywide.workerHooks');
+
 function patchWorker(isFresh: boolean): void {
   const threads = require('node:worker_threads') as typeof import('node:worker_threads');
+  const hooks = (Reflect.get(threads.Worker, WORKER_HOOKS) as WorkerHooks) ?? wrapWorker(threads, isFresh);
+  patch<WorkerHooks['start']>(hooks, 'start', () => (options, create) => {
+    // Our own threads, such as the one for PAC scripts, make no requests.
+    if (String(options?.name).startsWith('proxywide ')) return create();
+    if (!preloadFile) warnIfProxied(IN_BUNDLE);
+    const parent = currentParent();
+    const start = parent && orWarn(loadStart);
+    return parent && start ? start.startWorker(parent, options, create) : create();
+  });
+  patch(hooks, 'onUnseen', () => () => running?.launch.preloaded || warnIfProxied(UNSEEN_WORKER));
+}
+
+function wrapWorker(threads: typeof import('node:worker_threads'), isFresh: boolean): WorkerHooks {
+  const hooks: WorkerHooks = { start: (_, create) => create(), onUnseen() {} };
   const Original = threads.Worker;
   let isStarting = false;
   const Worker = new Proxy(Original, {
     __proto__: null,
     construct(target, [file, given]: [unknown, WorkerOptions?], newTarget): object {
-      const create = (options = given): object =>
-        Reflect.construct(target, [file, options], newTarget) as object;
-      const parent = currentParent();
-      const start = parent && orWarn(loadStart);
       isStarting = true;
       try {
-        return parent && start ? start.startWorker(parent, given, create) : create();
+        return hooks.start(
+          given,
+          (options = given) => Reflect.construct(target, [file, options], newTarget) as object,
+        );
       } finally {
         isStarting = false;
       }
     },
   } as ProxyHandler<typeof Original>);
+  define(Original, WORKER_HOOKS, { value: hooks });
   Reflect.set(threads, 'Worker', Worker);
   Reflect.set(Original.prototype, 'constructor', Worker);
-  if (isFresh) return;
+  if (isFresh) return hooks;
 
+  // The program may hold the class already.
   syncImports();
   subscribe('worker_threads', (message) => {
     const { name } = (message as { worker: object }).worker.constructor;
-    if (isStarting || running?.launch.preloaded || name === 'InternalWorker') return;
-    warnIfProxied(
-      'A worker may not use the proxy, since its class was required before bootstrap(). ' +
-        'Call bootstrap() first, or start the program with -r proxywide/register.',
-    );
+    if (!isStarting && name !== 'InternalWorker') hooks.onUnseen();
   });
-}
-
-function warnOfUnseenChild(): void {
-  warnIfProxied(
-    "A child may not use the proxy, since proxywide cannot see how it starts, as for spawnSync() under Node's " +
-      'permission model. Start it with spawn(), or let it inherit process.env under the preload.',
-  );
+  return hooks;
 }
 
 function warnIfProxied(message: string): void {
-  const parent = currentParent();
-  if (parent && parent.reach !== 'none' && parent.settings.proxySources().length > 0)
+  const settings = running?.router.settings;
+  if (settings && settings.proxySources().length > 0 && childrenSetting(settings) !== false)
     warnOnce('WARN_PROXY_CHILD', message);
 }

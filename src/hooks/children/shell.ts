@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
 import { warnOnce } from '../../common/events';
-import type { Command } from '../../internals/child-process';
+import { type Command, programName } from '../../internals/child-process';
 import { shellQuoted } from '../../settings/text';
 
 const POSIX_SHELL = /^(sh|bash|dash|ash|zsh|ksh|mksh)$/;
@@ -41,11 +41,6 @@ interface Mending {
   optionsBefore(value: string): string[];
   /** The words to put in place of a `node` that has these arguments, before or after any assignment. */
   startOfNode(words: string[], cwd: string, isAssigned: boolean): string[];
-}
-
-/** A program's name, without its folder or `.exe`. */
-export function programName(file: string): string {
-  return file.replace(/^.*[/\\]|\.exe$/gis, '').toLowerCase();
 }
 
 /** Where a shell's line or script is among its arguments. */

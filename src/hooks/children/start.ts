@@ -8,7 +8,7 @@ import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
-import type { Command, CommandChanges } from '../../internals/child-process';
+import { type Command, type CommandChanges, isNode } from '../../internals/child-process';
 import { INHERITED_PIECES, INHERITED_VARIABLE } from '../../settings/inherited';
 import { requireFlag } from '../../settings/plain-values';
 import {
@@ -28,7 +28,7 @@ import {
   withVariables,
 } from '../../settings/variables';
 import { isBuiltInProxyOn } from '../compat/built-in-proxy';
-import { linesOf, mendCommand, programName, readSmallFile, warnOfLostOptions } from './shell';
+import { linesOf, mendCommand, readSmallFile, warnOfLostOptions } from './shell';
 import { variablesFor } from './variables';
 
 export { inheritedByAll } from './variables';
@@ -38,8 +38,8 @@ const loadThreads = lazy(() => require('node:worker_threads') as typeof import('
 /** What a process has to hand to its children and workers. */
 export interface Parent {
   readonly settings: Settings;
-  /** The path of `register.js`. A bundle has none. */
-  readonly preload: string | undefined;
+  /** The path of `register.js`. */
+  readonly preload: string;
   /** Node loaded us by `--require`, with these `NODE_OPTIONS`, and repeats that in workers by itself. */
   readonly preloaded: boolean;
   readonly startOptions: string | undefined;
@@ -80,7 +80,7 @@ export function prepareChild(parent: Parent, command: Command): CommandChanges |
   if (lines.some((line) => MATTERS.test(line))) return routeChild(parent, command, lines);
 
   // After each fork, every page of memory that we touch costs a fault. So a run of plain commands is decided once.
-  const key = [parent.settings, command.env, isInstalled(parent.preload ?? '')];
+  const key = [parent.settings, command.env, isInstalled(parent.preload)];
   if (!last?.key.every((part, at) => part === key[at]))
     last = { key, variables: routeChild(parent, command, lines)?.variables ?? {} };
   return { args: command.args, variables: last.variables };
@@ -101,8 +101,6 @@ function routeChild(
   const namesProxy =
     PROXY_SOURCES.some((name) => readVariable(env, name)) || lines.some((line) => ASSIGNS_PROXY.test(line));
   const isWanted = isReached && (parent.isNeeded || namesProxy);
-  if (!preload) return void (isWanted && isNodeItself && warnOfBundle());
-
   const isOffered = isReached && (reach === 'all' || namesOptionFile(command.args));
   const need = isWanted ? 'wanted' : isOffered ? 'offered' : 'none';
   const preloading = preloadCommand(command, { preload, need, file: settings.file }, lines);
@@ -117,12 +115,6 @@ function routeChild(
 /** The arguments and `NODE_OPTIONS` with which the Node programs in a command get the preload, and still start. */
 export function preloadCommand(command: Command, plan: Plan, lines = linesOf(command)): Preloading {
   return isNode(command.file) ? preloadNode(command, plan) : preloadOtherProgram(command, plan, lines);
-}
-
-/** Electron's and pkg's `process.execPath` is the application, which would take our arguments for its own. */
-function isNode(file: string): boolean {
-  if (file === process.execPath && !process.versions.electron && !('pkg' in process)) return true;
-  return /^node(js)?\d*$/.test(programName(file));
 }
 
 /** Node itself gets the preload as an argument, unless its `NODE_OPTIONS` has it and hides nothing by that. */
@@ -215,14 +207,6 @@ function canLoad({ preload, need }: Plan, own: string | undefined): boolean {
 
 function isInArchive(preload: string): boolean {
   return process.versions.pnp !== undefined && /(\.zip|__virtual__)[/\\]/.test(preload);
-}
-
-function warnOfBundle(): void {
-  warnOnce(
-    'WARN_PROXY_CHILD',
-    'A child or worker of a bundle uses the proxy only if it loads proxywide itself. ' +
-      'Start the program with -r proxywide/register, or set the option "children" to false.',
-  );
 }
 
 function warnOfPermission(preload: string): void {
@@ -318,9 +302,9 @@ function optionsInFiles(flags: readonly string[], cwd: string): string[] {
 }
 
 /** Warns if this process was given `NODE_OPTIONS` for the preload alone, and so has lost the options in its files. */
-export function warnOfHiddenOptions(preload: string | undefined): void {
+export function warnOfHiddenOptions(preload: string): void {
   const given = rawVariable('NODE_OPTIONS');
-  if (!preload || !given || withoutPreload(given, preload) !== undefined) return;
+  if (!given || withoutPreload(given, preload) !== undefined) return;
   const hidden = replacePreload(optionsInFiles(process.execArgv, '.'), preload, () => []);
   if (hidden.length === 0 || !loadThreads().isMainThread) return;
   warnOnce(
@@ -336,10 +320,9 @@ export function startWorker(
   options: WorkerOptions | undefined,
   create: (options?: WorkerOptions) => object,
 ): object {
-  const { env: given, execArgv, name } = options ?? (Object.create(null) as WorkerOptions);
-  // Node refuses such options itself. Our own threads, such as the one for PAC scripts, make no requests.
-  const isInvalid = options === null || (execArgv && !Array.isArray(execArgv));
-  if (isInvalid || String(name).startsWith('proxywide ')) return create();
+  const { env: given, execArgv } = options ?? (Object.create(null) as WorkerOptions);
+  // Node refuses such options itself.
+  if (options === null || (execArgv && !Array.isArray(execArgv))) return create();
 
   const ownEnv = typeof given === 'object' && given !== null ? (given as Environment) : undefined;
   const flags = (execArgv || process.execArgv).map(String);
@@ -384,7 +367,7 @@ export function startWorker(
 }
 
 /** Whether a worker with no options gets the preload from Node, under a name that it finds from any folder. */
-function repeatsPreload({ preloaded, preload = '', startOptions }: Parent): boolean {
+function repeatsPreload({ preloaded, preload, startOptions }: Parent): boolean {
   const flags = [...splitNodeOptions(startOptions), ...process.execArgv];
   return preloaded && isDeepStrictEqual(withFullPath(flags, preload), flags);
 }

@@ -366,6 +366,22 @@ test('a worker is routed whatever its env and execArgv, and Worker is still its 
   expect([routes(), isConstructor]).toEqual([{ env: true, both: true }, true]);
 });
 
+test('a second copy of the package routes workers without wrapping their class again', async () => {
+  const { cwd, proxy, routes } = await setUp();
+  const isSame = await inChild(
+    async ({ proxywide }, [copy, proxy]) => {
+      const threads = require('node:worker_threads');
+      proxywide.bootstrap().stop();
+      const first = threads.Worker;
+      require(copy).bootstrap({ proxy, noProxy: '<-loopback>' });
+      await require('node:events').once(new first('./get.js', { argv: ['second'] }), 'exit');
+      return first === threads.Worker;
+    },
+    { cwd, input: [copyPackage('proxywide'), proxy.url], preload: false },
+  );
+  expect([isSame, routes()]).toEqual([true, { second: true }]);
+});
+
 test('what cannot be handed on is named in a warning', async () => {
   const { stderr } = await runScenario(
     async ({ proxywide }) => {
