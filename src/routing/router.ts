@@ -1,12 +1,12 @@
 import { BoundedMap } from '../common/bounded-map';
 import { nodesGlobal } from '../common/lazy';
-import { Config, loadValidate } from '../settings/config';
+import { type Concern, Config, loadValidate } from '../settings/config';
 import type { Address } from '../settings/host';
 import { reportUnknownVariables } from '../settings/known-variables';
-import type { InternalOptions, Options } from '../settings/options';
+import { GLOBAL_AGENT, type InternalOptions, type Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
 import { ownFields, parseSetting } from '../settings/table';
-import type { ProxySource, Scheme } from '../settings/variables';
+import type { ProxySource } from '../settings/variables';
 import { type Decision, type Routing, direct, isDirect } from './decision';
 import { type BypassRules, Rules, bypassBy } from './rules';
 import type { Target } from './target';
@@ -36,7 +36,7 @@ export class Router {
 
   /** The present Config. It reads every variable, so it is for a dial or a child, and not for each request. */
   get settings(): Config {
-    return this.#present().config;
+    return this.#present('all').config;
   }
 
   /** The present options. It reads no variable. */
@@ -46,7 +46,7 @@ export class Router {
 
   /** global-agent's `forceGlobalAgent: false`. It does not hold for our own agents, which exist to route. */
   get sparesOwnAgents(): boolean {
-    return !this.#follows && this.#rules.config.sparesOwnAgents();
+    return !this.#follows && this.options[GLOBAL_AGENT]?.sparesOwnAgents === true;
   }
 
   /**
@@ -106,7 +106,7 @@ export class Router {
   }
 
   bypassRules(): BypassRules | undefined {
-    return this.#present().bypassRules();
+    return this.#present('proxies').bypassRules();
   }
 
   /** A bare CONNECT or SOCKS request does not say what it will carry, so its port has to. */
@@ -117,19 +117,19 @@ export class Router {
 
   /** The proxy at this address, if any setting names it as a first hop. */
   proxyAt(address: Address): ProxyServer | undefined {
-    return this.#present().proxyAt(address);
+    return this.#present('proxies').proxyAt(address);
   }
 
   /** The routing that a setting gives, before any bypass rule. */
   routingOf(source: ProxySource): Routing {
-    return this.#present().routingOf(source);
+    return this.#present('all').routingOf(source);
   }
 
-  /** The rules, made anew if a variable has changed: any, or one that bears on a request of `scheme`. */
-  #present(scheme?: Scheme): Rules {
+  /** The rules, made anew if a variable that bears on `concern` has changed. */
+  #present(concern: Concern): Rules {
     const source = this.#source();
     const { config } = source.#rules;
-    if (!config.isCurrent(scheme)) source.#renew(config.given);
+    if (!config.isCurrent(concern)) source.#renew(config.given);
     return source.#rules;
   }
 

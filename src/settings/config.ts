@@ -48,6 +48,9 @@ class Lineage {
 /** Settings by the name of their option or variable. */
 type Layer = ReadonlyMap<string, ProxySource>;
 
+/** What a caller needs to be up to date: the route of a scheme's request, the proxies that are named, or all. */
+export type Concern = Scheme | 'proxies' | 'all';
+
 const DEFAULT_TIMEOUT_MS = 30_000;
 
 const PROXY_OPTIONS = ['proxy', 'httpProxy', 'httpsProxy'] as const;
@@ -99,7 +102,7 @@ export class Config {
   readonly #npm: NpmValues | undefined;
   /** Each variable that was read, under its name in `#own`, with the name and value that it has in the environment. */
   readonly #read = new Map<string, Reading>();
-  readonly #readFor = new Map<Scheme | undefined, Reading[]>();
+  readonly #readFor = new Map<Concern, Reading[]>();
   readonly #sources: ProxySource[];
   /** Made at first need. Null if there can be no login and no headers, which spares most programs their code. */
   #foundRecipients: Recipients | null | undefined;
@@ -134,10 +137,10 @@ export class Config {
     Object.freeze(this);
   }
 
-  /** Whether the variables are still as it found them: all of them, or those that bear on a request of `scheme`. */
-  isCurrent(scheme?: Scheme): boolean {
-    let readings = this.#readFor.get(scheme);
-    if (!readings) this.#readFor.set(scheme, (readings = this.#readingsFor(scheme)));
+  /** Whether the variables that bear on `concern` are still as it found them. */
+  isCurrent(concern: Concern): boolean {
+    let readings = this.#readFor.get(concern);
+    if (!readings) this.#readFor.set(concern, (readings = this.#readingsFor(concern)));
     for (const { name, raw } of readings) if (rawVariable(name) !== raw) return false;
     // What could not be read for lack of a descriptor is tried again.
     return !this.#userFile.isPassing && !this.#npm?.failure;
@@ -273,21 +276,6 @@ export class Config {
     return isNpm(this.#first(GENERAL));
   }
 
-  sparesOwnAgents(): boolean {
-    return this.#options[GLOBAL_AGENT]?.sparesOwnAgents === true;
-  }
-
-  stopped(): Config {
-    return new Config(
-      { ...this.given, proxy: 'direct', httpProxy: undefined, httpsProxy: undefined },
-      this.original,
-    );
-  }
-
-  static forClient(options: Options): Config {
-    return new Config(options);
-  }
-
   #readOptionsAndVariables(): void {
     for (const key of PROXY_OPTIONS) {
       const given = this.#options[key] ?? '';
@@ -369,16 +357,22 @@ export class Config {
     return asksNode ? ['http_proxy', 'HTTP_PROXY'] : [];
   }
 
+  #readingsFor(concern: Concern): Reading[] {
+    // TCP has no pool, so each request is a dial.
+    if (concern === 'all' || concern === 'tcp' || this.#npm) return [...this.#read.values()];
+    const keys = concern === 'proxies' ? [...PROXY_SOURCES, ...EXCEPTIONS] : this.#keysForRequest(concern);
+    return keys.flatMap((key) => this.#read.get(key) ?? []);
+  }
+
   /** The variables whose change would alter a request of `scheme` on a connection that is open already. */
-  #readingsFor(scheme: Scheme | undefined): Reading[] {
-    if (scheme === undefined || scheme === 'tcp' || this.#npm) return [...this.#read.values()];
+  #keysForRequest(scheme: Scheme): string[] {
     const ranking = this.#ranking(scheme);
     const winner = ranking.findIndex((key) => this.#own.has(key));
     const keys = winner === -1 ? [...ranking] : ranking.slice(0, winner + 1);
     if (this.#read.get('HTTP_PROXY')?.raw && keys.includes('HTTP_PROXY')) keys.push('REQUEST_METHOD');
     if (this.proxyFor(scheme))
       keys.push(...EXCEPTIONS, ...(scheme === 'http' || scheme === 'ws' ? FORWARDING : []));
-    return keys.flatMap((key) => this.#read.get(key) ?? []);
+    return keys;
   }
 
   /** The proxy settings among `keys` that a layer has, with npm's proxies in place of `npm`. */

@@ -8,8 +8,6 @@ import { parseLogin, percentDecode } from './login';
 import { type ProxyScheme, type ProxyServer, type Route, WITHHELD, proxyServer } from './proxy-server';
 import { clean, expandHome, hasControlCharacter } from './text';
 
-/** A value that cannot be a PAC script's location: it ends in a port, or is one word. Most values match. */
-const NO_LOCATION = /^(?!data:|file:)[^?]*:\d+\/?$|^\w+$/i;
 /** The start of an entry of Windows's `http=a:1;https=b:2`. */
 const SCHEME_KEY = /(?:^|[;,\s]+)(https?|ftp|socks|gopher)\s*=\s*/i;
 /** Signs that a `;` separates entries, and is no part of a login. */
@@ -80,7 +78,7 @@ function parseScript(
   if (/^wpad$/i.test(text)) return { kind: 'pac', url: 'http://wpad/wpad.dat' };
   const pac = /^pac(?:\+|[:=\s]+(?=(?:https?|file):\/))(.*)$/is.exec(text)?.[1];
   if (pac !== undefined) return { kind: 'pac', url: parsePacUrl(clean(pac), setting) };
-  if (!NO_LOCATION.test(text) && isPacLocation(text)) return { kind: 'pac', url: parsePacUrl(text, setting) };
+  if (isPacLocation(text)) return { kind: 'pac', url: parsePacUrl(text, setting) };
   return undefined;
 }
 

@@ -221,6 +221,22 @@ describe('routerFor()', () => {
   });
 });
 
+test('an agent, a dispatcher and connect() with no proxy of their own take that of bootstrap()', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:x' })];
+  await inChild(
+    async ({ proxywide, http, fetch }, { url, port, proxy }) => {
+      const agent = proxywide.createAgent({ keepAlive: false });
+      proxywide.bootstrap({ proxy, auth: 'ada:x' });
+      await http(url, { agent });
+      await fetch(url, { dispatcher: proxywide.createDispatcher({ connections: 4 }) });
+      (await proxywide.connect({ host: 'origin.test', port, timeout: 5000 })).destroy();
+    },
+    { preload: false, input: { url: origin.https, port: origin.tcp.port, proxy: proxy.address } },
+  );
+  expect(origin.seen.slice(0, 2).map(proxy.carried)).toEqual([true, true]);
+  expect(proxy.seen.at(-1).url).toBe(`origin.test:${origin.tcp.port}`);
+});
+
 test('a PAC script is fetched once for ten calls of connect(), whatever other variable changes', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
   let fetched = 0;

@@ -131,7 +131,7 @@ function parseServers(list: string): Pick<SystemProxy, 'http' | 'https' | 'socks
 type RegistryValue = string | number | Buffer;
 
 /** A key's values by their names in lower case. Those of a subkey are under `subkey\name`. */
-export type RegistryKey = Map<string, RegistryValue>;
+type RegistryKey = Map<string, RegistryValue>;
 
 /** The full path of `reg.exe`, since Windows would otherwise look in the working directory first. */
 const reg = (): string => `${rawVariable('SystemRoot') ?? 'C:\\Windows'}\\System32\\reg.exe`;

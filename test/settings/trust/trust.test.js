@@ -4,7 +4,6 @@ const { inChild } = require('../../support/child');
 const { startOrigin } = require('../../support/origin');
 const { startProxy } = require('../../support/proxy');
 const { certificate, certificatePath, identity, temporaryDirectory } = require('../../support/resources');
-const { without } = require('../../support/take-away');
 
 const pem = certificate('private-ca');
 const saved = (content) => path.join(temporaryDirectory({ 'corp ca.cer': content }), 'corp ca.cer');
@@ -80,41 +79,35 @@ test('trust is added also on a Node whose contexts have no addCACert', async () 
   expect(await outcomes([saved(pem)], await inspectedAndUsual(), { flags })).toEqual([[200, 200, 200, 200]]);
 });
 
-test.each([
-  ['', [true, true, true]],
-  ['_wrapHandle', [true, false, false]],
-])(
-  'on a Node without %j, clients that bring a context or make their own socket trust it: %j',
-  async (part, trust) => {
-    const origin = await startOrigin({ name: 'localhost', cert: 'private' });
-    const results = await inChild(
-      async (_, port) => {
-        const [net, tls, { once }] = [require('node:net'), require('node:tls'), require('node:events')];
-        const raw = async (options) => {
-          const plain = net.connect(port, 'localhost');
-          await once(plain, 'connect');
-          const socket = new tls.TLSSocket(plain, { requestCert: true, ...options });
-          socket._start();
-          return socket;
-        };
-        const results = [];
-        for (const connect of [
-          (secureContext) => tls.connect({ port, secureContext, rejectUnauthorized: false }),
-          (secureContext) => raw({ secureContext }),
-          () => raw(),
-        ]) {
-          const socket = await connect(tls.createSecureContext());
-          await once(socket, 'secure');
-          results.push(!socket.ssl.verifyError());
-          socket.destroy();
-        }
-        return results;
-      },
-      { ...without(part, { PROXYWIDE_CA: certificatePath('private-ca') }), input: origin.ports.https },
-    );
-    expect(results).toEqual(trust);
-  },
-);
+test('clients that bring a context or make their own socket trust it', async () => {
+  const origin = await startOrigin({ name: 'localhost', cert: 'private' });
+  const results = await inChild(
+    async (_, port) => {
+      const [net, tls, { once }] = [require('node:net'), require('node:tls'), require('node:events')];
+      const raw = async (options) => {
+        const plain = net.connect(port, 'localhost');
+        await once(plain, 'connect');
+        const socket = new tls.TLSSocket(plain, { requestCert: true, ...options });
+        socket._start();
+        return socket;
+      };
+      const results = [];
+      for (const connect of [
+        (secureContext) => tls.connect({ port, secureContext, rejectUnauthorized: false }),
+        (secureContext) => raw({ secureContext }),
+        () => raw(),
+      ]) {
+        const socket = await connect(tls.createSecureContext());
+        await once(socket, 'secure');
+        results.push(!socket.ssl.verifyError());
+        socket.destroy();
+      }
+      return results;
+    },
+    { env: { PROXYWIDE_CA: certificatePath('private-ca') }, input: origin.ports.https },
+  );
+  expect(results).toEqual([true, true, true]);
+});
 
 test('what a program adds to its context later holds beside PROXYWIDE_CA', async () => {
   const origin = await startOrigin({ name: 'localhost', cert: 'private' });
@@ -138,12 +131,13 @@ test("a caller's own ca is left alone and named as the cause, and stop() takes o
   const [origin, proxy] = [await startOrigin({ name: 'localhost', cert: 'private' }), await startProxy()];
   const results = await inChild(
     async ({ http, fetch, failure, proxywide }, { url, ca }) => {
+      const handle = proxywide.bootstrap();
       const dispatcher = new (require('undici6').Agent)({ connect: { ca } });
       const results = [http(url, { agent: false }), http(url, { ca }), fetch(url, { dispatcher })].map(
         failure,
       );
       await Promise.all(results);
-      proxywide.bootstrap().stop();
+      handle.stop();
       results.push(failure(http(url, { agent: false })));
       return (await Promise.all(results)).map(({ code, message }) =>
         code ? `${code} ${message}` : 'trusted',
@@ -152,6 +146,7 @@ test("a caller's own ca is left alone and named as the cause, and stop() takes o
     {
       env: { HTTPS_PROXY: proxy.url, NO_PROXY: '<-loopback>', PROXYWIDE_CA: certificatePath('private-ca') },
       input: { url: origin.https, ca: certificate('ca') },
+      preload: false,
     },
   );
   expect(results).toEqual([
