@@ -153,6 +153,9 @@ async function walk(router: Router, url: URL, report: Report): Promise<void> {
     // After a TLS handshake, which shows that the target was reached, the socket is no longer the tunnel.
     const opener = tunnelProxies.get(socket as Socket);
     if (opener) addHangUpRemedy(error, opener);
+    if (isForwarded && codeOf(error) === 'ECONNRESET' && !(error instanceof ProxyError))
+      (error as Error).message =
+        `The proxy ${describeRoute(route)} hung up, perhaps because the target did. An https URL would tell.`;
     throw error;
   } finally {
     socket.destroy();

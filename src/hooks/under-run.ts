@@ -12,7 +12,7 @@ import { routerFor } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
-import { addTrustRemedy } from '../settings/trust/remedy';
+import { isUnknownIssuer, trustRemedy } from '../settings/trust/remedy';
 import { addressOf, readArguments } from './identify';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
@@ -118,19 +118,15 @@ function watchDial(socket: Socket, target: string, record: Recorder): void {
   const onError = (error: unknown): void => {
     const code = codeOf(error) ?? '';
     if (error instanceof ProxyError) return;
-    if (/CERT|SIGNATURE/.test(code))
-      record({ kind: 'failure', target, code, message: withTrustRemedy(error) });
+    if (isUnknownIssuer(error)) {
+      const message = `The certificate's issuer is not trusted. If the proxy inspects TLS, ${trustRemedy(routerFor({}).settings)}.`;
+      record({ kind: 'failure', target, code, message });
+    } else if (/CERT|SIGNATURE/.test(code))
+      record({ kind: 'failure', target, code, message: messageOf(error) });
     else if (/^E(?!RR_)/.test(code)) record(directFailure(target, error));
   };
   const events = socket as NodeJS.EventEmitter;
   events
     .once(errorMonitor, onError)
     .once('encrypted' in socket ? 'secureConnect' : 'connect', () => events.off(errorMonitor, onError));
-}
-
-/** A TLS error's message with its remedy. Made on a copy: the hooks add a remedy to the program's own error. */
-function withTrustRemedy(error: unknown): string {
-  const copy = Object.assign(new Error(messageOf(error)), { code: codeOf(error) });
-  addTrustRemedy(copy, routerFor({}).settings);
-  return copy.message;
 }

@@ -63,6 +63,12 @@ test("says that a forwarded request's 403 may be the proxy's", async () => {
   expect(last.detail).toMatch(/^403 Forbidden, which may be from the proxy/);
 });
 
+test('names a proxy that hangs up on a forwarded request', async () => {
+  const proxy = await scripted((_, socket) => void socket.end());
+  const { last } = await doctor('http://origin.test', { HTTP_PROXY: proxy.url });
+  expect(last).toMatchObject({ code: 'ECONNRESET', detail: expect.stringContaining(`${proxy.url} hung up`) });
+});
+
 test("fails on the proxy's own page for a forwarded request", async () => {
   const proxy = await scripted(
     'HTTP/1.1 503 No\r\nX-Squid-Error: ERR_DNS_FAIL 0\r\nContent-Length: 0\r\n\r\n',

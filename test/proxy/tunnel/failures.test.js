@@ -80,7 +80,14 @@ describe.each(['http', 'https', 'socks5h', 'socks4a'])('a proxy for %s', (scheme
     ['resets after the request', () => answering((socket) => socket.resetAndDestroy())],
   ])('%s', async (_, start) => {
     const server = await start();
-    await expectFailure(scheme, server, { code: 'ECONNRESET' });
+    const urls = scheme === 'http' ? ['https://origin.test'] : undefined;
+    await expectFailure(scheme, server, { code: 'ECONNRESET' }, urls);
+    if (scheme === 'http') {
+      // The hang-up of a forwarded request may be the origin's, so each client words it as it does without us.
+      const input = ['http://origin.test'];
+      const { errors } = await inChild(failAll, { env: { HTTP_PROXY: server.address }, input });
+      expect(errors).toMatchObject(Array(2).fill({ code: words(/^(ECONNRESET|UND_ERR_SOCKET)$/) }));
+    }
     // A connection that ends before a forwarded request is written on it is replaced, once.
     expect(server.connections).toBeLessThanOrEqual(scheme === 'http' ? 6 : 4);
   });
@@ -274,10 +281,16 @@ async function expectNewConnectionsAfterFreeze(start) {
       await sendAll();
       await sleep(20);
       require('node:fs').writeSync(1, 'frozen\n');
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300);
+      globalThis.advanceClock(5000);
       await sendAll({ method: 'POST', body: 'once' });
     },
-    { env: { ALL_PROXY: proxy.url }, input: [origin.http, origin.https], onSpawn },
+    {
+      env: { ALL_PROXY: proxy.url },
+      input: [origin.http, origin.https],
+      onSpawn,
+      flags: ['-r', require.resolve('../../support/clock')],
+    },
   );
   expect(origin.seen.map(({ method }) => method)).toEqual([
     ...Array(4).fill('GET'),
