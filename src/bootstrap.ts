@@ -112,16 +112,18 @@ function findFull(): Running | undefined {
 }
 
 function start(options: Options | undefined, how: Start): Running {
-  const router = new Router(new Settings(options));
+  const router = new Router(new Settings());
+  const backToStart = router.checkpoint();
+  if (options) router.configure(options);
   let launch: Launch = how;
-  /** Under the preload: the options from before each `bootstrap()` that has not been stopped. */
-  let calls: Options[] = [];
+  /** Under the preload: the way back from each `bootstrap()` that has not been stopped. */
+  let calls: (() => void)[] = [];
   const isCurrent = (): boolean => shared[RUNNING] === running;
 
   const handle = {
     explain: (url: string | URL) => loadExplain().explainWith(router, url),
     configure(changes: Options, by?: 'bootstrap'): () => void {
-      const before = by === 'bootstrap' && running.options();
+      const before = by === 'bootstrap' && router.checkpoint();
       // A `bootstrap()` with no options must not cost the open connections.
       const undo =
         before && Reflect.ownKeys(changes).length === 0 ? (): void => {} : router.configure(changes);
@@ -129,10 +131,8 @@ function start(options: Options | undefined, how: Start): Running {
       return undo;
     },
     stop(): void {
-      if (!launch.preload) return running.stopQuietly();
-      const [before, present] = [calls.pop(), running.options()];
-      const unset = Object.fromEntries(Reflect.ownKeys(present).map((name) => [name, undefined]));
-      if (before && before !== present) router.configure({ ...unset, ...before });
+      if (launch.preload) calls.pop()?.();
+      else running.stopQuietly();
     },
   };
   const running: Running = {
@@ -143,7 +143,7 @@ function start(options: Options | undefined, how: Start): Running {
     connect: connectHere,
     register(preloaded) {
       // What the program has given so far goes at its `stop()`.
-      if (!launch.preload) calls = [{}];
+      if (!launch.preload) calls = [backToStart];
       startRouting(router, (launch = { preload: true, preloaded }));
     },
     stopQuietly() {

@@ -64,6 +64,14 @@ export class Router {
     };
   }
 
+  /** Returns the way back to the present options, less those that are undone meanwhile. */
+  checkpoint(): () => void {
+    const restore = this.#history.checkpoint();
+    return () => {
+      if (restore()) this.#announceOptions();
+    };
+  }
+
   /** Has `listener` called after each `configure()` and each undo. */
   onConfigure(listener: () => void): void {
     this.#listeners.push(listener);
@@ -225,7 +233,7 @@ interface Layer {
 
 /** The options in force, after calls of `configure()` that can each be undone, in any order. */
 class OptionHistory {
-  readonly #top = new Map<PropertyKey, Layer>();
+  #top = new Map<PropertyKey, Layer>();
 
   options(): InternalOptions {
     return Object.fromEntries([...this.#top].map(([name, { value }]) => [name, value]));
@@ -233,6 +241,22 @@ class OptionHistory {
 
   isEmpty(): boolean {
     return this.#top.size === 0;
+  }
+
+  /** Returns the way back to the present options, which tells whether that has changed any. */
+  checkpoint(): () => boolean {
+    const saved = [...this.#top];
+    return () => {
+      const present = this.#top;
+      this.#top = new Map();
+      for (const [name, layer] of saved) {
+        const top = inForce(layer);
+        if (top) this.#top.set(name, top);
+      }
+      return (
+        present.size !== this.#top.size || [...present].some(([name, layer]) => this.#top.get(name) !== layer)
+      );
+    };
   }
 
   /** Makes the changes, and returns their undo. That leaves what later calls have set, and keeps no value. */

@@ -153,6 +153,30 @@ describe('configure()', () => {
     );
   });
 
+  test("a library's stop() brings back the proxy that the parent handed down", async () => {
+    const routes = await inChild(
+      async ({ proxywide }) => {
+        const routeNow = async () => (await proxywide.explain('https://a.test')).routes[0];
+        const handle = proxywide.bootstrap({ proxy: 'library:2' });
+        const during = await routeNow();
+        handle.stop();
+        return [during, await routeNow()];
+      },
+      { env: { PROXYWIDE_INHERITED: JSON.stringify({ proxy: 'parent:1' }) } },
+    );
+    expect(routes).toEqual(['http://library:2', 'http://parent:1']);
+  });
+
+  test('a checkpoint does not bring back what has been undone since', () => {
+    const router = routerWith({}, { timeout: 1 });
+    const undo = router.configure({ timeout: 2, noProxy: 'a' });
+    const restore = router.checkpoint();
+    router.configure({ timeout: 3, tunnel: 'always' });
+    undo();
+    restore();
+    expect({ ...router.options }).toEqual({ timeout: 1 });
+  });
+
   test('keeps nothing of a call that is undone, even while its undo is held', async () => {
     require('node:v8').setFlagsFromString('--expose-gc');
     const router = routerWith({}, { proxy: 'a:1' });
