@@ -9,7 +9,7 @@ import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import { type Command, type CommandChanges, isNode } from '../../internals/child-process';
-import { INHERITED_PIECES, INHERITED_VARIABLE } from '../../settings/inherited';
+import { INHERITED_PIECES, INHERITED_VARIABLE, isWorker } from '../../settings/inherited';
 import { requireFlag } from '../../settings/plain-values';
 import {
   isInstalled,
@@ -64,6 +64,8 @@ interface Preloading {
   readonly isPreloaded: boolean;
 }
 
+type Routed = CommandChanges & Preloading;
+
 const ASSIGNS_PROXY = /\b(https?|wss?|all|proxywide)_proxy\s*=/i;
 
 /** What any of our rules looks for in a shell line or among a launcher's arguments. */
@@ -86,11 +88,7 @@ export function prepareChild(parent: Parent, command: Command): CommandChanges |
   return { args: command.args, variables: last.variables };
 }
 
-function routeChild(
-  parent: Parent,
-  command: Command,
-  lines: string[],
-): (CommandChanges & Preloading) | undefined {
+function routeChild(parent: Parent, command: Command, lines: string[]): Routed | undefined {
   const { settings, preload, reach } = parent;
   const { env } = command;
   const isNodeItself = isNode(command.file);
@@ -129,11 +127,8 @@ function preloadNode({ args, env, cwd }: Command, plan: Plan): Preloading {
   const without = { args: [...ownFlags, ...rest], nodeOptions: own, isPreloaded: false };
   if ((need === 'none' && !isInFlags && own === given) || !canLoad(plan, own)) return without;
 
-  const grants = grantsFor(
-    [...(own ? splitNodeOptions(own) : optionsInFiles(flags, cwd)), ...flags],
-    cwd,
-    plan,
-  );
+  const earlier = own ? splitNodeOptions(own) : optionsInFiles(flags, cwd);
+  const grants = grantsFor([...earlier, ...flags], cwd, plan);
   if (grants.length > 0 && need !== 'wanted' && !isInFlags) return without;
   const staysInVariable = own !== given && (own !== undefined || !namesOptionFile(flags));
   // `node --run` starts a shell, and loads nothing itself.
@@ -173,11 +168,9 @@ function preloadOtherProgram(command: Command, plan: Plan, lines: string[]): Pre
       const inFiles = own === undefined && !isAssigned ? optionsInFiles(flags, folder) : [];
       const grants = grantsFor([...inFiles, ...flags], folder, plan);
       // As an argument, the preload hides no file's options, and is there for a proxy that such a file names.
-      const isArgument = isInVariable ? inFiles.length > 0 : namesOptionFile(flags);
-      const node = isInVariable && isArgument ? ['env', '-u', 'NODE_OPTIONS', 'node'] : ['node'];
-      return isArgument || isInVariable
-        ? [...node, ...(isArgument ? ['--require', preload] : []), ...grants]
-        : node;
+      if (inFiles.length > 0) return ['env', '-u', 'NODE_OPTIONS', 'node', '--require', preload, ...grants];
+      if (isInVariable) return ['node', ...grants];
+      return namesOptionFile(flags) ? ['node', '--require', preload, ...grants] : ['node'];
     },
   });
   if (!isInVariable) return { ...without, args };
@@ -229,7 +222,7 @@ function withFullPath(flags: readonly string[], preload: string): string[] {
 const TAKES_FILE = /^(-r|--require|--import|--(experimental-)?loader|--allow-fs-\w+|--env-file.*)$/;
 
 /** The arguments of `node` that are its own and not the script's. A word after a flag may be its value. */
-export function flagsOfNode(args: readonly string[]): string[] {
+function flagsOfNode(args: readonly string[]): string[] {
   const end = args.findIndex((arg, at) => {
     if (arg.startsWith('-')) return arg === '--' || arg === '-';
     const flag = args[at - 1] ?? '';
@@ -284,19 +277,13 @@ function optionsInFiles(flags: readonly string[], cwd: string): string[] {
   const fromEnvFile = valuesOf(flags, /^--env-file(-if-exists)?$/)
     .map((file) => readVariable(parseEnv(read(file)), 'NODE_OPTIONS'))
     .findLast((value) => value !== undefined);
-  const configs = valuesOf(flags, /config-file$/).map((file) =>
-    /\.json$/.test(file) ? file : 'node.config.json',
-  );
-  const fromConfig = configs.flatMap((file) =>
-    Object.entries(attempt(() => JSON.parse(read(file)).nodeOptions) ?? {}),
+  const [named] = valuesOf(flags, /config-file$/);
+  const config = named === undefined ? '' : read(named.endsWith('.json') ? named : 'node.config.json');
+  const fromConfig = Object.entries(attempt(() => JSON.parse(config).nodeOptions) ?? {}).filter(
+    ([, value]) => value,
   );
   return [
-    ...fromConfig.flatMap(([name, value]) =>
-      [value]
-        .flat()
-        .filter(Boolean)
-        .map((each) => `--${name}=${String(each)}`),
-    ),
+    ...fromConfig.map(([name, value]) => `--${name}=${String(value)}`),
     ...splitNodeOptions(fromEnvFile),
   ];
 }
@@ -306,7 +293,7 @@ export function warnOfHiddenOptions(preload: string): void {
   const given = rawVariable('NODE_OPTIONS');
   if (!given || withoutPreload(given, preload) !== undefined) return;
   const hidden = replacePreload(optionsInFiles(process.execArgv, '.'), preload, () => []);
-  if (hidden.length === 0 || !loadThreads().isMainThread) return;
+  if (hidden.length === 0 || isWorker) return;
   warnOnce(
     'WARN_PROXY_ENV_FILE',
     'Node has ignored the NODE_OPTIONS in its --env-file or the options in its node.config.json, since the variable ' +
@@ -329,11 +316,8 @@ export function startWorker(
   const env = Object.fromEntries(
     Object.entries(ownEnv ?? process.env).map(([key, value]) => [key, `${value}`]),
   );
-  const child = routeChild(
-    parent,
-    { file: process.execPath, args: flags, env, cwd: '.', verbatim: false },
-    [],
-  );
+  const command = { file: process.execPath, args: flags, env, cwd: '.', verbatim: false };
+  const child = routeChild(parent, command, []);
   if (!child || !(child.isPreloaded || parent.preloaded)) return create();
 
   const final = withVariables(env, child.variables);
@@ -352,16 +336,13 @@ export function startWorker(
 
   // A worker that is given flags reads `NODE_OPTIONS` anew.
   const restore = ownEnv || isRepeated ? undefined : setVariable('NODE_OPTIONS', NODE_OPTIONS);
-  const { setEnvironmentData } = loadThreads();
-  setEnvironmentData(
-    INHERITED_VARIABLE,
-    INHERITED_PIECES.map((piece) => final[piece]),
-  );
+  const pieces = INHERITED_PIECES.map((piece) => final[piece]);
+  loadThreads().setEnvironmentData(INHERITED_VARIABLE, pieces);
   try {
     if (isRepeated) return create();
     return execArgv ? createWith([...child.args]) : withAcceptedFlags([...child.args], createWith);
   } finally {
-    setEnvironmentData(INHERITED_VARIABLE, undefined as never);
+    loadThreads().setEnvironmentData(INHERITED_VARIABLE, undefined as never);
     restore?.();
   }
 }
@@ -378,12 +359,11 @@ function withAcceptedFlags(flags: string[], create: (flags: string[]) => object)
     return create(flags);
   } catch (error) {
     const named = codeOf(error) === 'ERR_WORKER_INVALID_EXEC_ARGV' ? messageOf(error).split(/[:,] /) : [];
-    const isRefused = (flag: string, at: number): boolean =>
-      named.includes(flag.startsWith('-') ? flag : (flags[at - 1] ?? ''));
-    if (!flags.some(isRefused)) throw error;
-    return withAcceptedFlags(
-      flags.filter((flag, at) => !isRefused(flag, at)),
-      create,
+    // A word after a flag is its value.
+    const kept = flags.filter(
+      (flag, at) => !named.includes(flag.startsWith('-') ? flag : (flags[at - 1] ?? '')),
     );
+    if (kept.length === flags.length) throw error;
+    return withAcceptedFlags(kept, create);
   }
 }

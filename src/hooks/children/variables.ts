@@ -16,17 +16,16 @@ import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../setti
 import { parseProxySetting } from '../../settings/proxy-setting';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 import type { Settings } from '../../settings/settings';
-import { SETTING_ROWS, ownFields, valueForChild, variablesWhere } from '../../settings/table';
+import { SETTING_ROWS, ownFields, portableCa, valueForChild, variablesWhere } from '../../settings/table';
 import {
   type Environment,
+  type Found,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
   rawVariable,
   readVariable,
   variable,
 } from '../../settings/variables';
-
-const SCHEMES = ['http', 'https', 'ws', 'wss', 'tcp'] as const;
 
 interface Child {
   readonly env: Environment;
@@ -95,7 +94,8 @@ function outranksInherited(settings: Settings, name: string, env: Environment): 
   if (typeof settings.options().proxy === 'function' && /(?<!no)_proxy$/i.test(name)) return true;
   if (!isSetByParent(name)) return false;
   // One that was set for this process goes on doing so, unless the program's own option has taken its place.
-  const inForce = [...SCHEMES.map((scheme) => settings.proxyFor(scheme)), settings.noProxy()];
+  const schemes = ['http', 'https', 'ws', 'wss', 'tcp'] as const;
+  const inForce = [...schemes.map((scheme) => settings.proxyFor(scheme)), settings.noProxy()];
   return inForce.some((found) => found?.name.toUpperCase() === name.toUpperCase());
 }
 
@@ -124,42 +124,34 @@ function namesOtherProxy(settings: Settings, env: Environment): boolean {
 const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 
 /** Our settings from variables, for a child whose own say nothing of a proxy, not even by an empty value. */
-function leftOutVariables(settings: Settings, env: Environment): Record<string, string> | undefined {
+function leftOutVariables(settings: Settings, env: Environment): Record<string, string> {
   const hasAny = (names: string[]): boolean => names.some((name) => readVariable(env, name) !== undefined);
-  if (hasAny(PROXY_SOURCES)) return undefined;
-  const followsNpm = variable('PROXYWIDE_PROXY')?.value.toLowerCase() === 'npm';
-  const valueOf = followsNpm ? resolvedVariables(settings) : (name: string) => variable(name)?.value;
-  const read = (names: string[], convert: (value: string) => unknown): [string, string][] =>
-    names.flatMap((name) => {
-      const value = valueOf(name);
-      const converted = value && convert(value);
-      return converted ? [[name, String(converted)]] : [];
-    });
-  const entries = [
-    ...read(PROXY_SOURCES, withoutLogins),
-    ...read(['NODE_USE_ENV_PROXY'], String),
-    ...(hasAny(EXCEPTIONS) ? [] : read(EXCEPTIONS, (list) => list.replace(/[^\s,;|]*@/g, ''))),
-    ...SETTING_ROWS.flatMap(([, setting]) =>
-      setting.variable && !setting.secret
-        ? read([setting.variable], (value) => valueForChild(setting, value))
-        : [],
-    ),
-  ];
-  return entries.length === 0 ? undefined : Object.fromEntries(entries);
-}
-
-/** npm's settings as standard variables. The child, with no `HOME` or `npm_config_`, may not find them itself. */
-function resolvedVariables(settings: Settings): (name: string) => string | undefined {
-  const resolved = new Map<string, unknown>([
-    ['http_proxy', settings.proxyFor('http')?.value],
-    ['https_proxy', settings.proxyFor('https')?.value],
-    ['no_proxy', settings.noProxy()?.value],
-    ['PROXYWIDE_CA', settings.certificateSources()[0]?.value],
-  ]);
-  return (name) => {
-    const value = resolved.has(name) || /_PROXY$/i.test(name) ? resolved.get(name) : variable(name)?.value;
-    return typeof value === 'string' ? value : undefined;
+  if (hasAny(PROXY_SOURCES)) return {};
+  const handed: Record<string, string> = {};
+  const add = (
+    name: string,
+    convert: (value: string) => unknown,
+    found: Found<unknown> | undefined = variable(name),
+  ): void => {
+    const value = typeof found?.value === 'string' && convert(found.value);
+    if (value) handed[name] = String(value);
   };
+  const withoutUsers = (list: string): string => list.replace(/[^\s,;|]*@/g, '');
+
+  for (const [, setting] of SETTING_ROWS)
+    if (setting.variable && !setting.secret) add(setting.variable, (value) => valueForChild(setting, value));
+  if (variable('PROXYWIDE_PROXY')?.value.toLowerCase() === 'npm') {
+    // With no `HOME` or `npm_config_`, the child may not find npm's settings itself.
+    for (const scheme of ['http', 'https'] as const)
+      add(`${scheme}_proxy`, withoutLogins, settings.proxyFor(scheme));
+    if (!hasAny(EXCEPTIONS)) add('no_proxy', withoutUsers, settings.noProxy());
+    add('PROXYWIDE_CA', portableCa, settings.certificateSources()[0]);
+  } else {
+    for (const name of PROXY_SOURCES) add(name, withoutLogins);
+    for (const name of hasAny(EXCEPTIONS) ? [] : EXCEPTIONS) add(name, withoutUsers);
+    add('NODE_USE_ENV_PROXY', String);
+  }
+  return handed;
 }
 
 /** The options less their secrets. A value that the child has in a variable anyway is no secret from it. */
@@ -167,10 +159,8 @@ function withoutSecrets(options: Options, env: Environment): Options {
   const kept = SETTING_ROWS.map(([option, { secret }]) => {
     const value = options[option];
     if (!secret || !value || Object.values(env).includes(value as string)) return [option, value];
-    return [
-      option,
-      secret === 'logins' && typeof value !== 'function' ? withoutLogins(String(value)) : undefined,
-    ];
+    const hasUrls = secret === 'logins' && typeof value !== 'function';
+    return [option, hasUrls ? withoutLogins(String(value)) : undefined];
   });
   return Object.fromEntries(kept) as Options;
 }
@@ -178,26 +168,15 @@ function withoutSecrets(options: Options, env: Environment): Options {
 /** A proxy setting that leads the same way and holds no password. */
 function withoutLogins(value: string): string {
   if (/^\w+$/.test(value)) return value;
-  try {
-    const setting = parseProxySetting(value, 'of the parent');
-    switch (setting.kind) {
-      case 'routes':
-        return setting.routes.map(routeWithoutLogins).join(', ');
-      case 'schemes':
-        return [...setting.routes]
-          .map(([scheme, route]) => `${scheme}=${routeWithoutLogins(route)}`)
-          .join(';');
-      case 'deny':
-        return 'deny';
-      default: {
-        const first =
-          setting.kind === 'pac' ? `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}` : 'system';
-        return setting.fallback ? `${first}, ${withoutLogins(setting.fallback)}` : first;
-      }
-    }
-  } catch {
-    return WITHHELD;
-  }
+  const setting = attempt(() => parseProxySetting(value, 'of the parent'));
+  if (!setting) return WITHHELD;
+  if (setting.kind === 'deny') return 'deny';
+  if (setting.kind === 'routes') return setting.routes.map(routeWithoutLogins).join(', ');
+  if (setting.kind === 'schemes')
+    return [...setting.routes].map(([scheme, route]) => `${scheme}=${routeWithoutLogins(route)}`).join(';');
+  const first =
+    setting.kind === 'pac' ? `pac+${setting.url.replace(/^(https?:\/\/)[^/]*@/i, '$1')}` : 'system';
+  return setting.fallback ? `${first}, ${withoutLogins(setting.fallback)}` : first;
 }
 
 function routeWithoutLogins(route: Route): string {
