@@ -73,10 +73,9 @@ export interface Options {
   proxyTls?: ConnectionOptions | undefined;
 }
 
-/** @internal The key under which the `proxywide/global-agent` entry adds its settings to the options. */
+/** The key under which the `proxywide/global-agent` entry adds its settings to the options. */
 export const GLOBAL_AGENT: unique symbol = Symbol.for('proxywide.globalAgent');
 
-/** @internal */
 export interface GlobalAgentSettings {
   /** The prefix of its three variables. */
   readonly namespace: string;
@@ -88,7 +87,6 @@ export interface GlobalAgentSettings {
   readonly certificates: { name: string; value: unknown[] } | undefined;
 }
 
-/** @internal */
 export interface InternalOptions extends Options {
   [GLOBAL_AGENT]?: GlobalAgentSettings | undefined;
 }
