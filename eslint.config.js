@@ -40,7 +40,7 @@ module.exports = defineConfig(
   },
   {
     files: ['src/**/*.ts'],
-    ignores: ['src/cli/**', 'src/common/{clock,timers}.ts', 'src/routing/pac/engine/**'],
+    ignores: ['src/cli/**', 'src/common/timers.ts', 'src/routing/pac/engine/**'],
     rules: {
       'no-restricted-globals': ['error', ...CLOCKS.map((name) => ({ name, message: REAL_CLOCK }))],
       'no-restricted-properties': ['error', { object: 'Date', property: 'now', message: REAL_CLOCK }],

@@ -16,9 +16,16 @@ if (version[0] * 1e6 + version[1] * 1e3 + parseInt(version[2]) >= 20018001) {
 
 function loadFirstStage() {
   try {
-    return require('./dist/first-stage.js');
+    return module.isPreloading ? requireExactly('dist', 'first-stage.js') : require('./dist/first-stage.js');
   } catch (error) {
-    if (error.code !== 'MODULE_NOT_FOUND') throw error;
+    if (error.code !== 'MODULE_NOT_FOUND' && error.code !== 'ENOENT') throw error;
     throw new Error(`proxywide is not built. Run "npm ci && npm run build" in ${module.path}.`, { cause: error });
   }
+}
+
+/** Does what `require` does, but for its search, which would be a sixth of what every process pays for us. */
+function requireExactly(folder, name) {
+  const file = [module.path, folder, name].join(process.platform === 'win32' ? '\\' : '/');
+  if (!require.cache[file]) (require.cache[file] = new module.constructor(file, module)).load(file);
+  return require.cache[file].exports;
 }

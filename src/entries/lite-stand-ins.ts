@@ -1,7 +1,8 @@
 import { configError } from '../common/errors';
+import { lazy } from '../common/lazy';
 import type { Found } from '../settings/variables';
 
-// The build of `proxywide/lite` puts these in place of the modules that define the classes of the same names.
+// The build of `proxywide/lite` puts these in place of the modules that export the same names.
 
 class LeftOut {
   constructor(name: string) {
@@ -32,3 +33,27 @@ export class NpmSettings {
 
   certificateSource(): undefined {}
 }
+
+/** The files that lite reads are all Unicode, so it goes without the library's 17 KB of tables. */
+export function legacyHookDecode(bytes: Buffer): string {
+  const mark = bytes.toString('hex', 0, 2);
+  return new TextDecoder(mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8').decode(bytes);
+}
+
+/** Under `run`, the preload serves in lite's place, and reports for it. */
+export function reportTo(): void {}
+
+// Children need the preload, which a bundle lacks. Where lite is installed, it borrows their code from beside itself.
+
+type Start = typeof import('../hooks/children/start');
+
+const loadStart = lazy((): Start => {
+  const { createRequire } = require('node:module') as typeof import('node:module');
+  return (createRequire(__filename)('./first-stage.js') as typeof import('./first-stage')).children();
+});
+
+export const prepareChild: Start['prepareChild'] = (...args) => loadStart().prepareChild(...args);
+export const startWorker: Start['startWorker'] = (...args) => loadStart().startWorker(...args);
+export const inheritedByAll: Start['inheritedByAll'] = (...args) => loadStart().inheritedByAll(...args);
+export const warnOfHiddenOptions: Start['warnOfHiddenOptions'] = (...args) =>
+  loadStart().warnOfHiddenOptions(...args);

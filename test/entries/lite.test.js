@@ -2,6 +2,7 @@
 const { inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
+const { temporaryDirectory } = require('../support/resources');
 
 const PAC = 'pac+data:,function FindProxyForURL() { return "PROXY proxy.test:1" }';
 
@@ -84,4 +85,37 @@ test('DEBUG=proxywide prints its decisions', async () => {
     input: origin.https,
   });
   expect(stderr).toContain(`${origin.https} -> ${proxy.url} (HTTPS_PROXY)`);
+});
+
+test.each([
+  ['UTF-8', (text) => Buffer.from(text)],
+  ['UTF-8 with a BOM', (text) => Buffer.from(`\ufeff${text}`)],
+  ['UTF-16LE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ['UTF-16BE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16()],
+])('it reads a settings file in %s', async (_, encode) => {
+  const [origin, proxy] = [await startOrigin(), await startProxy({ login: 'ada:grün' })];
+  const text = `PROXYWIDE_PROXY=${proxy.bare}\r\nPROXYWIDE_AUTH=ada:grün\r\n`;
+  await inChild(({ http }, url) => (require('./dist/lite').bootstrap(), http(url)), {
+    preload: false,
+    env: { HOME: temporaryDirectory({ '.proxywiderc': encode(text) }) },
+    input: origin.http,
+  });
+  expect(origin.seen.map(proxy.carried)).toEqual([true]);
+});
+
+test('installed, it routes a worker and a fork by its options', async () => {
+  const [origin, proxy] = [await startOrigin(), await startProxy()];
+  const cwd = temporaryDirectory({
+    'job.js': `require('node:http').get('${origin.http}', (response) => response.resume())`,
+  });
+  await inChild(
+    async (_, { job, proxy }) => {
+      const { once } = require('node:events');
+      require('./dist/lite.js').bootstrap({ proxy });
+      await once(new (require('node:worker_threads').Worker)(job, { execArgv: [] }), 'exit');
+      await once(require('node:child_process').fork(job, { execArgv: [] }), 'exit');
+    },
+    { input: { job: `${cwd}/job.js`, proxy: proxy.url }, preload: false },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([true, true]);
 });

@@ -72,7 +72,7 @@ describe('when node_modules is removed before the first request,', () => {
 
 test('a missing debug is no error, and a missing socks fails only the requests that need it', async () => {
   const [origin, proxy] = [await startOrigin(), await startProxy()];
-  const env = { DEBUG: '*', HTTP_PROXY: proxy.url, HTTPS_PROXY: 'socks5h://127.0.0.1:9' };
+  const env = { DEBUG: '*', HTTP_PROXY: proxy.url, HTTPS_PROXY: (await startSocks()).url };
   const ended = await start(project({ 'app.js': REQUESTS }), env, origin.http, origin.https);
   expect(ended).toMatchObject({ code: 0, stdout: expect.stringMatching(/package socks.*Install proxywide/) });
   expect(origin.seen.map(proxy.carried)).toEqual([true]);
@@ -204,16 +204,14 @@ describe('the NODE_OPTIONS of an --env-file', () => {
     expect([stdout.replace(/RESULT.*/s, ''), stderr]).toEqual([titles, '']);
   });
 
-  test('in a list with a proxy is lost with a warning, and the proxy of that file is used', async () => {
+  test('holds in a list, and the proxy of that file is used', async () => {
     const [origin, proxy] = [await startOrigin(), await startProxy()];
     const files = {
       'sub/a.env': `NODE_OPTIONS=--title=kept\nHTTPS_PROXY=${proxy.url}`,
       'sub/title.js': `fetch('${origin.https}').then((response) => response.text())`,
     };
     const { stderr } = await runLine(`node -e 0 && ${ALONE}`, {}, files);
-    expect(warnings(stderr)).toEqual([
-      expect.stringMatching(/WARN_PROXY_ENV_FILE.*ignored the NODE_OPTIONS/),
-    ]);
+    expect(stderr).toBe('');
     expect(origin.seen.map(proxy.carried)).toEqual([true]);
   });
 

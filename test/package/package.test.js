@@ -1,6 +1,7 @@
 'use strict';
 const fs = require('node:fs');
 const path = require('node:path');
+const { transformSync } = require('esbuild');
 const { ROOT, execute } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy, startSocks } = require('../support/proxy');
@@ -211,7 +212,14 @@ describe.each(
   ['proxywide', 'proxywide/lite'].flatMap((entry) => BUNDLERS.map((bundler) => [entry, ...bundler])),
 )('a handler with %s, bundled by %s,', (entry, bundler, name, bundle) => {
   const isLite = entry !== 'proxywide';
-  const size = () => fs.statSync(path.join(cwd, name)).size;
+  const size = () => {
+    const code = fs.readFileSync(path.join(cwd, name), 'utf8');
+    // Rollup does not minify by itself.
+    const minified = bundler.startsWith('Rollup')
+      ? transformSync(code, { minify: true, format: 'esm' }).code
+      : code;
+    return Buffer.byteLength(minified);
+  };
   let cwd, closeBundle;
   beforeAll(() => {
     const handler = `
@@ -234,9 +242,9 @@ describe.each(
   });
   afterAll(() => closeBundle());
 
-  // Rollup does not minify by itself.
-  const limit = isLite ? (bundler.startsWith('Rollup') ? 600 : 300) : 1800;
-  test(`is at most ${limit} KB`, () => expect(size()).toBeLessThanOrEqual(limit * 1000));
+  // ncc keeps the name of each function and class.
+  const limit = isLite ? (bundler.startsWith('ncc') ? 350 : 300) : 1800;
+  test(`is at most ${limit} KB when minified`, () => expect(size()).toBeLessThanOrEqual(limit * 1000));
 
   test.each(
     [
@@ -287,9 +295,12 @@ test('an ES module bundle can use createDispatcher(), proxywide/socks and the de
   expect(origin.seen.map(proxy.carried)).toEqual([true]);
 });
 
-test('a bundle of the preload warns when it starts a Node child or a worker, and not before', async () => {
+test.each([
+  ['the preload', "require('proxywide/register')"],
+  ['lite', "require('proxywide/lite').bootstrap({ timeout: 5000 })"],
+])('a bundle of %s warns when it starts a Node child or a worker, and not before', async (_, start) => {
   const cwd = temporaryDirectory();
-  const source = `require('proxywide/register');
+  const source = `${start};
     const starts = {
       child: () => require('node:child_process').spawnSync(process.execPath, ['--version']),
       worker: () => new (require('node:worker_threads').Worker)('', { eval: true }),
@@ -304,7 +315,7 @@ test('a bundle of the preload warns when it starts a Node child or a worker, and
       cwd,
       env: { HTTPS_PROXY: 'proxy.test:1' },
     });
-    warnings[kind] = [code, stderr.match(/WARN_PROXY_\w+/g)];
+    warnings[kind] = [code, stderr.match(/WARN_PROXY_\w+(?=.*bundle)|WARN.*/g)];
   }
   expect(warnings).toEqual({
     child: [0, ['WARN_PROXY_CHILD']],
