@@ -141,6 +141,9 @@ describe('the manual', () => {
   function commandFor(language, code) {
     const invoke = code.includes('const handler') ? 'await handler();' : '';
     if (language === 'js') return ['node', '--input-type=module', '-e', code + invoke];
+    // Only assignments: a sample of the settings file.
+    if (/^(\w+=.*\n)+$/.test(code))
+      return ['sh', '-ec', 'printf %s "$0" > ~/.proxywiderc; node -r proxywide/register app.js', code];
     const script = code
       .replace(/^COPY .*\n/gm, '')
       .replace(/\S*proxywide-[\d.]+tgz/g, packed.tarball)
@@ -155,14 +158,16 @@ describe('the manual', () => {
   test.each(examples)('%s: example %i runs', async (page, _, language, code) => {
     const [origin, proxy] = [
       await startOrigin(),
-      await startProxy({ login: /ada:password/.exec(code)?.[0] }),
+      await startProxy({ login: /ada:(password|se#cret)/.exec(code)?.[0] }),
     ];
     const local = code
       .replaceAll('https://example.com', origin.https)
       .replace("'db.example.com', port: 5432", `'${origin.tcp.host}', port: ${origin.tcp.port}`)
       .replaceAll('proxy.corp:3128', proxy.address);
     const env = {
+      HOME: temporaryDirectory(),
       ...(code.includes('npm install') && process.env),
+      PATH: `${project}/node_modules/.bin:${process.env.PATH}`,
       ORIGIN: origin.https,
       CURL_CA_BUNDLE: certificatePath('ca'),
       NODE_EXTRA_CA_CERTS: certificatePath('ca'),
