@@ -1,6 +1,6 @@
 // Keeps a relay that has no login of its own to the user who started it, since it lends that user's proxy login.
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
-import { readFile } from 'node:fs/promises';
+import { open } from 'node:fs/promises';
 import { isIPv4 } from 'node:net';
 import { endianness } from 'node:os';
 import { monotonicNow, setTimeout } from '../../common/timers';
@@ -77,7 +77,7 @@ class SocketTable {
     await new Promise((resolve) => setTimeout(resolve, lastReadMs / 4));
     this.#next = undefined;
     const startedAt = monotonicNow();
-    const text = readFile(this.#family === 4 ? '/proc/net/tcp' : '/proc/net/tcp6', 'latin1').catch(() => '');
+    const text = readProcFile(this.#family === 4 ? '/proc/net/tcp' : '/proc/net/tcp6').catch(() => '');
     this.#lastReadMs = text.then(() => Math.min(monotonicNow() - startedAt, LONGEST_COUNTED_READ_MS));
     return text;
   }
@@ -96,3 +96,20 @@ class SocketTable {
 }
 
 const [TCP4, TCP6] = [new SocketTable(4), new SocketTable(6)];
+
+/** Linux gives less than a page for each buffer, so `readFile()` would make a trip to the thread pool for every 27 sockets. */
+async function readProcFile(path: string): Promise<string> {
+  const space = Buffer.allocUnsafe(256 * 1024);
+  const buffers = Array.from({ length: 128 }, (_, at) => space.subarray(at * 2048, (at + 1) * 2048));
+  const file = await open(path);
+  try {
+    let text = '';
+    for (;;) {
+      const { bytesRead } = await file.readv(buffers);
+      if (bytesRead === 0) return text;
+      text += space.toString('latin1', 0, bytesRead);
+    }
+  } finally {
+    await file.close();
+  }
+}

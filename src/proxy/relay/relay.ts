@@ -12,7 +12,7 @@ import { ignore } from '../tunnel/route-attempt';
 import { ClientEnd, Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { oneTimePassword, showsOwners } from './private-access';
-import { HttpSide, Refusal, SocksSide, renderRefusal } from './sides';
+import { HttpSide, Refusal, renderRefusal, socksSide } from './sides';
 import net, { type AddressInfo, type Socket } from 'node:net';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
@@ -134,7 +134,7 @@ export class Relay extends EventEmitter<RelayEvents> {
       const isSocks = first[0] === SOCKS_VERSION;
       const onRequest = (): void => deadline?.clear();
       if (isOverLimit) end.finish(isSocks ? SOCKS_NO_METHOD : renderRefusal(new Refusal(503, AT_LIMIT)));
-      else if (isSocks) end.use(new SocksSide(this.#gate, end, onRequest));
+      else if (isSocks) end.use(socksSide(this.#gate, end, onRequest));
       else end.use(new HttpSide(this.#gate, end, onRequest));
       socket.resume();
     });

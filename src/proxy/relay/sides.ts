@@ -11,8 +11,9 @@ import { Forwarder, closedUnanswered } from '../forward/forwarder';
 import type { Link } from '../forward/link';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import { HeadReader, REQUEST, type RequestHead, type ResponseHead, describeSize } from '../http1/head';
-import { SOCKS_GRANTED, type SocksAsk, SocksHandshake, socksRefusal } from '../socks/server';
+import { SOCKS_GRANTED, SocksHandshake, socksRefusal } from '../socks/server';
 import { describeStatus, protocolFailure, socksReplyOf } from '../tunnel/failures';
+import { ignore } from '../tunnel/route-attempt';
 import { type ClientEnd, type Gate, KEEP_ALIVE_MS, LOOP_STATUS, clientOf } from './gate';
 import type { RelayClient, RelayRequest } from './options';
 
@@ -178,60 +179,42 @@ function byHttpProxy(decision: Decision, target: Target): Decision {
   throw new ProxyError('ERR_PROXY_CONFIG', message, { target: where });
 }
 
-/** Serves one client that speaks SOCKS5, until it is joined to its tunnel. */
-export class SocksSide implements Upstream {
-  readonly #gate: Gate;
-  readonly #end: ClientEnd;
-  readonly #onRequest: () => void;
-  readonly #client: RelayClient;
-  readonly #handshake: SocksHandshake;
-  #isWaitingForBytes = true;
-  #hasEnded = false;
+/** Serves one client that speaks SOCKS5, until it is joined to its tunnel. `onRequest` is as for {@link HttpSide}. */
+export function socksSide(gate: Gate, end: ClientEnd, onRequest: () => void): Upstream {
+  const client = clientOf(end.socket, 'socks5');
+  const handshake = new SocksHandshake(
+    (bytes) => end.push(bytes),
+    (login) => gate.admits(login, client),
+  );
+  let isWaitingForBytes = true;
+  const serve = async (chunks: Buffer[], askForMore: () => void): Promise<void> => {
+    isWaitingForBytes = false;
+    const ask = await handshake.receive(chunks);
+    isWaitingForBytes = ask === 'incomplete' && !end.socket.readableEnded;
+    if (typeof ask === 'string') return isWaitingForBytes ? askForMore() : void end.push(null);
 
-  /** `onRequest` tells that the client has finished its handshake. */
-  constructor(gate: Gate, end: ClientEnd, onRequest: () => void) {
-    this.#gate = gate;
-    this.#end = end;
-    this.#onRequest = onRequest;
-    this.#client = clientOf(end.socket, 'socks5');
-    this.#handshake = new SocksHandshake(
-      (bytes) => end.push(bytes),
-      (login) => gate.admits(login, this.#client),
-    );
-  }
-
-  write(chunks: Buffer[], done: () => void): void {
-    this.#isWaitingForBytes = false;
-    void this.#handshake.receive(chunks).then((ask) => {
-      if (typeof ask !== 'string') return this.#connect(ask);
-      if (ask === 'refused' || this.#hasEnded) return void this.#end.push(null);
-      this.#isWaitingForBytes = true;
-      return done();
-    });
-  }
-
-  end(): void {
-    this.#hasEnded = true;
-    if (this.#isWaitingForBytes) this.#end.push(null);
-  }
-
-  resume(): void {}
-
-  close(): void {}
-
-  async #connect(ask: SocksAsk): Promise<void> {
-    const gate = this.#gate;
-    const { host, port, login, early } = ask;
-    const request = { host, port, method: 'CONNECT', username: login?.username, client: this.#client };
-    this.#onRequest();
+    const request = {
+      host: ask.host,
+      port: ask.port,
+      method: 'CONNECT',
+      username: ask.login?.username,
+      client,
+    };
+    onRequest();
     try {
-      await gate.tunnel(this.#end, request, gate.router.targetOfTunnel(ask), SOCKS_GRANTED, early, '');
+      await gate.tunnel(end, request, gate.router.targetOfTunnel(ask), SOCKS_GRANTED, ask.early, '');
     } catch (error) {
-      if (this.#end.socket.destroyed) return;
-      this.#end.finish(socksRefusal(error));
+      if (end.socket.destroyed) return;
+      end.finish(socksRefusal(error));
       gate.reportFailure(error, request);
     }
-  }
+  };
+  return {
+    write: (chunks, done) => void serve(chunks, done),
+    end: () => void (isWaitingForBytes && end.push(null)),
+    resume: ignore,
+    close: ignore,
+  };
 }
 
 // What the relay checks and changes in the messages that it forwards. Its client and the next hop must never

@@ -54,7 +54,7 @@ test.each([
 });
 
 test('where the system shows no owners, the URL carries a one-time login that the relay insists on', async () => {
-  spyOn(files, 'readFile').mockRejectedValue(new Error('There is no /proc'));
+  spyOn(files, 'open').mockRejectedValue(new Error('There is no /proc'));
   const [{ address, port, url }, other] = [await start(), await start()];
   const logins = [url, other.url].map((each) => /\/\/(.*)@/.exec(each)[1]);
   const statuses = await Promise.all([...logins, undefined].map((login) => statusAt(address, port, login)));
@@ -63,7 +63,7 @@ test('where the system shows no owners, the URL carries a one-time login that th
 
 test('a burst of clients shares its reads of the socket table', async () => {
   const { address, port } = await start();
-  const reads = spyOn(files, 'readFile');
+  const reads = spyOn(files, 'open');
   const statuses = await Promise.all(Array.from({ length: 30 }, () => statusAt(address, port)));
   expect(new Set(statuses)).toEqual(new Set(['403']));
   expect(reads.mock.calls.length).toBeLessThan(5);
