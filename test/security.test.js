@@ -9,7 +9,6 @@ const { startOrigin } = require('./support/origin');
 const { basic, startProxy } = require('./support/proxy');
 const { residentChild } = require('./support/resident');
 const { certificate, certificatePath, identity, onClose } = require('./support/resources');
-const { without } = require('./support/take-away');
 const { dial } = require('./support/wire');
 
 const inResidentChild = residentChild();
@@ -91,7 +90,11 @@ test('the port on loopback serves its own client, and not a stranger who connect
       const client = net.connect(to).setTimeout(5000, () => client.destroy());
       return [await converse(client, 'mine').catch(String), String(await stranger)];
     },
-    { ...without('handle move', { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' }), input: origin.tcp },
+    {
+      flags: ['-r', require.resolve('./support/untested-node')],
+      env: { ALL_PROXY: proxy.url, PROXYWIDE_SOCKETS: 'route' },
+      input: origin.tcp,
+    },
   );
   expect(texts).toEqual(['hello\nmine', '']);
 });
