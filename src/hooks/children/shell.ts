@@ -32,7 +32,7 @@ const MENDABLE = new RegExp(
   'g',
 );
 const KEEPS_PRELOAD =
-  /(\$\{?|\$env:|[%!])NODE_OPTIONS\b|proxywide[/\\]+register|--require .*[/\\]register\.js/i;
+  /(\$\{?|\$env:|[%!])NODE_OPTIONS\b|proxywide[/\\]+register|--require .{0,999}[/\\]register\.js/i;
 
 interface Mending {
   /** The command's `NODE_OPTIONS`, less the preload. */
