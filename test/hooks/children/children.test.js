@@ -127,6 +127,16 @@ test.each([
   },
 );
 
+test("a worker's own environment is not given the password", async () => {
+  const seen = await inChild(async ({ proxywide }) => {
+    proxywide.bootstrap({ proxy: 'http://proxy.test:1', auth: 'ada:hunter2' });
+    const code = "require('node:worker_threads').parentPort.postMessage({ ...process.env })";
+    const worker = new (require('node:worker_threads').Worker)(code, { eval: true, env: { A: '1' } });
+    return require('node:events').once(worker, 'message');
+  });
+  expect(seen).toEqual([{ A: '1' }]);
+});
+
 test('an option that only repeats a variable keeps its login below a shell', async () => {
   const { cwd, env, routes } = await setUp({}, { login: 'ada:x' });
   const start = ({ proxywide }) => {
@@ -183,9 +193,9 @@ describe('a variable that the program sets for its child', () => {
   test("gets its proxy none of the parent's login", async () => {
     const { cwd, proxy, routes } = await setUp({}, { login: 'ada:x' });
     const start = ({ proxywide }, HTTP_PROXY) => {
-      const handle = proxywide.bootstrap({ auth: 'ada:x', noProxy: '<-loopback>' });
+      proxywide.bootstrap({ auth: 'ada:x', noProxy: '<-loopback>' });
       return ['http://127.0.0.1:9', HTTP_PROXY].map((proxy, at) => {
-        handle.configure({ proxy });
+        process.env.PROXYWIDE_PROXY = proxy;
         const env = { ...process.env, HTTP_PROXY };
         return String(require('node:child_process').execFileSync('node', ['get.js', `${at}`], { env }));
       });
