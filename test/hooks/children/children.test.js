@@ -492,6 +492,18 @@ describe('a child under the permission model', () => {
     },
   );
 
+  test("follows the user's file, with its login", async () => {
+    const { cwd, proxy, routes } = await setUp({}, { login: 'ada:x' });
+    const HOME = temporaryDirectory({ '.proxywiderc': `PROXYWIDE_PROXY=${proxy.url}\nNO_PROXY=<-loopback>` });
+    const start = (_, args) => void require('node:child_process').spawnSync('node', args);
+    await inChild(start, {
+      cwd,
+      env: { HOME },
+      input: [flag, ...network, '--allow-fs-read=.', 'get.js', 'file'],
+    });
+    expect(routes()).toEqual({ file: true });
+  });
+
   test('may read our dependencies, and no other package', async () => {
     const code = `console.log(['socks', 'smart-buffer', 'jest'].map((name) =>
       process.permission.has('fs.read', process.argv[1] + name + '/package.json')).join())`;
