@@ -65,7 +65,8 @@ export function requireHeld(name: string): object | undefined {
   if (!held || at === -1 || loaded.has(name)) return loaded.get(name);
   const scope = {
     ...globals,
-    exports: {},
+    // With no prototype it is a dictionary to V8, which takes a hundred exports much faster.
+    exports: { __proto__: null },
     require: (id: string): unknown => requireHeld(id) ?? module.require(id),
     __filename: folder + name.slice(2),
     __dirname: folder.slice(0, -1),
