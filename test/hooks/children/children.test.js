@@ -137,6 +137,18 @@ test("a worker's own environment is not given the password", async () => {
   expect(seen).toEqual([{ A: '1' }]);
 });
 
+test("run follows the user's file, and gives its command none of the password", async () => {
+  const { cwd, proxy, routes } = await setUp({}, { login: 'ada:hunter2' });
+  const HOME = temporaryDirectory({ '.proxywiderc': `PROXYWIDE_PROXY=${proxy.url}\nNO_PROXY=<-loopback>` });
+  const { stdout, stderr } = await cli(['run', '--', 'sh', '-c', 'env; node get.js run'], {
+    cwd,
+    env: { HOME },
+  });
+  expect([routes(), stderr]).toEqual([{ run: true }, '']);
+  expect(stdout).toMatch(/^http_proxy=/m);
+  expect(stdout).not.toContain('hunter2');
+});
+
 test('an option that only repeats a variable keeps its login below a shell', async () => {
   const { cwd, env, routes } = await setUp({}, { login: 'ada:x' });
   const start = ({ proxywide }) => {
