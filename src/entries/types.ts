@@ -9,4 +9,15 @@ export type {
   TunnelMessage,
 } from '../common/events';
 export type { Explanation } from '../routing/decision';
-export type * from '../settings/options';
+export type {
+  AuthFunction,
+  AuthRequest,
+  Credentials,
+  Options,
+  ProxyChoice,
+  ProxyFunction,
+  ProxyHeaders,
+  ProxyHeadersFunction,
+  SocketPolicy,
+  SocksCustomAuth,
+} from '../settings/options';
