@@ -16,15 +16,11 @@ export function checkSocket(dial: DialContext, socket: Socket, proceed: (refusal
   const bottom = socketBeneath(socket) ?? socket;
   const address = dialOf(socket) as Address | undefined;
   // A socket that has read something has carried a handshake with a proxy of the program's own.
-  const isForTarget =
-    !socket.readableDidRead &&
-    !bottom.readableDidRead &&
-    (address
-      ? address.port === target.port && !router.bypass(address)
-      : hasHandle(bottom) &&
-        !isMockFacade(socket) &&
-        (bottom.connecting || bottom.remotePort === target.port));
-  if (!isForTarget || isDirect(routing)) return proceed();
+  const isUnused = !socket.readableDidRead && !bottom.readableDidRead && !isMockFacade(socket);
+  const isForTarget = address
+    ? address.port === target.port && !router.bypass(address)
+    : hasHandle(bottom) && (bottom.connecting || bottom.remotePort === target.port);
+  if (!isUnused || !isForTarget || isDirect(routing)) return proceed();
 
   const refuse = (): void => proceed(address ? dialledByItself(target, address) : dialledPastUs(target));
   if (isDecided(routing)) return refuse();

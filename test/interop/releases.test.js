@@ -291,6 +291,20 @@ test.each([
   },
 );
 
+test("on Node 26, a burst of fetches that is still connecting at bootstrap() finishes", async () => {
+  const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
+  await inChild(
+    async ({ proxywide, fetch }, { url, proxy }) => {
+      const burst = Array.from({ length: 10 }, () => fetch(url));
+      await new Promise(setImmediate);
+      proxywide.bootstrap({ proxy, noProxy: '<-loopback>' });
+      await Promise.all(burst).then(() => fetch(url));
+    },
+    { node: nodePath('26'), preload: false, input: { url: origin.https, proxy: proxy.url } },
+  );
+  expect(origin.seen.map(proxy.carried)).toEqual([...Array(10).fill(false), true]);
+});
+
 test('a child on an unsupported Node starts, with one warning', async () => {
   const { result, stderr } = await runScenario(
     (_, node) => String(require('node:child_process').execFileSync(node, ['-p', '6 * 7'])),
