@@ -3,8 +3,7 @@ import '../common/timers';
 import { isUnpatched } from '../common/patch';
 import { type FirstStage, RUNNING, setTriggers } from '../hooks/triggers';
 import { canSetTriggers } from '../internals/ways-in';
-import { isPlainProxyUrl } from '../settings/plain-values';
-import { withPreload } from '../settings/preload';
+import { isPlainProxyUrl, requireFlag } from '../settings/plain-values';
 
 /** Our variables that have no effect before the first dial. Any other may have, or may be misspelt. */
 const CAN_WAIT = [
@@ -49,8 +48,14 @@ export function register(preloaded: boolean, path: string | undefined): void {
   const { hasSetting, isUnusual, canWait } = glanceAt(env);
   if (!canWait) return start();
   // For the children that start where no patch sees them, as by node-pty.
-  if (hasSetting) written = { before, after: (env.NODE_OPTIONS = withPreload(before, path)) };
+  if (hasSetting) written = { before, after: (env.NODE_OPTIONS = withOurFlag(before, path)) };
   setTriggers(isUnusual, start);
+}
+
+function withOurFlag(nodeOptions: string | undefined, path: string): string {
+  const flag = requireFlag(path);
+  if (!nodeOptions || nodeOptions === flag) return flag;
+  return (require('../settings/preload') as typeof import('../settings/preload')).withPreload(nodeOptions, path);
 }
 
 /** Whether any variable is a setting, whether a client might misread one, and whether they all leave us time. */

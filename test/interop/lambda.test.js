@@ -73,7 +73,7 @@ function startRuntime(api, folder, variables) {
 async function freeze(runtime, api, proxy) {
   await api.idle();
   runtime.kill('SIGSTOP');
-  await new Promise((resolve) => setTimeout(resolve, 1200));
+  await new Promise((resolve) => setTimeout(resolve, 4500));
   for (const socket of proxy.sockets)
     socket
       .unpipe()

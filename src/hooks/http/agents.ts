@@ -7,7 +7,7 @@ import { patch } from '../../common/patch';
 import { type AddRequest, endWithoutSocket, hasBuiltInProxy, poolsAsNodeDoes } from '../../internals/http';
 import { OWN_DIAL } from '../../internals/mocks';
 import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
-import { OWN_PROXY, announce, decidesBeforePool } from '../../routing/decision';
+import { announce, decidesBeforePool } from '../../routing/decision';
 import { AgentPools, type PoolOptions } from '../../sockets/agents/agent-pools';
 import { addressIn, awaitDecision, denialOf, dialContextOf } from '../../sockets/agents/request-context';
 import type { DialContext } from '../../sockets/dial-context';
@@ -40,19 +40,17 @@ function addRequest(
 ): void {
   const { router } = state;
   const address = addressIn(options, optionsOf(agent));
-  let began: DialContext = state.isRunning
-    ? dialContextOf(router, request, address)
+  const isPlain = passesTagOn(agent);
+  const began: DialContext = state.isRunning
+    ? dialContextOf(router, request, address, !isPlain && hasOwnProxyEnv(agent))
     : { router, target: { ...address, scheme: 'tcp' }, routing: STOPPED };
 
-  const isPlain = passesTagOn(agent);
   const ownProxy = isPlain ? undefined : proxyOf(agent);
-  const denial = ownProxy && denialOf(router, began.target, began.routing);
+  const denial = ownProxy && !began.toProxy && denialOf(router, began.target, began.routing);
   if (denial) {
     reportError(denial);
     return endWithoutSocket(request.destroy(denial));
   }
-  if (!isPlain && state.isRunning && !began.toProxy && hasOwnProxyEnv(agent))
-    began = { ...began, routing: OWN_PROXY };
 
   const add = (dial: DialContext): void => {
     if (!isPlain && dial.routing !== STOPPED) watchDial(request, dial);

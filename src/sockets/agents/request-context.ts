@@ -26,7 +26,7 @@ export function addressIn(options: RequestOptions, own?: RequestOptions): Addres
 }
 
 /** Routes a request. Libraries also hand an agent objects that only resemble one. */
-export function dialContextOf(router: Router, request: ClientRequest, { host, port }: Address): DialContext {
+export function dialContextOf(router: Router, request: ClientRequest, { host, port }: Address, hasOwnProxy = false): DialContext {
   const upgrade = request.getHeader?.('upgrade');
   const { method, path } = request;
   const target: Target = { scheme: schemeOf(request.protocol === 'https:', upgrade), host, port, path };
@@ -36,7 +36,8 @@ export function dialContextOf(router: Router, request: ClientRequest, { host, po
     return { router, target, routing: denial ? failing(denial) : OWN_PROXY, toProxy: !denial, needsTunnel };
   }
 
-  const routing = router.sparesOwnAgents && hasOwnAgent(request) ? SPARED : router.routingFor(target);
+  const isSpared = router.sparesOwnAgents && hasOwnAgent(request);
+  const routing = isSpared ? SPARED : hasOwnProxy ? OWN_PROXY : router.routingFor(target);
   const hasProxyLogin = request.getHeader?.('proxy-authorization') !== undefined;
   if (hasProxyLogin && reachesOrigin(target, routing) && !request.headersSent)
     request.removeHeader('proxy-authorization');
@@ -60,9 +61,9 @@ export function targetAskedFor(router: Router, method: string, path: string): Ta
 export function denialOf(
   router: Router,
   target: Target | undefined,
-  routing?: Routing,
+  routing: Routing = OWN_PROXY,
 ): ProxyError | undefined {
-  const denial = target && ((routing ?? router.routingFor(target)) as Resolver).denial;
+  const denial = target && ((routing === OWN_PROXY ? router.routingFor(target) : routing) as Resolver).denial;
   return denial && forTarget(denial, authority(target));
 }
 
