@@ -82,7 +82,9 @@ function connectorOf(options: PoolOptions, tag: () => DialContext): Connector {
         ...held,
         allowH2: options.allowH2,
       } as never) as Connector);
-      return withRequire(() => connect({ ...params, hostname: held.host }, callback));
+      // undici loads `tls` as it dials, and its parser once it has connected.
+      const done: typeof callback = (...outcome) => withRequire(() => callback(...outcome));
+      return withRequire(() => connect({ ...params, hostname: held.host }, done));
     });
   };
 }
