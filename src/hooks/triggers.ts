@@ -1,7 +1,7 @@
 // The preload's first stage. It puts the wrappers on the methods that the hooks will patch, and the first call of
 // one installs the hooks. Every process pays for each line here.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import { define, setTrigger } from '../common/patch';
+import { define, plainSetter, setTrigger } from '../common/patch';
 import {
   ADD_REQUEST,
   ASSIGNED_BEFORE_DIAL,
@@ -34,7 +34,6 @@ export interface FirstStage {
 /** Calls `install` once: just before the process first dials, starts a child, or could otherwise tell that it is needed. */
 export function setTriggers(hasUnusualProxy: boolean, install: (stage: FirstStage) => void): void {
   const stage: FirstStage = { net: undefined, http: undefined, undiciMessage: undefined };
-  const getters: [object, PropertyKey, PropertyDescriptor | undefined][] = [];
   let hasFired = false;
 
   const fire = (): void => {
@@ -42,10 +41,6 @@ export function setTriggers(hasUnusualProxy: boolean, install: (stage: FirstStag
     hasFired = true;
     stopWatching();
     unsubscribe(UNDICI_REQUEST_CHANNEL, onUndiciRequest);
-    for (const [object, name, before] of getters) {
-      if (before) Reflect.defineProperty(object, name, before);
-      else Reflect.deleteProperty(object, name);
-    }
     install(stage);
   };
   const onUndiciRequest = (message: unknown): void => {
@@ -55,22 +50,11 @@ export function setTriggers(hasUnusualProxy: boolean, install: (stage: FirstStag
   const onCall = (object: object | undefined, name: string): void => {
     if (!object || !setTrigger(object, name, fire)) fire();
   };
-  const onAccess = (object: object | undefined, name: PropertyKey): void => {
-    if (!object || hasFired) return;
-    // The access goes on once the getter has gone. A frozen object keeps it.
-    const next = (): object => {
-      fire();
-      return Object.getOwnPropertyDescriptor(object, name)?.get === get ? {} : object;
-    };
-    function get(this: object): unknown {
-      return Reflect.get(next(), name, this);
-    }
-    function set(this: object, value: unknown): void {
-      Reflect.set(next(), name, value, this);
-    }
-    const before = Object.getOwnPropertyDescriptor(object, name);
-    getters.push([object, name, before]);
-    define(object, name, { get, set, enumerable: before?.enumerable });
+  // The hooks define these properties anew, where they have something to say.
+  const onRead = (object: object | undefined, name: PropertyKey): void => {
+    const get = (): unknown => (hasFired ? undefined : (fire(), Reflect.get(object as object, name)));
+    const enumerable = object && Object.getOwnPropertyDescriptor(object, name)?.enumerable;
+    if (object) define(object, name, { get, set: plainSetter(name), enumerable });
   };
 
   const onBuiltIn = (name: string): void => {
@@ -86,7 +70,7 @@ export function setTriggers(hasUnusualProxy: boolean, install: (stage: FirstStag
         onCall(ClientRequest.prototype, ON_SOCKET);
         setTrigger(ClientRequest.prototype, ASSIGNED_BEFORE_DIAL, fire, 'assignment');
         // axios reads this before it makes a request.
-        onAccess(optionsOf(globalAgent), 'proxyEnv');
+        onRead(optionsOf(globalAgent), 'proxyEnv');
       }
       if (hasUnusualProxy && name === 'https') fire();
     } else if (name === 'tls') {
@@ -102,9 +86,9 @@ export function setTriggers(hasUnusualProxy: boolean, install: (stage: FirstStag
 
   const stopWatching = watchBuiltIns(onBuiltIn);
   subscribe(UNDICI_REQUEST_CHANNEL, onUndiciRequest);
-  onAccess(globalThis, RUNNING);
+  onRead(globalThis, RUNNING);
   // grpc-js reads this before it dials.
-  onAccess(Object.getPrototypeOf(process.env) as object, 'grpc_proxy');
+  onRead(Object.getPrototypeOf(process.env) as object, 'grpc_proxy');
   onCall(globalThis, 'fetch');
   if ('execve' in process) onCall(process, 'execve');
   if (hasUnusualProxy) {

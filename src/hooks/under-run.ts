@@ -13,7 +13,7 @@ import { targetOfUrl } from '../routing/target';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
 import { isUnknownIssuer, trustRemedy } from '../settings/trust/remedy';
-import { addressOf, readArguments } from './identify';
+import { addressOf, readArguments } from './connect';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =

@@ -5,8 +5,6 @@ const FRAMES = {
   http: /node:(http|_http_client)\b/,
   https: /node:https\b/,
   http2: /\bconnect \(node:internal\/http2\/core\b/,
-  undici:
-    /\bconnect\d* (\[as .*\] )?\((node:internal\/deps\/undici\/|.*undici[^\\/]*[\\/]lib[\\/]core[\\/]connect\.js)/,
   undicisSocks: /\bcreateSocks5Connection\b/,
   undicisProxyAgent: /^(Socks5)?ProxyAgent\d*\.(dispatch|\[dispatch\]) /,
   startUp: /node:internal\/process\/pre_execution\b/,

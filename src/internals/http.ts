@@ -10,9 +10,9 @@ import { ASSIGNED_BEFORE_DIAL, optionsOf } from './ways-in';
 export type AddRequest = (
   this: Agent,
   request: ClientRequest,
-  options: RequestOptions,
-  port?: unknown,
-  localAddress?: unknown,
+  options: RequestOptions | string,
+  port?: number,
+  localAddress?: string,
 ) => void;
 
 interface Inside {

@@ -6,17 +6,17 @@ import { BoundedMap } from '../../common/bounded-map';
 import { isRouteObserved, reportError } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import { isCalledFrom } from '../../internals/callers';
-import { CHANNELS, type UndiciRequest, clientOn, closeAfterRequest, handlerOf } from '../../internals/undici';
+import { CHANNELS, type UndiciRequest, clientOn, closeAfterRequest } from '../../internals/undici';
 import { OWN_PROXY, announce, isDirect } from '../../routing/decision';
 import { type Target, sameAddress } from '../../routing/target';
 import type { Address } from '../../settings/host';
-import { routedHandlers, targetOfRequest } from '../../sockets/agents/dispatcher-pools';
+import { isInRoutesPool, targetOfRequest } from '../../sockets/agents/dispatcher-pools';
 import { generationOf } from '../../sockets/agents/generation';
 import { denialOf, targetAskedFor } from '../../sockets/agents/request-context';
 import { type DialContext, isProxyRequest } from '../../sockets/dial-context';
 import { isMockFacade } from '../compat/mocks';
 import { dialOf, hostKey, mayEscape, routingNow, state } from '../state';
-import { outwaitDefaultTimeout } from './connect-timeout';
+import { outwaitDefaultTimeout } from './global-dispatcher';
 import { connectorsContext, earlierClients, hookGlobalDispatchers } from './global-dispatcher';
 
 const loadLastCheck = lazy(() => require('../last-check') as typeof import('../last-check'));
@@ -75,7 +75,7 @@ export function announcedDial(address: Address, servername: string | undefined):
 
 export function onRequest(message: unknown): void {
   const { request } = message as { request: UndiciRequest };
-  if (routedHandlers.has(handlerOf(request))) return;
+  if (isInRoutesPool(request)) return;
   const target = targetOfRequest(request);
   if (!target) return;
   const { router } = state;
@@ -129,7 +129,7 @@ function onWrite(message: unknown): void {
     reportError(denial);
     return void socket.destroy(denial);
   }
-  if (dialOf(socket) || routedHandlers.has(handlerOf(request)) || isMockFacade(socket)) return;
+  if (dialOf(socket) || isMockFacade(socket)) return;
   const target = targetOfRequest(request);
   if (socket.remotePort !== target?.port || !target || isProxyRequest(request.method, request.path, target))
     return;

@@ -1,7 +1,11 @@
 // Tags each request of the global dispatcher with its route, which covers fetch, WebSocket and EventSource. The
 // dispatcher stays the same object. No undici is loaded for this, and any version is served.
+import type { Socket } from 'node:net';
+import { Deadline } from '../../common/deadline';
+import { codeOf } from '../../common/errors';
 import { nodesGlobal } from '../../common/lazy';
 import { patch } from '../../common/patch';
+import { monotonicNow } from '../../common/timers';
 import {
   type Dispatch,
   GLOBAL_DISPATCHER_SLOTS,
@@ -13,8 +17,8 @@ import {
 } from '../../internals/undici';
 import { DispatcherPools, targetOfRequest } from '../../sockets/agents/dispatcher-pools';
 import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../../sockets/dial-context';
+import { isTls } from '../../sockets/hold';
 import { routingNow, state } from '../state';
-import { outwaitDefaultTimeout } from './connect-timeout';
 
 type Connector = (...args: unknown[]) => unknown;
 type Factory = (origin: string | URL, options: { connect?: object | Connector }) => UndiciPool;
@@ -120,4 +124,37 @@ function withTag(connect: object | Connector | undefined, tag: () => DialContext
       connectorsContext = undefined;
     }
   };
+}
+
+const DEFAULT_LIMIT_MS = 10_000;
+
+/**
+ * Makes undici's default limit for a connection wait for the tunnel, which has a limit of its own. It would cut
+ * failover short and hide our error. Any other limit is the caller's, and holds.
+ */
+export function outwaitDefaultTimeout(socket: Socket, isRouted: boolean): void {
+  if (!isRouted || !socket.connecting) return;
+  const started = monotonicNow();
+  const { destroy } = socket;
+  const value = (error?: Error): Socket => {
+    if (!socket.connecting || !isDefaultTimeout(error, monotonicNow() - started))
+      return destroy.call(socket, error);
+    if (!isTls(socket)) return socket;
+    return socket.once('connect', () => {
+      const deadline = new Deadline(DEFAULT_LIMIT_MS, () => socket.destroy(error)).unref();
+      socket.once('secureConnect', () => deadline.clear());
+    });
+  };
+  Object.defineProperty(socket, 'destroy', { value, writable: true, configurable: true });
+  // Not `delete`, after which V8 would keep the socket's fields in a dictionary and slow each request on it.
+  socket.once('connect', () => {
+    if (socket.destroy === value) socket.destroy = destroy;
+  });
+}
+
+function isDefaultTimeout(error: Error | undefined, elapsedMs: number): boolean {
+  if (codeOf(error) !== 'UND_ERR_CONNECT_TIMEOUT') return false;
+  // Early releases of version 6 do not name the limit, and their timer is coarse.
+  const named = /timeout: (\d+)ms/.exec(error?.message ?? '')?.[1];
+  return Math.abs(Number(named ?? elapsedMs) - DEFAULT_LIMIT_MS) <= (named ? 0 : 1000);
 }

@@ -1,13 +1,16 @@
+import { channel } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
 import { define } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
+  CHANNELS,
   type Dispatch,
   type UndiciPool,
   type UndiciRequest,
   failHandler,
+  handlerOf,
   hasHttp2,
   onEarlyAbort,
   takePools,
@@ -34,9 +37,20 @@ interface OriginPools {
   readonly pools: Map<string, NamedPool>;
 }
 
-/** The handlers of the requests that have gone to the pool of their route. */
-export const routedHandlers = new WeakSet<object>();
+/** The handler of the request that is on its way to a pool, until undici has published that request. */
+let unpublished: object | undefined;
+/** Those that a pool has queued instead. To keep every handler here would cost a tenth of a fetch. */
+const queued = new WeakSet<object>();
 
+/** Whether a request that undici publishes has gone to the pool of its route. */
+export function isInRoutesPool(request: UndiciRequest): boolean {
+  const handler = handlerOf(request);
+  if (handler !== unpublished) return queued.has(handler);
+  unpublished = undefined;
+  return true;
+}
+
+const requests = channel(CHANNELS.request);
 const originTargets = new BoundedMap<string, Target>(500);
 
 /** Where a request of undici goes. Undefined if its origin is no URL, which undici will refuse by itself. */
@@ -102,7 +116,7 @@ export class DispatcherPools {
     const value: Dispatch = (options, handler) => {
       if (this.#wanted) options.origin = this.#wanted.origin;
       this.#wanted = undefined;
-      routedHandlers.add(handler);
+      unpublished = handler;
       const hasRoom = dispatch.call(pool, options, handler);
       if (!isDirect(named.dial.routing)) setUps.expect(handler);
       return hasRoom;
@@ -128,12 +142,13 @@ export class DispatcherPools {
     }
     named.origin = options.origin;
     named.dial = dial;
-    routedHandlers.add(handler);
+    unpublished = handler;
     this.#wanted = named;
     try {
       return this.#send({ ...options, origin: named.name }, handler);
     } finally {
-      this.#wanted = undefined;
+      if (unpublished && requests.hasSubscribers) queued.add(unpublished);
+      this.#wanted = unpublished = undefined;
     }
   }
 

@@ -26,7 +26,12 @@ export function addressIn(options: RequestOptions, own?: RequestOptions): Addres
 }
 
 /** Routes a request. Libraries also hand an agent objects that only resemble one. */
-export function dialContextOf(router: Router, request: ClientRequest, { host, port }: Address, hasOwnProxy = false): DialContext {
+export function dialContextOf(
+  router: Router,
+  request: ClientRequest,
+  { host, port }: Address,
+  hasOwnProxy = false,
+): DialContext {
   const upgrade = request.getHeader?.('upgrade');
   const { method, path } = request;
   const target: Target = { scheme: schemeOf(request.protocol === 'https:', upgrade), host, port, path };

@@ -1,39 +1,124 @@
-// Sees every request of `http` as it is made and as it gets its socket, also one that passes no agent of Node's.
-import type { Agent, ClientRequest } from 'node:http';
+// The hooks of `http` and `https`. A request that enters one of Node's agents is tagged with its route, and the agent
+// stays the caller's own. Any other request is watched until it has its socket.
+import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { lazy } from '../../common/lazy';
-import { patch, patchAssignment } from '../../common/patch';
+import { isRouteObserved, reportError } from '../../common/events';
+import { lazy, loadHttp, loadHttps } from '../../common/lazy';
+import { type Method, patch, patchAssignment } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
-  addRequestOf,
+  type AddRequest,
   agentOf,
   assignOwnField,
   builtInProxyOf,
+  endWithoutSocket,
   entersNodesAgent,
+  hasBuiltInProxy,
+  poolsAsNodeDoes,
   socketBeneath,
   timeoutOf,
 } from '../../internals/http';
-import { ASSIGNED_BEFORE_DIAL, ON_SOCKET } from '../../internals/ways-in';
-import { announce } from '../../routing/decision';
+import { OWN_DIAL } from '../../internals/mocks';
+import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET, optionsOf } from '../../internals/ways-in';
+import { announce, decidesBeforePool } from '../../routing/decision';
 import { targetOfAbsoluteForm } from '../../routing/target';
 import { type Address, canonicalHost, splitHostPort } from '../../settings/host';
-import { requestContexts } from '../../sockets/agents/agent-pools';
-import { denialOf, dialContextOf } from '../../sockets/agents/request-context';
+import { AgentPools, type PoolOptions, requestContexts } from '../../sockets/agents/agent-pools';
+import { addressIn, awaitDecision, denialOf, dialContextOf } from '../../sockets/agents/request-context';
 import type { DialContext } from '../../sockets/dial-context';
 import { isHeld } from '../../sockets/hold';
-import { replaceBuiltInProxy } from '../compat/built-in-proxy';
-import { type PendingRequest, dialOf, handedOver, mayEscape, pendingRequests, state } from '../state';
+import { hasOwnProxyEnv, replaceBuiltInProxy } from '../compat/built-in-proxy';
+import {
+  type PendingRequest,
+  STOPPED,
+  dialOf,
+  handedOver,
+  mayEscape,
+  pendingRequests,
+  state,
+} from '../state';
 
 const loadLastCheck = lazy(() => require('../last-check') as typeof import('../last-check'));
 
 type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
 
-const knownAgents = new WeakSet<Agent>();
-/** The last agent whose requests were found to need no watching, and its way in then. */
-let usual: { agent: unknown; entry: unknown } | undefined;
+const poolsOfAgents = new WeakMap<Agent, AgentPools>();
 
-/** A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
+/** Patches the class of the global agents, and with it every agent that is built on it. */
+export function hookAgents(prototype: Agent): boolean {
+  const wrap = (original: AddRequest): AddRequest =>
+    function (request, given, port, localAddress) {
+      // Old libraries give the host, the port and the local address one by one.
+      const options: PoolOptions = typeof given === 'string' ? { host: given, port, localAddress } : given;
+      const isOurs = options && !options[OWN_DIAL] && !options.socketPath && !optionsOf(this)?.socketPath;
+      if (isOurs) addRequest(this, original, request, options);
+      else original.call(this, request, given, port, localAddress);
+    };
+  return patch(prototype, ADD_REQUEST, wrap);
+}
+
+function addRequest(
+  agent: Agent,
+  original: AddRequest,
+  request: ClientRequest,
+  options: RequestOptions,
+): void {
+  const { router } = state;
+  const address = addressIn(options, optionsOf(agent));
+  const isPlain = passesTagOn(agent);
+  const began: DialContext = state.isRunning
+    ? dialContextOf(router, request, address, !isPlain && hasOwnProxyEnv(agent))
+    : { router, target: { ...address, scheme: 'tcp' }, routing: STOPPED };
+
+  const ownProxy = isPlain ? undefined : proxyOf(agent);
+  const denial = ownProxy && !began.toProxy && denialOf(router, began.target, began.routing);
+  if (denial) {
+    reportError(denial);
+    return endWithoutSocket(request.destroy(denial));
+  }
+
+  const add = (dial: DialContext): void => {
+    if (!isPlain && dial.routing !== STOPPED) watchDial(request, dial);
+    original.call(agent, request, poolsOf(agent).tag(request, options, began, dial));
+  };
+  if (decidesBeforePool(began.routing, began.target) && poolsAsNodeDoes(agent))
+    return awaitDecision(request, began, add);
+  // If an agent's own proxy is ours, its request is announced where it is taken over.
+  if (isRouteObserved() && state.isRunning && !began.toProxy && !ownProxy)
+    announce(began.target, began.routing, request);
+  add(began);
+}
+
+/** Whether the agent dials at once and with the request's own options, as Node's two classes do. */
+function passesTagOn(agent: Agent): boolean {
+  const { createConnection } = agent;
+  const { Agent } = (agent as { protocol?: string }).protocol === 'https:' ? loadHttps() : loadHttp();
+  return (
+    createConnection === Agent.prototype.createConnection && poolsAsNodeDoes(agent) && !hasBuiltInProxy(agent)
+  );
+}
+
+/** An agent's pools. Its own two methods are patched, since a subclass may have replaced those of Node's class. */
+function poolsOf(agent: Agent): AgentPools {
+  const known = poolsOfAgents.get(agent);
+  if (known) return known;
+  const pools = new AgentPools(agent, state.earlier);
+  poolsOfAgents.set(agent, pools);
+  patch<Method>(
+    agent,
+    'getName',
+    (name) => (options) => pools.nameOf(`${name.call(agent, options)}`, options),
+  );
+  patch<Method>(
+    agent,
+    'keepSocketAlive',
+    (keep) => (socket) => pools.keeps(socket) && keep.call(agent, socket),
+  );
+  return pools;
+}
+
+/** Sees each new request. A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
 export function hookNewRequests(prototype: ClientRequest): boolean {
   function onAssignment(this: ClientRequest, value: string): void {
     assignOwnField(this, value);
@@ -41,10 +126,8 @@ export function hookNewRequests(prototype: ClientRequest): boolean {
     if (typeof this.host !== 'string' || !state.isRunning) return;
     state.renewPatches();
     const agent = agentOf(this);
-    if (usual && agent === usual.agent && addRequestOf(agent) === usual.entry) return;
-    if (agent && !knownAgents.has(agent) && knownAgents.add(agent)) replaceBuiltInProxy(agent);
-    if (entersNodesAgent(agent) && !state.fault) usual = { agent, entry: addRequestOf(agent) };
-    else watchDial(this);
+    if (agent && !poolsOfAgents.has(agent)) replaceBuiltInProxy(agent);
+    if (!entersNodesAgent(agent) || state.fault) watchDial(this);
   }
   return patchAssignment(prototype, ASSIGNED_BEFORE_DIAL, () => onAssignment);
 }
@@ -82,7 +165,9 @@ export function hookSockets(prototype: ClientRequest): boolean {
       if (pending && bottom.pending) expectLateDial(pending, bottom);
       // An agent that shows no proxy may yet have spoken to one.
       const hasSpoken = pending !== undefined && bottom.readableDidRead;
-      const dial = hasSpoken || mayEscape(socket) ? contextOf(this, socket, pending) : undefined;
+      if (!hasSpoken && !mayEscape(socket)) return proceed();
+      const port = portOf(this) ?? (dialOf(socket) as Address | undefined)?.port ?? 443;
+      const dial = requestContexts.get(this) ?? pending?.contextFor({ host: this.host, port });
       if (!dial) proceed();
       else if (hasSpoken) proceed(denialOf(dial.router, dial.target, dial.routing));
       // An agent that has turned the path into an absolute URL has dialled a proxy of the program's own.
@@ -90,15 +175,6 @@ export function hookSockets(prototype: ClientRequest): boolean {
       else loadLastCheck().checkSocket(dial, socket, proceed);
     };
   return patch(prototype, ON_SOCKET, wrap);
-}
-
-function contextOf(
-  request: ClientRequest,
-  socket: Socket,
-  pending?: PendingRequest,
-): DialContext | undefined {
-  const port = portOf(request) ?? (dialOf(socket) as Address | undefined)?.port ?? 443;
-  return requestContexts.get(request) ?? pending?.contextFor({ host: request.host, port });
 }
 
 /** An agent may hand over a socket first and dial it later. A dial to the target's port is then for this request. */
@@ -111,7 +187,7 @@ function expectLateDial({ request, path, contextFor }: PendingRequest, socket: S
 }
 
 /** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */
-export function watchDial(request: ClientRequest, known?: DialContext): void {
+function watchDial(request: ClientRequest, known?: DialContext): void {
   const { router } = state;
   pendingRequests.add(known?.target.host ?? request.host, {
     request,
@@ -145,7 +221,7 @@ function portOf(request: ClientRequest): number | undefined {
 }
 
 /** The proxy of an agent. The usual proxy agents show it as a URL, or as a host and a port. */
-export function proxyOf(agent: unknown): Address | undefined {
+function proxyOf(agent: unknown): Address | undefined {
   const shown = (agent as { proxy?: object } | undefined)?.proxy ?? builtInProxyOf(agent);
   const proxy = shown as Partial<Record<keyof URL, unknown>> | undefined;
   const host = proxy?.hostname ?? proxy?.host;
