@@ -55,7 +55,10 @@ export function register(preloaded: boolean, path: string | undefined): void {
 function withOurFlag(nodeOptions: string | undefined, path: string): string {
   const flag = requireFlag(path);
   if (!nodeOptions || nodeOptions === flag) return flag;
-  return (require('../settings/preload') as typeof import('../settings/preload')).withPreload(nodeOptions, path);
+  return (require('../settings/preload') as typeof import('../settings/preload')).withPreload(
+    nodeOptions,
+    path,
+  );
 }
 
 /** Whether any variable is a setting, whether a client might misread one, and whether they all leave us time. */

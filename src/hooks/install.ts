@@ -88,15 +88,20 @@ const hookNet = once(() => {
   const { prototype } = (firstStage?.net ?? loadNet()).Socket;
   state.socketPrototype = prototype;
   check(hookConnect(prototype), 'net.Socket.prototype.connect');
-  keepPatched(renewal(prototype, 'connect', CONNECT_TEXT, () => hookConnect(prototype)));
+  state.renewConnect = renewal(prototype, 'connect', CONNECT_TEXT, () => hookConnect(prototype));
 });
 
 const hookHttp = once(() => {
   const { Agent, ClientRequest, globalAgent } = firstStage?.http ?? loadHttp();
+  const renewAgents = renewal(Agent.prototype, ADD_REQUEST, ADD_REQUEST_TEXT, () =>
+    hookAgents(Agent.prototype),
+  );
   check(hookAgents(Agent.prototype), `http.Agent.prototype.${ADD_REQUEST}`);
-  check(hookNewRequests(ClientRequest.prototype), `http.ClientRequest.prototype.${ASSIGNED_BEFORE_DIAL}`);
+  check(
+    hookNewRequests(ClientRequest.prototype, renewAgents),
+    `http.ClientRequest.prototype.${ASSIGNED_BEFORE_DIAL}`,
+  );
   check(hookSockets(ClientRequest.prototype), `http.ClientRequest.prototype.${ON_SOCKET}`);
-  keepPatched(renewal(Agent.prototype, ADD_REQUEST, ADD_REQUEST_TEXT, () => hookAgents(Agent.prototype)));
   hookTimeouts(ClientRequest.prototype);
   if (isInstalled) markAsProxying(globalAgent);
 });
@@ -106,14 +111,6 @@ export function checkRuntime(): void {
   hookNet();
   hookHttp();
   if (state.fault) throw state.fault;
-}
-
-function keepPatched(renew: () => void): void {
-  const renewOthers = state.renewPatches;
-  state.renewPatches = (): void => {
-    renewOthers();
-    renew();
-  };
 }
 
 /** The one check of this Node. If a patch could not be made, the others fail each request that needs a proxy. */

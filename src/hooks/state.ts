@@ -23,7 +23,7 @@ interface State {
   /** The owner of Node's `connect()`, once `net` has loaded. */
   socketPrototype: object | undefined;
   /** Called before each request, to put back a patch that a mock has thrown away. */
-  renewPatches: () => void;
+  renewConnect: () => void;
 }
 
 export const state = {
@@ -31,7 +31,7 @@ export const state = {
   fault: undefined,
   earlier: DIRECT,
   socketPrototype: undefined,
-  renewPatches() {},
+  renewConnect() {},
 } as State;
 
 export const STOPPED = direct('proxywide has been stopped');

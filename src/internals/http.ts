@@ -76,9 +76,14 @@ export function entersNodesAgent(agent: unknown): boolean {
   return answer;
 }
 
+/** The method by which an agent has a socket made for a request, at once or when that leaves its queue. */
+export const CREATE_SOCKET = 'createSocket';
+
 /** Whether the agent leaves it to Node when a socket is made, as agent-base and its heirs do not. */
 export function poolsAsNodeDoes(agent: Agent): boolean {
-  return insideOf(agent)?.createSocket === insideOf(loadHttp().Agent.prototype)?.createSocket;
+  // Our own patch of it is in no listing.
+  const owner = Object.keys(agent).includes(CREATE_SOCKET) ? agent : (Object.getPrototypeOf(agent) as object);
+  return insideOf(owner)?.createSocket === insideOf(loadHttp().Agent.prototype)?.createSocket;
 }
 
 /** Whether Node's built-in support has given the agent a proxy. */

@@ -32,6 +32,7 @@ import {
   findMarkedVariables,
   rawVariable,
   variable,
+  watchVariables,
 } from './variables';
 
 export const loadValidate = lazy(() => require('./validate') as typeof import('./validate'));
@@ -102,7 +103,7 @@ export class Config {
   readonly #npm: NpmValues | undefined;
   /** Each variable that was read, under its name in `#own`, with the name and value that it has in the environment. */
   readonly #read = new Map<string, Reading>();
-  readonly #readFor = new Map<Concern, Reading[]>();
+  readonly #watches = new Map<Concern, () => boolean>();
   readonly #sources: ProxySource[];
   /** Made at first need. Null if there can be no login and no headers, which spares most programs their code. */
   #foundRecipients: Recipients | null | undefined;
@@ -139,11 +140,10 @@ export class Config {
 
   /** Whether the variables that bear on `concern` are still as it found them. */
   isCurrent(concern: Concern): boolean {
-    let readings = this.#readFor.get(concern);
-    if (!readings) this.#readFor.set(concern, (readings = this.#readingsFor(concern)));
-    for (const { name, raw } of readings) if (rawVariable(name) !== raw) return false;
+    let isUnchanged = this.#watches.get(concern);
+    if (!isUnchanged) this.#watches.set(concern, (isUnchanged = watchVariables(this.#readingsFor(concern))));
     // What could not be read for lack of a descriptor is tried again.
-    return !this.#userFile.isPassing && !this.#npm?.failure;
+    return isUnchanged() && !this.#userFile.isPassing && !this.#npm?.failure;
   }
 
   /** Whether `other` has the same options, and the same settings that name a proxy. */

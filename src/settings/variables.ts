@@ -109,6 +109,22 @@ export function rawVariable(name: string): string | undefined {
   return name in Object.prototype ? readVariable(env, name) : value;
 }
 
+/** Returns a quick test of whether these variables still have these values, as {@link rawVariable} gave them. */
+export function watchVariables(
+  readings: readonly { name: string; raw: string | undefined }[],
+): () => boolean {
+  const reads = readings.map(({ name }) => (ignoresCase ? undefined : NAMED_READS.get(name)));
+  return () => {
+    const { env } = process;
+    // It runs for each request, and an iterator would cost more than the work.
+    for (let at = 0; at < reads.length; at++) {
+      const { name, raw } = readings[at] as (typeof readings)[0];
+      if ((!reads[at] || reads[at]?.(env) !== raw) && rawVariable(name) !== raw) return false;
+    }
+    return true;
+  };
+}
+
 /** Every variable that can name a proxy. */
 export const PROXY_SOURCES = [
   'PROXYWIDE_PROXY',

@@ -54,7 +54,7 @@ function openSession(
 
   const dial: DialContext = { router, target, routing: router.routingFor(target), needsTunnel: 'h2' };
   announce(target, dial.routing);
-  state.renewPatches();
+  state.renewConnect();
   const session = open({ ...options, [DIAL_CONTEXT]: () => dial });
   const socket = foreignRuntime ? undefined : socketOfSession(session);
   if (socket && mayEscape(socket)) loadLastCheck().checkOpenSocket(dial, socket);

@@ -4,7 +4,7 @@ import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
 import { isRouteObserved, reportError } from '../../common/events';
 import { lazy, loadHttp, loadHttps } from '../../common/lazy';
-import { type Method, patch, patchAssignment } from '../../common/patch';
+import { patch, patchAssignment } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
   type AddRequest,
@@ -14,17 +14,16 @@ import {
   endWithoutSocket,
   entersNodesAgent,
   hasBuiltInProxy,
-  poolsAsNodeDoes,
   socketBeneath,
   timeoutOf,
 } from '../../internals/http';
 import { OWN_DIAL } from '../../internals/mocks';
 import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET, optionsOf } from '../../internals/ways-in';
-import { announce, decidesBeforePool } from '../../routing/decision';
+import { announce } from '../../routing/decision';
 import { targetOfAbsoluteForm } from '../../routing/target';
 import { type Address, canonicalHost, splitHostPort } from '../../settings/host';
 import { AgentPools, type PoolOptions, requestContexts } from '../../sockets/agents/agent-pools';
-import { addressIn, awaitDecision, denialOf, dialContextOf } from '../../sockets/agents/request-context';
+import { addressIn, denialOf, dialContextOf } from '../../sockets/agents/request-context';
 import type { DialContext } from '../../sockets/dial-context';
 import { isHeld } from '../../sockets/hold';
 import { hasOwnProxyEnv, replaceBuiltInProxy } from '../compat/built-in-proxy';
@@ -43,7 +42,16 @@ const loadLastCheck = lazy(() => require('../last-check') as typeof import('../l
 type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
 
+interface KnownAgent {
+  readonly agent: Agent;
+  readonly createConnection: unknown;
+  readonly pools: AgentPools;
+  /** It dials at once and with the options that it is given, as Node's two classes do. So the tag arrives. */
+  readonly isPlain: boolean;
+}
+
 const poolsOfAgents = new WeakMap<Agent, AgentPools>();
+let latest: KnownAgent | undefined;
 
 /** Patches the class of the global agents, and with it every agent that is built on it. */
 export function hookAgents(prototype: Agent): boolean {
@@ -66,7 +74,7 @@ function addRequest(
 ): void {
   const { router } = state;
   const address = addressIn(options, optionsOf(agent));
-  const isPlain = passesTagOn(agent);
+  const { pools, isPlain } = learnAbout(agent);
   const began: DialContext = state.isRunning
     ? dialContextOf(router, request, address, !isPlain && hasOwnProxyEnv(agent))
     : { router, target: { ...address, scheme: 'tcp' }, routing: STOPPED };
@@ -78,55 +86,39 @@ function addRequest(
     return endWithoutSocket(request.destroy(denial));
   }
 
-  const add = (dial: DialContext): void => {
-    if (!isPlain && dial.routing !== STOPPED) watchDial(request, dial);
-    original.call(agent, request, poolsOf(agent).tag(request, options, began, dial));
-  };
-  if (decidesBeforePool(began.routing, began.target) && poolsAsNodeDoes(agent))
-    return awaitDecision(request, began, add);
   // If an agent's own proxy is ours, its request is announced where it is taken over.
   if (isRouteObserved() && state.isRunning && !began.toProxy && !ownProxy)
     announce(began.target, began.routing, request);
-  add(began);
+  pools.add(request, began, (dial) => {
+    if (!isPlain && dial.routing !== STOPPED) watchDial(request, dial);
+    original.call(agent, request, options);
+  });
 }
 
-/** Whether the agent dials at once and with the request's own options, as Node's two classes do. */
-function passesTagOn(agent: Agent): boolean {
+/** Looks at an agent anew only if it is another than the last, or has been given another way to dial. */
+function learnAbout(agent: Agent): KnownAgent {
   const { createConnection } = agent;
-  const { Agent } = (agent as { protocol?: string }).protocol === 'https:' ? loadHttps() : loadHttp();
-  return (
-    createConnection === Agent.prototype.createConnection && poolsAsNodeDoes(agent) && !hasBuiltInProxy(agent)
-  );
-}
-
-/** An agent's pools. Its own two methods are patched, since a subclass may have replaced those of Node's class. */
-function poolsOf(agent: Agent): AgentPools {
-  const known = poolsOfAgents.get(agent);
-  if (known) return known;
-  const pools = new AgentPools(agent, state.earlier);
+  if (latest?.agent === agent && latest.createConnection === createConnection) return latest;
+  const pools =
+    poolsOfAgents.get(agent) ??
+    new AgentPools(agent, state.earlier, (name, wrap) => patch(agent, name, wrap));
   poolsOfAgents.set(agent, pools);
-  patch<Method>(
-    agent,
-    'getName',
-    (name) => (options) => pools.nameOf(`${name.call(agent, options)}`, options),
-  );
-  patch<Method>(
-    agent,
-    'keepSocketAlive',
-    (keep) => (socket) => pools.keeps(socket) && keep.call(agent, socket),
-  );
-  return pools;
+  const { Agent } = (agent as { protocol?: string }).protocol === 'https:' ? loadHttps() : loadHttp();
+  const isPlain =
+    pools.isNodes && createConnection === Agent.prototype.createConnection && !hasBuiltInProxy(agent);
+  return (latest = { agent, createConnection, pools, isPlain });
 }
 
 /** Sees each new request. A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
-export function hookNewRequests(prototype: ClientRequest): boolean {
+export function hookNewRequests(prototype: ClientRequest, renewAgents: () => void): boolean {
   function onAssignment(this: ClientRequest, value: string): void {
     assignOwnField(this, value);
     // Mocks and subclasses assign it too, on objects that will never dial.
     if (typeof this.host !== 'string' || !state.isRunning) return;
-    state.renewPatches();
+    state.renewConnect();
+    renewAgents();
     const agent = agentOf(this);
-    if (agent && !poolsOfAgents.has(agent)) replaceBuiltInProxy(agent);
+    if (agent && agent !== latest?.agent && !poolsOfAgents.has(agent)) replaceBuiltInProxy(agent);
     if (!entersNodesAgent(agent) || state.fault) watchDial(this);
   }
   return patchAssignment(prototype, ASSIGNED_BEFORE_DIAL, () => onAssignment);

@@ -85,7 +85,7 @@ export function onRequest(message: unknown): void {
   const routing = routingNow(target, servername);
   latestRequests.set(origin, { method, path, upgrade, servername });
   if (toProxy && method !== 'CONNECT') latestForwarded = { method, path };
-  state.renewPatches();
+  state.renewConnect();
   // This may be the first request of a dispatcher that has just become the global one, and of its first pool.
   hookGlobalDispatchers((pool, name) =>
     name === origin && !upgrade && pool.stats?.connected === 0 ? generationOf({ routing }) : undefined,

@@ -98,7 +98,7 @@ function hookAgent(agent: object): DispatcherPools | undefined {
       const target = targetOfRequest(options);
       if (!target || isProxyRequest(options.method, options.path, target))
         return send.call(agent, options, handler);
-      state.renewPatches();
+      state.renewConnect();
       const dial: DialContext = {
         router: state.router,
         target,

@@ -67,8 +67,8 @@ export class Head {
 
   #noteFields(): void {
     for (let field; (field = FRAMING_FIELDS.exec(this.lines));) {
-      const [, name = '', value = ''] = field;
-      this.#note(name.toLowerCase(), valueAt(value, 0, value.length));
+      const value = field[2] ?? '';
+      this.#note((field[1] ?? '').toLowerCase(), valueAt(value, 0, value.length));
     }
   }
 
@@ -169,7 +169,7 @@ const OPENING_BYTES = 32;
 /** Bytes are turned into text in pieces of this size, so that little of a body is. */
 const PIECE_BYTES = 2048;
 /** LF alone ends a line too. */
-const EMPTY_LINE = /\n\r?\n/;
+const EMPTY_LINE = /\n\r?\n/g;
 
 /** Reads one head after another from a stream of bytes. The outcome is the same however they are cut up. */
 export class HeadReader<Kind extends Head> {
@@ -210,10 +210,11 @@ export class HeadReader<Kind extends Head> {
   #readPiece(piece: string, offset: number): Kind | NoHead {
     const { opening, startLine, Head } = this.#grammar;
     const known = this.#text;
-    const latest = this.#tail === '' ? piece.replace(/^[\r\n]+/, '') : this.#tail + piece;
-    const emptyLine = EMPTY_LINE.exec(latest);
-    if (emptyLine) {
-      const size = piece.length - latest.length + emptyLine.index + emptyLine[0].length;
+    const mayStartEmpty = this.#tail === '' && (piece[0] === '\r' || piece[0] === '\n');
+    const latest = mayStartEmpty ? piece.replace(/^[\r\n]+/, '') : this.#tail + piece;
+    EMPTY_LINE.lastIndex = 0;
+    if (EMPTY_LINE.test(latest)) {
+      const size = piece.length - latest.length + EMPTY_LINE.lastIndex;
       const text = known + piece.slice(0, size);
       const line = text.length <= this.#limit ? startLine.exec(text) : null;
       if (line) {

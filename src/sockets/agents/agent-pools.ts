@@ -1,23 +1,30 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { evict } from '../../internals/http';
+import { type Method, once } from '../../common/patch';
+import { CREATE_SOCKET, evict, poolsAsNodeDoes } from '../../internals/http';
+import { decidesBeforePool } from '../../routing/decision';
 import { DIAL_CONTEXT, type DialContext, type Tagged, withOptions } from '../dial-context';
 import { isHeld } from '../hold';
-import { DIRECT, generationOf } from './generation';
+import { generationOf } from './generation';
+import { awaitDecision } from './request-context';
 
-/** Which pool a request belongs in. It travels in the request's options, which the agent keeps with each socket. */
-interface PoolTag {
+/** The suffix of a pool's name. The agent keeps it with each socket's options, so that the name holds for good. */
+const SUFFIX = Symbol.for('proxywide.poolSuffix');
+
+export type PoolOptions = RequestOptions & Tagged & { [SUFFIX]?: string };
+
+/** Hands a request to the agent's own `addRequest()`. */
+type Enter = (dial: DialContext) => void;
+
+/** A request on its way into the agent. */
+interface Entering {
+  readonly request: ClientRequest;
+  readonly dial: DialContext;
   readonly generation: string;
   /** Tells apart the pools that a host has at one time, as for the routes that a proxy function chooses. */
   readonly variant: string;
-  /** Set when the agent first asks, so that a socket's pool keeps its name for good. */
-  suffix: string | undefined;
-  name: string | undefined;
+  hasName: boolean;
 }
-
-const POOL = Symbol.for('proxywide.pool');
-
-export type PoolOptions = RequestOptions & Tagged & { [POOL]?: PoolTag };
 
 /** The pools that go by one of the agent's own names: the suffix of that name for each variant. */
 interface Host {
@@ -28,74 +35,106 @@ interface Host {
 /** The number of hosts from which those that have no pool any more are forgotten. */
 const FEW_HOSTS = 500;
 
-/** What each request that has entered an agent is for. */
+/** What each request that waits in an agent for a new socket is for. */
 export const requestContexts = new WeakMap<object, DialContext>();
 
 /**
- * Gives each route of an `http.Agent` its own pool, by a suffix on the pool's name. A pool gets one only while another
- * route has the plain name, since programs look pools up by `getName()`.
+ * Gives each route of an `http.Agent` its own pool, by a suffix on the pool's name, and tags each dial with its route.
+ * A pool gets a suffix only while another route has the plain name, since programs look pools up by `getName()`.
  */
 export class AgentPools {
+  /** Whether the agent leaves it to Node when a socket is made, as agent-base and its heirs do not. */
+  readonly isNodes: boolean;
   readonly #agent: Agent;
-  /** The generation of the connections that the agent had before we met it. */
-  readonly #earlier: string;
+  /** The route of each pool that `#hosts` does not have: that of the agent's first connections. */
+  #first: Pick<Entering, 'generation' | 'variant'> | undefined;
+  /** Has the names of pools go through us. An agent that meets one route alone is spared that. */
+  readonly #takeOverNames: () => void;
   readonly #hosts = new Map<string, Host>();
   #mostHosts = FEW_HOSTS;
   /** The names of the pools of former generations that are still at work. */
   readonly #former = new Set<string>();
-
-  constructor(agent: Agent, earlier = DIRECT) {
-    this.#agent = agent;
-    this.#earlier = earlier;
-  }
+  #entering: Entering | undefined;
 
   /**
-   * A request's options with the tags that choose its pool and its route. `began` is its context as it began, and `dial`
-   * is the same, or what a proxy function has made of it.
+   * `earlier` is the generation of any connections that the agent has already. `patch` wraps a method of the agent
+   * itself, since a subclass may have replaced that of Node's class.
    */
-  tag(
-    request: ClientRequest,
-    options: RequestOptions,
-    began: DialContext,
-    dial: DialContext,
-    kind = '',
-  ): PoolOptions {
-    const route = dial === began ? '' : ` ${dial.routing.key}`;
-    const variant = dial.toProxy && dial.needsTunnel ? 'connect' : kind + route;
-    const pool: PoolTag = { generation: generationOf(began), variant, suffix: undefined, name: undefined };
-    requestContexts.set(request, dial);
-    const contextOfDial = (): DialContext => {
-      // When a socket closes, the agent dials with its options again, for the first request in that pool's queue.
-      const next = request.socket && this.#agent.requests[pool.name ?? '']?.[0];
-      return (next && requestContexts.get(next)) || dial;
-    };
-    return withOptions(options, { [DIAL_CONTEXT]: contextOfDial, [POOL]: pool } as Tagged);
+  constructor(
+    agent: Agent,
+    earlier: string,
+    patch: (name: string, wrap: (original: Method) => Method) => void,
+  ) {
+    this.isNodes = poolsAsNodeDoes(agent);
+    this.#agent = agent;
+    const hasPools = Object.keys({ ...agent.sockets, ...agent.freeSockets, ...agent.requests }).length > 0;
+    if (hasPools) this.#first = { generation: earlier, variant: '' };
+    this.#takeOverNames = once(() =>
+      patch(
+        'getName',
+        (getName) => (options) => this.#nameOf(getName.call(agent, options) as string, options),
+      ),
+    );
+    patch('keepSocketAlive', (keep) => (socket) => this.#keeps(socket) && keep.call(agent, socket));
+    patch(CREATE_SOCKET, (create) => (request, options, done) => {
+      return create.call(agent, request, this.#tagged(request, options), done);
+    });
+  }
+
+  /** Has `enter` hand a request to the agent, at once or when its proxy function has decided. */
+  add(request: ClientRequest, began: DialContext, enter: Enter, kind = ''): void {
+    if (!this.isNodes || !decidesBeforePool(began.routing, began.target))
+      return this.#enter(request, began, generationOf(began), kind, enter);
+    awaitDecision(request, began, (dial) =>
+      this.#enter(request, dial, generationOf(began), `${kind} ${dial.routing.key}`, enter),
+    );
+  }
+
+  #enter(request: ClientRequest, dial: DialContext, generation: string, kind: string, enter: Enter): void {
+    const variant = dial.toProxy && dial.needsTunnel ? 'connect' : kind;
+    const first = (this.#first ??= { generation, variant });
+    if (generation !== first.generation || variant !== first.variant) this.#takeOverNames();
+    this.#entering = { request, dial, generation, variant, hasName: false };
+    try {
+      enter(dial);
+    } finally {
+      this.#entering = undefined;
+    }
+    if (!request.reusedSocket) requestContexts.set(request, dial);
+  }
+
+  /** The options for a request's dial. One that has waited in the agent since before we met it gets no tag. */
+  #tagged(request: ClientRequest, options: PoolOptions): PoolOptions {
+    const dial = this.#entering?.request === request ? this.#entering.dial : requestContexts.get(request);
+    if (dial) requestContexts.set(request, dial);
+    return withOptions(options, {
+      [SUFFIX]: options[SUFFIX] ?? '',
+      [DIAL_CONTEXT]: dial && (() => dial),
+    } as Tagged);
   }
 
   /** What `getName()` is to return, given the agent's own `name` for these options. */
-  nameOf(name: string, options: PoolOptions | undefined): string {
-    const tag = options?.[POOL];
-    if (tag) return (tag.name = name + (tag.suffix ??= this.#suffixFor(name, tag)));
+  #nameOf(name: string, options: PoolOptions | undefined): string {
+    const unnamed = this.#entering?.hasName === false ? this.#entering : undefined;
+    if (unnamed) unnamed.hasName = true;
+    const suffix = unnamed ? this.#suffixFor(name, unnamed) : options?.[SUFFIX];
+    // These are the agent's own copy of the request's options.
+    if (unnamed && options && suffix !== (options[SUFFIX] ?? '')) options[SUFFIX] = suffix;
+    if (suffix !== undefined) return name + suffix;
     // The program is looking for a pool.
-    return this.#isInUse(name)
-      ? name
-      : name + ([...(this.#hosts.get(name)?.suffixes.values() ?? [])][0] ?? '');
+    const [current = ''] = this.#isInUse(name) ? [] : (this.#hosts.get(name)?.suffixes.values() ?? []);
+    return name + current;
   }
 
   /** Whether a socket that has become free may stay. One that is still held has lost its request to `destroy()`. */
-  keeps(socket: Socket): boolean {
-    for (const name of this.#former) {
-      if (this.#agent.sockets[name]?.includes(socket)) return false;
-      if (!this.#isInUse(name)) this.#former.delete(name);
-    }
-    return !isHeld(socket);
+  #keeps(socket: Socket): boolean {
+    if (this.#former.size === 0) return !isHeld(socket);
+    for (const name of this.#former) if (!this.#isInUse(name)) this.#former.delete(name);
+    return !isHeld(socket) && ![...this.#former].some((name) => this.#agent.sockets[name]?.includes(socket));
   }
 
-  #suffixFor(name: string, tag: PoolTag): string {
-    // Under this limit, the idle sockets of another variant would take the room that the request needs.
-    const isLimited = this.#agent.maxTotalSockets !== Infinity;
-    const generation = isLimited ? tag.generation + tag.variant : tag.generation;
-    const { suffixes } = this.#hostOf(name, generation);
+  #suffixFor(name: string, tag: Entering): string {
+    const { suffixes } = this.#hostOf(name, tag);
     const known = suffixes.get(tag.variant);
     if (known !== undefined) return known;
     const isPlainFree = !this.#isInUse(name) && ![...suffixes.values()].includes('');
@@ -106,15 +145,17 @@ export class AgentPools {
   }
 
   /** The host's pools of this generation. Those of any other are dropped. */
-  #hostOf(name: string, generation: string): Host {
-    const known = this.#hosts.get(name);
-    if (known?.generation === generation) return known;
+  #hostOf(name: string, { generation, variant }: Entering): Host {
     if (this.#hosts.size >= this.#mostHosts) this.#forgetUnused();
-    let host = known ?? {
-      generation: this.#earlier,
-      suffixes: new Map(this.#isInUse(name) ? [['', '']] : []),
+    const first = this.#first as Entering;
+    let host = this.#hosts.get(name);
+    host ??= {
+      generation: first.generation,
+      suffixes: new Map(this.#isInUse(name) ? [[first.variant, '']] : []),
     };
-    if (host.generation !== generation) {
+    // Under this limit, the idle sockets of another variant would take the room that the request needs.
+    const needsRoom = this.#agent.maxTotalSockets !== Infinity && !host.suffixes.has(variant);
+    if (host.generation !== generation || needsRoom) {
       for (const suffix of host.suffixes.values()) this.#drop(name + suffix);
       host = { generation, suffixes: new Map() };
     }

@@ -1,11 +1,12 @@
 import http, { type ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
+import { type Method, define } from '../../common/patch';
 import { callers, includesCaller, isCalledFrom } from '../../internals/callers';
 import { type AddRequest, addRequestOf } from '../../internals/http';
 import { OWN_DIAL } from '../../internals/mocks';
 import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
-import { announce, decidesBeforePool } from '../../routing/decision';
+import { announce } from '../../routing/decision';
 import { type Router, routerFor } from '../../routing/router';
 import { isSecure } from '../../routing/target';
 import type { Options } from '../../settings/options';
@@ -13,7 +14,8 @@ import { splitOptions } from '../../settings/validate';
 import { dialUnpatched } from '../dial';
 import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../dial-context';
 import { AgentPools, type PoolOptions } from './agent-pools';
-import { addressIn, awaitDecision, dialContextOf } from './request-context';
+import { DIRECT } from './generation';
+import { addressIn, dialContextOf } from './request-context';
 
 /** The options of `bootstrap()` and of `https.Agent`. `timeout` and `ca` count for both. */
 export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
@@ -21,7 +23,9 @@ export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
 /** One agent for `http` and `https`, which routes by its own router. */
 class RoutingAgent extends https.Agent {
   readonly #router: Router;
-  readonly #pools = new AgentPools(this);
+  readonly #pools = new AgentPools(this, DIRECT, (name, wrap) =>
+    define(this, name, { value: wrap(Reflect.get(this, name) as Method), writable: true }),
+  );
 
   constructor(router: Router, options: https.AgentOptions) {
     super(options);
@@ -35,21 +39,14 @@ class RoutingAgent extends https.Agent {
 
   [ADD_REQUEST](request: ClientRequest, options: https.RequestOptions): void {
     const dial = dialContextOf(this.#router, request, addressIn(options, optionsOf(this)));
-    const add = (decided: DialContext): void => {
-      // TLS and cleartext to one port are told apart as routes are.
-      const tagged = this.#pools.tag(
-        request,
-        options,
-        dial,
-        decided,
-        isSecure(dial.target.scheme) ? '' : 'clear',
-      );
-      tagged[OWN_DIAL] = true;
-      (addRequestOf(https.Agent.prototype) as AddRequest).call(this, request, tagged);
-    };
-    if (decidesBeforePool(dial.routing, dial.target)) return awaitDecision(request, dial, add);
+    const enter = (): void =>
+      (addRequestOf(https.Agent.prototype) as AddRequest).call(this, request, {
+        ...options,
+        [OWN_DIAL]: true,
+      } as object);
     if (!dial.toProxy) announce(dial.target, dial.routing);
-    add(dial);
+    // TLS and cleartext to one port are told apart as routes are.
+    this.#pools.add(request, dial, enter, isSecure(dial.target.scheme) ? '' : 'clear');
   }
 
   override createConnection(options: PoolOptions): Socket {
@@ -61,14 +58,6 @@ class RoutingAgent extends https.Agent {
         : net.connect(given as net.TcpNetConnectOpts);
     const given = options as DialOptions;
     return options.socketPath ? connect(given) : dialUnpatched(dial, given, secure, connect);
-  }
-
-  override getName(options?: PoolOptions): string {
-    return this.#pools.nameOf(super.getName(options), options);
-  }
-
-  override keepSocketAlive(socket: Socket): boolean {
-    return this.#pools.keeps(socket) && Boolean(super.keepSocketAlive(socket) as unknown);
   }
 
   /** For a library that asks for a connection without a request. */
