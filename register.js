@@ -25,7 +25,7 @@ function loadFirstStage() {
 
 /** Does what `require` does, but for its search, which would be a sixth of what every process pays for us. */
 function requireExactly(folder, name) {
-  const file = [module.path, folder, name].join(process.platform === 'win32' ? '\\' : '/');
+  const file = [module.path, folder, name].join(module.path[0] === '/' ? '/' : '\\');
   if (!require.cache[file]) (require.cache[file] = new module.constructor(file, module)).load(file);
   return require.cache[file].exports;
 }

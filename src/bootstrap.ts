@@ -9,7 +9,7 @@ import { type FirstStage, RUNNING } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
 import { Router, routerFor, setRunningRouter } from './routing/router';
 import type { Options } from './settings/options';
-import { Settings } from './settings/settings';
+import { Config } from './settings/config';
 import type { ConnectOptions } from './sockets/connect';
 
 const loadExplain = lazy(() => require('./routing/explain') as typeof import('./routing/explain'));
@@ -112,7 +112,7 @@ function findFull(): Running | undefined {
 }
 
 function start(options: Options | undefined, how: Start): Running {
-  const router = new Router(new Settings());
+  const router = new Router(new Config());
   const backToStart = router.checkpoint();
   if (options) router.configure(options);
   let launch: Launch = how;

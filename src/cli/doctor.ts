@@ -22,7 +22,7 @@ import { type Target, isSecure, targetOfUrl } from '../routing/target';
 import { preloadPath, withoutPreload } from '../settings/preload';
 import { describeRoute, speaksHttp } from '../settings/proxy-server';
 import { parseProxySetting } from '../settings/proxy-setting';
-import type { Settings } from '../settings/settings';
+import type { Config } from '../settings/config';
 import {
   RENEGOTIATION_REMEDY,
   addHangUpRemedy,
@@ -163,7 +163,7 @@ async function walk(router: Router, url: URL, report: Report): Promise<void> {
 }
 
 /** Names the settings in force, and throws if one cannot be used. */
-function describeSettings(settings: Settings, { scheme }: Target): string {
+function describeSettings(settings: Config, { scheme }: Target): string {
   const used = settings.proxyFor(scheme);
   if (used) checkRuntime();
   if (used?.error) throw used.error;
@@ -184,7 +184,7 @@ function describeSettings(settings: Settings, { scheme }: Target): string {
 /** OpenSSL's codes for first bytes that are no TLS record. */
 const NOT_TLS = /WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|RECORD_LAYER_FAILURE|UNKNOWN_PROTOCOL/;
 
-async function handshake(tunnel: Socket, host: string, settings: Settings, report: Report): Promise<Socket> {
+async function handshake(tunnel: Socket, host: string, settings: Config, report: Report): Promise<Socket> {
   report.ahead = ['TLS'];
   // Only to read the certificate of a peer that fails. Nothing is sent to one.
   const socket = secure(tunnel, host, { rejectUnauthorized: false }, settings.certificates());
@@ -221,7 +221,7 @@ function statusOf(url: URL, socket: Duplex): Promise<number> {
 }
 
 /** Fails the socket after the time limit. The set-up's own limit has a better message, so it comes first. */
-function limited(socket: Duplex, settings: Settings): Duplex {
+function limited(socket: Duplex, settings: Config): Duplex {
   const ms = settings.timeout();
   const error = new Error(`No answer in ${ms} ms. Check the target, or raise PROXYWIDE_TIMEOUT.`);
   new Deadline(ms + 500, () => socket.destroy(Object.assign(error, { code: 'ETIMEDOUT' }))).unref();
@@ -229,7 +229,7 @@ function limited(socket: Duplex, settings: Settings): Duplex {
 }
 
 /** Says which programs in this shell would not take the route that was tried. */
-function shellNotes(settings: Settings, { scheme }: Target): string[] {
+function shellNotes(settings: Config, { scheme }: Target): string[] {
   const used = settings.proxyFor(scheme);
   if (!used || used.error) return [];
   const others = `git, curl and pnpm's own binary follow only the standard proxy variables. For any other setting, start them with "proxywide run".`;

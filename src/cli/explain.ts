@@ -8,7 +8,7 @@ import { canonicalHost } from '../settings/host';
 import { describeUnknownVariables } from '../settings/known-variables';
 import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
 import { parseProxyUrl } from '../settings/proxy-setting';
-import type { Settings } from '../settings/settings';
+import type { Config } from '../settings/config';
 import { NO_PROXY_VARIABLES, PROXY_VARIABLES, variable } from '../settings/variables';
 import { UsageError, complain, paint, parseUrlArgument, print, printJson, shownUrl } from './output';
 
@@ -65,7 +65,7 @@ export function findTraps(router: Router, target: Target): string[] {
 }
 
 /** Says if the standard variable in force holds what the tools that read it by themselves do not take. */
-function otherToolsNotes(settings: Settings, target: Target): string[] {
+function otherToolsNotes(settings: Config, target: Target): string[] {
   const name = settings.proxyFor(target.scheme)?.name ?? '';
   if (!PROXY_VARIABLES.includes(name)) return [];
   const value = process.env[name] ?? '';
@@ -96,13 +96,13 @@ function isPlainUrl(value: string): boolean {
 }
 
 /** What `run` says when it has no proxy to offer. */
-export function noProxyNotice(settings: Settings): string {
+export function noProxyNotice(settings: Config): string {
   const remedy = npmNotes(settings)[0] ?? 'Set HTTPS_PROXY and HTTP_PROXY, or PROXYWIDE_PROXY.';
   return `no proxy is set, so the command connects as it does alone. ${remedy}`;
 }
 
 /** With no proxy set: that npm has one, or that it was to be followed and has none. */
-function npmNotes(settings: Settings): string[] {
+function npmNotes(settings: Config): string[] {
   if (settings.proxySources().length > 0) return [];
   if (settings.followsNpm()) return [NPM_HAS_NO_PROXY];
   const [named] = new NpmSettings().proxies();
@@ -110,7 +110,7 @@ function npmNotes(settings: Settings): string[] {
 }
 
 /** The settings beside the route that cannot be used, and would fail a request. */
-function unusableSettings(settings: Settings): string[] {
+function unusableSettings(settings: Config): string[] {
   return (['headerLines', 'auth', 'certificates', 'timeout'] as const).flatMap((read) => {
     try {
       settings[read]();

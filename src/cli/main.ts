@@ -5,7 +5,7 @@ import { refreshDebug } from '../common/events';
 import { lazy } from '../common/lazy';
 import { Router } from '../routing/router';
 import { reportUnknownVariables } from '../settings/known-variables';
-import { Settings } from '../settings/settings';
+import { Config } from '../settings/config';
 import { env } from './env';
 import { UsageError, complain, print, printJson } from './output';
 import { run } from './run';
@@ -35,7 +35,7 @@ Options:
   -h, --help           Show this text
   -v, --version        Show the version
 
-Settings: HTTPS_PROXY, HTTP_PROXY, ALL_PROXY, NO_PROXY, PROXYWIDE_PROXY, PROXYWIDE_AUTH, PROXYWIDE_CA, PROXYWIDE_HEADERS
+Config: HTTPS_PROXY, HTTP_PROXY, ALL_PROXY, NO_PROXY, PROXYWIDE_PROXY, PROXYWIDE_AUTH, PROXYWIDE_CA, PROXYWIDE_HEADERS
 Exit codes: 0 done, 1 failed, 2 wrong usage. run and trace end as their command does.`;
 
 const FLAGS = {
@@ -76,7 +76,7 @@ async function dispatch(argv: string[], version: string): Promise<number> {
   // These two print our warnings as notes, beside the URL that they bear on.
   if (command === 'explain' || command === 'doctor') process.removeAllListeners('warning');
   else reportUnknownVariables(complain);
-  const router = new Router(new Settings());
+  const router = new Router(new Config());
   if (command !== 'run' && command !== 'trace')
     process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' || complain(messageOf(error)));
   if (values.help || command === 'help') {

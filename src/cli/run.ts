@@ -6,7 +6,7 @@ import { lazy } from '../common/lazy';
 import { preloadCommand } from '../hooks/children/start';
 import type { Router } from '../routing/router';
 import { preloadPath } from '../settings/preload';
-import type { Settings } from '../settings/settings';
+import type { Config } from '../settings/config';
 import { type Environment, withVariables } from '../settings/variables';
 import { UsageError, complain } from './output';
 import { relayedEnvironment } from './run/environment';
@@ -80,7 +80,7 @@ function makeFolder(isEssential: boolean): string | undefined {
 }
 
 /** The variables that name our CA bundles. A bad setting only warns, since many commands need no certificate. */
-function trustVariables(settings: Settings, folder: string): Environment {
+function trustVariables(settings: Config, folder: string): Environment {
   try {
     return loadBundles().writeBundles(settings, folder);
   } catch (error) {
@@ -93,7 +93,7 @@ function trustVariables(settings: Settings, folder: string): Environment {
 function superviseWithPreload(
   [file = '', ...given]: string[],
   env: Environment,
-  settings: Settings,
+  settings: Config,
   need: 'wanted' | 'offered',
 ): Promise<Ending> {
   const preload = preloadPath();

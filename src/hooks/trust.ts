@@ -3,7 +3,7 @@ import { lazy } from '../common/lazy';
 import { type Method, patch } from '../common/patch';
 import { clientOptionsOf } from '../internals/secure-context';
 import { TAKES_CONTEXT } from '../internals/ways-in';
-import type { Settings } from '../settings/settings';
+import type { Config } from '../settings/config';
 import type { CreateContext } from '../settings/trust/contexts';
 import { state } from './state';
 
@@ -31,7 +31,7 @@ export function hookTrust(): void {
   patch(tls.TLSSocket.prototype, TAKES_CONTEXT, wrap);
 }
 
-function settingsThatAddTrust(): Settings | undefined {
+function settingsThatAddTrust(): Config | undefined {
   const settings = state.isRunning ? state.router.settings : undefined;
   return settings?.addsCertificates() ? settings : undefined;
 }

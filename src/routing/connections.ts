@@ -8,7 +8,7 @@ import { type ConnectMessage, connectChannel, warnOnce } from '../common/events'
 import { monotonicNow, now } from '../common/timers';
 import { type Address, authority, parseAuthority } from '../settings/host';
 import { runContext } from '../settings/run-context';
-import type { Settings } from '../settings/settings';
+import type { Config } from '../settings/config';
 import { expandHome } from '../settings/text';
 import { targetOfAbsoluteForm } from './target';
 
@@ -21,7 +21,7 @@ const SOCKS5_CONNECT = 0x050100;
 /** A decision that has failed fails the dial that follows it with the same error. */
 const reported = new WeakSet<object>();
 
-export function reportConnection(settings: Settings, message: ConnectMessage): void {
+export function reportConnection(settings: Config, message: ConnectMessage): void {
   const { error, route } = message;
   if (error && reported.has(error)) return;
   if (error instanceof Object && route === 'none') reported.add(error);
@@ -51,7 +51,7 @@ function writeLine(log: string, { duration, error, ...facts }: ConnectMessage): 
 
 /** Reports a socket that Node connects by itself: direct, or to a proxy that the client has chosen. */
 export function watchDirect(
-  settings: Settings,
+  settings: Config,
   socket: Socket,
   address: Address,
   reason: string,

@@ -73,6 +73,13 @@ function isCopy(env: Environment): boolean {
   return probed.isCopy;
 }
 
+let hasDefault = false;
+
+/** Has our own reads pass over the default that `no_proxy` has been given for another package. */
+export function ignoreNoProxyDefault(): void {
+  hasDefault = true;
+}
+
 type Read = (env: Environment) => string | undefined;
 
 /** The variables that are read for each request. V8 reads `env.NAME` in half the time that it takes for `env[name]`. */
@@ -89,15 +96,10 @@ const NAMED_READS = new Map<string, Read>([
   ['HTTP_PROXY', (env) => env.HTTP_PROXY],
   ['https_proxy', (env) => env.https_proxy],
   ['HTTPS_PROXY', (env) => env.HTTPS_PROXY],
-  ['no_proxy', (env) => env.no_proxy],
+  ['no_proxy', (env) => (hasDefault && !Object.hasOwn(env, 'no_proxy') ? undefined : env.no_proxy)],
   ['NO_PROXY', (env) => env.NO_PROXY],
   ['REQUEST_METHOD', (env) => env.REQUEST_METHOD],
 ]);
-
-/** Has our own reads pass over the default that this variable has been given for another package. */
-export function ignoreDefaultOf(name: string): void {
-  NAMED_READS.set(name, (env) => (Object.hasOwn(env, name) ? env[name] : undefined));
-}
 
 /** Reads one of this process's variables as it stands. Use it in place of `process.env[name]`. */
 export function rawVariable(name: string): string | undefined {

@@ -69,6 +69,9 @@ function startRuntime(api, folder, variables) {
   return runtime;
 }
 
+// Each test has up to five freezes, and a freeze counts only after 4 s.
+jest.setTimeout(60_000);
+
 /** Stops the runtime for a while, during which a firewall forgets its connections and tells it nothing until it writes. */
 async function freeze(runtime, api, proxy) {
   await api.idle();

@@ -5,7 +5,7 @@ import tls from 'node:tls';
 import { attempt } from '../../common/attempt';
 import { lazy } from '../../common/lazy';
 import { NpmSettings } from '../../settings/npm/npm-settings';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import { portableCa } from '../../settings/table';
 import { expandHome } from '../../settings/text';
 import { decodeFile } from '../../settings/text-file';
@@ -40,7 +40,7 @@ const TOOLS: Record<string, () => Trust> = {
  * Writes, for each tool, a file with what it trusted before and what our settings add. Returns the variables
  * that name the files.
  */
-export function writeBundles(settings: Settings, folder: string): Environment {
+export function writeBundles(settings: Config, folder: string): Environment {
   const added = settings.certificates() ?? [];
   // Certificates are public, and a command may go on as another user.
   chmodSync(folder, 0o711);
@@ -66,7 +66,7 @@ export function writeBundles(settings: Settings, folder: string): Environment {
 }
 
 /** `PROXYWIDE_CA` in a form that holds in any folder; undefined if it is not all that we add. */
-function settingForNode(settings: Settings): string | undefined {
+function settingForNode(settings: Config): string | undefined {
   const value = variable('PROXYWIDE_CA')?.value;
   if (value === undefined || settings.certificateSources().length > 1) return undefined;
   return value.startsWith('file:') ? value : portableCa(value);

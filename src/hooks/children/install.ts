@@ -9,7 +9,7 @@ import { type SpawnFilter, filterExecve, filterSpawns, isNode } from '../../inte
 import type { Router } from '../../routing/router';
 import { INHERITED_VARIABLE, RUN_VARIABLE, isWorker } from '../../settings/inherited';
 import { preloadPath, withPreload } from '../../settings/preload';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import { rawVariable, restorer, setVariable, variable } from '../../settings/variables';
 import type { Parent } from './start';
 
@@ -85,7 +85,7 @@ function currentParent(): Parent | undefined {
   return { settings, preload: preloadFile, preloaded: launch.preloaded, startOptions, reach, isNeeded };
 }
 
-function childrenSetting(settings: Settings): boolean | undefined {
+function childrenSetting(settings: Config): boolean | undefined {
   try {
     return settings.get('children');
   } catch (error) {
@@ -95,7 +95,7 @@ function childrenSetting(settings: Settings): boolean | undefined {
 }
 
 /** Whether a program would do anything differently for having the preload. */
-function hasAnyEffect(settings: Settings): boolean {
+function hasAnyEffect(settings: Config): boolean {
   if (settings.proxySources().length > 0 || settings.addsCertificates()) return true;
   return Boolean(rawVariable(RUN_VARIABLE) ?? settings.options().log ?? variable('PROXYWIDE_LOG'));
 }

@@ -18,7 +18,7 @@ import {
   withPreload,
   withoutPreload,
 } from '../../settings/preload';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import {
   type Environment,
   PROXY_SOURCES,
@@ -37,7 +37,7 @@ const loadThreads = lazy(() => require('node:worker_threads') as typeof import('
 
 /** What a process has to hand to its children and workers. */
 export interface Parent {
-  readonly settings: Settings;
+  readonly settings: Config;
   /** The path of `register.js`. */
   readonly preload: string;
   /** Node loaded us by `--require`, with these `NODE_OPTIONS`, and repeats that in workers by itself. */

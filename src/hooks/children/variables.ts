@@ -15,7 +15,7 @@ import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import { SETTING_ROWS, ownFields, portableCa, valueForChild, variablesWhere } from '../../settings/table';
 import {
   type Environment,
@@ -34,7 +34,7 @@ interface Child {
   readonly lines: readonly string[];
 }
 
-export function variablesFor(settings: Settings, child: Child): Environment {
+export function variablesFor(settings: Config, child: Child): Environment {
   const { env } = child;
   const run = readVariable(env, RUN_VARIABLE) ?? rawVariable(RUN_VARIABLE);
   const isTrusted =
@@ -47,16 +47,16 @@ export function variablesFor(settings: Settings, child: Child): Environment {
 }
 
 /** The variables for `process.env` itself, which any program may inherit. */
-export function inheritedByAll(settings: Settings): Environment {
+export function inheritedByAll(settings: Config): Environment {
   return inheritedBy(settings, { env: process.env, isNodeItself: false, lines: [] }, trustsAll(settings));
 }
 
 /** Only an explicit `children: true` lets programs other than Node have the secrets among the options. */
-function trustsAll(settings: Settings): boolean {
+function trustsAll(settings: Config): boolean {
   return attempt(() => settings.get('children')) === true;
 }
 
-function inheritedBy(settings: Settings, { env, lines }: Child, isTrusted: boolean): Environment {
+function inheritedBy(settings: Config, { env, lines }: Child, isTrusted: boolean): Environment {
   const own = ownFields(settings.options());
   const isLeftOut = leavesOutPassword(env);
   const isKept = isTrusted && !isLeftOut && !namesOtherProxy(settings, env);
@@ -88,7 +88,7 @@ function inheritedBy(settings: Settings, { env, lines }: Child, isTrusted: boole
 }
 
 /** Whether a variable of the child's is to outrank what it inherits. */
-function outranksInherited(settings: Settings, name: string, env: Environment): boolean {
+function outranksInherited(settings: Config, name: string, env: Environment): boolean {
   if (Object.hasOwn(env, name) && env[name] !== rawVariable(name)) return true;
   // A function cannot be handed on, so the child's requests fail unless a variable names a proxy for them.
   if (typeof settings.options().proxy === 'function' && /(?<!no)_proxy$/i.test(name)) return true;
@@ -112,7 +112,7 @@ function leavesOutPassword(env: Environment): boolean {
 }
 
 /** Whether the program gives its child a proxy, such as a sandbox's, for which its own login is not meant. */
-function namesOtherProxy(settings: Settings, env: Environment): boolean {
+function namesOtherProxy(settings: Config, env: Environment): boolean {
   return PROXY_SOURCES.some((name) => {
     const value = readVariable(env, name);
     return (
@@ -124,7 +124,7 @@ function namesOtherProxy(settings: Settings, env: Environment): boolean {
 const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 
 /** Our settings from variables, for a child whose own say nothing of a proxy, not even by an empty value. */
-function leftOutVariables(settings: Settings, env: Environment): Record<string, string> {
+function leftOutVariables(settings: Config, env: Environment): Record<string, string> {
   const hasAny = (names: string[]): boolean => names.some((name) => readVariable(env, name) !== undefined);
   if (hasAny(PROXY_SOURCES)) return {};
   const handed: Record<string, string> = {};

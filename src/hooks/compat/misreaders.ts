@@ -4,7 +4,7 @@ import { type Method, define, once, patch, plainSetter } from '../../common/patc
 import { isCalledFrom } from '../../internals/callers';
 import { afterLoading } from '../../internals/module-loader';
 import { runContext } from '../../settings/run-context';
-import { ignoreDefaultOf } from '../../settings/variables';
+import { ignoreNoProxyDefault } from '../../settings/variables';
 import { state } from '../state';
 import { defaultVariable, hasUselessGrpcProxy, markAsProxying } from './variables';
 
@@ -26,7 +26,7 @@ function hideVariablesFromAxios(): void {
   const copy = isCopy ? env.no_proxy : undefined;
   if (copy !== undefined) delete env.no_proxy;
   // Its getter takes a stack trace, which each request would pay for.
-  ignoreDefaultOf('no_proxy');
+  ignoreNoProxyDefault();
   defaultVariable('no_proxy', () => (state.isRunning && isCalledFrom('axios', 2) ? '*' : copy));
   afterLoading(/[\\/]axios[\\/](dist[\\/]node[\\/]axios\.cjs|index\.js)$/, ({ exports }) => {
     const { defaults } = exports as { defaults?: { proxy?: unknown } };

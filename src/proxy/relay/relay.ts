@@ -4,7 +4,7 @@ import { Deadline } from '../../common/deadline';
 import { configError } from '../../common/errors';
 import { Router } from '../../routing/router';
 import { type Address, authority } from '../../settings/host';
-import { Settings } from '../../settings/settings';
+import { Config } from '../../settings/config';
 import { parseTimeout } from '../../settings/table';
 import { splitOptions, unknownOption } from '../../settings/validate';
 import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
@@ -46,7 +46,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     } = own;
     const [misspelled] = Object.keys(unknown);
     if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
-    const router = new Router(new Settings(routing));
+    const router = new Router(new Config(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
       if (callback !== undefined && typeof callback !== 'function')
         throw configError(`option "${name}"`, 'it must be a function', name);

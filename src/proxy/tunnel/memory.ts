@@ -3,7 +3,7 @@ import { lazy } from '../../common/lazy';
 import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-server';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 import type { Challenge } from '../auth/challenges';
 import type { LockoutGuard } from '../auth/lockout';
 
@@ -57,7 +57,7 @@ const GUARDED_LOGINS = 2000;
 const memories = new WeakMap<object, BoundedMap<string, ProxyMemory>>();
 const accountsByProxy = new BoundedMap<string, Accounts>(500);
 
-export function memoryOf(settings: Settings, proxy: ProxyServer): ProxyMemory {
+export function memoryOf(settings: Config, proxy: ProxyServer): ProxyMemory {
   let byProxy = memories.get(settings.original);
   if (!byProxy) memories.set(settings.original, (byProxy = new BoundedMap(500)));
   // The label hides the user, and a proxy may treat each one differently.
@@ -89,7 +89,7 @@ function accountsAt(proxyUrl: string): Accounts {
 }
 
 /** The lockout guard of a login at a proxy. Undefined if the guard is turned off, and for our own relay. */
-export function guardFor(settings: Settings, proxy: ProxyServer, account: string): LockoutGuard | undefined {
+export function guardFor(settings: Config, proxy: ProxyServer, account: string): LockoutGuard | undefined {
   if (settings.get('lockoutGuard') === false) return undefined;
   if (proxy.login?.password().startsWith(RELAY_PASSWORD_PREFIX)) return undefined;
   const { guards, refusedGuards } = memoryOf(settings, proxy).accounts;

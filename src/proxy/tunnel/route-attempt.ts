@@ -6,7 +6,7 @@ import type { Target } from '../../routing/target';
 import type { Address } from '../../settings/host';
 import type { Login } from '../../settings/login';
 import type { ProxyServer, Route } from '../../settings/proxy-server';
-import type { Settings } from '../../settings/settings';
+import type { Config } from '../../settings/config';
 
 type Step = 'proxy DNS' | 'DNS' | 'TCP' | 'proxy TLS' | 'authentication' | 'tunnel';
 
@@ -21,7 +21,7 @@ export interface Guard {
 
 /** What the caller wants: one connection to one target. */
 export interface ConnectParams {
-  readonly settings: Settings;
+  readonly settings: Config;
   readonly target: Target;
   /** The caller's socket options. A direct route takes them all; a proxy takes only `localAddress`. */
   readonly socketOptions?: Partial<TcpNetConnectOpts>;

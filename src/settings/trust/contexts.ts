@@ -3,7 +3,7 @@ import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
 import { type ContextChange, recordChanges } from '../../internals/secure-context';
 import { runContext } from '../run-context';
-import type { Settings } from '../settings';
+import type { Config } from '../config';
 import type { CreateContext } from './store';
 
 export type { CreateContext };
@@ -43,7 +43,7 @@ const shared = new WeakMap<object, { defaults: unknown; contexts: BoundedMap<str
  */
 export function createContext(
   create: CreateContext,
-  settings: Settings,
+  settings: Config,
   options: ConnectionOptions = {},
 ): SecureContext {
   const fields = { __proto__: null, ...options } as Record<string, unknown>;
@@ -74,7 +74,7 @@ function createKept(create: CreateContext, options: ConnectionOptions): SecureCo
 }
 
 /** The context for a client that was given this one: a twin with the `ca` setting, if it was left as it is. */
-export function forClient(create: CreateContext, settings: Settings, context: SecureContext): SecureContext {
+export function forClient(create: CreateContext, settings: Config, context: SecureContext): SecureContext {
   const original = kept.get(context);
   const extra = original && readable(settings);
   if (!extra) return context;
@@ -93,7 +93,7 @@ export function defaultTrust(): unknown {
   return 'setDefaultCACertificates' in tls ? tls.getCACertificates('default') : undefined;
 }
 
-function readable(settings: Settings): string[] | undefined {
+function readable(settings: Config): string[] | undefined {
   try {
     return settings.certificates();
   } catch {

@@ -1,7 +1,7 @@
 import { type EventEmitter, errorMonitor } from 'node:events';
 import type { ConnectionOptions } from 'node:tls';
 import { ProxyError, codeOf, messageOf } from '../../common/errors';
-import type { Settings } from '../settings';
+import type { Config } from '../config';
 
 /** The errors that have their remedy. */
 const explained = new WeakSet<Error>();
@@ -12,7 +12,7 @@ const watched = new WeakSet<EventEmitter>();
  * Adds the remedy to a TLS error of the kind that an inspecting proxy causes, once. The error keeps Node's
  * code, and any other value is left as it is. `options` are the client's TLS options, where they are known.
  */
-export function addTrustRemedy(error: unknown, settings: Settings, options?: ConnectionOptions): void {
+export function addTrustRemedy(error: unknown, settings: Config, options?: ConnectionOptions): void {
   if (!(error instanceof Error) || explained.has(error)) return;
   if (isUnknownIssuer(error)) {
     append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
@@ -23,7 +23,7 @@ export function addTrustRemedy(error: unknown, settings: Settings, options?: Con
 /** Calls {@link addTrustRemedy} for each error of `emitter`, before its listeners get it. */
 export function nameTrustRemedyOn(
   emitter: EventEmitter,
-  settings: Settings,
+  settings: Config,
   options?: ConnectionOptions,
 ): void {
   if (watched.has(emitter)) return;
@@ -77,7 +77,7 @@ export function needsLegacyRenegotiation(error: unknown): boolean {
 }
 
 /** What to do about an unknown issuer, as the end of a sentence. `options` are the client's TLS options. */
-export function trustRemedy(settings: Settings, options: ConnectionOptions = {}): string {
+export function trustRemedy(settings: Config, options: ConnectionOptions = {}): string {
   const root = "your organisation's root certificate";
   if (options.ca) return `add ${root} to the client's own "ca" list, which PROXYWIDE_CA does not extend`;
   const name = settings.certificateSources()[0]?.name;

@@ -4,7 +4,7 @@ const { openTunnel } = require('../../../src/proxy/tunnel/route');
 const { ConnectionSetup } = require('../../../src/proxy/tunnel/setup');
 const { Router } = require('../../../src/routing/router');
 const { proxyServer } = require('../../../src/settings/proxy-server');
-const { Settings } = require('../../../src/settings/settings');
+const { Config } = require('../../../src/settings/config');
 const { startLoginProxy } = require('../../support/login-proxy');
 const { rawServer } = require('../../support/resources');
 
@@ -12,7 +12,7 @@ const LOGIN = 'CORP\\ada:secret';
 
 /** Gives a function that opens a tunnel through the proxy, and resolves to 'ok' or the error's message. */
 function clientOf(scheme, { address }, auth) {
-  const { settings } = new Router(new Settings({ auth }));
+  const { settings } = new Router(new Config({ auth }));
   const proxy = proxyServer(scheme, { host: '127.0.0.1', port: Number(address.split(':')[1]) });
   return (isDiscovered) => {
     const setup = new ConnectionSetup({ settings, target: { scheme: 'tcp', host: 'a.test', port: 443 } });

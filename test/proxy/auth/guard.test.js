@@ -5,11 +5,11 @@ jest.mock('node:timers', () => globalThis);
 const { guardFor } = require('../../../src/proxy/tunnel/memory');
 const { Router } = require('../../../src/routing/router');
 const { proxyServer } = require('../../../src/settings/proxy-server');
-const { Settings } = require('../../../src/settings/settings');
+const { Config } = require('../../../src/settings/config');
 
 afterAll(() => jest.useRealTimers());
 
-const { settings } = new Router(new Settings({}));
+const { settings } = new Router(new Config({}));
 const proxy = proxyServer('http', { host: 'proxy.test', port: 3128 });
 const tunnelTo = (site, challenged) => ({ site, url: site, isForwarded: false, challenged, isRetry: false });
 

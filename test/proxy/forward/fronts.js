@@ -6,12 +6,12 @@ const { forwarderToOrigin } = require('../../../src/proxy/forward/forwarder');
 const { ClientEnd } = require('../../../src/proxy/relay/gate');
 const { Relay } = require('../../../src/proxy/relay/relay');
 const { Router } = require('../../../src/routing/router');
-const { Settings } = require('../../../src/settings/settings');
+const { Config } = require('../../../src/settings/config');
 const { listen, onClose } = require('../../support/resources');
 
 /** `errors` are those that a client's socket in the process would be destroyed with. */
 async function serve(options, upstreamFor) {
-  const [router, errors] = [new Router(new Settings(options)), []];
+  const [router, errors] = [new Router(new Config(options)), []];
   const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
     const end = new ClientEnd(socket);
     const join = end.join.bind(end);

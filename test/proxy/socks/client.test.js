@@ -3,7 +3,7 @@ const net = require('node:net');
 const { Duplex } = require('node:stream');
 const fc = require('../../support/fast-check');
 const { parseProxyUrl } = require('../../../src/settings/proxy-setting');
-const { Settings } = require('../../../src/settings/settings');
+const { Config } = require('../../../src/settings/config');
 const { RouteAttempt } = require('../../../src/proxy/tunnel/route-attempt');
 const { socksRequest } = require('../../../src/proxy/socks/client');
 const { decodeFrame, encodeFrame } = require('../../../src/proxy/socks/frame');
@@ -26,7 +26,7 @@ async function handshake(prefix, chunks, { command = 'connect', auth } = {}) {
   });
   // A new proxy each time, of which the lockout guard knows nothing.
   const proxy = parseProxyUrl(`${prefix}proxy.test:${++ports}`, 'test');
-  const attempt = new RouteAttempt({ settings: new Settings({ auth }), target: TARGET }, [proxy], 'test');
+  const attempt = new RouteAttempt({ settings: new Config({ auth }), target: TARGET }, [proxy], 'test');
   try {
     const first = await socksRequest(attempt, socket, proxy, command, TARGET);
     const { address } = command === 'bind' ? await first.next() : first;

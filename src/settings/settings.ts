@@ -1,2 +1,0 @@
-export { Config as Settings } from './config';
-export type { ProxySource, RankedSetting } from './variables';
