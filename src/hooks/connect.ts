@@ -42,7 +42,7 @@ export function hookConnect(prototype: object): boolean {
   const wrap = (original: Connect): Connect =>
     function (...args) {
       const { options, listeners } = readArguments(args);
-      const proceed: Proceed = (held) => original.apply(this, held ? [held, ...listeners] : args);
+      const proceed: Proceed = (changed) => original.apply(this, changed ? [changed, ...listeners] : args);
       const address = addressOf(options);
       dialled.set(this, 'identified');
       return address ? route(this, address, options, proceed) : proceed();
@@ -61,17 +61,19 @@ function route(socket: Socket, address: Address, options: DialOptions, proceed: 
   }
   if (found.routing === STOPPED || deferToPassthrough(socket, address, found)) return proceed();
 
-  const dial = state.fault && !isDirect(found.routing) ? { ...found, routing: failing(state.fault) } : found;
+  const context =
+    state.fault && !isDirect(found.routing) ? { ...found, routing: failing(state.fault) } : found;
   const connector =
-    dial.toProxy && isConfiguredProxy(dial.router, dial.target)
-      ? takeoverFor(dial, options, (asked, taken) => pendingRequests.find(asked, taken))
-      : connectorFor(dial, options, secure);
+    context.toProxy && isConfiguredProxy(context.router, context.target)
+      ? takeoverFor(context, options, (asked, taken) => pendingRequests.find(asked, taken))
+      : connectorFor(context, options, secure);
+  // With no mock in the process, this holds the socket and then calls the connector.
   if (connector) holdBesideMocks(socket, (onLookup) => proceed(holding(options, onLookup)), connector);
   else {
     proceed();
-    reportDirect(socket, dial);
+    reportDirect(socket, context);
   }
-  dial.onSocket?.(socket, connector !== undefined);
+  context.onSocket?.(socket, connector !== undefined);
   return socket;
 }
 

@@ -369,7 +369,7 @@ export class Config {
     const ranking = this.#ranking(scheme);
     const winner = ranking.findIndex((key) => this.#own.has(key));
     const keys = winner === -1 ? [...ranking] : ranking.slice(0, winner + 1);
-    if (this.#read.get('HTTP_PROXY')?.raw && keys.includes('HTTP_PROXY')) keys.push('REQUEST_METHOD');
+    // `REQUEST_METHOD` need not be read: a forged `HTTP_PROXY` comes with it, and is itself a change.
     if (this.proxyFor(scheme))
       keys.push(...EXCEPTIONS, ...(scheme === 'http' || scheme === 'ws' ? FORWARDING : []));
     return keys;

@@ -98,7 +98,6 @@ const NAMED_READS = new Map<string, Read>([
   ['HTTPS_PROXY', (env) => env.HTTPS_PROXY],
   ['no_proxy', (env) => (hasDefault && !Object.hasOwn(env, 'no_proxy') ? undefined : env.no_proxy)],
   ['NO_PROXY', (env) => env.NO_PROXY],
-  ['REQUEST_METHOD', (env) => env.REQUEST_METHOD],
 ]);
 
 /** Reads one of this process's variables as it stands. Use it in place of `process.env[name]`. */

@@ -7,7 +7,7 @@ import { readAll } from '../proxy/tunnel/reply';
 import type { Address } from '../settings/host';
 import { endHold, isTls } from './hold';
 
-// What a client sees when the hold of its socket ends.
+// The end of a socket's hold: the move of its tunnel's handle, and what the client then sees.
 
 /** Does what Node does when a connection is made. */
 export function announceConnected(socket: Socket): void {

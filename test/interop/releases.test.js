@@ -291,7 +291,7 @@ test.each([
   },
 );
 
-test("on Node 26, a burst of fetches that is still connecting at bootstrap() finishes", async () => {
+test('on Node 26, a burst of fetches that is still connecting at bootstrap() finishes', async () => {
   const [origin, proxy] = [await startOrigin({ name: 'localhost' }), await startProxy()];
   await inChild(
     async ({ proxywide, fetch }, { url, proxy }) => {

@@ -16,8 +16,12 @@ import { denialOf, targetAskedFor } from '../../sockets/agents/request-context';
 import { type DialContext, isProxyRequest } from '../../sockets/dial-context';
 import { isMockFacade } from '../compat/mocks';
 import { dialOf, hostKey, mayEscape, routingNow, state } from '../state';
-import { outwaitDefaultTimeout } from './global-dispatcher';
-import { connectorsContext, earlierClients, hookGlobalDispatchers } from './global-dispatcher';
+import {
+  connectorsContext,
+  earlierClients,
+  hookGlobalDispatchers,
+  outwaitDefaultTimeout,
+} from './global-dispatcher';
 
 const loadLastCheck = lazy(() => require('../last-check') as typeof import('../last-check'));
 

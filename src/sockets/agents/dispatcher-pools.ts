@@ -108,17 +108,17 @@ export class DispatcherPools {
     if (!named) return undefined;
     const onSocket = (socket: Socket, isRouted: boolean): void => {
       named.dial.onSocket?.(socket, isRouted);
-      if (isRouted) setUps.add(socket);
+      if (isRouted) opening.add(socket);
     };
     const pool = make(named.origin as string, () => ({ ...named.dial, onSocket }));
-    const setUps = new SetUps(pool);
+    const opening = new OpeningTunnels(pool);
     const { dispatch } = pool;
     const value: Dispatch = (options, handler) => {
       if (this.#wanted) options.origin = this.#wanted.origin;
       this.#wanted = undefined;
       unpublished = handler;
       const hasRoom = dispatch.call(pool, options, handler);
-      if (!isDirect(named.dial.routing)) setUps.expect(handler);
+      if (!isDirect(named.dial.routing)) opening.expect(handler);
       return hasRoom;
     };
     define(pool, 'dispatch', { value, writable: true });
@@ -143,6 +143,7 @@ export class DispatcherPools {
     named.origin = options.origin;
     named.dial = dial;
     unpublished = handler;
+    // Within this call the Agent calls its factory and the pool, which read this in `makePool()`.
     this.#wanted = named;
     try {
       return this.#send({ ...options, origin: named.name }, handler);
@@ -176,7 +177,7 @@ function isWithinSecretFunction({ options: { auth, proxyHeaders } }: Router): bo
  * The tunnels that a pool is opening. undici lets a dial run on when its request is aborted, and a silent proxy would
  * keep the process alive. A dial that fails takes other requests with it, so they are closed only once none is wanted.
  */
-class SetUps {
+class OpeningTunnels {
   readonly #pool: UndiciPool;
   readonly #sockets = new Set<Socket>();
   #connections = 0;
