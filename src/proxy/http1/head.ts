@@ -1,9 +1,9 @@
 import type { BodyLength } from './body';
-import { areRegular, listOf, lists, mendLines, valueAt } from './fields';
+import { areRegular, listOf, lists, mendLines } from './fields';
 
-/** The fields that decide how a message travels. */
+/** The fields that decide how a message travels: the name, and the value without the blanks around it. */
 const FRAMING_FIELDS =
-  /^(connection|content-length|proxy-authorization|proxy-connection|transfer-encoding|upgrade):(.*)/gim;
+  /\n(connection|content-length|proxy-authorization|proxy-connection|transfer-encoding|upgrade):[ \t]*(.*[^ \t\r\n])?/gi;
 
 /** What the head of a request and that of a response have in common. Text is Latin-1. */
 export class Head {
@@ -66,10 +66,9 @@ export class Head {
   }
 
   #noteFields(): void {
-    for (let field; (field = FRAMING_FIELDS.exec(this.lines));) {
-      const value = field[2] ?? '';
-      this.#note((field[1] ?? '').toLowerCase(), valueAt(value, 0, value.length));
-    }
+    const lines = `\n${this.lines}`;
+    for (let field; (field = FRAMING_FIELDS.exec(lines));)
+      this.#note((field[1] ?? '').toLowerCase(), field[2] ?? '');
   }
 
   #note(name: string, value: string): void {
