@@ -114,13 +114,16 @@ export function rawVariable(name: string): string | undefined {
 export function watchVariables(
   readings: readonly { name: string; raw: string | undefined }[],
 ): () => boolean {
-  const reads = readings.map(({ name }) => (ignoresCase ? undefined : NAMED_READS.get(name)));
+  const watched = readings.map(({ name, raw }) => {
+    const read = (ignoresCase ? undefined : NAMED_READS.get(name)) ?? (() => rawVariable(name));
+    return { name, raw, read };
+  });
   return () => {
     const { env } = process;
     // It runs for each request, and an iterator would cost more than the work.
-    for (let at = 0; at < reads.length; at++) {
-      const { name, raw } = readings[at] as (typeof readings)[0];
-      if ((!reads[at] || reads[at]?.(env) !== raw) && rawVariable(name) !== raw) return false;
+    for (let at = 0; at < watched.length; at++) {
+      const one = watched[at] as (typeof watched)[0];
+      if (one.read(env) !== one.raw && rawVariable(one.name) !== one.raw) return false;
     }
     return true;
   };
