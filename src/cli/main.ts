@@ -35,7 +35,7 @@ Options:
   -h, --help           Show this text
   -v, --version        Show the version
 
-Config: HTTPS_PROXY, HTTP_PROXY, ALL_PROXY, NO_PROXY, PROXYWIDE_PROXY, PROXYWIDE_AUTH, PROXYWIDE_CA, PROXYWIDE_HEADERS
+Settings: HTTPS_PROXY, HTTP_PROXY, ALL_PROXY, NO_PROXY, PROXYWIDE_PROXY, PROXYWIDE_AUTH, PROXYWIDE_CA, PROXYWIDE_HEADERS
 Exit codes: 0 done, 1 failed, 2 wrong usage. run and trace end as their command does.`;
 
 const FLAGS = {
