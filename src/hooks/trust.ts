@@ -1,15 +1,11 @@
 import type { SecureContext, TLSSocket } from 'node:tls';
-import { lazy } from '../common/lazy';
 import { type Method, patch } from '../common/patch';
 import { clientOptionsOf } from '../internals/secure-context';
 import { TAKES_CONTEXT } from '../internals/ways-in';
 import type { Config } from '../settings/config';
 import type { CreateContext } from '../settings/trust/contexts';
+import { loadContexts } from '../sockets/dial';
 import { state } from './state';
-
-const loadContexts = lazy(
-  () => require('../settings/trust/contexts') as typeof import('../settings/trust/contexts'),
-);
 
 /** Gives the `ca` setting to every TLS client of the process, and to no server. Without one, the patches are idle. */
 export function hookTrust(): void {

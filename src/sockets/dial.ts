@@ -10,7 +10,7 @@ import type { FindRequest } from './takeover';
 const loadRoute = lazy(() => require('./route') as typeof import('./route'));
 const loadTakeover = lazy(() => require('./takeover') as typeof import('./takeover'));
 const loadTls = lazy(() => require('node:tls') as typeof import('node:tls'));
-const loadContexts = lazy(
+export const loadContexts = lazy(
   () => require('../settings/trust/contexts') as typeof import('../settings/trust/contexts'),
 );
 

@@ -38,7 +38,7 @@ export function fieldsOf(lines: string): Field[] {
 }
 
 /** The text between two offsets, without the blanks around it. `trim()` would take other bytes for blanks too. */
-export function valueAt(lines: string, from: number, to: number): string {
+function valueAt(lines: string, from: number, to: number): string {
   let start = from;
   let end = to;
   while (start < end && (lines[start] === ' ' || lines[start] === '\t')) start++;
