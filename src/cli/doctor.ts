@@ -30,7 +30,7 @@ import {
   needsLegacyRenegotiation,
   trustRemedy,
 } from '../settings/trust/remedy';
-import { secure } from '../settings/trust/secure';
+import { secure } from '../settings/trust/contexts';
 import { PROXY_VARIABLES } from '../settings/variables';
 import { findTraps } from './explain';
 import { UsageError, paint, parseUrlArgument, print, printJson, printable, shownUrl } from './output';

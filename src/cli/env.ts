@@ -8,7 +8,7 @@ import { rawVariable } from '../settings/variables';
 import { UsageError, complain, print } from './output';
 
 const loadProject = lazy(
-  () => require('../settings/npm/project') as typeof import('../settings/npm/project'),
+  () => require('../settings/npm/npm-settings') as typeof import('../settings/npm/npm-settings'),
 );
 
 type Shell = 'sh' | 'fish' | 'powershell' | 'cmd';

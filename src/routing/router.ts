@@ -1,8 +1,7 @@
 import { BoundedMap } from '../common/bounded-map';
 import { nodesGlobal } from '../common/lazy';
-import { type Concern, Config, loadValidate } from '../settings/config';
+import { type Concern, Config, loadValidate, reportUnknownVariables } from '../settings/config';
 import type { Address } from '../settings/host';
-import { reportUnknownVariables } from '../settings/known-variables';
 import { GLOBAL_AGENT, type InternalOptions, type Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
 import { ownFields, parseSetting } from '../settings/table';

@@ -4,7 +4,6 @@ import { attempt } from '../common/attempt';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
 import { inheritedOptions, inheritedVariables, isSetByParent, missingLoginRemedy } from './inherited';
-import { reportUnknownVariables } from './known-variables';
 import type { NpmSettings } from './npm/npm-settings';
 import {
   type AuthFunction,
@@ -18,19 +17,29 @@ import type { ProxyServer } from './proxy-server';
 import type { Recipients } from './recipients';
 import { bypassUnderRun, proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
-import { type Parsed, SETTINGS, type Setting, ownFields, parseSetting, variablesWhere } from './table';
+import {
+  OWN_VARIABLES,
+  type Parsed,
+  SETTINGS,
+  type Setting,
+  ownFields,
+  parseSetting,
+  variablesWhere,
+} from './table';
 import { clean, homeFolder } from './text';
 import type { UserFile } from './user-file';
 import {
   type Found,
   type ProxySource,
   type RankedSetting,
+  type Reading,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
   STANDARD_VARIABLES,
   type Scheme,
   findMarkedVariables,
   rawVariable,
+  unknownVariables,
   variable,
   watchVariables,
 } from './variables';
@@ -75,15 +84,7 @@ const FTP_VARIABLES = ['ftp_proxy', 'FTP_PROXY'];
 const FORWARDING = [...variablesWhere(({ secret }) => secret === 'whole'), SETTINGS.tunnel.variable];
 
 /** The variables that the user's file may hold too. */
-const VARIABLES = [
-  ...new Set([
-    ...PROXY_SOURCES,
-    ...EXCEPTIONS,
-    ...variablesWhere(() => true),
-    ...FTP_VARIABLES,
-    'PROXYWIDE_RELAY_LOGIN',
-  ]),
-];
+const VARIABLES = [...new Set([...PROXY_SOURCES, ...EXCEPTIONS, ...OWN_VARIABLES, ...FTP_VARIABLES])];
 
 /**
  * The options, the variables and the user's file as they stood at one moment, ranked in that order. It never
@@ -406,12 +407,6 @@ export class Config {
   }
 }
 
-/** A variable as the environment had it. */
-interface Reading {
-  readonly name: string;
-  readonly raw: string | undefined;
-}
-
 interface NpmValues {
   /** The one in force comes first. */
   readonly proxies: ProxySource[];
@@ -430,6 +425,12 @@ function isStandard(key: string): boolean {
   return /^[a-z]+_proxy$/i.test(key) && key !== SETTINGS.proxy.variable;
 }
 
+/** Warns of each variable that looks like ours but is not, once in a process tree. `say` takes the place of the warning. */
+export function reportUnknownVariables(say?: (line: string) => void, names?: string[]): void {
+  const unknown = unknownVariables(names);
+  if (unknown.length > 0) loadValidate().reportOnce(unknown, say);
+}
+
 let readFile: UserFile | undefined;
 
 /** `~/.proxywiderc`, which is read once. A child with no such file in its own home folder follows its parent's. */
@@ -439,7 +440,7 @@ function userFile(): UserFile {
   const own = home && join(home, '.proxywiderc');
   // A link that leads nowhere is there, and fails when it is read.
   const isThere = own && attempt(() => lstatSync(own, { throwIfNoEntry: false }));
-  const path = isThere ? own : new Map(inheritedVariables()).get('file');
+  const path = isThere ? own : inheritedVariables.get('file');
   return (readFile = path
     ? loadUserFile().readUserFile(path, VARIABLES)
     : { path: undefined, settings: new Map(), failure: undefined, isPassing: false });

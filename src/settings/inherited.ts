@@ -46,6 +46,10 @@ const pieces =
 const { variables, unchanged, ...options } = parse(pieces[0]);
 const setByParent = Array.isArray(unchanged) ? changedVariables(unchanged) : [];
 
+export const inheritedVariables: ReadonlyMap<string, string> = new Map(
+  Object.entries(variables ?? {}).filter(([, value]) => typeof value === 'string'),
+);
+
 function parse(first: string | undefined): Options & Extras {
   const fields = Object.create(null) as Options & Extras;
   const isPacked = first?.startsWith(PACKED);
@@ -108,12 +112,8 @@ export function inheritedOptions(): Options {
   return kept;
 }
 
-export function inheritedVariables(): [name: string, value: string][] {
-  return Object.entries(variables ?? {}).filter(([, value]) => typeof value === 'string');
-}
-
 export function lacksParentsLogin(): boolean {
-  return inheritedVariables().some(([name]) => name === LOGIN_LEFT_OUT);
+  return inheritedVariables.has(LOGIN_LEFT_OUT);
 }
 
 /** What to do when a proxy wants a login and this process has none. */

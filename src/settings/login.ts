@@ -29,20 +29,14 @@ export class Login {
 }
 
 export function makeLogin(username: string, password: string, setting: string): Login {
-  if (hasControlCharacter(username + password)) {
-    throw configError(
-      setting,
-      'the login holds a line break or another control character; remove it',
-      'auth',
-    );
-  }
-  return new Login(username, password);
+  if (!hasControlCharacter(username + password)) return new Login(username, password);
+  throw configError(setting, 'the login holds a line break or another control character; remove it', 'auth');
 }
 
 /** Splits `user:password` at the first colon. `decode` is applied to each half. */
 export function parseLogin(text: string, setting: string, decode = (part: string): string => part): Login {
-  const colon = text.includes(':') ? text.indexOf(':') : text.length;
-  return makeLogin(decode(text.slice(0, colon)), decode(text.slice(colon + 1)), setting);
+  const [username = '', ...rest] = text.split(':');
+  return makeLogin(decode(username), decode(rest.join(':')), setting);
 }
 
 /** Reads a `Proxy-Authorization` value that a client sent. */

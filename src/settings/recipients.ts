@@ -1,11 +1,10 @@
 import { attempt } from '../common/attempt';
-import { readerOf } from './auth-file';
 import { authority } from './host';
 import { inheritedOptions, isSetByParent } from './inherited';
 import type { AuthFunction, Options } from './options';
 import type { ProxyServer } from './proxy-server';
 import { parseProxySetting } from './proxy-setting';
-import { type Secret, parseCredentials, parseHeaderLines, renderHeaders } from './secrets';
+import { type Secret, parseCredentials, parseHeaderLines, readerOf, renderHeaders } from './secrets';
 import { SETTINGS } from './table';
 import { clean } from './text';
 import type { Found, ProxySource } from './variables';
@@ -54,7 +53,7 @@ export class Recipients {
   auth(proxy: ProxyServer | undefined): Secret | AuthFunction | undefined {
     const found = this.#logins.find((login) => this.#isMeantFor(login, proxy));
     if (!found) return proxy && !proxy.login ? this.#loginInFilesUrl(proxy) : undefined;
-    if (found.option === 'authFile') return readerOf(found as Found);
+    if (found.option === 'authFile') return readerOf(found.name, found.value as string);
     if (typeof found.value === 'function') return found.value as AuthFunction;
     return (found.parsed ??= parseCredentials(found.value, found.name));
   }

@@ -1,7 +1,11 @@
-// Reads the settings that are secrets as a whole: the login, and the headers for a proxy.
-import { configError } from '../common/errors';
+// Reads the settings that are secrets as a whole: the login, its file, and the headers for a proxy.
+import { resolve } from 'node:path';
+import { BoundedMap } from '../common/bounded-map';
+import { codeOf, configError } from '../common/errors';
 import { type Login, makeLogin, parseLogin } from './login';
-import type { SocksCustomAuth } from './options';
+import type { AuthFunction, SocksCustomAuth } from './options';
+import { expandHome } from './text';
+import { decodeFile, readSmallFile } from './text-file';
 
 /** Credentials after validation. `header` is a getter function so that `inspect` cannot show the token. */
 export interface Secret {
@@ -24,6 +28,43 @@ export function parseCredentials(value: unknown, setting: string): Secret {
     }
   }
   throw configError(setting, 'it must be user:password, or a scheme and token such as "Bearer abc"', 'auth');
+}
+
+const readers = new BoundedMap<string, AuthFunction>(50);
+
+/** The path that each of those functions reads. */
+export const authFiles = new WeakMap<AuthFunction, string>();
+
+/**
+ * An `auth` function that answers from the `authFile`, which it reads again when the proxy has refused the login. It is
+ * the same function for as long as the setting stands.
+ */
+export function readerOf(name: string, value: string): AuthFunction {
+  const known = readers.get(`${name} ${value}`);
+  if (known) return known;
+  const path = resolve(expandHome(value));
+  let login: string | undefined;
+  const reader: AuthFunction = ({ rejected }) => {
+    if (rejected) login = undefined;
+    return (login ??= readLogin(path, name));
+  };
+  authFiles.set(reader, path);
+  return readers.set(`${name} ${value}`, reader);
+}
+
+function readLogin(path: string, name: string): string {
+  const invalid = (problem: string): Error => configError(name, `${path} ${problem}`, 'authFile');
+  let text: string;
+  try {
+    text = decodeFile(readSmallFile(path));
+  } catch (error) {
+    if (codeOf(error) === 'EFBIG') throw invalid('is larger than 64 KiB; it must hold the login alone');
+    throw invalid(`cannot be read (${codeOf(error)}); name a file that holds user:password`);
+  }
+  // A password that was decoded wrongly would count against the account.
+  if (/[\0\uFFFD]/.test(text)) throw invalid('is not UTF-8 text; save it as UTF-8');
+  parseCredentials(text.trim(), `${name} (${path})`);
+  return text.trim();
 }
 
 function headerError(setting: string, cause: string): Error {

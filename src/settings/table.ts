@@ -1,15 +1,15 @@
 // The table of settings. Validation, the known variables, what children inherit and what `run` withholds all come
 // from it. A new setting needs a field in `Options`, a row here, and `settings.get()` where it is used.
+import { resolve } from 'node:path';
 import { ProxyError, configError } from '../common/errors';
 import { lazy } from '../common/lazy';
-import type { Options, SocketPolicy } from './options';
+import type { Options } from './options';
 import { clean } from './text';
 
-const loadPath = lazy(() => require('node:path') as typeof import('node:path'));
+const loadSecrets = lazy(() => require('./secrets') as typeof import('./secrets'));
 const loadTrust = lazy(() => require('./trust/certificates') as typeof import('./trust/certificates'));
 
 export const loadProxySetting = lazy(() => require('./proxy-setting') as typeof import('./proxy-setting'));
-export const loadSecrets = lazy(() => require('./secrets') as typeof import('./secrets'));
 
 export interface Setting {
   /** The variable that serves when the option is not given. */
@@ -35,7 +35,7 @@ export const SETTINGS = {
   lockoutGuard: { variable: 'PROXYWIDE_LOCKOUT_GUARD', parse: parseSwitch, inherited: true },
   ca: { variable: 'PROXYWIDE_CA', parse: parseCertificates, inherited: portableCa },
   timeout: { variable: 'PROXYWIDE_TIMEOUT', parse: parseTimeout, inherited: true },
-  sockets: { variable: 'PROXYWIDE_SOCKETS', parse: parseSocketPolicy, inherited: true },
+  sockets: { variable: 'PROXYWIDE_SOCKETS', parse: oneOf('direct', 'route', 'deny'), inherited: true },
   children: { variable: 'PROXYWIDE_CHILDREN', parse: parseSwitch, inherited: true },
   proxyHeaders: {
     variable: 'PROXYWIDE_HEADERS',
@@ -43,12 +43,15 @@ export const SETTINGS = {
     secret: 'whole',
     inherited: portableHeaders,
   },
-  tunnel: { variable: 'PROXYWIDE_TUNNEL', parse: parseTunnel, inherited: true },
+  tunnel: { variable: 'PROXYWIDE_TUNNEL', parse: oneOf('auto', 'always'), inherited: true },
   log: { variable: 'PROXYWIDE_LOG', parse: parsePath, inherited: portableLog },
   proxyTls: { parse: checkTlsOptions, secret: 'whole', inherited: false },
 } as const satisfies Record<keyof Options, Setting>;
 
 export const SETTING_ROWS = Object.entries(SETTINGS) as [keyof Options, Setting][];
+
+/** The variables of ours that a user may set. The relay's login is a setting of the command alone. */
+export const OWN_VARIABLES = [...variablesWhere(() => true), 'PROXYWIDE_RELAY_LOGIN'];
 
 export type Parsed<Option extends keyof Options> = ReturnType<(typeof SETTINGS)[Option]['parse']>;
 
@@ -64,7 +67,6 @@ export function parseSetting<Option extends keyof Options>(
   }
 }
 
-/** The variables of the settings that pass `test`. */
 export function variablesWhere(test: (setting: Setting) => unknown): string[] {
   return SETTING_ROWS.flatMap(([, setting]) => (setting.variable && test(setting) ? [setting.variable] : []));
 }
@@ -106,10 +108,13 @@ function parsePath(value: unknown, name: string): string {
   return value;
 }
 
-function parseTunnel(value: unknown, name: string): 'auto' | 'always' {
-  const mode = String(value).toLowerCase();
-  if (mode === 'auto' || mode === 'always') return mode;
-  throw configError(name, 'it must be auto or always');
+/** A parser for a setting that is one of these words, in any case. */
+function oneOf<Word extends string>(...words: Word[]): (value: unknown, name: string) => Word {
+  return (value, name) => {
+    const word = words.find((each) => each === String(value).toLowerCase());
+    if (word) return word;
+    throw configError(name, `it must be ${words.slice(0, -1).join(', ')} or ${words.at(-1)}`);
+  };
 }
 
 function parseCertificates(value: unknown, name: string): string[] {
@@ -123,7 +128,7 @@ function portableAuth(auth: unknown): unknown {
 
 /** A path that means the same to a child that starts in another directory. */
 function portablePath(path: unknown): string {
-  return /^(~|$)/.test(String(path)) ? String(path) : loadPath().resolve(String(path));
+  return /^(~|$)/.test(String(path)) ? String(path) : resolve(String(path));
 }
 
 function portableHeaders(headers: unknown): unknown {
@@ -140,23 +145,17 @@ export function portableCa(ca: unknown): string | undefined {
   return /^system$|-----BEGIN/i.test(ca) ? ca : portablePath(ca);
 }
 
-const MAX_TIMER_MS = 2 ** 31 - 1;
-
 /** A copy of an object's own fields with no prototype, so that a polluted `Object.prototype` adds no option to it. */
 export function ownFields<Fields extends object>(fields: Fields): Fields {
   return Object.assign(Object.create(null) as Fields, fields);
 }
 
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
 export function parseTimeout(value: unknown, setting: string): number {
   const ms = typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
   if (typeof ms === 'number' && ms > 0) return Math.min(ms, MAX_TIMER_MS);
   throw configError(setting, 'it must be a positive number of milliseconds, such as 30000');
-}
-
-function parseSocketPolicy(value: unknown, setting: string): SocketPolicy {
-  const policy = typeof value === 'string' ? value.toLowerCase() : value;
-  if (policy === 'direct' || policy === 'route' || policy === 'deny') return policy;
-  throw configError(setting, 'it must be direct, route or deny');
 }
 
 export function parseSwitch(value: unknown, setting: string): boolean {

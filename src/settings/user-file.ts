@@ -3,8 +3,8 @@
 import { dirname, resolve } from 'node:path';
 import { ProxyError, codeOf, configError, isLocalShortage } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { nearestVariable } from './known-variables';
 import { decodeFile, readSmallFile } from './text-file';
+import { nearestVariable } from './validate';
 import { type Found, PROXY_SOURCES } from './variables';
 
 export interface UserFile {

@@ -1,5 +1,6 @@
-import { inheritedVariables } from './inherited';
+import { INHERITED_PIECES, RUN_VARIABLE, inheritedVariables } from './inherited';
 import type { ProxyFunction } from './options';
+import { OWN_VARIABLES } from './table';
 import { clean } from './text';
 
 export type Scheme = 'http' | 'https' | 'ws' | 'wss' | 'tcp';
@@ -34,6 +35,14 @@ export const STANDARD_VARIABLES: Readonly<Record<Scheme, readonly string[]>> = {
 
 export const PROXY_VARIABLES = bothCases('http_proxy', 'https_proxy', 'ws_proxy', 'wss_proxy', 'all_proxy');
 
+/** Every variable that can name a proxy. */
+export const PROXY_SOURCES = [
+  'PROXYWIDE_PROXY',
+  'GLOBAL_AGENT_HTTP_PROXY',
+  'GLOBAL_AGENT_HTTPS_PROXY',
+  ...PROXY_VARIABLES,
+];
+
 export const NO_PROXY_VARIABLES = bothCases('no_proxy');
 
 export type Environment = Record<string, string | undefined>;
@@ -49,9 +58,7 @@ export function canonicalName(name: string): string {
 export function readVariable(env: Environment, name: string): string | undefined {
   if (Object.hasOwn(env, name)) return env[name];
   if (!ignoresCase) return undefined;
-  const wanted = name.toUpperCase();
-  const key = Object.keys(env).find((other) => other.toUpperCase() === wanted);
-  return key === undefined ? undefined : env[key];
+  return Object.entries(env).find(([other]) => other.toUpperCase() === name.toUpperCase())?.[1];
 }
 
 /** A copy of an environment with changes, each in place of every spelling of its name. `undefined` removes. */
@@ -110,10 +117,14 @@ export function rawVariable(name: string): string | undefined {
   return name in Object.prototype ? readVariable(env, name) : value;
 }
 
-/** Returns a quick test of whether these variables still have these values, as {@link rawVariable} gave them. */
-export function watchVariables(
-  readings: readonly { name: string; raw: string | undefined }[],
-): () => boolean {
+/** A variable as {@link rawVariable} gave it. */
+export interface Reading {
+  readonly name: string;
+  readonly raw: string | undefined;
+}
+
+/** Returns a quick test of whether these variables still have these values. */
+export function watchVariables(readings: readonly Reading[]): () => boolean {
   const watched = readings.map(({ name, raw }) => {
     const read = (ignoresCase ? undefined : NAMED_READS.get(name)) ?? (() => rawVariable(name));
     return { name, raw, read };
@@ -129,22 +140,10 @@ export function watchVariables(
   };
 }
 
-/** Every variable that can name a proxy. */
-export const PROXY_SOURCES = [
-  'PROXYWIDE_PROXY',
-  'GLOBAL_AGENT_HTTP_PROXY',
-  'GLOBAL_AGENT_HTTPS_PROXY',
-  ...PROXY_VARIABLES,
-];
-
 /** The parent's variables stand in for ours, unless a shell on the way has named a proxy, or none by an empty value. */
-function readHandedDown(): Map<string, string> | undefined {
-  const entries = inheritedVariables();
-  if (entries.length === 0 || PROXY_SOURCES.some((name) => rawVariable(name) !== undefined)) return undefined;
-  return new Map(entries);
-}
-
-const handedDown = readHandedDown();
+const usesParents =
+  inheritedVariables.size > 0 && PROXY_SOURCES.every((name) => rawVariable(name) === undefined);
+const handedDown = usesParents ? inheritedVariables : undefined;
 
 const BOM = '\uFEFF';
 let marked: string[] = [];
@@ -165,17 +164,23 @@ export function variable(name: string): Found | undefined {
 }
 
 export function firstVariable(names: readonly string[]): Found | undefined {
-  for (const name of names) {
-    const found = variable(name);
-    if (found) return found;
-  }
-  return undefined;
+  return names.map(variable).find(Boolean);
 }
 
 /** Under CGI a client's `Proxy:` header arrives as `HTTP_PROXY`. On Windows that is also `http_proxy`. */
 function isForgedByRequest(name: string): boolean {
   const exposed = name === 'HTTP_PROXY' || (name === 'http_proxy' && ignoresCase);
   return exposed && Boolean(rawVariable('REQUEST_METHOD'));
+}
+
+/** The variables that look like ours, in any case, but that nothing reads. An empty one is unset. */
+export function unknownVariables(names = Object.keys(process.env)): string[] {
+  const known = [...OWN_VARIABLES, ...INHERITED_PIECES, RUN_VARIABLE, 'PROXYWIDE_REPORTED'];
+  return names
+    .filter((name) => name.toLowerCase().includes('wide')) // Spares most processes the pattern's compilation.
+    .filter((name) => /^\uFEFF?proxy_?wide(_|$)/i.test(name) && process.env[name])
+    .map((name) => name.replace(BOM, ''))
+    .filter((name) => !known.includes(canonicalName(name)));
 }
 
 /** Sets or removes one of this process's variables, and returns the undo. */

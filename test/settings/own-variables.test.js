@@ -1,5 +1,5 @@
 'use strict';
-const { describeUnknownVariables } = require('../../src/settings/known-variables');
+const { describeUnknownVariables } = require('../../src/settings/validate');
 const { parseHeaderLines } = require('../../src/settings/secrets');
 const { inChild, runScenario } = require('../support/child');
 const { startOrigin } = require('../support/origin');

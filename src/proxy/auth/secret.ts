@@ -2,11 +2,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { BoundedMap } from '../../common/bounded-map';
 import { Deadline } from '../../common/deadline';
-import { authFiles } from '../../settings/auth-file';
 import { authority } from '../../settings/host';
 import type { AuthFunction, ProxyHeadersFunction } from '../../settings/options';
 import type { ProxyServer } from '../../settings/proxy-server';
-import { type Secret, parseCredentials, renderHeaders } from '../../settings/secrets';
+import { type Secret, authFiles, parseCredentials, renderHeaders } from '../../settings/secrets';
 import { failure } from '../tunnel/failures';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 

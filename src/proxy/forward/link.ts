@@ -17,7 +17,7 @@ import type { Destination } from './ends';
 import type { Exchange } from './exchange';
 
 const loadSecure = lazy(
-  () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
+  () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
 );
 
 const NO_OPTIONS = {};

@@ -16,7 +16,7 @@ import type { ConnectionSetup } from './setup';
 
 const loadSocks = lazy(() => require('../socks/client') as typeof import('../socks/client'));
 const loadSecure = lazy(
-  () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
+  () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
 );
 
 /** For each tunnel, the proxy that has said that it is open. */

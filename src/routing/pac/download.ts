@@ -17,7 +17,7 @@ import { targetOfUrl } from '../target';
 import { pacError } from './error';
 
 const loadSecure = lazy(
-  () => require('../../settings/trust/secure') as typeof import('../../settings/trust/secure'),
+  () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
 );
 
 const MAX_BYTES = 10 * 1024 * 1024;

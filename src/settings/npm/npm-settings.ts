@@ -1,5 +1,5 @@
 import { existsSync, readFileSync, realpathSync } from 'node:fs';
-import { delimiter, dirname, isAbsolute, join, resolve } from 'node:path';
+import { delimiter, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { parse } from 'ini';
 import { attempt } from '../../common/attempt';
 import { codeOf, isLocalShortage } from '../../common/errors';
@@ -7,39 +7,60 @@ import { warnOnce } from '../../common/events';
 import { expandHome, homeFolder } from '../text';
 import { decodeFile } from '../text-file';
 import { type Found, rawVariable } from '../variables';
-import { projectFolder } from './project';
 
 export const NPM_HAS_NO_PROXY =
   'The proxy setting is npm, but npm has no proxy, so requests go direct. Run: npm config set https-proxy URL';
 
-/** What `PROXYWIDE_PROXY=npm` stands for: the proxy, exceptions and certificates that npm itself would use. */
+/** The values of one file of npm's configuration. An empty one says that the key is turned off there. */
+type NpmFile = ReadonlyMap<string, Found>;
+
+/**
+ * What `PROXYWIDE_PROXY=npm` stands for: the proxy, exceptions and certificates that npm itself would use. As in
+ * @npmcli/config, `npm_config_*` variables come first, then the project's file, the user's, the global one and npm's own.
+ * The files are read once; the variables are live.
+ */
 export class NpmSettings {
-  readonly #config = new NpmConfig();
+  readonly #presentVariables = Object.keys(process.env);
+  readonly #files: NpmFile[] = [];
+  readonly #builtIn = readFile(builtInPath());
   #cafile: { written: string; path: string | undefined } | undefined;
+
+  constructor() {
+    // Each file may say where the later ones are.
+    const pathFor = (key: string): string | undefined => {
+      const value = this.#get(key)?.value;
+      return value && resolve(expandHome(value));
+    };
+    // The working folder may have been removed.
+    const cwd = attempt(() => process.cwd());
+    if (cwd !== undefined) this.#files.push(readFile(join(projectFolder(cwd), '.npmrc')));
+    const home = rawVariable('HOME') || (homeFolder() ?? '/');
+    this.#files.push(readFile(pathFor('userconfig') ?? join(home, '.npmrc')));
+    const stagingRoot = process.platform === 'win32' ? '' : (rawVariable('DESTDIR') ?? '');
+    const prefix = pathFor('prefix') ?? (rawVariable('PREFIX') || join(stagingRoot, nodePrefix()));
+    this.#files.push(readFile(pathFor('globalconfig') ?? join(prefix, 'etc', 'npmrc')));
+  }
 
   /** The proxies that npm's configuration names. The first is in force, whatever the scheme of the URL. */
   proxies(): Found[] {
-    return [this.#config.get('https-proxy'), this.#config.get('proxy')].filter(
-      (found) => found !== undefined,
-    );
+    return ['https-proxy', 'proxy'].flatMap((key) => this.#get(key) ?? []);
   }
 
   /** The variables that may change those values. */
   variables(): string[] {
-    const names = ['https_proxy', 'proxy', 'noproxy', 'cafile', 'ca'].map((key) => `npm_config_${key}`);
-    return names.flatMap((name) => [name, name.toUpperCase()]);
+    return ['https-proxy', 'proxy', 'noproxy', 'cafile', 'ca'].flatMap((key) => this.#variablesOf(key));
   }
 
   noProxy(): Found | undefined {
-    const found = this.#config.get('noproxy');
-    return found?.value.includes('\n') ? { ...found, value: found.value.replace(/\n+/g, ',') } : found;
+    const found = this.#get('noproxy');
+    return found && { ...found, value: found.value.replace(/\n+/g, ',') };
   }
 
   /** The full path in `cafile`, else the certificates in `ca`. Like npm, it passes over a file that is not there. */
   certificateSource(): Found | undefined {
-    const file = this.#config.get('cafile');
+    const file = this.#get('cafile');
     const path = file && this.#locate(file);
-    return file && path ? { name: file.name, value: path } : this.#config.get('ca');
+    return file && path ? { name: file.name, value: path } : this.#get('ca');
   }
 
   #locate({ name, value }: Found): string | undefined {
@@ -51,70 +72,26 @@ export class NpmSettings {
     }
     return this.#cafile.path;
   }
-}
-
-/** One source of npm's configuration. An empty value says that the key is turned off there. */
-type Layer = (key: string) => Found | undefined;
-
-/**
- * npm's configuration, ranked as @npmcli/config ranks it: `npm_config_*` variables, then the project's file, the
- * user's, the global one and npm's own. The files are read once; the variables are live.
- */
-class NpmConfig {
-  readonly #layers: Layer[] = [variableLayer()];
-
-  constructor() {
-    // Each file may say where the later ones are.
-    const builtIn = fileLayer(builtInPath());
-    const pathFor = (key: string): string | undefined => {
-      const value = (this.get(key) ?? builtIn(key))?.value;
-      return value ? resolve(expandHome(value)) : undefined;
-    };
-    // The working folder may have been removed.
-    const cwd = attempt(() => process.cwd());
-    if (cwd !== undefined) this.#layers.push(fileLayer(join(projectFolder(cwd), '.npmrc')));
-    this.#layers.push(
-      fileLayer(pathFor('userconfig') ?? join(rawVariable('HOME') || (homeFolder() ?? '/'), '.npmrc')),
-    );
-    const prefix = pathFor('prefix') ?? (rawVariable('PREFIX') || join(stagingRoot(), nodePrefix()));
-    this.#layers.push(fileLayer(pathFor('globalconfig') ?? join(prefix, 'etc', 'npmrc')), builtIn);
-  }
 
   /** The value in force, with a name that says where it is from. The items of a list are joined by line breaks. */
-  get(key: string): Found | undefined {
-    for (const layer of this.#layers) {
-      const found = layer(key);
-      if (found) return found.value === '' ? undefined : found;
-    }
-    return undefined;
+  #get(key: string): Found | undefined {
+    const name = this.#variablesOf(key).find(rawVariable);
+    const file = [...this.#files, this.#builtIn].find((values) => values.has(key));
+    const found = name ? { name, value: textOf(rawVariable(name)) } : file?.get(key);
+    return found?.value ? found : undefined;
+  }
+
+  /** A key's `npm_config_*`, in any case and with `-` or `_`. Only the two usual spellings are seen if set later. */
+  #variablesOf(key: string): string[] {
+    const usual = `npm_config_${key.replaceAll('-', '_')}`;
+    const others = this.#presentVariables.filter((name) => name.toLowerCase().replaceAll('-', '_') === usual);
+    return [usual, usual.toUpperCase(), ...others];
   }
 }
 
-/** Reads `npm_config_*`, in any case and with `-` or `_`. Only the two usual spellings are seen if set later. */
-function variableLayer(): Layer {
-  const present = Object.keys(process.env);
-  const spellings = new Map<string, string[]>();
-  const namesOf = (key: string): string[] => {
-    const usual = `npm_config_${key.replaceAll('-', '_')}`;
-    const others = present.filter((name) => name.toLowerCase().replaceAll('-', '_') === usual);
-    return [...new Set([usual, usual.toUpperCase(), ...others])];
-  };
-  return (key) => {
-    if (!spellings.has(key)) spellings.set(key, namesOf(key));
-    for (const name of spellings.get(key) ?? []) {
-      const value = rawVariable(name);
-      if (value) return { name, value: textOf(value) };
-    }
-    return undefined;
-  };
-}
-
-function fileLayer(path: string): Layer {
+function readFile(path: string): NpmFile {
   const entries = Object.entries(parse(readIfThere(path)) as Record<string, unknown>);
-  const values = new Map(
-    entries.map(([key, value]) => [key, { name: `${key} in ${path}`, value: textOf(value) }]),
-  );
-  return (key) => values.get(key);
+  return new Map(entries.map(([key, value]) => [key, { name: `${key} in ${path}`, value: textOf(value) }]));
 }
 
 function readIfThere(path: string): string {
@@ -145,11 +122,6 @@ function fillIn(whole: string, backslashes: string, name: string, optional: stri
   return '\\'.repeat(backslashes.length >> 1) + value;
 }
 
-/** `DESTDIR`, which npm puts before Node's prefix outside Windows. */
-function stagingRoot(): string {
-  return process.platform === 'win32' ? '' : (rawVariable('DESTDIR') ?? '');
-}
-
 function nodePrefix(): string {
   const folder = dirname(process.execPath);
   return process.platform === 'win32' ? folder : dirname(folder);
@@ -160,20 +132,70 @@ function nodePrefix(): string {
  * prefix to `%APPDATA%`, and Debian's names `/etc/npmrc` as the global file.
  */
 function builtInPath(): string {
-  const folders = [
-    dirname(process.execPath),
-    ...(rawVariable('PATH') ?? '').split(delimiter).filter(isAbsolute),
-  ];
   const usual = join(nodePrefix(), process.platform === 'win32' ? '' : 'lib', 'node_modules', 'npm');
-  const found = folders.flatMap((folder, at) => [
-    linkedNpmIn(folder),
-    at === 0 ? usual : join(folder, 'node_modules', 'npm'),
-  ]);
-  return join(found.find((folder) => folder && existsSync(folder)) ?? usual, 'npmrc');
+  const path = (rawVariable('PATH') ?? '').split(delimiter).filter(isAbsolute);
+  const onPath = path.flatMap((folder) => [linkedNpmIn(folder), join(folder, 'node_modules', 'npm')]);
+  const candidates = [linkedNpmIn(dirname(process.execPath)), usual, ...onPath];
+  return join(candidates.find((folder) => folder && existsSync(folder)) ?? usual, 'npmrc');
 }
 
 /** The package that a link named `npm` in this folder leads to. A version manager's shim leads to none. */
 function linkedNpmIn(folder: string): string | undefined {
   const script = attempt(() => realpathSync(join(folder, 'npm')));
   return script?.endsWith(join('bin', 'npm-cli.js')) ? dirname(dirname(script)) : undefined;
+}
+
+/**
+ * The folder whose `.npmrc` npm reads as the project's: the nearest with a `package.json` or `node_modules`, or the
+ * root that lists that one as a workspace. See `loadLocalPrefix()` in @npmcli/config.
+ */
+export function projectFolder(cwd: string): string {
+  const nearest = ancestry(cwd).find((folder) =>
+    ['package.json', 'node_modules'].some((name) => existsSync(join(folder, name))),
+  );
+  if (nearest === undefined) return cwd;
+  if (!existsSync(join(nearest, 'package.json'))) return nearest;
+  const above = ancestry(nearest).slice(1);
+  return above.find((root) => hasWorkspace(root, nearest)) ?? nearest;
+}
+
+/** A folder and those above it, nearest first. */
+function ancestry(folder: string): string[] {
+  const parent = dirname(folder);
+  return parent === folder ? [folder] : [folder, ...ancestry(parent)];
+}
+
+/** Whether `root` lists `folder` as a workspace. The last pattern that fits decides, and `!` excludes. */
+function hasWorkspace(root: string, folder: string): boolean {
+  const path = `${relative(root, folder).split(sep).join('/')}/`;
+  const last = attempt(() => workspacePatterns(root))?.findLast((pattern) =>
+    globToRegExp(pattern.replace(/^!/, '')).test(path),
+  );
+  return last !== undefined && !last.startsWith('!');
+}
+
+/** Throws if the folder has no `package.json` that can be read. */
+function workspacePatterns(root: string): string[] {
+  const { workspaces } = JSON.parse(decodeFile(readFileSync(join(root, 'package.json')))) as {
+    workspaces?: unknown[] | { packages?: unknown[] };
+  };
+  const patterns = Array.isArray(workspaces) ? workspaces : (workspaces?.packages ?? []);
+  return patterns.filter((pattern) => typeof pattern === 'string');
+}
+
+/** Compiles a glob with `*`, `?`, `**` and `{a,b}`. The path to test ends with a slash. */
+function globToRegExp(pattern: string): RegExp {
+  const segments = pattern.split(/[\\/]/).filter((segment) => segment !== '' && segment !== '.');
+  const sources = segments.map((segment) =>
+    segment === '**' ? '(?:[^/]+/)*' : `${segmentSource(segment)}/`,
+  );
+  return new RegExp(`^${sources.join('')}$`);
+}
+
+function segmentSource(segment: string): string {
+  return segment.replace(/\{([^{}]*)\}|\*+|[^\w-]/g, (token, choices: string | undefined) => {
+    if (choices !== undefined) return `(?:${choices.split(',').map(segmentSource).join('|')})`;
+    if (token.startsWith('*')) return '[^/]*';
+    return token === '?' ? '[^/]' : `\\${token}`;
+  });
 }
