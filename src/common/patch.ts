@@ -140,7 +140,7 @@ function wrapMethod(object: object, name: PropertyKey): Slot | undefined {
   const slot = newSlot(original as Method);
   // A method that was inherited becomes an own one that no listing shows.
   if (Object.hasOwn(object, name)) Reflect.set(object, name, slot.wrapper);
-  else define(object, name, { value: slot.wrapper, writable: true });
+  else override(object, name, slot.wrapper);
   return Reflect.get(object, name) === slot.wrapper ? slot : undefined;
 }
 
@@ -161,6 +161,11 @@ export function define(object: object, name: PropertyKey, descriptor: PropertyDe
   // With no prototype, so that nothing on `Object.prototype` counts as a part of it.
   const whole = { __proto__: null, configurable: true, enumerable: false, ...descriptor };
   return Reflect.defineProperty(object, name, whole);
+}
+
+/** Gives one object a method of its own, which no listing shows. */
+export function override(object: object, name: PropertyKey, value: unknown): void {
+  define(object, name, { value, writable: true });
 }
 
 /** Returns a function that runs `install` at its first call alone. */

@@ -6,18 +6,27 @@ import { patch } from '../common/patch';
 import { isCalledFrom } from '../internals/callers';
 import { OWN_DIAL } from '../internals/mocks';
 import { looksLikeUndicisDial } from '../internals/undici';
-import { OWN_PROXY, announce, connectionReports, direct, failing, isDirect } from '../routing/decision';
+import {
+  OWN_PROXY,
+  type Routing,
+  announce,
+  connectionReports,
+  direct,
+  failing,
+  isDirect,
+} from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
 import { SPARED } from '../sockets/agents/request-context';
-import { connectorFor, reportDirect, takeoverFor } from '../sockets/dial';
+import { connectorFor, reportDirect } from '../sockets/dial';
 import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
 import { beforeHolding, holding, isTls } from '../sockets/hold';
 import { deferToPassthrough, holdBesideMocks, passthroughContext } from './compat/mocks';
-import { isGrpcPlaceholder, isSchemeTakenForHost } from './compat/variables';
-import { STOPPED, dialled, handedOver, pendingRequests, state } from './state';
-import { announcedDial } from './undici/channels';
+import { standsForProxy } from './compat/variables';
+import { dialled } from './last-check';
+import { type PendingRequest, STOPPED, findPending, handedOver, isAnyPending, state } from './state';
+import { announcedDial } from './undici';
 
 const loadPolicy = lazy(
   () => require('../routing/socket-policy') as typeof import('../routing/socket-policy'),
@@ -35,24 +44,27 @@ interface Dial {
 
 type Connect = (this: Socket, ...args: unknown[]) => Socket;
 
-/** Calls the `connect()` beneath ours: as the client called it, or with other options. */
-type Proceed = (options?: DialOptions) => Socket;
-
 export function hookConnect(prototype: object): boolean {
   const wrap = (original: Connect): Connect =>
     function (...args) {
-      const { options, listeners } = readArguments(args);
-      const proceed: Proceed = (changed) => original.apply(this, changed ? [changed, ...listeners] : args);
+      // `net.connect()` hands its socket all arguments as one array.
+      const list = Array.isArray(args[0]) ? (args[0] as unknown[]) : args;
+      const listeners = list.slice(-1).filter((last) => typeof last === 'function');
+      const options = optionsIn(list);
       const address = addressOf(options);
       dialled.set(this, 'identified');
-      return address ? route(this, address, options, proceed) : proceed();
+      if (address) state.onDial?.(this, address);
+      if (!address || options[OWN_DIAL]) return original.apply(this, args);
+      const dial = { address, options, secure: isTls(this), socket: this };
+      return route(dial, (changed) => original.apply(this, changed ? [changed, ...listeners] : args));
     };
   return patch(prototype, 'connect', wrap);
 }
 
-function route(socket: Socket, address: Address, options: DialOptions, proceed: Proceed): Socket {
-  const secure = isTls(socket);
-  const found = identify({ address, options, secure, socket });
+/** `proceed` calls the `connect()` beneath ours: as the client called it, or with other options. */
+function route(dial: Dial, proceed: (options?: DialOptions) => Socket): Socket {
+  const { address, options, secure, socket } = dial;
+  const found = identify(dial);
   if (!found) {
     dialled.set(socket, address);
     const target: Target = { ...address, scheme: 'tcp' };
@@ -63,23 +75,21 @@ function route(socket: Socket, address: Address, options: DialOptions, proceed: 
 
   const context =
     state.fault && !isDirect(found.routing) ? { ...found, routing: failing(state.fault) } : found;
-  const connector =
-    context.toProxy && isConfiguredProxy(context.router, context.target)
-      ? takeoverFor(context, options, (asked, taken) => pendingRequests.find(asked, taken))
-      : connectorFor(context, options, secure);
-  // With no mock in the process, this holds the socket and then calls the connector.
-  if (connector) holdBesideMocks(socket, (onLookup) => proceed(holding(options, onLookup)), connector);
-  else {
+  const takesOver = found.toProxy && (found.router.proxyAt(found.target) || standsForProxy(found.target));
+  const connector = connectorFor(context, options, secure, takesOver ? findPending : undefined);
+  if (!connector) {
     proceed();
-    reportDirect(socket, context);
+    return reportDirect(socket, context);
   }
-  context.onSocket?.(socket, connector !== undefined);
+  // With no mock in the process, this holds the socket and then calls the connector.
+  holdBesideMocks(socket, (onLookup) => proceed(holding(options, onLookup)), connector);
+  context.onHeld?.(socket);
   return socket;
 }
 
 /** What a dial is for, by the surest sign that the other hooks have left. Undefined leaves it alone, as other TCP. */
 function identify(dial: Dial): DialContext | undefined {
-  const { address, options, socket } = dial;
+  const { address, options } = dial;
   const tag = options[DIAL_CONTEXT];
   if (tag) return contextAt(tag(), address);
   // A request of `http` may be waiting for the same host, so undici's own dials are looked for first.
@@ -88,7 +98,7 @@ function identify(dial: Dial): DialContext | undefined {
     (isUndicis ? announcedDial(address, options.servername) : undefined) ??
     byPendingRequest(dial) ??
     announcedDial(address, options.servername) ??
-    handedOver.get(socket)?.(address) ??
+    byHandedOverSocket(dial) ??
     passthroughContext(address) ??
     (state.isRunning ? byDialAlone(state.router, dial) : undefined)
   );
@@ -108,21 +118,28 @@ function contextAt(requested: DialContext, address: Address): DialContext {
   return { ...requested, target, routing: router.routingFor(target) };
 }
 
-/** Whether a client that dials this address wants the configured proxy, so that its request is ours to route. */
-function isConfiguredProxy(router: Router, address: Address): boolean {
-  return router.proxyAt(address) !== undefined || isGrpcPlaceholder(address) || isSchemeTakenForHost(address);
-}
-
-function byPendingRequest({ address, options }: Dial): DialContext | undefined {
-  if (!pendingRequests.any()) return undefined;
-  const found = pendingRequests.find(address);
+function byPendingRequest({ address, options: { servername }, socket }: Dial): DialContext | undefined {
+  const late = handedOver.get(socket);
+  if (!late && !isAnyPending(() => true)) return undefined;
+  const found = findPending(address);
   if (found) return found.dial;
-  if (isClientsProxy(state.router, address)) return toProxy(state.router, address);
-  return options.servername ? pendingRequests.find(address, undefined, options.servername)?.dial : undefined;
+  if (isClientsProxy(state.router, address, late)) return toProxy(state.router, address);
+  return servername ? findPending(address, undefined, servername)?.dial : undefined;
 }
 
-function isClientsProxy(router: Router, address: Address): boolean {
-  return router.proxyAt(address) !== undefined || pendingRequests.hasOwnProxyAt(address);
+/** An agent may hand a request its socket first, and dial that later. */
+function byHandedOverSocket({ address, socket }: Dial): DialContext | undefined {
+  const late = handedOver.get(socket);
+  // An agent that has changed the path dials a proxy of the program's own.
+  const isForTarget = late && late.request.path === late.path && !state.router.bypass(address);
+  return isForTarget || address.host === late?.request.host ? late?.contextFor(address) : undefined;
+}
+
+/** Whether the address is that of the configured proxy, or of the proxy of an agent whose request waits. */
+function isClientsProxy(router: Router, address: Address, late?: PendingRequest): boolean {
+  const isItsProxy = (pending?: PendingRequest): boolean =>
+    pending?.ownProxy !== undefined && sameAddress(pending.ownProxy, address);
+  return router.proxyAt(address) !== undefined || isItsProxy(late) || isAnyPending(isItsProxy);
 }
 
 function toProxy(router: Router, address: Address): DialContext {
@@ -137,11 +154,9 @@ function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 18)))
     return toProxy(router, dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
-  const routing = client
-    ? router.routingFor(target)
-    : hasProxy
-      ? loadPolicy().routingForSocket(router, target, nameOf(dial))
-      : undefined;
+  let routing: Routing | undefined;
+  if (client) routing = router.routingFor(target);
+  else if (hasProxy) routing = loadPolicy().routingForSocket(router, target, nameOf(dial));
   if (canonicalHost(target.host) !== undefined) announce(target, routing ?? LEFT_ALONE);
   return routing && { router, target, routing, needsTunnel: client === 'http2' ? 'h2' : undefined };
 }
@@ -157,29 +172,19 @@ function httpClientOf({ options, secure }: Dial): 'http2' | 'undici' | undefined
 /** The name of a host that the client has looked up by itself, as nodemailer does. */
 function nameOf({ address, options: { servername } }: Dial): string | undefined {
   const { isIP } = loadNet();
-  return isIP(address.host) && typeof servername === 'string' && !isIP(servername)
-    ? servername || undefined
-    : undefined;
+  const isName = typeof servername === 'string' && servername !== '' && !isIP(servername);
+  return isName && isIP(address.host) ? servername : undefined;
 }
 
-/** Reads the arguments of `connect()` on a socket, in `net` or in `tls`: options, a path, or a port and a host. */
-export function readArguments(args: unknown[]): { options: DialOptions; listeners: unknown[] } {
-  // `net.connect()` hands its socket all of them as one array.
-  const list = Array.isArray(args[0]) ? (args[0] as unknown[]) : args;
-  const [first, second] = list;
-  const listeners = list.slice(-1).filter((last) => typeof last === 'function');
-  if (typeof first === 'object' && first !== null) return { options: beforeHolding(first), listeners };
-  return {
-    options: { port: first as number, host: typeof second === 'string' ? second : undefined },
-    listeners,
-  };
+/** Reads the arguments of `connect()`: options, a path, or a port and a host. */
+function optionsIn([first, second]: unknown[]): DialOptions {
+  if (typeof first === 'object' && first !== null) return beforeHolding(first);
+  return { port: first as number, host: typeof second === 'string' ? second : undefined };
 }
 
-/** Where the options lead. Undefined for a dial of ours, for a path, and for what Node will refuse by itself. */
-export function addressOf(options: DialOptions): Address | undefined {
-  if (options[OWN_DIAL] || options.path) return undefined;
+/** Where the options lead. Undefined for a path, and for what Node will refuse by itself. */
+function addressOf(options: DialOptions): Address | undefined {
   const [host, port] = [options.host || 'localhost', Number(options.port)];
-  return Number.isInteger(port) && port > 0 && port < 65536 && typeof host === 'string'
-    ? { host, port }
-    : undefined;
+  const isValid = Number.isInteger(port) && port > 0 && port < 65536 && typeof host === 'string';
+  return isValid && !options.path ? { host, port } : undefined;
 }

@@ -2,8 +2,8 @@ import { ProxyError } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy, loadHttp, loadNet, nodesGlobal } from '../common/lazy';
 import { activatePatches, once, renewal } from '../common/patch';
-import { whenLoaded } from '../internals/builtin-load';
 import { ADD_REQUEST_TEXT, CONNECT_TEXT } from '../internals/http';
+import { whenLoaded } from '../internals/modules';
 import { foreignRuntime } from '../internals/release';
 import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET } from '../internals/ways-in';
 import type { Router } from '../routing/router';
@@ -12,18 +12,20 @@ import { stopHeartbeat } from '../sockets/agents/generation';
 import { type Launch, routeChildren } from './children/install';
 import { hasUnusualVariable, hasUselessGrpcProxy, helpGrpc, markAsProxying } from './compat/variables';
 import { hookConnect } from './connect';
-import { hookHttp2 } from './http/http2';
-import { hookAgents, hookNewRequests, hookSockets, hookTimeouts } from './http/requests';
+import { hookAgents, hookNewRequests, hookSockets, hookTimeouts } from './http';
+import { hookHttp2 } from './http2';
 import { state } from './state';
 import type { FirstStage } from './triggers';
 import { hookTrust } from './trust';
-import { listenToUndici, onRequest, stopListeningToUndici } from './undici/channels';
 import {
   hasGlobalDispatcher,
   hookFetch,
   hookGlobalDispatchers,
+  listenToUndici,
   loadGlobalDispatcher,
-} from './undici/global-dispatcher';
+  onRequest,
+  stopListeningToUndici,
+} from './undici';
 
 const loadForeignRuntime = lazy(
   () => require('./compat/foreign-runtime') as typeof import('./compat/foreign-runtime'),

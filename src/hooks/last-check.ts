@@ -2,13 +2,28 @@
 import type { Socket } from 'node:net';
 import { ProxyError, forTarget } from '../common/errors';
 import { reportError } from '../common/events';
+import { isOutermost } from '../common/patch';
 import { hasHandle, socketBeneath } from '../internals/http';
 import { isDecided, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Address, authority } from '../settings/host';
 import type { DialContext } from '../sockets/dial-context';
 import { isMockFacade } from './compat/mocks';
-import { dialOf, state } from './state';
+import { state } from './state';
+
+/** Each socket that has passed our `connect()`. For one that was taken for other TCP, it has the address. */
+export const dialled = new WeakMap<Socket, Address | 'identified'>();
+
+/** What our `connect()` has seen of a socket, or of the one beneath its TLS. */
+export function dialOf(socket: Socket | undefined): Address | 'identified' | undefined {
+  return socket && (dialled.get(socket) ?? dialOf(socketBeneath(socket)));
+}
+
+/** Whether a request's new socket needs the check: it was taken for other TCP, or may have been dialled past us. */
+export function mayEscape(socket: Socket): boolean {
+  const dial = dialOf(socket);
+  return dial ? dial !== 'identified' : !isOutermost(state.socketPrototype ?? {}, 'connect');
+}
 
 /** Checks a request's new socket. Calls `proceed` with the refusal or with none, at once unless a script has to be asked. */
 export function checkSocket(dial: DialContext, socket: Socket, proceed: (refusal?: Error) => void): void {
@@ -62,9 +77,9 @@ export function earlierConnection(target: Address): ProxyError {
   return refusal('ECONNRESET', target, what);
 }
 
-function dialledByItself(target: Address, dialled: Address): ProxyError {
+function dialledByItself(target: Address, reached: Address): ProxyError {
   const what =
-    `was about to pass the proxy by: its agent connected to ${authority(dialled)} by itself. ` +
+    `was about to pass the proxy by: its agent connected to ${authority(reached)} by itself. ` +
     'Have the agent pass its options on to net.connect(), set PROXYWIDE_SOCKETS=route, or add the host to NO_PROXY.';
   return refusal('ERR_PROXY_DENIED', target, what);
 }

@@ -47,8 +47,8 @@ export function setTriggers(hasUnusualProxy: boolean, install: (stage: FirstStag
     stage.undiciMessage = message;
     fire();
   };
-  const onCall = (object: object | undefined, name: string): void => {
-    if (!object || !setTrigger(object, name, fire)) fire();
+  const onCall = (object: object, name: string): void => {
+    if (!setTrigger(object, name, fire)) fire();
   };
   // The hooks define these properties anew, where they have something to say.
   const onRead = (object: object | undefined, name: PropertyKey): void => {

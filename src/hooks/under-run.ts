@@ -2,18 +2,17 @@ import type { ChildProcess } from 'node:child_process';
 import { subscribe } from 'node:diagnostics_channel';
 import { errorMonitor } from 'node:events';
 import { closeSync, constants, fstatSync, openSync, writeFileSync, writeSync } from 'node:fs';
-import { Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { attempt } from '../common/attempt';
 import { ProxyError, codeOf, messageOf } from '../common/errors';
 import type { ConnectMessage, RouteMessage } from '../common/events';
-import { patch } from '../common/patch';
-import { routerFor } from '../routing/router';
 import { targetOfUrl } from '../routing/target';
 import { authority } from '../settings/host';
 import type { RunContext } from '../settings/run-context';
 import { isUnknownIssuer, trustRemedy } from '../settings/trust/remedy';
-import { addressOf, readArguments } from './connect';
+import { isTls } from '../sockets/hold';
+import { state } from './state';
 
 /** One line of the file from which `trace` makes its table. No record holds a path, a query or a password. */
 export type TraceRecord =
@@ -32,7 +31,8 @@ export function reportTo({ members, trace }: RunContext): void {
     if (!trace) return;
     const record = openRecorder(trace);
     recordRoutes(record);
-    recordFailures(record);
+    subscribe('proxywide:error', (event) => record(proxyFailure((event as { error: ProxyError }).error)));
+    state.onDial = (socket, address): void => watchDial(socket, authority(address), record);
   } catch {
     // The folder was removed, or this process may not write to it.
   }
@@ -73,13 +73,8 @@ export function recordRoutes(record: Recorder): void {
     const { url, routes, reason } = event as RouteMessage;
     if (!URL.canParse(url)) return;
     const target = targetOfUrl(new URL(url));
-    record({
-      kind: 'route',
-      target: authority(target),
-      protocol: target.scheme,
-      route: routes.join(', '),
-      reason,
-    });
+    const route = routes.join(', ');
+    record({ kind: 'route', target: authority(target), protocol: target.scheme, route, reason });
   });
   subscribe('proxywide:connect', (event) => {
     const { target, route, reason, error } = event as ConnectMessage;
@@ -97,29 +92,13 @@ export function proxyFailure({ target, code, message, proxy }: ProxyError, asked
   return { kind: 'failure', target: target ?? asked, code, message, route: proxy };
 }
 
-function recordFailures(record: Recorder): void {
-  subscribe('proxywide:error', (event) => record(proxyFailure((event as { error: ProxyError }).error)));
-  patch<(this: Socket, ...args: unknown[]) => unknown>(
-    Socket.prototype,
-    'connect',
-    (connect) =>
-      function (...args) {
-        // Host and port alone, since `addressOf` would skip our own dials, whose failures are recorded too.
-        const { host, port } = readArguments(args).options;
-        const address = addressOf({ host, port });
-        if (address) watchDial(this, authority(address), record);
-        return connect.apply(this, args);
-      },
-  );
-}
-
 /** Records a failure to connect. `errorMonitor` does not handle the error, so the program fails as it would have. */
 function watchDial(socket: Socket, target: string, record: Recorder): void {
   const onError = (error: unknown): void => {
     const code = codeOf(error) ?? '';
     if (error instanceof ProxyError) return;
     if (isUnknownIssuer(error)) {
-      const message = `The certificate's issuer is not trusted. If the proxy inspects TLS, ${trustRemedy(routerFor({}).settings)}.`;
+      const message = `The certificate's issuer is not trusted. If the proxy inspects TLS, ${trustRemedy(state.router.settings)}.`;
       record({ kind: 'failure', target, code, message });
     } else if (/CERT|SIGNATURE/.test(code))
       record({ kind: 'failure', target, code, message: messageOf(error) });
@@ -128,5 +107,5 @@ function watchDial(socket: Socket, target: string, record: Recorder): void {
   const events = socket as NodeJS.EventEmitter;
   events
     .once(errorMonitor, onError)
-    .once('encrypted' in socket ? 'secureConnect' : 'connect', () => events.off(errorMonitor, onError));
+    .once(isTls(socket) ? 'secureConnect' : 'connect', () => events.off(errorMonitor, onError));
 }

@@ -11,32 +11,20 @@ const FRAMES = {
   axios: /[\\/](axios|proxy-from-env)[\\/]/,
 };
 
-/** The nearest `depth` frames beneath the function `above`. */
-export function callers(depth: number, above: (...args: never[]) => unknown = callers): string[] {
+/** Whether one of the nearest `depth` frames is this caller's. */
+export function isCalledFrom(caller: keyof typeof FRAMES, depth: number): boolean {
   const { stackTraceLimit, prepareStackTrace } = Error;
   const holder: { stack?: unknown } = {};
   // With frozen intrinsics neither takes, and the trace comes as text.
   Reflect.set(Error, 'stackTraceLimit', depth);
   Reflect.set(Error, 'prepareStackTrace', (_: Error, sites: unknown[]) => sites);
   try {
-    Error.captureStackTrace(holder, above);
+    Error.captureStackTrace(holder, isCalledFrom);
     const { stack } = holder;
-    return Array.isArray(stack)
-      ? stack.map(String)
-      : String(stack)
-          .split('\n')
-          .slice(1, depth + 1);
+    const frames: unknown[] = Array.isArray(stack) ? stack : String(stack).split('\n').slice(1);
+    return frames.slice(0, depth).some((frame) => FRAMES[caller].test(String(frame)));
   } finally {
     Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
     Reflect.set(Error, 'prepareStackTrace', prepareStackTrace);
   }
-}
-
-export function includesCaller(frames: readonly string[], caller: keyof typeof FRAMES): boolean {
-  return frames.some((frame) => FRAMES[caller].test(frame));
-}
-
-/** Whether one of the nearest `depth` frames is this caller's. */
-export function isCalledFrom(caller: keyof typeof FRAMES, depth: number): boolean {
-  return includesCaller(callers(depth, isCalledFrom), caller);
 }

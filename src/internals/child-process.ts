@@ -1,5 +1,5 @@
 import { patch } from '../common/patch';
-import { syncImports } from './builtin-load';
+import { syncImports } from './modules';
 import { asyncSpawner, syncSpawner } from './ways-in';
 
 type Variables = Record<string, string | undefined>;
@@ -58,11 +58,9 @@ export function filterSpawns(filter: SpawnFilter, onUnseen: () => void): void {
       if (this?.spawnargs) this.spawnargs = request.args;
       return result;
     };
-  const isPatched = (spawner: object | undefined): boolean =>
-    spawner !== undefined && patch(spawner, 'spawn', wrap);
-  if (!isPatched(asyncSpawner())) watchCalls(['spawn', 'execFile', 'fork'], onUnseen);
+  if (!patch(asyncSpawner(), 'spawn', wrap)) watchCalls(['spawn', 'execFile', 'fork'], onUnseen);
   // The permission model bars this one.
-  if (!isPatched(syncSpawner())) watchCalls(['spawnSync', 'execFileSync', 'execSync'], onUnseen);
+  if (!patch(syncSpawner(), 'spawn', wrap)) watchCalls(['spawnSync', 'execFileSync', 'execSync'], onUnseen);
 }
 
 function watchCalls(names: readonly string[], onCall: () => void): void {
@@ -102,10 +100,7 @@ function filtered(request: NodeRequest, filter: SpawnFilter): NodeRequest {
 
   const spelling = (name: string): string => (process.platform === 'win32' ? name.toUpperCase() : name);
   const changed = Object.keys(changes.variables).map(spelling);
-  const kept =
-    changed.length > 0
-      ? envPairs.filter((pair) => !changed.includes(spelling(splitPair(pair)[0])))
-      : envPairs;
+  const kept = envPairs.filter((pair) => !changed.includes(spelling(splitPair(pair)[0])));
   const added = Object.entries(changes.variables).filter(([, value]) => value !== undefined);
   // Node's own request has no prototype, so that a polluted `Object.prototype` sets no option.
   return Object.assign(Object.create(null) as object, request, {
@@ -120,15 +115,10 @@ type Execve = (file: string, args?: readonly string[], env?: Variables) => never
 export function filterExecve(filter: SpawnFilter): void {
   patch<Execve>(process, 'execve', (execve) => (file, args = [], env = process.env) => {
     // Node refuses anything else itself.
-    const isValid =
-      Array.isArray(args) && Object(env) === env && [file, ...args, ...Object.values(env)].every(isText);
-    if (!isValid) return execve(file, args, env);
+    const values = Array.isArray(args) && Object(env) === env && [file, ...args, ...Object.values(env)];
+    if (!values || values.some((value) => typeof value !== 'string')) return execve(file, args, env);
     const envPairs = Object.entries(env).map((pair) => pair.join('='));
     const changed = filtered({ file, args: args.length > 0 ? args : [file], envPairs }, filter);
     return execve(file, changed.args, environmentOf(changed.envPairs));
   });
-}
-
-function isText(value: unknown): boolean {
-  return typeof value === 'string';
 }

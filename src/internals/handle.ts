@@ -1,8 +1,10 @@
 import { Socket } from 'node:net';
+import { override } from '../common/patch';
 import { assertQuiescent } from '../common/quiescence';
 import { setImmediate } from '../common/timers';
 import { isRequestInterceptorActive } from './mocks';
 import { isTestedRelease } from './release';
+import { copyTcpOptions } from './socket';
 import { hidden, symbolOf } from './symbols';
 
 // A socket's native handle, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`. A tunnel's handle moves to the
@@ -35,7 +37,7 @@ type Inside = Socket & {
 } & Record<symbol, Reinitialize>;
 
 /** How many bytes have passed each way. */
-export interface Counts {
+interface Counts {
   readonly read: number;
   readonly written: number;
 }
@@ -53,12 +55,6 @@ function handleOf(socket: Socket): Handle | null {
 export function isUnderTls(socket: Socket): boolean {
   const handle = handleOf(socket);
   return handle !== null && Object.getOwnPropertyDescriptor(handle, 'reading')?.get !== undefined;
-}
-
-/** Whether `unref()` has been called on a socket that has a handle. */
-export function isUnreferenced(socket: Socket): boolean {
-  const handle = handleOf(socket);
-  return (handle?._parent ?? handle)?.hasRef?.() === false;
 }
 
 /**
@@ -83,34 +79,74 @@ export function lendHandleToClose(socket: Socket, { read, written }: Counts): vo
   (socket as Inside)._handle = { bytesRead: read, bytesWritten: written, close } as Handle;
 }
 
-/** Makes a TLS socket that has not started its handshake run on the donor's connection. `early` was read ahead. */
-export function adoptUnderTls(socket: Socket, donor: Socket, early: Buffer | null): void {
+/** Starts a held TLS socket's own handshake on the tunnel's connection. */
+export function moveUnderTls(tunnel: Socket, socket: Socket): void {
   const inside = socket as Inside;
-  reinitialize(socket, inside[REINITIALIZE] as Reinitialize, stoppedHandleOf(donor));
-
+  const early = moveHandle(tunnel, socket, inside[REINITIALIZE] as Reinitialize);
   // The rest is how `tls.connect({ socket })` would have left things.
   const handle = (inside.ssl = handleOf(socket) as Handle);
-  handle._parentWrap = donor;
+  handle._parentWrap = tunnel;
+  tunnel.on('error', (error) => socket.destroy(error)).on('close', () => socket.destroy());
   if (socket.listenerCount('session') > 0) handle.enableSessionCallbacks();
   if (socket.listenerCount('keylog') > 0) handle.enableKeylogCallback();
   if (early) process.nextTick(() => socket.destroyed || handle.receive(early));
 }
 
-/** Makes a socket carry the donor's bytes as they are. Its counters go on from `counts`. */
-export function adoptAsIs(socket: Socket, donor: Socket, counts: Counts): void {
-  const handle = stoppedHandleOf(donor);
-  const giver = donor as Inside;
+/** Makes a socket carry the tunnel's bytes as they are, and count on from `counts`. Returns those that were read ahead. */
+export function moveAsIs(tunnel: Socket, socket: Socket, counts: Counts): Buffer | null {
+  const giver = tunnel as Inside;
+  // Early releases of Node 20 close the old handle without looking whether there is one.
+  (socket as Inside)._handle ??= { close() {} } as Handle;
+  const early = moveHandle(tunnel, socket, (Socket.prototype as Inside)[REINITIALIZE] as Reinitialize);
+  const handle = handleOf(socket) as Rebased;
   giver._handle = null;
   if (giver.ssl) {
     // The hop to the proxy is TLS, and Node's handlers for it take their owner for a TLS socket.
     giver.ssl = null;
     handle.onerror = (error): unknown => socket.destroy(error);
     handle.onnewsession = handle.onhandshakedone = (): void => {};
+    // Node can reset only bare TCP, and would throw.
+    override(socket, 'resetAndDestroy', () => socket.destroy());
   }
-  rebaseCounters(handle, counts);
-  // Early releases of Node 20 close the old handle without looking whether there is one.
-  (socket as Inside)._handle ??= { close() {} } as Handle;
-  reinitialize(socket, (Socket.prototype as Inside)[REINITIALIZE] as Reinitialize, handle);
+  // The dialogue with the proxy is taken out of the handle's counters.
+  handle[READ_BEFORE] = handle.bytesRead - counts.read - (early?.length ?? 0);
+  handle[WRITTEN_BEFORE] = handle.bytesWritten - counts.written;
+  Object.defineProperties(handle, REBASED_COUNTERS);
+  return early;
+}
+
+/** Gives the socket the tunnel's handle, after which no byte passes our code. Returns what the tunnel had read ahead. */
+function moveHandle(tunnel: Socket, socket: Socket, reinitialize: Reinitialize): Buffer | null {
+  const [former, handle] = [handleOf(socket), handleOf(tunnel) as Handle];
+  const wasUnreferenced = (former?._parent ?? former)?.hasRef?.() === false;
+  copyTcpOptions(socket, tunnel);
+  const early = tunnel.read(tunnel.readableLength || undefined) as Buffer | null;
+  passOnEnd(tunnel, socket);
+  assertQuiescent(tunnel);
+  handle.reading = false;
+  handle.readStop();
+
+  // Node would reset the stream, and so forget an `end()` that was called while it was connecting.
+  const { _undestroy } = socket as Inside;
+  override(socket, '_undestroy', () => {});
+  reinitialize.call(socket, handle);
+  // Not `delete`, after which V8 would keep the socket's fields in a dictionary and slow each request on it.
+  (socket as Inside)._undestroy = _undestroy;
+  if (former && isRequestInterceptorActive()) Object.assign(former, delegateTo(socket));
+  if (wasUnreferenced) socket.unref();
+  return early;
+}
+
+/** Passes the tunnel's end on to the socket, since the handle does not report an end twice. */
+function passOnEnd(tunnel: Socket, socket: Socket): void {
+  tunnel.allowHalfOpen = true;
+  const end = (): void => {
+    socket.push(null);
+    socket.read(0);
+  };
+  if (tunnel.readableEnded) process.nextTick(end);
+  // The read has it emit an end that has come already.
+  else tunnel.once('end', end).read(0);
 }
 
 /** Hands over bytes that were read ahead. An HTTP/2 session reads the handle itself, past the stream. */
@@ -150,25 +186,6 @@ function delegateTo(socket: Socket): object {
   };
 }
 
-function stoppedHandleOf(donor: Socket): Handle {
-  assertQuiescent(donor);
-  const handle = handleOf(donor) as Handle;
-  handle.reading = false;
-  handle.readStop();
-  return handle;
-}
-
-function reinitialize(socket: Socket, method: Reinitialize, handle: Handle): void {
-  const former = handleOf(socket);
-  // Node would reset the stream, and so forget an `end()` that was called while it was connecting.
-  const { _undestroy } = socket as Inside;
-  Object.defineProperty(socket, '_undestroy', { value: (): void => {}, writable: true, configurable: true });
-  method.call(socket, handle);
-  // Not `delete`, after which V8 would keep the socket's fields in a dictionary and slow each request on it.
-  (socket as Inside)._undestroy = _undestroy;
-  if (former && isRequestInterceptorActive()) Object.assign(former, delegateTo(socket));
-}
-
 const READ_BEFORE = Symbol('proxywide.readBefore');
 const WRITTEN_BEFORE = Symbol('proxywide.writtenBefore');
 
@@ -184,13 +201,6 @@ const REBASED_COUNTERS = {
   bytesRead: counter('bytesRead', READ_BEFORE),
   bytesWritten: counter('bytesWritten', WRITTEN_BEFORE),
 };
-
-/** Takes the dialogue with the proxy out of the handle's counters. */
-function rebaseCounters(handle: Handle, { read, written }: Counts): void {
-  (handle as Rebased)[READ_BEFORE] = handle.bytesRead - read;
-  (handle as Rebased)[WRITTEN_BEFORE] = handle.bytesWritten - written;
-  Object.defineProperties(handle, REBASED_COUNTERS);
-}
 
 type WithPeer = { _peername?: object } | undefined;
 

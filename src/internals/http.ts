@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { loadHttp } from '../common/lazy';
 import { define, plainSetter } from '../common/patch';
 import { hidden, symbolOf } from './symbols';
-import { ASSIGNED_BEFORE_DIAL, optionsOf } from './ways-in';
+import { ASSIGNED_BEFORE_DIAL } from './ways-in';
 
 // Parts of Node's HTTP client, from `lib/_http_agent.js`, `lib/_http_client.js` and `lib/https.js`.
 
@@ -14,14 +14,6 @@ export type AddRequest = (
   port?: number,
   localAddress?: string,
 ) => void;
-
-interface Inside {
-  addRequest?: AddRequest;
-  createSocket?: unknown;
-  [key: symbol]: unknown;
-}
-
-const insideOf = (agent: unknown): Inside | undefined => agent as Inside | undefined;
 
 /** A constructor that returns its argument makes a subclass define its fields on that object. */
 const Given = function (object: object): object {
@@ -38,7 +30,7 @@ export function assignOwnField(request: ClientRequest, value: unknown): void {
 }
 
 export function addRequestOf(agent: unknown): AddRequest | undefined {
-  return (agent as Inside | undefined)?.addRequest;
+  return (agent as { addRequest?: AddRequest } | undefined)?.addRequest;
 }
 
 export function agentOf(request: ClientRequest): Agent | undefined {
@@ -67,13 +59,10 @@ export function entersNodesAgent(agent: unknown): boolean {
   const addRequest = addRequestOf(agent);
   if (typeof addRequest !== 'function') return false;
   if (addRequest === addRequestOf(loadHttp().Agent.prototype)) return true;
-  let answer = delegating.get(addRequest);
   // From Node 22 on, `https.Agent` has one of its own, which ends in that of `http.Agent`.
-  if (answer === undefined) {
-    answer = String(addRequest).includes('Call(HttpAgent.prototype.addRequest');
-    delegating.set(addRequest, answer);
-  }
-  return answer;
+  if (!delegating.has(addRequest))
+    delegating.set(addRequest, String(addRequest).includes('Call(HttpAgent.prototype.addRequest'));
+  return delegating.get(addRequest) === true;
 }
 
 /** The method by which an agent has a socket made for a request, at once or when that leaves its queue. */
@@ -83,19 +72,10 @@ export const CREATE_SOCKET = 'createSocket';
 export function poolsAsNodeDoes(agent: Agent): boolean {
   // Our own patch of it is in no listing.
   const owner = Object.keys(agent).includes(CREATE_SOCKET) ? agent : (Object.getPrototypeOf(agent) as object);
-  return insideOf(owner)?.createSocket === insideOf(loadHttp().Agent.prototype)?.createSocket;
+  return Reflect.get(owner, CREATE_SOCKET) === Reflect.get(loadHttp().Agent.prototype, CREATE_SOCKET);
 }
 
-/** Whether Node's built-in support has given the agent a proxy. */
-export function hasBuiltInProxy(agent: Agent): boolean {
-  // Not the accessor that we put there for axios.
-  const variables = Object.getOwnPropertyDescriptor(optionsOf(agent) ?? {}, 'proxyEnv')?.value as
-    object | undefined;
-  if (!variables) return false;
-  return Boolean(hidden(agent, 'kProxyConfig'));
-}
-
-/** The URL parts of that proxy. */
+/** The URL parts of the proxy that Node's built-in support has given the agent, if it has. */
 export function builtInProxyOf(agent: unknown): object | undefined {
   const config = hidden(Object(agent) as object, 'kProxyConfig') as {
     proxyConnectionOptions?: object;
@@ -106,7 +86,7 @@ export function builtInProxyOf(agent: unknown): object | undefined {
 /** Has the agent do without that proxy for as long as `isHidden` says so. */
 export function hideBuiltInProxy(agent: Agent, isHidden: () => boolean): void {
   const key = symbolOf(agent, 'kProxyConfig');
-  const config = key && insideOf(agent)?.[key];
+  const config = hidden(agent, 'kProxyConfig');
   if (key) define(agent, key, { get: () => (isHidden() ? null : config), set: plainSetter(key) });
 }
 

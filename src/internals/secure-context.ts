@@ -1,6 +1,6 @@
 // TLS contexts, from `lib/internal/tls/secure-context.js` and `lib/internal/tls/wrap.js`.
 import type { SecureContext, TLSSocket, TLSSocketOptions } from 'node:tls';
-import { type Method, define } from '../common/patch';
+import { type Method, override } from '../common/patch';
 
 /** Adds PEM certificates to a context's trust, by the native method that Node calls for the `ca` option. */
 export function addToStore(secureContext: SecureContext, certificates: readonly string[]): boolean {
@@ -23,12 +23,12 @@ export function recordChanges({ context }: SecureContext): ContextChange[] {
   const native = Object(context) as Record<string, Method | undefined>;
   for (const name of CHANGING_METHODS) {
     const method = native[name];
-    const value = function (this: object, ...args: unknown[]): unknown {
-      const result = method?.apply(this, args);
-      changes.push((other) => method?.apply(other.context, args));
+    if (!method) continue;
+    override(native, name, function (this: object, ...args: unknown[]): unknown {
+      const result = method.apply(this, args);
+      changes.push((other) => method.apply(other.context, args));
       return result;
-    };
-    if (method) define(native, name, { value, writable: true });
+    });
   }
   return changes;
 }

@@ -1,8 +1,7 @@
+// Fields of a socket, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`.
 import { type BlockList, type Socket, isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import { hidden } from './symbols';
-
-// Fields of a socket, from Node's `lib/net.js` and `lib/internal/tls/wrap.js`.
+import { override } from '../common/patch';
 
 interface Fields {
   connecting: boolean;
@@ -10,12 +9,29 @@ interface Fields {
   _host: string | null;
   _peername?: { address: string; family: string; port: number };
   _unrefTimer?(): void;
+  setKeepAlive(...settings: unknown[]): unknown;
+  setTypeOfService?(value: number): unknown;
 }
 
 const fieldsOf = (socket: Socket): Fields => socket as unknown as Fields;
 
-export function setConnecting(socket: Socket, connecting: boolean): void {
-  fieldsOf(socket).connecting = connecting;
+/** Does what Node does when a connection is made. */
+export function announceConnected(socket: Socket): void {
+  if (socket.destroyed) return;
+  fieldsOf(socket).connecting = false;
+  refreshTimeout(socket);
+  socket.emit('connect');
+  socket.emit('ready');
+  if (!socket.isPaused()) socket.read(0);
+}
+
+/**
+ * Makes TLS on the socket wait the two turns that a proxy agent takes to hand it on. Node destroys a socket that
+ * reaches its request with unread bytes, as one in mid-handshake may, unless it is `connecting`.
+ */
+export function delayHandshake(socket: Socket): void {
+  fieldsOf(socket).connecting = true;
+  setImmediate(() => setImmediate(announceConnected, socket));
 }
 
 /** Sets the name or address that TLS on top of the socket verifies by default. */
@@ -23,17 +39,25 @@ export function setDialledHost(socket: Socket, host: string): void {
   fieldsOf(socket)._host = host;
 }
 
-/** Runs a `connect()` to somewhere else, after which TLS on top of the socket still verifies the host that it had. */
-export function keepingDialledHost(socket: Socket, connect: () => void): void {
+/** Runs a `connect()` to a port of ours, which the socket's checks do not meet, and which leaves its dialled host. */
+export function connectUnchecked(socket: Socket, connect: () => void): void {
   const fields = fieldsOf(socket);
-  const host = fields._host;
+  const { _host, blockList } = fields;
+  const listeners = socket.rawListeners('connectionAttempt') as (() => void)[];
+  socket.removeAllListeners('connectionAttempt');
+  if (blockList) fields.blockList = undefined;
   connect();
-  fields._host = host;
+  fields._host = _host;
+  process.nextTick(() => {
+    if (blockList) fields.blockList = blockList;
+    for (const listener of listeners) socket.on('connectionAttempt', listener);
+  });
 }
 
-/** Sets `remoteAddress`, `remoteFamily` and `remotePort`. */
-export function setPeer(socket: Socket, address: string, port: number): void {
-  fieldsOf(socket)._peername = { address, family: isIP(address) === 6 ? 'IPv6' : 'IPv4', port };
+/** Shows the peer's port, and its address if that is known here, since clients compare them with what they asked for. */
+export function showPeer(socket: Socket, peer: { host: string; port: number }, connection: Socket): void {
+  const address = isIP(peer.host) ? peer.host : (connection.remoteAddress ?? '');
+  fieldsOf(socket)._peername = { address, family: address.includes(':') ? 'IPv6' : 'IPv4', port: peer.port };
 }
 
 /** Tells the socket's idle timer that there was traffic. */
@@ -46,47 +70,31 @@ export function blockListOf(socket: Socket): BlockList | undefined {
   return fieldsOf(socket).blockList;
 }
 
-/** Takes the `blockList` off the socket, and returns the way to put it back. */
-export function suspendBlockList(socket: Socket): () => void {
-  const fields = fieldsOf(socket);
-  const { blockList } = fields;
-  if (blockList) fields.blockList = undefined;
-  return () => {
-    if (blockList) fields.blockList = blockList;
-  };
+/** The symbols under which every socket keeps its options, by their descriptions. */
+let optionKeys: Map<string | undefined, symbol> | undefined;
+
+function optionOf<Value>(socket: Socket, description: string): Value | undefined {
+  optionKeys ??= new Map(Object.getOwnPropertySymbols(socket).map((key) => [key.description, key]));
+  const key = optionKeys.get(description);
+  return key && (socket as unknown as Record<symbol, Value>)[key];
 }
 
 /** Whether the socket was made with `onread`. */
 export function readsIntoBuffer(socket: Socket): boolean {
-  return Boolean(hidden(socket, 'kBufferCb'));
+  return Boolean(optionOf(socket, 'kBufferCb'));
 }
 
-export interface TcpOptions {
-  noDelay: boolean;
-  /** The arguments of `setKeepAlive()`, if it is on. */
-  keepAlive?: [enable: true, ...settings: (number | undefined)[]];
-  typeOfService?: number;
-}
-
-/** What the client has asked for so far. */
-export function tcpOptionsOf(socket: Socket): TcpOptions {
-  const fields = new Map<string | undefined, unknown>();
-  for (const symbol of Object.getOwnPropertySymbols(socket))
-    fields.set(symbol.description, (socket as unknown as Record<symbol, unknown>)[symbol]);
-  const number = (name: string, unit = 1): number | undefined => {
-    const value = fields.get(name);
-    return typeof value === 'number' ? value * unit : undefined;
-  };
-  const settings = [
-    number('kSetKeepAliveInitialDelay', 1000),
-    number('kSetKeepAliveInterval', 1000),
-    number('kSetKeepAliveCount'),
-  ];
-  return {
-    noDelay: fields.get('kSetNoDelay') !== false,
-    keepAlive: fields.get('kSetKeepAlive') ? [true, ...settings] : undefined,
-    typeOfService: number('kSetTOS'),
-  };
+/** Gives a connection the TCP options that the client has asked for on its socket so far. */
+export function copyTcpOptions(socket: Socket, connection: Socket): void {
+  const inMs = (seconds: number | undefined): number | undefined => seconds && seconds * 1000;
+  connection.setNoDelay(optionOf(socket, 'kSetNoDelay') !== false);
+  if (optionOf(socket, 'kSetKeepAlive')) {
+    const delay = inMs(optionOf(socket, 'kSetKeepAliveInitialDelay'));
+    const interval = inMs(optionOf(socket, 'kSetKeepAliveInterval'));
+    fieldsOf(connection).setKeepAlive(true, delay, interval, optionOf(socket, 'kSetKeepAliveCount'));
+  }
+  const typeOfService = optionOf(socket, 'kSetTOS');
+  if (typeof typeOfService === 'number') fieldsOf(connection).setTypeOfService?.(typeOfService);
 }
 
 /**
@@ -94,8 +102,7 @@ export function tcpOptionsOf(socket: Socket): TcpOptions {
  * goes on to call these methods.
  */
 export function switchOffTls(socket: TLSSocket): void {
-  for (const name of ['setServername', 'setSession', '_start'])
-    Object.defineProperty(socket, name, { value: () => {}, writable: true, configurable: true });
+  for (const name of ['setServername', 'setSession', '_start']) override(socket, name, () => {});
 }
 
 /** Does for such a socket what Node does when a handshake has ended. */

@@ -97,29 +97,22 @@ export function optionsOf(agent: unknown): AgentOptions | undefined {
 }
 
 /** The owner of `ChildProcess#spawn` (`lib/internal/child_process.js`), which starts every asynchronous child. */
-export function asyncSpawner(): object | undefined {
-  const { ChildProcess } = require('node:child_process') as { ChildProcess?: { prototype: object } };
-  return ifItSpawns(ChildProcess?.prototype);
+export function asyncSpawner(): object {
+  return (require('node:child_process') as typeof import('node:child_process')).ChildProcess.prototype;
 }
 
 /**
- * `process.binding('spawn_sync')` (`src/spawn_sync.cc`), whose `spawn` starts every synchronous child. Undefined where
+ * `process.binding('spawn_sync')` (`src/spawn_sync.cc`), whose `spawn` starts every synchronous child. It is empty where
  * that is barred, as under the permission model.
  */
-export function syncSpawner(): object | undefined {
-  const inside = process as NodeJS.Process & { binding(name: string): object };
+export function syncSpawner(): object {
   // Under --pending-deprecation, Node would warn the user of a call that is not theirs.
   const silenced = !process.noDeprecation && Reflect.set(process, 'noDeprecation', true);
   try {
-    return ifItSpawns(inside.binding('spawn_sync'));
+    return (process as NodeJS.Process & { binding(name: string): object }).binding('spawn_sync');
   } catch {
-    return undefined;
+    return {};
   } finally {
     if (silenced) Reflect.deleteProperty(process, 'noDeprecation');
   }
-}
-
-function ifItSpawns(object: object | undefined): object | undefined {
-  const found = object && Object.getOwnPropertyDescriptor(object, 'spawn');
-  return found?.writable === true && typeof found.value === 'function' ? object : undefined;
 }

@@ -1,21 +1,21 @@
 import type { AddressInfo, Socket } from 'node:net';
-import { reportError } from '../common/events';
 import { lazy } from '../common/lazy';
+import { define, override } from '../common/patch';
 import { isQuiescent, whenQuiescent } from '../common/quiescence';
-import { canMoveHandles, dropHandle, lendHandleToClose } from '../internals/handle';
+import { canMoveHandles, dropHandle, lendHandleToClose, moveAsIs } from '../internals/handle';
 import { isInterceptorsSocket, isSocketInterceptorLoaded } from '../internals/mocks';
 import {
+  announceConnected,
   announceSecure,
+  copyTcpOptions,
   readsIntoBuffer,
   refreshTimeout,
   switchOffTls,
-  tcpOptionsOf,
 } from '../internals/socket';
 import type { Downstream, Upstream } from '../proxy/forward/ends';
 import type { DialOptions } from './dial-context';
-import { isTls } from './hold';
+import { failSocket, isTls } from './hold';
 import type { LoopbackBridge } from './loopback';
-import { adoptPlain, announceConnected, applyTcpOptions, failSocket } from './outcome';
 
 const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
@@ -83,7 +83,7 @@ export class SocketBridge implements Downstream {
   runsOn(connection: Socket): void {
     if (connection === this.connection) return;
     this.connection = connection;
-    applyTcpOptions(connection, tcpOptionsOf(this.#socket));
+    copyTcpOptions(this.#socket, connection);
     if (!this.#isReferenced) connection.unref();
     this.#onConnection(connection);
   }
@@ -103,9 +103,7 @@ export class SocketBridge implements Downstream {
   }
 
   fail(error?: unknown): void {
-    if (this.#socket.connecting) return failSocket(this.#socket, error);
-    reportError(error);
-    this.#socket.destroy(error as Error | undefined);
+    failSocket(this.#socket, error);
   }
 
   /** Moves the tunnel's handle to the socket. `greeting` comes last, when the client can put TLS on the socket. */
@@ -122,7 +120,7 @@ export class SocketBridge implements Downstream {
       read: this.read + (greeting?.length ?? 0),
       written: this.written - (unsent?.length ?? 0),
     };
-    const early = adoptPlain(socket, tunnel, counts);
+    const early = moveAsIs(tunnel, socket, counts);
     if (!this.#isReferenced) socket.unref();
     socket._read(0);
     // The stream is still waiting for the end of this write, so it cannot go through `write()`.
@@ -175,7 +173,7 @@ function backBy(socket: Socket, backing: SocketBridge): void {
   const base = Object.getPrototypeOf(socket) as Socket;
   if (!prototypes.has(base)) prototypes.set(base, prototypeOver(base));
   Object.setPrototypeOf(socket, prototypes.get(base) as object);
-  Object.defineProperty(socket, BACKING, { value: backing, writable: true, configurable: true });
+  override(socket, BACKING, backing);
 }
 
 function removeBacking(socket: Socket): void {
@@ -231,16 +229,13 @@ function prototypeOver(base: Socket): object {
     get bytesWritten(): number {
       return this[BACKING].written;
     },
-    get localAddress(): string | undefined {
-      return this[BACKING].connection?.localAddress;
-    },
-    get localFamily(): string | undefined {
-      return this[BACKING].connection?.localFamily;
-    },
-    get localPort(): number | undefined {
-      return this[BACKING].connection?.localPort;
-    },
   };
+  for (const name of ['localAddress', 'localFamily', 'localPort'] as const) {
+    const get = function (this: Backed): unknown {
+      return this[BACKING].connection?.[name];
+    };
+    define(methods, name, { get, enumerable: true });
+  }
   for (const name of ['setKeepAlive', 'setNoDelay', 'setTypeOfService'] as 'setNoDelay'[]) {
     if (!(name in base)) continue;
     // The socket remembers it for later connections, and the present one takes it now.

@@ -16,8 +16,8 @@ export interface DialContext {
   readonly needsTunnel?: 'upgrade' | 'h2';
   /** The client takes the address for a proxy. */
   readonly toProxy?: boolean;
-  /** Told of the socket that is dialled for it, and whether we finish its connection. */
-  readonly onSocket?: (socket: Socket, isRouted: boolean) => void;
+  /** Told of the socket that is dialled for it, if we finish its connection. */
+  readonly onHeld?: (socket: Socket) => void;
 }
 
 /** The tag: the key under which a dial context travels in the options that end up at `connect()`. */

@@ -17,27 +17,28 @@ export const loadContexts = lazy(
 /** Gives a held socket its connection. */
 export type Connector = (held: Socket) => void;
 
-/** What connects a dial once its socket is held. Undefined if it goes direct, and Node connects it. */
+/**
+ * What connects a dial once its socket is held. Undefined if it goes direct, and Node connects it. `findRequest` is
+ * given for a client that dials the configured proxy by itself, so that its request is ours to route.
+ */
 export function connectorFor(
   dial: DialContext,
   options: DialOptions,
   secure: boolean,
+  findRequest?: FindRequest,
 ): Connector | undefined {
+  if (findRequest) return (held) => loadTakeover().takeOver(held, options, dial, findRequest);
   const failure = secure ? trustFailure(dial, options) : undefined;
   const routed = failure ? { ...dial, routing: failing(failure) } : dial;
   return isDirect(routed.routing) ? undefined : (held) => loadRoute().routeSocket(held, options, routed);
 }
 
-/** The connector for a client that dials the configured proxy by itself, so that its request is ours to route. */
-export function takeoverFor(dial: DialContext, options: DialOptions, findRequest?: FindRequest): Connector {
-  return (held) => loadTakeover().takeOver(held, options, dial, findRequest);
-}
-
 /** Reports a dial that has no connector, when it has connected or failed. */
-export function reportDirect(socket: Socket, { router, target, routing }: DialContext): void {
+export function reportDirect(socket: Socket, { router, target, routing }: DialContext): Socket {
   const { settings } = router;
   const { reason } = routing as Decision;
   connectionReports(settings)?.watchDirect(settings, socket, target, reason, routing === OWN_PROXY);
+  return socket;
 }
 
 /** Dials with nothing patched: `connect` is called with options that hold the socket, if it is to be routed. */
@@ -56,11 +57,11 @@ export function dialUnpatched(
       options.secureContext ??= loadContexts().createContext(createSecureContext, settings, asNodeWould);
   }
   const takesOver = dial.toProxy && dial.router.proxyAt(dial.target);
-  const connector = takesOver ? takeoverFor(dial, options) : connectorFor(dial, options, secure);
-  const socket = connector ? unmocked(() => connect(heldOptions(options, secure))) : connect(options);
-  if (connector) connector(socket);
-  else reportDirect(socket, dial);
-  dial.onSocket?.(socket, connector !== undefined);
+  const connector = connectorFor(dial, options, secure, takesOver ? () => undefined : undefined);
+  if (!connector) return reportDirect(connect(options), dial);
+  const socket = unmocked(() => connect(heldOptions(options, secure)));
+  connector(socket);
+  dial.onHeld?.(socket);
   return socket;
 }
 

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { setImmediate } from '../common/timers';
+import { showPeer } from '../internals/socket';
 import { forwarderToOrigin } from '../proxy/forward/forwarder';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { type Decision, type Resolver, type Routing, isDecided } from '../routing/decision';
@@ -7,7 +8,6 @@ import type { Target } from '../routing/target';
 import { bridge } from './bridge';
 import type { DialContext } from './dial-context';
 import { type GuardedParams, peerOf } from './guard';
-import { showPeer } from './outcome';
 
 /** Puts a forwarder behind a held socket, for plain HTTP to one origin. The socket connects when the forwarder has. */
 export function forwardSocket(socket: Socket, params: GuardedParams, { router, routing }: DialContext): void {

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
+import { reportError } from '../common/events';
 import { loadNet } from '../common/lazy';
 import { OWN_DIAL, unmocked } from '../internals/mocks';
 import { type DialOptions, withOptions } from './dial-context';
@@ -43,14 +44,18 @@ export function isHeld(socket: Socket): boolean {
   return socket.connecting && held.has(socket);
 }
 
-export function endHold(socket: Socket): void {
-  held.delete(socket);
-}
-
 /** Ends the hold by letting Node connect the socket after all, as these options say. */
 export function connectHeld(socket: Socket, options: DialOptions): void {
-  endHold(socket);
+  held.delete(socket);
   unmocked(() => socket.connect(withOptions(options, { [OWN_DIAL]: true }) as never));
+}
+
+/** Fails a socket. While it is held, that is not in this turn: the client may have yet to listen for errors. */
+export function failSocket(socket: Socket, error: unknown): void {
+  if (socket.destroyed) return;
+  reportError(error);
+  if (socket.connecting) setImmediate(() => socket.destroy(error as Error | undefined));
+  else socket.destroy(error as Error | undefined);
 }
 
 export function isTls(socket: Socket): socket is TLSSocket {

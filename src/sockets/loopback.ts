@@ -1,12 +1,10 @@
 import { type AddressInfo, type Socket, createServer } from 'node:net';
 import { ProxyError, messageOf } from '../common/errors';
-import { reportError } from '../common/events';
-import { keepingDialledHost, suspendBlockList, tcpOptionsOf } from '../internals/socket';
+import { connectUnchecked, copyTcpOptions } from '../internals/socket';
 import { DuplexEnd } from '../proxy/forward/duplex-end';
 import type { Upstream } from '../proxy/forward/ends';
 import { ignore } from '../proxy/tunnel/route-attempt';
-import { connectHeld } from './hold';
-import { applyTcpOptions, failSocket } from './outcome';
+import { connectHeld, failSocket } from './hold';
 
 /**
  * Serves a held socket by public means alone: Node connects it to a port of ours on loopback, which is open for
@@ -52,7 +50,8 @@ export class LoopbackBridge extends DuplexEnd {
   runsOn(connection: Socket): void {
     if (connection === this.#connection) return;
     this.#connection = connection;
-    applyTcpOptions(connection, { ...tcpOptionsOf(this.#socket), noDelay: true });
+    copyTcpOptions(this.#socket, connection);
+    connection.setNoDelay();
     if (!this.#socket.destroyed) connection.unref();
     this.#onConnection(connection);
   }
@@ -64,10 +63,8 @@ export class LoopbackBridge extends DuplexEnd {
   }
 
   override fail(error?: unknown): void {
-    if (!this.#peer) return failSocket(this.#socket, error);
-    reportError(error);
-    this.#socket.destroy(error as Error | undefined);
-    this.#peer.destroy();
+    failSocket(this.#socket, error);
+    this.#peer?.destroy();
   }
 
   override join(tunnel: Socket, unsent?: Buffer, done?: () => void, greeting?: Buffer): void {
@@ -136,22 +133,9 @@ function connectOverLoopback(socket: Socket, onPeer: (peer: Socket) => void): vo
   server.listen({ host: HOST, port: 0, exclusive: true }, () => {
     if (socket.destroyed) return close();
     // The client's checks are for its target, and have been made.
-    const restore = suspendChecks(socket);
     const options = { __proto__: null, host: HOST, port: (server.address() as AddressInfo).port };
-    keepingDialledHost(socket, () => connectHeld(socket, options));
-    process.nextTick(restore);
+    connectUnchecked(socket, () => connectHeld(socket, options));
   });
-}
-
-/** Keeps the address on loopback from the socket's `blockList` and listeners. Returns the way to end that. */
-function suspendChecks(socket: Socket): () => void {
-  const listeners = socket.rawListeners('connectionAttempt') as (() => void)[];
-  const restoreBlockList = suspendBlockList(socket);
-  socket.removeAllListeners('connectionAttempt');
-  return () => {
-    restoreBlockList();
-    for (const listener of listeners) socket.on('connectionAttempt', listener);
-  };
 }
 
 function noLoopback(cause: unknown): ProxyError {

@@ -1,16 +1,23 @@
 import { errorMonitor } from 'node:events';
 import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
-import { canMoveHandles, deliver, http2SessionOn, isUnderTls, passOnPeer } from '../internals/handle';
-import { readsIntoBuffer, setDialledHost } from '../internals/socket';
+import {
+  canMoveHandles,
+  deliver,
+  http2SessionOn,
+  isUnderTls,
+  moveAsIs,
+  moveUnderTls,
+  passOnPeer,
+} from '../internals/handle';
+import { announceConnected, readsIntoBuffer, setDialledHost, showPeer } from '../internals/socket';
 import { openTunnel, tunnelProxies } from '../proxy/tunnel/route';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { connectionReports, isDecided, isDirect } from '../routing/decision';
 import { speaksHttp } from '../settings/proxy-server';
 import type { DialContext, DialOptions } from './dial-context';
 import { type GuardedParams, SocketGuard, peerOf } from './guard';
-import { connectHeld, isTls, markHeld } from './hold';
-import { adoptForTls, adoptPlain, announceConnected, failSocket, showPeer } from './outcome';
+import { connectHeld, failSocket, isTls, markHeld } from './hold';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
 const loadRemedy = lazy(
@@ -74,8 +81,8 @@ function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParam
     bridge.join(tunnel);
     return bridge.open();
   }
-  if (isTls(socket)) adoptForTls(socket, tunnel);
-  const early = isTls(socket) ? null : adoptPlain(socket, tunnel);
+  if (isTls(socket)) moveUnderTls(tunnel, socket);
+  const early = isTls(socket) ? null : moveAsIs(tunnel, socket, { read: 0, written: 0 });
   passOnPeer(socket);
   announceConnected(socket);
   if (early && !socket.destroyed) deliver(socket, early);

@@ -9,7 +9,7 @@ import { ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { routerFor } from '../routing/router';
 import type { Target } from '../routing/target';
-import { type Address, canonicalHost } from '../settings/host';
+import { canonicalHost } from '../settings/host';
 import type { Options } from '../settings/options';
 import { speaksHttp } from '../settings/proxy-server';
 import { runSetup, tcpTarget } from './connect';
@@ -34,7 +34,7 @@ export interface Binding {
 /** Has the SOCKS proxy listen for one inbound connection. */
 export async function bind({ host, port = 0, ...options }: BindOptions): Promise<Binding> {
   const target = { ...tcpTarget({ host, port: port || 1 }), port };
-  const { control, address, next } = await command('bind', target, options);
+  const { socket: control, address, next } = await command('bind', target, options);
   const closing = new AbortController();
   const accepted = next().then(
     ({ address: peer }) => ({
@@ -96,11 +96,8 @@ export class Association extends EventEmitter<AssociationEvents> {
 
 /** Asks the SOCKS5 proxy to relay UDP datagrams. */
 export async function associate(options: CommandOptions = {}): Promise<Association> {
-  const { control, address } = await command(
-    'associate',
-    { scheme: 'tcp', host: '0.0.0.0', port: 0 },
-    options,
-  );
+  const anySender: Target = { scheme: 'tcp', host: '0.0.0.0', port: 0 };
+  const { socket: control, address } = await command('associate', anySender, options);
   const host = isIP(address.host) ? address.host : (control.remoteAddress ?? address.host);
   const udp = dgram.createSocket(isIP(host) === 6 ? 'udp6' : 'udp4');
   try {
@@ -120,20 +117,12 @@ export interface CommandOptions extends Options {
   signal?: AbortSignal | undefined;
 }
 
-/** @internal */
-interface Granted {
-  readonly control: Socket;
-  /** Where the proxy listens. */
-  readonly address: Address;
-  readonly next: SocksGrant['next'];
-}
-
-/** @internal Sends BIND or UDP ASSOCIATE to the configured proxy. No bypass rule applies: there is no direct way. */
-export async function command(
+/** Sends BIND or UDP ASSOCIATE to the configured proxy. No bypass rule applies: there is no direct way. */
+async function command(
   name: 'bind' | 'associate',
   target: Target,
   { signal, ...options }: CommandOptions,
-): Promise<Granted> {
+): Promise<SocksGrant> {
   const router = routerFor(options);
   const { settings } = router;
   const source = settings.proxyFor('tcp') ?? settings.proxyFor('https') ?? settings.proxyFor('http');
@@ -149,19 +138,15 @@ export async function command(
       if (!proxy || (speaksHttp(proxy) as boolean) || (name === 'associate' && !canSendUdp))
         throw configError(source.name, need);
       const reach = (): Promise<Socket> => reachProxy(attempt);
-      const {
-        socket: control,
-        address,
-        next,
-      } = await socksRequest(attempt, await reach(), proxy, name, target, reach);
+      const grant = await socksRequest(attempt, await reach(), proxy, name, target, reach);
       // An unspecified address stands for the one at which we reached the proxy.
-      const host = [address.host, proxy.host].find(isSpecified) ?? control.remoteAddress ?? 'localhost';
-      return { control, address: { host, port: address.port }, next };
+      const host = [grant.address.host, proxy.host].find(isSpecified) ?? grant.socket.remoteAddress;
+      return { ...grant, address: { host: host ?? 'localhost', port: grant.address.port } };
     }),
   );
 }
 
-/** @internal Whether a host names one machine, as 0.0.0.0 and :: do not. */
+/** Whether a host names one machine, as 0.0.0.0 and :: do not. */
 function isSpecified(host: string): boolean {
   return !['0.0.0.0', '::', '::ffff:0:0'].includes(canonicalHost(host) ?? '::');
 }

@@ -1,9 +1,8 @@
 import { type EventEmitter, errorMonitor } from 'node:events';
 import type { Socket } from 'node:net';
-import { setImmediate } from '../common/timers';
 import { canMoveHandles } from '../internals/handle';
 import { requestOn } from '../internals/http';
-import { setConnecting, setDialledHost } from '../internals/socket';
+import { delayHandshake, setDialledHost, showPeer } from '../internals/socket';
 import { type KnownRequest, Takeover } from '../proxy/forward/takeover';
 import { tunnelProxies } from '../proxy/tunnel/route';
 import { isSecure } from '../routing/target';
@@ -12,14 +11,13 @@ import { addHangUpRemedy, nameTrustRemedyOn } from '../settings/trust/remedy';
 import { SocketBridge, bridge } from './bridge';
 import type { DialContext, DialOptions } from './dial-context';
 import { SocketGuard } from './guard';
-import { connectHeld, isTls } from './hold';
-import { announceConnected, failSocket, showPeer } from './outcome';
+import { connectHeld, failSocket, isTls } from './hold';
 
 /** Finds the request that waits for a connection to this address. */
 export type FindRequest = (
   address: Address,
   taken?: WeakSet<object>,
-) => { dial: DialContext; request?: EventEmitter } | undefined;
+) => { dial: DialContext; request: EventEmitter } | undefined;
 
 /** The requests for which a tunnel has been asked. Of several to one host, each takes the next. */
 const taken = new WeakSet<object>();
@@ -29,7 +27,7 @@ export function takeOver(
   socket: Socket,
   options: DialOptions,
   { router, target: address }: DialContext,
-  find?: FindRequest,
+  find: FindRequest,
 ): void {
   setDialledHost(socket, address.host);
   // Over loopback we would have to show the proxy's certificate, so this client keeps the proxy that it chose.
@@ -39,14 +37,15 @@ export function takeOver(
   const guard = new SocketGuard(socket, options);
   const client = bridge(socket, options, (connection) => showPeer(socket, address, connection));
   const findRequest = (asked: Address): KnownRequest | undefined => {
-    const fresh = find?.(asked, taken);
+    const fresh = find(asked, taken);
     // A client asks again after a 407.
-    const { dial, request } = fresh ?? find?.(asked) ?? {};
-    if (request) taken.add(request);
-    if (request) nameTrustRemedyOn(request, router.settings);
-    if (!dial || dial.toProxy) return undefined;
+    const { dial, request } = fresh ?? find(asked) ?? {};
+    if (!dial || !request) return undefined;
+    taken.add(request);
+    nameTrustRemedyOn(request, router.settings);
+    if (dial.toProxy) return undefined;
     const beforeJoin = (tunnel: Socket): void => {
-      if (!request || !isSecure(dial.target.scheme)) return;
+      if (!isSecure(dial.target.scheme)) return;
       const proxy = fresh && tunnelProxies.get(tunnel);
       // The client does its own TLS. Of a request's errors, only that for a handshake cut short has a `localAddress`.
       const onError = (error: Error): unknown =>
@@ -70,13 +69,4 @@ export function takeOver(
     () => process.nextTick(start),
     (error: unknown) => failSocket(socket, error),
   );
-}
-
-/**
- * Makes the client's TLS wait the two turns that a proxy agent takes to hand the socket on. Node destroys a socket
- * that reaches its request with unread bytes, as one in mid-handshake may, unless it is `connecting`.
- */
-function delayHandshake(socket: Socket): void {
-  setConnecting(socket, true);
-  setImmediate(() => setImmediate(announceConnected, socket));
 }

@@ -1,15 +1,15 @@
-import type { WorkerOptions } from 'node:worker_threads';
 import { subscribe } from 'node:diagnostics_channel';
+import type { WorkerOptions } from 'node:worker_threads';
 import { messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { isSandboxed, lazy } from '../../common/lazy';
 import { define, patch } from '../../common/patch';
-import { syncImports, whenLoaded } from '../../internals/builtin-load';
 import { type SpawnFilter, filterExecve, filterSpawns, isNode } from '../../internals/child-process';
+import { syncImports, whenLoaded } from '../../internals/modules';
 import type { Router } from '../../routing/router';
+import type { Config } from '../../settings/config';
 import { INHERITED_VARIABLE, RUN_VARIABLE, isWorker } from '../../settings/inherited';
 import { preloadPath, withPreload } from '../../settings/preload';
-import type { Config } from '../../settings/config';
 import { rawVariable, restorer, setVariable, variable } from '../../settings/variables';
 import type { Parent } from './start';
 

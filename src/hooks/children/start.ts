@@ -9,6 +9,7 @@ import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import { type Command, type CommandChanges, isNode } from '../../internals/child-process';
+import type { Config } from '../../settings/config';
 import { INHERITED_PIECES, INHERITED_VARIABLE, isWorker } from '../../settings/inherited';
 import { requireFlag } from '../../settings/plain-values';
 import {
@@ -18,7 +19,6 @@ import {
   withPreload,
   withoutPreload,
 } from '../../settings/preload';
-import type { Config } from '../../settings/config';
 import {
   type Environment,
   PROXY_SOURCES,

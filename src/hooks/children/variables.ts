@@ -1,6 +1,7 @@
 // The variables by which a child gets the settings that its environment does not give it.
 import { dirname } from 'node:path';
 import { attempt } from '../../common/attempt';
+import type { Config } from '../../settings/config';
 import {
   INHERITED_VARIABLE,
   LOGIN_LEFT_OUT,
@@ -15,7 +16,6 @@ import type { Options } from '../../settings/options';
 import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
-import type { Config } from '../../settings/config';
 import { SETTING_ROWS, ownFields, portableCa, valueForChild, variablesWhere } from '../../settings/table';
 import {
   type Environment,

@@ -2,7 +2,7 @@ import type { Agent } from 'node:http';
 import { loadHttp, loadHttps } from '../../common/lazy';
 import { clearImmediate, setImmediate } from '../../common/timers';
 import { isCalledFrom } from '../../internals/callers';
-import { hasBuiltInProxy, hideBuiltInProxy } from '../../internals/http';
+import { builtInProxyOf, hideBuiltInProxy } from '../../internals/http';
 import { optionsOf } from '../../internals/ways-in';
 import { state } from '../state';
 
@@ -45,13 +45,13 @@ export function holdBackBuiltInProxy(): void {
 
 /** Whether Node's support gives the agent a proxy by other values than the variables'. That agent's choice wins. */
 export function hasOwnProxyEnv(agent: Agent): boolean {
-  if (!hasBuiltInProxy(agent)) return false;
-  const theirs = optionsOf(agent)?.proxyEnv as NodeJS.ProcessEnv;
+  if (!builtInProxyOf(agent)) return false;
+  const theirs = (optionsOf(agent)?.proxyEnv ?? {}) as NodeJS.ProcessEnv;
   const differs = (name: string): boolean => theirs[name] !== process.env[name];
   return READ_BY_NODE.some(differs) || ['NO_PROXY', 'no_proxy'].some((name) => theirs[name] && differs(name));
 }
 
 /** Has an agent that follows the variables by Node's rules follow ours, for as long as we are running. */
 export function replaceBuiltInProxy(agent: Agent): void {
-  if (hasBuiltInProxy(agent) && !hasOwnProxyEnv(agent)) hideBuiltInProxy(agent, () => state.isRunning);
+  if (builtInProxyOf(agent) && !hasOwnProxyEnv(agent)) hideBuiltInProxy(agent, () => state.isRunning);
 }

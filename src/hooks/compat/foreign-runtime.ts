@@ -15,11 +15,9 @@ let isHooked = false;
 export function hookNativeClients(runtime: string): void {
   if (isHooked) return;
   if (!httpUsesAgents()) {
+    const cause = `on this release of ${runtime}, http requests cannot be routed`;
     const remedy = 'update it, or start the program with "proxywide run" and leave bootstrap() out';
-    throw configError(
-      'that names a proxy',
-      `on this release of ${runtime}, http requests cannot be routed; ${remedy}`,
-    );
+    throw configError('that names a proxy', `${cause}; ${remedy}`);
   }
   isHooked = true;
   const native = fetch;
@@ -53,12 +51,6 @@ function refuse(runtime: string, name: string): void {
 
 // Bun's and Deno's fetch make their connections in native code. Each takes one HTTP proxy as an option.
 
-interface Deno {
-  createHttpClient(options: {
-    proxy: { url: string; basicAuth?: { username: string; password: string } };
-  }): object;
-}
-
 const MAX_REDIRECTS = 20;
 const REDIRECTS = [301, 302, 303, 307, 308];
 const BODY_HEADERS = ['type', 'length', 'encoding', 'language', 'location'].map((name) => `content-${name}`);
@@ -67,10 +59,6 @@ const ORIGIN_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'
 /** A fetch that asks the router for each URL, also for one that a redirect leads to. */
 function routedFetch(original: typeof fetch, runtime: string): typeof fetch {
   const clients = new WeakMap<ProxyServer, object>();
-  const optionsFor = (proxy: ProxyServer): object | undefined => {
-    if (!clients.has(proxy)) clients.set(proxy, proxyOption(proxy));
-    return clients.get(proxy);
-  };
 
   const send = async (request: Request, init: RequestInit | undefined): Promise<Response> => {
     const { router } = state;
@@ -85,6 +73,7 @@ function routedFetch(original: typeof fetch, runtime: string): typeof fetch {
       (settings.headerLines() || settings.get('tunnel') === 'always');
     if (proxy && (!speaksHttp(proxy) || onward.length > 0 || needsOurs))
       throw unsupported(runtime, 'fetch', request.url, decision);
+    if (proxy && !clients.has(proxy)) clients.set(proxy, proxyOption(proxy));
     // What only this runtime knows, such as `tls`, is in `init` and not in the request.
     const { body, headers, method } = request;
     return original(request.url, {
@@ -94,7 +83,7 @@ function routedFetch(original: typeof fetch, runtime: string): typeof fetch {
       body: body && (isStream(init?.body) ? body : await request.arrayBuffer()),
       signal: request.signal,
       redirect: 'manual',
-      ...(proxy && optionsFor(proxy)),
+      ...(proxy && clients.get(proxy)),
     });
   };
 
@@ -132,14 +121,12 @@ function unsupported(runtime: string, client: string, url: string, decision?: De
 }
 
 function proxyOption({ scheme, login, ...address }: ProxyServer): object {
-  const deno = (globalThis as { Deno?: Deno }).Deno;
+  const deno = (globalThis as { Deno?: { createHttpClient(options: object): object } }).Deno;
   const basicAuth = login && { username: login.username, password: login.password() };
   const url = `${scheme}://${authority(address)}`;
   if (deno) return { client: deno.createHttpClient({ proxy: { url, basicAuth } }) };
-  const user = basicAuth
-    ? `${encodeURIComponent(basicAuth.username)}:${encodeURIComponent(basicAuth.password)}@`
-    : '';
-  return { proxy: `${scheme}://${user}${authority(address)}` };
+  const user = basicAuth && `${Object.values(basicAuth).map(encodeURIComponent).join(':')}@`;
+  return { proxy: `${scheme}://${user ?? ''}${authority(address)}` };
 }
 
 /** The request that follows a redirect, as the Fetch standard has it. */

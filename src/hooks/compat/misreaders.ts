@@ -2,7 +2,7 @@
 import https from 'node:https';
 import { type Method, define, once, patch, plainSetter } from '../../common/patch';
 import { isCalledFrom } from '../../internals/callers';
-import { afterLoading } from '../../internals/module-loader';
+import { afterLoading } from '../../internals/modules';
 import { runContext } from '../../settings/run-context';
 import { ignoreNoProxyDefault } from '../../settings/variables';
 import { state } from '../state';

@@ -35,11 +35,6 @@ export function hasUnusualVariable(router: Router): boolean {
   });
 }
 
-/** Whether the host is the scheme of a SOCKS URL: needle reads `socks5h://proxy` as the host `socks5h`. */
-export function isSchemeTakenForHost({ host }: Address): boolean {
-  return /^socks(4a?|5h?)?$/.test(host);
-}
-
 const READ_BY_AXIOS = [...new Set([...STANDARD_VARIABLES.http, ...STANDARD_VARIABLES.https])];
 
 /**
@@ -63,8 +58,9 @@ export function markAsProxying(agent: Agent): void {
 /** That proxy. It is never dialled: our `connect()` answers for it. */
 const PLACEHOLDER: Address = { host: '127.0.0.1', port: 1 };
 
-export function isGrpcPlaceholder({ host, port }: Address): boolean {
-  return port === PLACEHOLDER.port && host === PLACEHOLDER.host;
+/** Whether an address means the configured proxy: the placeholder, or `socks5h`, needle's host for `socks5h://proxy`. */
+export function standsForProxy({ host, port }: Address): boolean {
+  return (port === PLACEHOLDER.port && host === PLACEHOLDER.host) || /^socks(4a?|5h?)?$/.test(host);
 }
 
 export function helpGrpc(): void {
@@ -87,11 +83,7 @@ export function hasUselessGrpcProxy(): boolean {
 /** grpc-js compares by suffix, so it gets only the rules that are safe that way. We apply the rest. */
 function grpcBypass(router: Router): string {
   const domains = router.bypassRules()?.list.domains() ?? [];
-  const loopback = router.bypass(
-    { host: '127.0.0.1', port: 0 },
-    router.settings.proxyFor('https')?.globalAgent,
-  );
-  return ['.invalid', ...domains.map((domain) => `.${domain}`), ...(loopback ? ['127.0.0.1/32'] : [])].join(
-    ',',
-  );
+  const { globalAgent } = router.settings.proxyFor('https') ?? {};
+  const loopback = router.bypass({ host: '127.0.0.1', port: 0 }, globalAgent) ? ['127.0.0.1/32'] : [];
+  return ['.invalid', ...domains.map((domain) => `.${domain}`), ...loopback].join(',');
 }

@@ -70,10 +70,7 @@ export class AgentPools {
     const hasPools = Object.keys({ ...agent.sockets, ...agent.freeSockets, ...agent.requests }).length > 0;
     if (hasPools) this.#first = { generation: earlier, variant: '' };
     this.#takeOverNames = once(() =>
-      patch(
-        'getName',
-        (getName) => (options) => this.#nameOf(getName.call(agent, options) as string, options),
-      ),
+      patch('getName', (get) => (options) => this.#nameOf(get.call(agent, options) as string, options)),
     );
     patch('keepSocketAlive', (keep) => (socket) => this.#keeps(socket) && keep.call(agent, socket));
     patch(CREATE_SOCKET, (create) => (request, options, done) => {
@@ -107,10 +104,8 @@ export class AgentPools {
   #tagged(request: ClientRequest, options: PoolOptions): PoolOptions {
     const dial = this.#entering?.request === request ? this.#entering.dial : requestContexts.get(request);
     if (dial) requestContexts.set(request, dial);
-    return withOptions(options, {
-      [SUFFIX]: options[SUFFIX] ?? '',
-      [DIAL_CONTEXT]: dial && (() => dial),
-    } as Tagged);
+    const tags: PoolOptions = { [SUFFIX]: options[SUFFIX] ?? '', [DIAL_CONTEXT]: dial && (() => dial) };
+    return withOptions(options, tags as Tagged);
   }
 
   /** What `getName()` is to return, given the agent's own `name` for these options. */

@@ -1,14 +1,14 @@
 import http, { type ClientRequest } from 'node:http';
 import https from 'node:https';
 import net, { type Socket } from 'node:net';
-import { type Method, define } from '../../common/patch';
-import { callers, includesCaller, isCalledFrom } from '../../internals/callers';
+import { type Method, override } from '../../common/patch';
+import { isCalledFrom } from '../../internals/callers';
 import { type AddRequest, addRequestOf } from '../../internals/http';
 import { OWN_DIAL } from '../../internals/mocks';
 import { ADD_REQUEST, optionsOf } from '../../internals/ways-in';
 import { announce } from '../../routing/decision';
 import { type Router, routerFor } from '../../routing/router';
-import { isSecure } from '../../routing/target';
+import { isSecure, schemeOf } from '../../routing/target';
 import type { Options } from '../../settings/options';
 import { splitOptions } from '../../settings/validate';
 import { dialUnpatched } from '../dial';
@@ -24,7 +24,7 @@ export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;
 class RoutingAgent extends https.Agent {
   readonly #router: Router;
   readonly #pools = new AgentPools(this, DIRECT, (name, wrap) =>
-    define(this, name, { value: wrap(Reflect.get(this, name) as Method), writable: true }),
+    override(this, name, wrap(Reflect.get(this, name) as Method)),
   );
 
   constructor(router: Router, options: https.AgentOptions) {
@@ -39,11 +39,8 @@ class RoutingAgent extends https.Agent {
 
   [ADD_REQUEST](request: ClientRequest, options: https.RequestOptions): void {
     const dial = dialContextOf(this.#router, request, addressIn(options, optionsOf(this)));
-    const enter = (): void =>
-      (addRequestOf(https.Agent.prototype) as AddRequest).call(this, request, {
-        ...options,
-        [OWN_DIAL]: true,
-      } as object);
+    const addRequest = addRequestOf(https.Agent.prototype) as AddRequest;
+    const enter = (): void => addRequest.call(this, request, { ...options, [OWN_DIAL]: true } as object);
     if (!dial.toProxy) announce(dial.target, dial.routing);
     // TLS and cleartext to one port are told apart as routes are.
     this.#pools.add(request, dial, enter, isSecure(dial.target.scheme) ? '' : 'clear');
@@ -62,10 +59,7 @@ class RoutingAgent extends https.Agent {
 
   /** For a library that asks for a connection without a request. */
   #contextOf(options: https.RequestOptions): DialContext {
-    const target = {
-      ...addressIn(options),
-      scheme: options.protocol === 'https:' ? 'https' : 'http',
-    } as const;
+    const target = { ...addressIn(options), scheme: schemeOf(options.protocol === 'https:') };
     return { router: this.#router, target, routing: this.#router.routingFor(target) };
   }
 }
@@ -76,9 +70,8 @@ class RoutingAgent extends https.Agent {
  */
 function protocolOf(agent: http.Agent): 'http:' | 'https:' | undefined {
   if (agent !== https.globalAgent && agent !== http.globalAgent) return undefined;
-  const frames = callers(3, protocolOf);
-  if (includesCaller(frames, 'https')) return 'https:';
-  return agent === https.globalAgent && !includesCaller(frames, 'http') ? 'https:' : 'http:';
+  if (isCalledFrom('https', 4)) return 'https:';
+  return agent === https.globalAgent && !isCalledFrom('http', 4) ? 'https:' : 'http:';
 }
 
 /** @internal */

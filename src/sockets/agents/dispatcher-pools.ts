@@ -2,7 +2,7 @@ import { channel } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
-import { define } from '../../common/patch';
+import { override } from '../../common/patch';
 import { setImmediate } from '../../common/timers';
 import {
   CHANNELS,
@@ -15,7 +15,7 @@ import {
   onEarlyAbort,
   takePools,
 } from '../../internals/undici';
-import { type Routing, announce, decidesBeforePool, failing, isDirect } from '../../routing/decision';
+import { announce, decidesBeforePool, failing, isDirect } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf, targetOfUrl } from '../../routing/target';
 import type { DialContext } from '../dial-context';
@@ -92,9 +92,9 @@ export class DispatcherPools {
     void new (loadSetup().ConnectionSetup)({ settings: router.settings, target })
       .decide(routing)
       .catch(failing)
-      .then((decided: Routing) => {
-        this.#sendTo(origin, `${kind} ${decided.key}`, { ...dial, routing: decided }, options, handler);
-      })
+      .then((routing) =>
+        this.#sendTo(origin, `${kind} ${routing.key}`, { ...dial, routing }, options, handler),
+      )
       .catch((error: unknown) => failHandler(handler, error));
     return true;
   }
@@ -106,22 +106,21 @@ export class DispatcherPools {
   makePool(make: (origin: string | URL, tag: () => DialContext) => UndiciPool): UndiciPool | undefined {
     const named = this.#wanted;
     if (!named) return undefined;
-    const onSocket = (socket: Socket, isRouted: boolean): void => {
-      named.dial.onSocket?.(socket, isRouted);
-      if (isRouted) opening.add(socket);
+    const onHeld = (socket: Socket): void => {
+      named.dial.onHeld?.(socket);
+      opening.add(socket);
     };
-    const pool = make(named.origin as string, () => ({ ...named.dial, onSocket }));
+    const pool = make(named.origin as string, () => ({ ...named.dial, onHeld }));
     const opening = new OpeningTunnels(pool);
     const { dispatch } = pool;
-    const value: Dispatch = (options, handler) => {
+    override(pool, 'dispatch', (options: UndiciRequest, handler: object): boolean => {
       if (this.#wanted) options.origin = this.#wanted.origin;
       this.#wanted = undefined;
       unpublished = handler;
       const hasRoom = dispatch.call(pool, options, handler);
       if (!isDirect(named.dial.routing)) opening.expect(handler);
       return hasRoom;
-    };
-    define(pool, 'dispatch', { value, writable: true });
+    });
     return pool;
   }
 

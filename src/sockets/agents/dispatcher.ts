@@ -50,12 +50,7 @@ class RoutingDispatcher extends Agent {
     const allowH2 =
       !options.upgrade && (options.allowH2 ?? this.#options.allowH2 ?? 'onRequestStart' in handler);
     const routing = router.routingByName(target, request.servername);
-    const dial: DialContext = {
-      router,
-      target,
-      routing,
-      needsTunnel: options.upgrade ? 'upgrade' : undefined,
-    };
+    const dial = { router, target, routing, needsTunnel: options.upgrade ? 'upgrade' : undefined } as const;
     return this.#pools.dispatch(dial, request, handler, allowH2 ? HTTP2 : '');
   }
 

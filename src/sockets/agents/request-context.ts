@@ -2,7 +2,7 @@
 import type { ClientRequest, RequestOptions } from 'node:http';
 import { type ProxyError, forTarget } from '../../common/errors';
 import { lazy, loadHttp, loadHttps } from '../../common/lazy';
-import { define } from '../../common/patch';
+import { override } from '../../common/patch';
 import { clearTimeout, setTimeout } from '../../common/timers';
 import { agentOf, endWithoutSocket, timeoutOf } from '../../internals/http';
 import { OWN_PROXY, type Resolver, type Routing, direct, failing, isDecided } from '../../routing/decision';
@@ -46,13 +46,8 @@ export function dialContextOf(
   const hasProxyLogin = request.getHeader?.('proxy-authorization') !== undefined;
   if (hasProxyLogin && reachesOrigin(target, routing) && !request.headersSent)
     request.removeHeader('proxy-authorization');
-  return {
-    router,
-    target,
-    routing,
-    toProxy: false,
-    needsTunnel: upgrade === undefined ? undefined : 'upgrade',
-  };
+  const needsTunnel = upgrade === undefined ? undefined : 'upgrade';
+  return { router, target, routing, toProxy: false, needsTunnel };
 }
 
 /** The target that a client asks its own proxy for, by CONNECT or by an absolute URL. */
@@ -83,11 +78,10 @@ export function awaitDecision(
   const timeout = timeoutOf(request);
   const timer = timeout ? setTimeout(() => request.emit('timeout'), timeout) : undefined;
   const { destroy } = request;
-  const value = (error?: Error): ClientRequest => {
+  override(request, 'destroy', (error?: Error): ClientRequest => {
     setup.cancel();
     return destroy.call(request, error);
-  };
-  define(request, 'destroy', { value, writable: true });
+  });
   const proceed = (routing: Routing): void => {
     clearTimeout(timer);
     try {

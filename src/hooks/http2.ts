@@ -1,16 +1,14 @@
 import type { ClientHttp2Session } from 'node:http2';
-import { lazy } from '../../common/lazy';
-import { patch } from '../../common/patch';
-import { syncImports } from '../../internals/builtin-load';
-import { socketOfSession } from '../../internals/http';
-import { foreignRuntime } from '../../internals/release';
-import { announce } from '../../routing/decision';
-import { targetOfUrl } from '../../routing/target';
-import { DIAL_CONTEXT, type DialContext } from '../../sockets/dial-context';
-import { hasUselessGrpcProxy } from '../compat/variables';
-import { mayEscape, state } from '../state';
-
-const loadLastCheck = lazy(() => require('../last-check') as typeof import('../last-check'));
+import { patch } from '../common/patch';
+import { socketOfSession } from '../internals/http';
+import { syncImports } from '../internals/modules';
+import { foreignRuntime } from '../internals/release';
+import { announce } from '../routing/decision';
+import { targetOfUrl } from '../routing/target';
+import { DIAL_CONTEXT, type DialContext } from '../sockets/dial-context';
+import { hasUselessGrpcProxy } from './compat/variables';
+import { checkGrpcSocket, checkOpenSocket, mayEscape } from './last-check';
+import { state } from './state';
 
 type Connect = (authority: unknown, ...rest: unknown[]) => ClientHttp2Session;
 type Options = { createConnection?: unknown; path?: string } | undefined;
@@ -47,8 +45,7 @@ function openSession(
   if (options?.createConnection) {
     const session = open(options);
     // The program dials by itself, and that is other TCP. But grpc-js does so only for want of a proxy that it can use.
-    if (hasUselessGrpcProxy() && !foreignRuntime)
-      loadLastCheck().checkGrpcSocket(router, target, socketOfSession(session));
+    if (hasUselessGrpcProxy() && !foreignRuntime) checkGrpcSocket(router, target, socketOfSession(session));
     return session;
   }
 
@@ -57,6 +54,6 @@ function openSession(
   state.renewConnect();
   const session = open({ ...options, [DIAL_CONTEXT]: () => dial });
   const socket = foreignRuntime ? undefined : socketOfSession(session);
-  if (socket && mayEscape(socket)) loadLastCheck().checkOpenSocket(dial, socket);
+  if (socket && mayEscape(socket)) checkOpenSocket(dial, socket);
   return session;
 }

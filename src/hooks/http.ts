@@ -1,11 +1,11 @@
 // The hooks of `http` and `https`. A request that enters one of Node's agents is tagged with its route, and the agent
 // stays the caller's own. Any other request is watched until it has its socket.
-import type { Agent, ClientRequest, RequestOptions } from 'node:http';
+import { Agent, type ClientRequest, type RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { isRouteObserved, reportError } from '../../common/events';
-import { lazy, loadHttp, loadHttps } from '../../common/lazy';
-import { patch, patchAssignment } from '../../common/patch';
-import { setImmediate } from '../../common/timers';
+import { isRouteObserved, reportError } from '../common/events';
+import { loadHttp, loadHttps } from '../common/lazy';
+import { patch, patchAssignment } from '../common/patch';
+import { setImmediate } from '../common/timers';
 import {
   type AddRequest,
   agentOf,
@@ -13,31 +13,21 @@ import {
   builtInProxyOf,
   endWithoutSocket,
   entersNodesAgent,
-  hasBuiltInProxy,
   socketBeneath,
   timeoutOf,
-} from '../../internals/http';
-import { OWN_DIAL } from '../../internals/mocks';
-import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET, optionsOf } from '../../internals/ways-in';
-import { announce } from '../../routing/decision';
-import { targetOfAbsoluteForm } from '../../routing/target';
-import { type Address, canonicalHost, splitHostPort } from '../../settings/host';
-import { AgentPools, type PoolOptions, requestContexts } from '../../sockets/agents/agent-pools';
-import { addressIn, denialOf, dialContextOf } from '../../sockets/agents/request-context';
-import type { DialContext } from '../../sockets/dial-context';
-import { isHeld } from '../../sockets/hold';
-import { hasOwnProxyEnv, replaceBuiltInProxy } from '../compat/built-in-proxy';
-import {
-  type PendingRequest,
-  STOPPED,
-  dialOf,
-  handedOver,
-  mayEscape,
-  pendingRequests,
-  state,
-} from '../state';
-
-const loadLastCheck = lazy(() => require('../last-check') as typeof import('../last-check'));
+} from '../internals/http';
+import { OWN_DIAL } from '../internals/mocks';
+import { ADD_REQUEST, ASSIGNED_BEFORE_DIAL, ON_SOCKET, optionsOf } from '../internals/ways-in';
+import { announce } from '../routing/decision';
+import { targetOfAbsoluteForm } from '../routing/target';
+import { type Address, canonicalHost, splitHostPort } from '../settings/host';
+import { AgentPools, type PoolOptions, requestContexts } from '../sockets/agents/agent-pools';
+import { addressIn, denialOf, dialContextOf } from '../sockets/agents/request-context';
+import type { DialContext } from '../sockets/dial-context';
+import { isHeld } from '../sockets/hold';
+import { hasOwnProxyEnv, replaceBuiltInProxy } from './compat/built-in-proxy';
+import { checkSocket, dialOf, mayEscape } from './last-check';
+import { STOPPED, addPending, handedOver, hostKey, state, takePending } from './state';
 
 type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
@@ -105,7 +95,7 @@ function learnAbout(agent: Agent): KnownAgent {
   poolsOfAgents.set(agent, pools);
   const { Agent } = (agent as { protocol?: string }).protocol === 'https:' ? loadHttps() : loadHttp();
   const isPlain =
-    pools.isNodes && createConnection === Agent.prototype.createConnection && !hasBuiltInProxy(agent);
+    pools.isNodes && createConnection === Agent.prototype.createConnection && !builtInProxyOf(agent);
   return (latest = { agent, createConnection, pools, isPlain });
 }
 
@@ -147,14 +137,14 @@ export function hookTimeouts(prototype: ClientRequest): void {
 export function hookSockets(prototype: ClientRequest): boolean {
   const wrap = (original: OnSocket): OnSocket =>
     function (socket, error) {
+      const pending = takePending(this);
       if (error || !socket || this.reusedSocket) return original.call(this, socket, error);
       const proceed = (refusal?: Error): void => {
         if (refusal) this.destroy(refusal);
         original.call(this, socket, refusal ?? error);
       };
-      const pending = pendingRequests.of(this);
       const bottom = socketBeneath(socket) ?? socket;
-      if (pending && bottom.pending) expectLateDial(pending, bottom);
+      if (pending && bottom.pending) handedOver.set(bottom, pending);
       // An agent that shows no proxy may yet have spoken to one.
       const hasSpoken = pending !== undefined && bottom.readableDidRead;
       if (!hasSpoken && !mayEscape(socket)) return proceed();
@@ -164,29 +154,19 @@ export function hookSockets(prototype: ClientRequest): boolean {
       else if (hasSpoken) proceed(denialOf(dial.router, dial.target, dial.routing));
       // An agent that has turned the path into an absolute URL has dialled a proxy of the program's own.
       else if (pending && this.path !== pending.path && targetOfAbsoluteForm(this.path)) proceed();
-      else loadLastCheck().checkSocket(dial, socket, proceed);
+      else checkSocket(dial, socket, proceed);
     };
   return patch(prototype, ON_SOCKET, wrap);
-}
-
-/** An agent may hand over a socket first and dial it later. A dial to the target's port is then for this request. */
-function expectLateDial({ request, path, contextFor }: PendingRequest, socket: Socket): void {
-  handedOver.set(socket, (address) => {
-    // An agent that has changed the path dials a proxy of the program's own.
-    const isForTarget = request.path === path && !state.router.bypass(address);
-    return isForTarget || address.host === request.host ? contextFor(address) : undefined;
-  });
 }
 
 /** Watches for the dial that is to serve a request, until it has a socket. `known` is its context, if that is made. */
 function watchDial(request: ClientRequest, known?: DialContext): void {
   const { router } = state;
-  pendingRequests.add(known?.target.host ?? request.host, {
+  addPending({
     request,
+    host: hostKey(known?.target.host ?? request.host),
     path: request.path,
     ownProxy: proxyOf(agentOf(request)),
-    isWaiting: () =>
-      (!request.socket || isUndialled(request.socket)) && !request.destroyed && !request.reusedSocket,
     contextFor(address) {
       if (address.port !== (known?.target.port ?? portOf(request) ?? address.port)) return undefined;
       if (known) return { ...known, target: { ...known.target, ...address } };
@@ -195,12 +175,6 @@ function watchDial(request: ClientRequest, known?: DialContext): void {
       return dial;
     },
   });
-}
-
-/** Whether an agent has yet to dial the socket, or the one beneath its TLS. */
-function isUndialled(top: Socket): boolean {
-  const socket = socketBeneath(top) ?? top;
-  return !socket.connecting && !socket.destroyed && socket.pending && socket.remotePort === undefined;
 }
 
 /** The request's port, which it keeps only in the Host header, and only if the caller has not set another. */
