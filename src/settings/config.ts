@@ -10,6 +10,7 @@ import {
   GLOBAL_AGENT,
   type InternalOptions,
   type Options,
+  PROXY_OPTIONS,
   type ProxyHeadersFunction,
   type SocketPolicy,
 } from './options';
@@ -35,6 +36,7 @@ import {
   type Reading,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
+  PROXY_VARIABLES,
   STANDARD_VARIABLES,
   type Scheme,
   findMarkedVariables,
@@ -52,18 +54,14 @@ const loadNpm = lazy(() => require('./npm/npm-settings') as typeof import('./npm
 /** What one Config hands to the next, since it is slow to read. */
 class Lineage {
   npm: NpmSettings | undefined = undefined;
-  certificates: { sources: Found<unknown>[]; pem: string[] } | undefined = undefined;
+  certificates: { values: unknown[]; pem: string[] } | undefined = undefined;
 }
-
-/** Settings by the name of their option or variable. */
-type Layer = ReadonlyMap<string, ProxySource>;
 
 /** What a caller needs to be up to date: the route of a scheme's request, the proxies that are named, or all. */
 export type Concern = Scheme | 'proxies' | 'all';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 
-const PROXY_OPTIONS = ['proxy', 'httpProxy', 'httpsProxy'] as const;
 const GENERAL = ['proxy', 'PROXYWIDE_PROXY'];
 const PLAIN = ['httpProxy', ...GENERAL, 'GLOBAL_AGENT_HTTP_PROXY'];
 const SECURE = ['httpsProxy', ...GENERAL, 'GLOBAL_AGENT_HTTPS_PROXY', 'GLOBAL_AGENT_HTTP_PROXY'];
@@ -95,17 +93,19 @@ export class Config {
   readonly original: Lineage;
   /** The options that the program gave. One that is `undefined` hides the one that a parent handed down. */
   readonly given: Readonly<InternalOptions>;
-  /** The path of the user's file, if there is one. */
-  readonly file: string | undefined;
   readonly #options: Readonly<InternalOptions>;
   /** The options that name a proxy, and the variables. */
   readonly #own = new Map<string, ProxySource>();
   readonly #userFile = userFile();
+  /** The path of the user's file, if there is one. */
+  readonly file: string | undefined = this.#userFile.path;
   readonly #npm: NpmValues | undefined;
   /** Each variable that was read, under its name in `#own`, with the name and value that it has in the environment. */
   readonly #read = new Map<string, Reading>();
   readonly #watches = new Map<Concern, () => boolean>();
   readonly #sources: ProxySource[];
+  /** Something could not be read for lack of a descriptor, and is worth another try. */
+  readonly #isIncomplete: boolean;
   /** Made at first need. Null if there can be no login and no headers, which spares most programs their code. */
   #foundRecipients: Recipients | null | undefined;
 
@@ -123,13 +123,12 @@ export class Config {
     const merged = ownFields<InternalOptions>({ ...inheritedOptions(), ...this.given });
     for (const key of Object.keys(merged) as (keyof Options)[]) if (merged[key] == null) delete merged[key];
     this.#options = Object.freeze(merged);
-    this.file = this.#userFile.path;
 
     this.#readOptionsAndVariables();
-    const general = [this.#own, this.#userFile.settings].flatMap((layer) =>
-      GENERAL.map((key) => layer.get(key)),
-    );
-    this.#npm = general.some(isNpm) ? this.#readNpm() : undefined;
+    const namesNpm = (key: string): boolean =>
+      isNpm(this.#own.get(key)) || isNpm(this.#userFile.settings.get(key));
+    this.#npm = GENERAL.some(namesNpm) ? this.#readNpm() : undefined;
+    this.#isIncomplete = this.#userFile.isPassing || Boolean(this.#npm?.proxies[0]?.error);
     this.#sources = [
       ...(this.#userFile.failure ? [this.#userFile.failure] : []),
       ...this.#sourcesIn(this.#own, [...PROXY_OPTIONS, ...PROXY_SOURCES]),
@@ -143,17 +142,13 @@ export class Config {
   isCurrent(concern: Concern): boolean {
     let isUnchanged = this.#watches.get(concern);
     if (!isUnchanged) this.#watches.set(concern, (isUnchanged = watchVariables(this.#readingsFor(concern))));
-    // What could not be read for lack of a descriptor is tried again.
-    return isUnchanged() && !this.#userFile.isPassing && !this.#npm?.failure;
+    return isUnchanged() && !this.#isIncomplete;
   }
 
   /** Whether `other` has the same options, and the same settings that name a proxy. */
   routesAs(other: Config): boolean {
-    const [ours, theirs] = [this.#sources, other.#sources];
-    const isSame =
-      ours.length === theirs.length &&
-      ours.every(({ name, value }, at) => name === theirs[at]?.name && value === theirs[at].value);
-    return isSame && this.given === other.given;
+    const terms = (config: Config): unknown[] => config.#sources.flatMap(({ name, value }) => [name, value]);
+    return this.given === other.given && haveSameItems(terms(this), terms(other));
   }
 
   /** Whether a connection to a proxy that was made under `other` has the same login, headers, tunnel mode and trust. */
@@ -163,8 +158,7 @@ export class Config {
       config.#npm?.certificates?.value,
       ...[...FORWARDING, SETTINGS.ca.variable].map((name) => config.#first([name])?.value),
     ];
-    const theirs = terms(other);
-    return terms(this).every((term, at) => term === theirs[at]);
+    return haveSameItems(terms(this), terms(other));
   }
 
   /** The program's options on top of those that a parent handed down. */
@@ -190,7 +184,8 @@ export class Config {
     if (!this.#npm || !isNpm(found)) return found;
     // With no proxy in its configuration, npm reads the standard variables, and `https_proxy` for http URLs too.
     const forHttp = ['https_proxy', 'HTTPS_PROXY', ...STANDARD_VARIABLES.http];
-    const standard = scheme === 'http' ? forHttp : this.#ranking(scheme).filter(isStandard);
+    const standard =
+      scheme === 'http' ? forHttp : this.#ranking(scheme).filter((key) => PROXY_VARIABLES.includes(key));
     const named = this.#npm.proxies[0] ?? this.#first(standard);
     if (!named && !this.#first(forHttp)) warnOnce('WARN_PROXY_DIRECT', loadNpm().NPM_HAS_NO_PROXY);
     return named;
@@ -216,7 +211,6 @@ export class Config {
     return this.#recipients()?.auth(proxy);
   }
 
-  /** The name of the setting that holds the login. */
   loginSetting(): { name: string } | undefined {
     return this.#recipients()?.loginSetting();
   }
@@ -251,14 +245,11 @@ export class Config {
   certificates(): string[] | undefined {
     const sources = this.certificateSources();
     if (sources.length === 0) return undefined;
+    const values = sources.map(({ value }) => value);
     const known = this.original.certificates;
-    if (
-      known?.sources.length === sources.length &&
-      sources.every(({ value }, at) => value === known.sources[at]?.value)
-    )
-      return known.pem;
+    if (known && haveSameItems(values, known.values)) return known.pem;
     const pem = sources.flatMap((source) => parseSetting('ca', source));
-    this.original.certificates = { sources, pem };
+    this.original.certificates = { values, pem };
     return pem;
   }
 
@@ -298,19 +289,10 @@ export class Config {
     try {
       const npm = (this.original.npm ??= new (loadNpm().NpmSettings)());
       for (const name of npm.variables()) this.#read.set(name, { name, raw: rawVariable(name) });
-      return {
-        proxies: npm.proxies(),
-        noProxy: npm.noProxy(),
-        certificates: this.followsNpm() ? npm.certificateSource() : undefined,
-        failure: false,
-      };
+      const certificates = this.followsNpm() ? npm.certificateSource() : undefined;
+      return { proxies: npm.proxies(), noProxy: npm.noProxy(), certificates };
     } catch (error) {
-      return {
-        proxies: [{ name: 'npm', value: 'npm', error }],
-        noProxy: undefined,
-        certificates: undefined,
-        failure: true,
-      };
+      return { proxies: [{ name: 'npm', value: 'npm', error }], noProxy: undefined, certificates: undefined };
     }
   }
 
@@ -377,7 +359,7 @@ export class Config {
   }
 
   /** The proxy settings among `keys` that a layer has, with npm's proxies in place of `npm`. */
-  #sourcesIn(layer: Layer, keys: readonly string[]): ProxySource[] {
+  #sourcesIn(layer: ReadonlyMap<string, ProxySource>, keys: readonly string[]): ProxySource[] {
     const found = keys.flatMap((key) => layer.get(key) ?? []);
     return found.flatMap((source) => (this.#npm && isNpm(source) ? this.#npm.proxies : source));
   }
@@ -390,19 +372,15 @@ export class Config {
   #findRecipients(): Recipients | null {
     if (!this.file && !this.#find('auth') && !this.#find('authFile') && !this.#find('proxyHeaders'))
       return null;
+    const keys = [...PROXY_SOURCES, ...FTP_VARIABLES];
     const file = this.#userFile.settings;
+    const proxies = [...this.#sourcesIn(this.#own, keys), ...proxiesBehindRelay()];
     return new (loadRecipients().Recipients)({
       given: this.given,
       options: this.#options,
       sources: this.#sources,
-      environment: {
-        variables: this.#own,
-        proxies: [
-          ...this.#sourcesIn(this.#own, [...PROXY_SOURCES, ...FTP_VARIABLES]),
-          ...proxiesBehindRelay(),
-        ],
-      },
-      file: { variables: file, proxies: this.#sourcesIn(file, [...PROXY_SOURCES, ...FTP_VARIABLES]) },
+      environment: { variables: this.#own, proxies },
+      file: { variables: file, proxies: this.#sourcesIn(file, keys) },
     });
   }
 }
@@ -412,17 +390,15 @@ interface NpmValues {
   readonly proxies: ProxySource[];
   readonly noProxy: Found | undefined;
   readonly certificates: Found | undefined;
-  /** Its files could not be read, for lack of a descriptor. */
-  readonly failure: boolean;
+}
+
+function haveSameItems(ours: readonly unknown[], theirs: readonly unknown[]): boolean {
+  return ours.length === theirs.length && ours.every((item, at) => item === theirs[at]);
 }
 
 function isNpm(source: ProxySource | undefined): boolean {
   if (typeof source?.value !== 'string' || source.value.toLowerCase() !== 'npm') return false;
   return source.name === 'option "proxy"' || source.name.startsWith(SETTINGS.proxy.variable);
-}
-
-function isStandard(key: string): boolean {
-  return /^[a-z]+_proxy$/i.test(key) && key !== SETTINGS.proxy.variable;
 }
 
 /** Warns of each variable that looks like ours but is not, once in a process tree. `say` takes the place of the warning. */

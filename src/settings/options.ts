@@ -73,6 +73,8 @@ export interface Options {
   proxyTls?: ConnectionOptions | undefined;
 }
 
+export const PROXY_OPTIONS = ['proxy', 'httpProxy', 'httpsProxy'] as const;
+
 /** The key under which the `proxywide/global-agent` entry adds its settings to the options. */
 export const GLOBAL_AGENT: unique symbol = Symbol.for('proxywide.globalAgent');
 

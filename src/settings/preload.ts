@@ -5,12 +5,9 @@ import { requireFlag } from './plain-values';
 
 /** The path of `register.js`. Undefined inside a program's bundle, where there is no such file. */
 export function preloadPath(): string | undefined {
-  if (
-    typeof __filename !== 'string' ||
-    !/[\\/]dist[\\/](first-stage|node-options|lite)\.js$/.test(__filename)
-  )
-    return undefined;
-  const path = join(__filename, '..', '..', 'register.js');
+  const ownFile = typeof __filename === 'string' ? __filename : '';
+  if (!/[\\/]dist[\\/](first-stage|node-options|lite)\.js$/.test(ownFile)) return undefined;
+  const path = join(ownFile, '..', '..', 'register.js');
   return existsSync(path) ? path : undefined;
 }
 
@@ -33,16 +30,28 @@ export function splitNodeOptions(nodeOptions: string | undefined): string[] {
 
 const LOADING_FLAG = /^(?:-r|--r|--require|--import)(?:=(.*))?$/s;
 
+/** One of Node's options as it was written, and the module that it loads, or else the empty string. */
+type NodeOption = { words: string[]; module: string };
+
+/** Joins each flag that loads a module with its operand. `read` gives the argument that a word stands for. */
+function optionsIn(all: readonly string[], read = (word: string): string => word): NodeOption[] {
+  const options: NodeOption[] = [];
+  for (let at = 0; at < all.length;) {
+    const flag = LOADING_FLAG.exec(read(all[at] as string));
+    const words = all.slice(at, at + (flag && flag[1] === undefined ? 2 : 1));
+    options.push({ words, module: flag?.[1] ?? read(words[1] ?? '') });
+    at += words.length;
+  }
+  return options;
+}
+
 /** The package by its name, or by the path of its folder. */
 const PACKAGE = /^(proxywide|(\.|[/\\]|\w+:).*[/\\]proxywide)$/;
 
 /** Whether Node was told to load the main entry before the program, as by `-r proxywide`. */
 export function preloadsMainEntry(): boolean {
   const flags = [...splitNodeOptions(process.env.NODE_OPTIONS), ...process.execArgv];
-  return flags.some((word, at) => {
-    const flag = LOADING_FLAG.exec(word);
-    return flag !== null && PACKAGE.test(flag[1] ?? flags[at + 1] ?? '');
-  });
+  return optionsIn(flags).some(({ module }) => PACKAGE.test(module));
 }
 
 /** Whether the operand of `--require` or `--import` is our preload, in this copy of the package or another. */
@@ -62,20 +71,12 @@ function isPreload(module: string, path: string): boolean {
  * Where it has done so to ours, they are parted again.
  */
 function markPreload(nodeOptions: string, path: string): (string | undefined)[] {
-  const words = nodeOptions.match(WORD) ?? [];
-  const options: (string | undefined)[] = [];
-  for (let at = 0; at < words.length; at++) {
-    const word = words[at] as string;
-    const flag = LOADING_FLAG.exec(unquoted(word));
-    const operand = flag && flag[1] === undefined ? words[++at] : undefined;
-    const module = flag?.[1] ?? unquoted(operand ?? '');
+  const options = optionsIn(nodeOptions.match(WORD) ?? [], unquoted).flatMap(({ words, module }) => {
     const joined = ` ${module} `.split(` ${path} `).map((piece) => piece.trim());
-    if (joined.length > 1) {
-      const others = joined.map((piece) => (piece && !isPreload(piece, path) ? requireFlag(piece) : ''));
-      options.push(...others.flatMap((other) => [undefined, other]).slice(1));
-    } else if (isPreload(module, path)) options.push(undefined);
-    else options.push(operand === undefined ? word : `${word} ${operand}`);
-  }
+    if (joined.length === 1) return isPreload(module, path) ? undefined : words.join(' ');
+    const others = joined.map((piece) => (piece && !isPreload(piece, path) ? requireFlag(piece) : ''));
+    return others.flatMap((other) => [undefined, other]).slice(1);
+  });
   return options.filter((option) => option !== '');
 }
 
@@ -111,12 +112,7 @@ export function replacePreload(
   path: string,
   replace: (operand: string) => string[] | undefined,
 ): string[] {
-  const replaced: string[] = [];
-  for (let at = 0; at < flags.length; at++) {
-    const flag = LOADING_FLAG.exec(flags[at] as string);
-    const words = flags.slice(at, flag && flag[1] === undefined ? ++at + 1 : at + 1);
-    const operand = flag?.[1] ?? words[1];
-    replaced.push(...((operand && isPreload(operand, path) && replace(operand)) || words));
-  }
-  return replaced;
+  return optionsIn(flags).flatMap(
+    ({ words, module }) => (isPreload(module, path) && replace(module)) || words,
+  );
 }

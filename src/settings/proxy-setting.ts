@@ -23,13 +23,16 @@ const PROXY_ENTRY = /^\s*(system|wpad|pac\+|\w+:\/\/|\S+:\d+\s*([,>]|$))/i;
 /** The login in a PAC URL: all up to the `@` before the host, where the start cannot be a host and port. */
 const PAC_LOGIN = /(?<=^https?:\/\/)(?![\w.-]+(?::\d+)?(?:[/?#]|$)|\[).+?(?=@[\w.:[\]-]+(?:[/?]|$))/i;
 
+/** `fallback` is a further setting, which serves while the script cannot be fetched. */
+type Script =
+  | { readonly kind: 'pac'; readonly url: string; readonly fallback?: string }
+  | { readonly kind: 'system'; readonly fallback?: string };
+
 type ProxySetting =
   | { readonly kind: 'routes'; readonly routes: readonly Route[] }
   | { readonly kind: 'schemes'; readonly routes: ReadonlyMap<string, Route> }
   | { readonly kind: 'deny' }
-  // `fallback` is a further setting, which serves while the script cannot be fetched.
-  | { readonly kind: 'pac'; readonly url: string; readonly fallback?: string }
-  | { readonly kind: 'system'; readonly fallback?: string };
+  | Script;
 
 /**
  * Reads a URL, `a, b, direct`, `a > b`, `deny`, `pac+URL`, `system` or `wpad`. It also takes what people paste from
@@ -44,7 +47,9 @@ export function parseProxySetting(value: string, setting: string): ProxySetting 
   const comma = endOfScript(text);
   const script = comma === -1 ? undefined : parseScript(text.slice(0, comma).trimEnd(), setting);
   if (script) {
-    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(text)) assertIsThere(script.url, setting);
+    // In another folder the file of a relative path is missing, which must not lead to the later entries.
+    if (script.kind === 'pac' && /^(pac\+)?\.\.?[\\/]/i.test(text) && !isFile(new URL(script.url)))
+      throw configError(setting, 'it names no PAC file in this folder; write pac+ and a full path');
     const fallback = text.slice(comma + 1).trim();
     // Only to throw now, and not on the day that it is needed.
     parseProxySetting(fallback, setting);
@@ -69,10 +74,7 @@ function endOfScript(text: string): number {
 }
 
 /** Reads a value that names a PAC script or the system's settings. Undefined for any other. */
-function parseScript(
-  text: string,
-  setting: string,
-): Extract<ProxySetting, { kind: 'pac' | 'system' }> | undefined {
+function parseScript(text: string, setting: string): Script | undefined {
   if (/^system$/i.test(text)) return { kind: 'system' };
   // The resolver adds the machine's search domains. We never walk up them, as wpad.<tld> is anybody's.
   if (/^wpad$/i.test(text)) return { kind: 'pac', url: 'http://wpad/wpad.dat' };
@@ -180,7 +182,7 @@ const SPELLING = 'write http://host:port or http://user:password@host:port';
  */
 export function parseProxyUrl(value: string, setting: string): ProxyServer {
   const invalid = (cause: string): Error => configError(setting, cause);
-  const text = withSchemeFirst(clean(value));
+  const text = clean(value);
   if (text === WITHHELD)
     throw invalid('the parent process could not hand it on; set PROXYWIDE_PROXY for this one');
   if (hasControlCharacter(text)) throw invalid('it holds a line break or tab; put it on one line');
@@ -206,7 +208,7 @@ export function parseProxyUrl(value: string, setting: string): ProxyServer {
     throw invalid('it names a PAC file, which must stand alone; write pac+http://host/proxy.pac');
   }
   if (path.length > 0 && (/:$/.test(hostPort) || /^(https?|socks\w*)$/i.test(hostPort))) {
-    throw invalid('its scheme is mistyped or doubled; write it as http://host:port');
+    throw invalid(`its scheme is mistyped, doubled or after the login; ${SPELLING}`);
   }
 
   const parts = splitHostPort(hostPort);
@@ -235,12 +237,6 @@ export function urlOfPacEntry(entry: string): string | undefined {
   const [, keyword = '', address] = /^(\w+)\s+(?:\w+:\/\/)?(\S+)$/.exec(entry) ?? [];
   const scheme = KEYWORDS.get(keyword.toLowerCase());
   return scheme && `${scheme}://${address}`;
-}
-
-/** Mends `user:password@http://host:port`. */
-function withSchemeFirst(text: string): string {
-  const [, login, scheme, address] = /^(?!\w+:\/\/)(.+)@(\w+:\/\/)([^@]+)$/.exec(text) ?? [];
-  return login && !hasLoginLast(text, false) ? `${scheme}${login}@${address}` : text;
 }
 
 /** Whether text is `host:port@user:password` or the like, of which a part of the password would pass for a host. */
@@ -286,12 +282,6 @@ function pacUrlOfPath(path: string, setting: string): string {
     'it names no PAC file in this folder, and is no valid http:, https:, file: or data: URL; ' +
       'write pac+http://host/proxy.pac, or pac+ and a full path',
   );
-}
-
-/** For a relative path with later entries. In another folder its file is missing, which must not lead to those. */
-function assertIsThere(url: string, setting: string): void {
-  if (!isFile(new URL(url)))
-    throw configError(setting, 'it names no PAC file in this folder; write pac+ and a full path');
 }
 
 function isFile(path: string | URL): boolean {

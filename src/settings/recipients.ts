@@ -1,7 +1,7 @@
 import { attempt } from '../common/attempt';
 import { authority } from './host';
 import { inheritedOptions, isSetByParent } from './inherited';
-import type { AuthFunction, Options } from './options';
+import { type AuthFunction, type Options, PROXY_OPTIONS } from './options';
 import type { ProxyServer } from './proxy-server';
 import { parseProxySetting } from './proxy-setting';
 import { type Secret, parseCredentials, parseHeaderLines, readerOf, renderHeaders } from './secrets';
@@ -136,7 +136,7 @@ function candidatesIn<Parsed>(places: Places, options: Candidate<Parsed>['option
 /** The proxy options that the parent process has handed down. */
 function parentsProxies(): ProxySource[] {
   const options = inheritedOptions();
-  return (['proxy', 'httpProxy', 'httpsProxy'] as const).map((key) => ({
+  return PROXY_OPTIONS.map((key) => ({
     name: `option "${key}" of the parent process`,
     value: clean(String(options[key] ?? '')),
   }));

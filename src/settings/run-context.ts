@@ -1,3 +1,4 @@
+import { attempt } from '../common/attempt';
 import { RUN_VARIABLE } from './inherited';
 import { type Found, NO_PROXY_VARIABLES, rawVariable, variable } from './variables';
 
@@ -38,10 +39,6 @@ export function bypassUnderRun(): Found | undefined {
 
 function parse(text: string | undefined): RunContext {
   const empty = { proxies: undefined, bypass: undefined, trace: undefined, members: undefined };
-  try {
-    const parsed = { ...empty, ...(text ? (JSON.parse(text) as RunContext) : {}) };
-    return Array.isArray(parsed.proxies) ? parsed : empty;
-  } catch {
-    return empty;
-  }
+  const parsed = text ? attempt(() => JSON.parse(text) as RunContext | null) : undefined;
+  return Array.isArray(parsed?.proxies) ? { ...empty, ...parsed } : empty;
 }

@@ -5,15 +5,15 @@ import { ProxyError, codeOf, configError, isLocalShortage } from '../common/erro
 import { warnOnce } from '../common/events';
 import { decodeFile, readSmallFile } from './text-file';
 import { nearestVariable } from './validate';
-import { type Found, PROXY_SOURCES } from './variables';
+import { PROXY_SOURCES, type ProxySource, type RankedSetting } from './variables';
 
 export interface UserFile {
   /** Undefined if there is no such file. */
   readonly path: string | undefined;
   /** By the name of the variable. Empty if the file cannot be used. */
-  readonly settings: ReadonlyMap<string, Found & { globalAgent: boolean }>;
+  readonly settings: ReadonlyMap<string, RankedSetting>;
   /** Stands in for every proxy if the file cannot be used, so that each request fails with `error`. */
-  readonly failure: (Found & { error: unknown }) | undefined;
+  readonly failure: ProxySource | undefined;
   /** The failure is this machine's lack of descriptors or memory, so the file is worth reading again. */
   readonly isPassing: boolean;
 }
@@ -32,23 +32,21 @@ const NO_RELATIVE_PATH = /^(~|file:|(system|stdout|stderr)$)|-----BEGIN/i;
 /** Reads the file at `path`, which may set the variables in `known`. It never throws. */
 export function readUserFile(path: string, known: readonly string[]): UserFile {
   try {
-    const text = decodeFile(readSmallFile(path));
-    return {
-      path,
-      settings: settingsOf(parse(text, path), path, known),
-      failure: undefined,
-      isPassing: false,
-    };
+    const settings = settingsOf(parse(decodeFile(readSmallFile(path)), path), path, known);
+    return { path, settings, failure: undefined, isPassing: false };
   } catch (cause) {
-    const code = codeOf(cause);
-    const problem =
-      code === 'EFBIG'
-        ? 'it is larger than 64 KiB; move certificates or a PAC script to a file of their own'
-        : `it cannot be read (${code}); ${isLocalShortage(cause) ? 'close some files, or raise ulimit -n' : 'make it a file that you can read, or remove it'}`;
-    const error = cause instanceof ProxyError ? cause : configError(`file ${path}`, problem);
+    const error = cause instanceof ProxyError ? cause : configError(`file ${path}`, whyUnreadable(cause));
     const failure = { name: path, value: 'unreadable://', error };
     return { path, settings: new Map(), failure, isPassing: isLocalShortage(cause) };
   }
+}
+
+function whyUnreadable(cause: unknown): string {
+  const code = codeOf(cause);
+  if (code === 'EFBIG')
+    return 'it is larger than 64 KiB; move certificates or a PAC script to a file of their own';
+  if (isLocalShortage(cause)) return `it cannot be read (${code}); close some files, or raise ulimit -n`;
+  return `it cannot be read (${code}); make it a file that you can read, or remove it`;
 }
 
 function settingsOf(assignments: Assignment[], path: string, known: readonly string[]): UserFile['settings'] {
@@ -56,7 +54,7 @@ function settingsOf(assignments: Assignment[], path: string, known: readonly str
   const last = new Map(assignments.map((assignment) => [assignment.name, assignment]));
   const set = [...last.values()].filter(({ value }) => value.trim() !== '');
   const namesProxy = set.some(({ name }) => PROXY_SOURCES.includes(name));
-  const settings = new Map<string, Found & { globalAgent: boolean }>();
+  const settings = new Map<string, RankedSetting>();
   for (const { line, name, value } of set) {
     if (known.includes(name)) {
       // The file serves programs in every folder, so a path starts from its own.

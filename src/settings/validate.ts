@@ -1,7 +1,7 @@
 // Checks what a user has written: the options, and the names of variables. Most processes never load it.
 import { configError } from '../common/errors';
 import { warnOnce } from '../common/events';
-import type { Options } from './options';
+import { type Options, PROXY_OPTIONS } from './options';
 import { plainHeaders } from './secrets';
 import { OWN_VARIABLES, SETTINGS, ownFields, parseSetting } from './table';
 import { rawVariable, unknownVariables } from './variables';
@@ -31,8 +31,7 @@ export function checkedOptions<Given extends Options>(options: Given): Given {
     copy.auth = { username: auth.username, password: auth.password };
   if (proxyHeaders && typeof proxyHeaders === 'object') copy.proxyHeaders = { ...plainHeaders(proxyHeaders) };
   if (copy.proxyTls) copy.proxyTls = { ...copy.proxyTls };
-  for (const key of ['proxy', 'httpProxy', 'httpsProxy'] as const)
-    if (copy[key] instanceof URL) copy[key] = String(copy[key]);
+  for (const key of PROXY_OPTIONS) if (copy[key] instanceof URL) copy[key] = String(copy[key]);
   for (const key of ['noProxy', 'ca'] as const)
     if (Array.isArray(copy[key])) copy[key] = [...(copy[key] as string[])];
   return copy as Given;

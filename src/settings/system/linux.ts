@@ -39,11 +39,8 @@ async function readGnome(): Promise<SystemProxy> {
 
 /** Reads the output of `gsettings`, which can hold a password. */
 export function parseGnome(output: string): SystemProxy {
-  const values = new Map<string, string>();
-  const lines = output.matchAll(/^org\.gnome\.system\.proxy\.?(\S*) (\S+) (.*)$/gm);
-  for (const [, group, key, value = ''] of lines) {
-    values.set(group ? `${group}.${key}` : `${key}`, value);
-  }
+  const lines = [...output.matchAll(/^org\.gnome\.system\.proxy\.?(\S*) (\S+) (.*)$/gm)];
+  const values = new Map(lines.map(([, group, key, value]) => [group ? `${group}.${key}` : key, value]));
   const text = (key: string): string => strings(values.get(key))[0] ?? '';
 
   const none: SystemProxy = { system: 'GNOME', bypass: [] };
@@ -84,9 +81,8 @@ function strings(value = ''): string[] {
 async function readKde(): Promise<SystemProxy | undefined> {
   const machine = (rawVariable('XDG_CONFIG_DIRS') || '/etc/xdg').split(':').filter(Boolean).reverse();
   const user = rawVariable('XDG_CONFIG_HOME') || join(homedir(), '.config');
-  return parseKde(
-    await Promise.all([...machine, user].map((folder) => readText(join(folder, 'kioslaverc')))),
-  );
+  const paths = [...machine, user].map((folder) => join(folder, 'kioslaverc'));
+  return parseKde(await Promise.all(paths.map(readText)));
 }
 
 async function readText(path: string): Promise<string> {

@@ -12,7 +12,7 @@ import {
   childrenOf,
   firstElement,
 } from '../../common/der';
-import { codeOf, configError, isLocalShortage } from '../../common/errors';
+import { ProxyError, codeOf, configError, isLocalShortage } from '../../common/errors';
 import { expandHome } from '../text';
 import { decodeFile } from '../text-file';
 
@@ -28,7 +28,7 @@ const FAULTS: Record<Exclude<Contents, string[]>, string> = {
 };
 
 const nodeStore = (tls as Partial<Pick<typeof tls, 'getCACertificates'>>).getCACertificates;
-let fromSystemStore: ReadonlySet<string> | undefined;
+let fromSystemStore = new Set<string>();
 
 /** Resolves a `ca` setting (files, folders, `system`, or the certificates themselves) to PEM certificates. */
 export function loadCertificates(value: unknown, setting: string): string[] {
@@ -48,11 +48,15 @@ function loadSource(source: unknown, setting: string): string[] {
 /** The line of the file in `NODE_EXTRA_CA_CERTS` after which `proxywide run` has put the `ca` setting. */
 export const ADDED_BY_RUN = '# Added by proxywide run';
 
+/** A certificate block that OpenSSL takes from a file: one whose first line is nothing but the label. */
+const STRICT_BLOCK = /(?<=^\uFEFF?)-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----/gm;
+
 /** What `NODE_EXTRA_CA_CERTS` adds from the line `mark` on, read as strictly as Node reads it. Node has warned if it is unreadable. */
 export function nodeExtraCertificates(mark = ''): string[] {
   const path = process.env.NODE_EXTRA_CA_CERTS;
   const text = (path && attempt(() => readFileSync(path, 'utf8'))) || '';
-  return text.includes(mark) ? strictPemBlocks(text.slice(text.indexOf(mark))).map((pem) => `${pem}\n`) : [];
+  const blocks = text.includes(mark) ? text.slice(text.indexOf(mark)).match(STRICT_BLOCK) : null;
+  return blocks?.map((pem) => `${pem}\n`) ?? [];
 }
 
 /** What Node would trust had `run` added nothing. Undefined if it has not, or if the program has chosen the default. */
@@ -69,7 +73,7 @@ export function defaultCertificates(): string[] {
 
 /** Whether a certificate came from the OS's store, which also holds intermediates that nobody chose to trust. */
 export function isFromSystemStore(pem: string): boolean {
-  return fromSystemStore?.has(pem) ?? false;
+  return fromSystemStore.has(pem);
 }
 
 function systemCertificates(setting: string): string[] {
@@ -85,30 +89,30 @@ function systemCertificates(setting: string): string[] {
 }
 
 function readPath(written: string, setting: string): string[] {
-  const path = readOrThrow(written, setting, () =>
-    /^file:/i.test(written) ? fileURLToPath(written) : expandHome(written),
-  );
-  if (readOrThrow(path, setting, () => statSync(path).isDirectory())) return readFolder(path, setting);
-  return certificatesOrThrow(readFile(path, setting), path, setting);
+  try {
+    const path = /^file:/i.test(written) ? fileURLToPath(written) : expandHome(written);
+    if (statSync(path).isDirectory()) return readFolder(path, setting);
+    return certificatesOrThrow(certificatesIn(readFileSync(path)), path, setting);
+  } catch (error) {
+    if (error instanceof ProxyError) throw error;
+    const { path = written } = error as NodeJS.ErrnoException;
+    const remedy = isLocalShortage(error)
+      ? 'close some files, or raise ulimit -n'
+      : 'give the full path of a certificate file or folder';
+    throw configError(setting, `${path} cannot be read (${codeOf(error)}); ${remedy}`);
+  }
 }
 
 /** Reads a folder's certificates, and skips keys and notes. Subfolders are left out: one may be a blocklist. */
 function readFolder(folder: string, setting: string): string[] {
-  const certificates = readOrThrow(folder, setting, () => readdirSync(folder))
-    .filter((name) => CERTIFICATE_FILE.test(name))
-    .map((name) => join(folder, name))
-    .filter(isReadableFile)
-    .flatMap((path) => {
-      const contents = readFile(path, setting);
-      return typeof contents === 'string' && contents !== 'damaged'
-        ? []
-        : certificatesOrThrow(contents, path, setting);
-    });
-  return certificatesOrThrow(
-    certificates.length > 0 ? certificates : 'none',
-    `the folder ${folder}`,
-    setting,
-  );
+  const names = readdirSync(folder).filter((name) => CERTIFICATE_FILE.test(name));
+  const certificates: string[] = [];
+  for (const path of names.map((name) => join(folder, name)).filter(isReadableFile)) {
+    const contents = certificatesIn(readFileSync(path));
+    if (contents === 'damaged') throw configError(setting, `${path} ${FAULTS.damaged}`);
+    if (Array.isArray(contents)) certificates.push(...contents);
+  }
+  return certificatesOrThrow(orElse(certificates, 'none'), `the folder ${folder}`, setting);
 }
 
 /** False also for a dangling link, and for a key that only its owner may read. */
@@ -118,21 +122,6 @@ function isReadableFile(path: string): boolean {
     return statSync(path).isFile();
   } catch {
     return false;
-  }
-}
-
-function readFile(path: string, setting: string): Contents {
-  return certificatesIn(readOrThrow(path, setting, () => readFileSync(path)));
-}
-
-function readOrThrow<Result>(path: string, setting: string, read: () => Result): Result {
-  try {
-    return read();
-  } catch (error) {
-    const remedy = isLocalShortage(error)
-      ? 'close some files, or raise ulimit -n'
-      : 'give the full path of a certificate file or folder';
-    throw configError(setting, `${path} cannot be read (${codeOf(error)}); ${remedy}`);
   }
 }
 
@@ -225,22 +214,11 @@ function startsLine(text: string, index: number): boolean {
   const before = text.slice(text.lastIndexOf('\n', index) + 1, index);
   const first = before.indexOf('-----BEGIN');
   const sinceLast = before.replace(BLOCK_END, '');
-  const isLeadIn = (part: string): boolean => {
-    const lastLine = part.split(/\\[rn]/).at(-1) ?? '';
-    return LEAD_IN.test(lastLine.trimStart());
-  };
-  return (
-    !/^\s*(#|;|\/\/ )/.test(before) && isLeadIn(sinceLast) && (first < 0 || isLeadIn(before.slice(0, first)))
-  );
+  if (/^\s*(#|;|\/\/ )/.test(before)) return false;
+  const isLeadIn = (part: string): boolean => LEAD_IN.test(part.replace(/^.*\\[rn]/s, '').trimStart());
+  return isLeadIn(sinceLast) && (first < 0 || isLeadIn(before.slice(0, first)));
 }
 
 function decode(base64: string): Buffer {
   return Buffer.from(base64.replace(/\\[rn]|\s/g, ''), 'base64');
-}
-
-/** The certificate blocks that OpenSSL takes from a file: those whose first line is nothing but the label. */
-function strictPemBlocks(text: string): string[] {
-  return (
-    text.match(/(?<=^\uFEFF?)-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----/gm) ?? []
-  );
 }

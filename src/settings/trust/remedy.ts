@@ -48,16 +48,11 @@ export function describeHangUp(proxy: string): string {
 
 function append(error: Error, remedy: string): void {
   const message = `${error.message.trimEnd()}. ${remedy}`;
-  Reflect.set(
-    error,
-    'stack',
-    error.stack?.replace(error.message, () => message),
-  );
+  const stack = error.stack?.replace(error.message, () => message);
+  Reflect.set(error, 'stack', stack);
   Reflect.set(error, 'message', message);
   explained.add(error);
 }
-
-const TRUST_REMEDY = "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";
 
 export const RENEGOTIATION_REMEDY =
   'The server, or a proxy that inspects TLS, lacks secure renegotiation (RFC 5746). Ask its administrator to ' +
@@ -81,7 +76,7 @@ export function trustRemedy(settings: Config, options: ConnectionOptions = {}): 
   const root = "your organisation's root certificate";
   if (options.ca) return `add ${root} to the client's own "ca" list, which PROXYWIDE_CA does not extend`;
   const name = settings.certificateSources()[0]?.name;
-  if (name === undefined) return TRUST_REMEDY;
+  if (!name) return "set PROXYWIDE_CA to your organisation's CA certificate file, or to system";
   if (options.secureContext)
     return `check that ${root} is in ${name}, or in the "ca" of the client's own secureContext`;
   return `add ${root} to ${name}, which is set but lacks the root or an intermediate of this chain`;
