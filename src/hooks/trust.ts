@@ -3,7 +3,7 @@ import { type Method, patch } from '../common/patch';
 import { clientOptionsOf } from '../internals/secure-context';
 import { TAKES_CONTEXT } from '../internals/ways-in';
 import type { Config } from '../settings/config';
-import type { CreateContext } from '../settings/trust/store';
+import type { CreateContext } from '../settings/trust/contexts';
 import { loadContexts } from '../sockets/dial';
 import { state } from './state';
 
