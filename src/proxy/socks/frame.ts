@@ -21,7 +21,8 @@ export function encodeFrame({ host, port }: Address, data: Buffer): Buffer {
 /** The offset after the address and port of a frame that starts so. Undefined for an unknown type of address. */
 export function addressEnd([, , , type, nameBytes = 0]: Buffer): number | undefined {
   if (type === NAME) return 7 + nameBytes;
-  return type === IPV4 ? 10 : type === IPV6 ? 22 : undefined;
+  if (type === IPV4) return 10;
+  return type === IPV6 ? 22 : undefined;
 }
 
 export function decodeFrame(bytes: Buffer): { address: Address; data: Buffer } | 'incomplete' | 'invalid' {

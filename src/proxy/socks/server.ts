@@ -36,64 +36,58 @@ const REPLY_CODES = new Map<string | undefined, number>([
   ['ETIMEDOUT', 6],
 ]);
 
-/** `refused` has been told to the client, whose connection is to be closed. */
-type SocksOutcome = SocksAsk | 'incomplete' | 'refused';
-
 /** The server's side of a SOCKS5 handshake (RFC 1928, RFC 1929). The client may send any part of it early. */
 export class SocksHandshake {
   readonly #send: (bytes: Buffer) => void;
-  readonly #admits: Admits;
+  readonly #steps: AsyncGenerator<'incomplete', SocksAsk | Buffer>;
   #bytes: Buffer = Buffer.alloc(0);
-  #awaited: 'methods' | 'login' | 'request' = 'methods';
-  #login: Login | undefined;
 
   constructor(send: (bytes: Buffer) => void, admits: Admits = () => true) {
     this.#send = send;
-    this.#admits = admits;
+    this.#steps = this.#serve(admits);
   }
 
-  /** Takes the client's next bytes. Not to be called again before it has resolved, nor after anything but `incomplete`. */
-  async receive(chunks: Buffer[]): Promise<SocksOutcome> {
+  /**
+   * Takes the client's next bytes. Not to be called again before it has resolved, nor after anything but `incomplete`.
+   * `refused` has been told to the client, whose connection is to be closed.
+   */
+  async receive(chunks: Buffer[]): Promise<SocksAsk | 'incomplete' | 'refused'> {
     this.#bytes = Buffer.concat([this.#bytes, ...chunks]);
-    let outcome: SocksOutcome | undefined;
-    if (this.#awaited === 'methods') outcome = await this.#readMethods();
-    if (!outcome && this.#awaited === 'login') outcome = await this.#readLogin();
-    return outcome ?? this.#readRequest();
+    const { value } = await this.#steps.next();
+    if (!Buffer.isBuffer(value)) return value;
+    this.#send(value);
+    return 'refused';
   }
 
-  async #readMethods(): Promise<SocksOutcome | undefined> {
-    const message = this.#take(this.#afterCounted(1));
-    if (!message) return 'incomplete';
-    const method = [PASSWORD, NO_LOGIN].find((each) => message.includes(each, 2));
-    if (message[0] !== SOCKS_VERSION || method === undefined) return this.#refuse(SOCKS_NO_METHOD);
-    if (method === NO_LOGIN && !(await this.#admits(undefined))) return this.#refuse(SOCKS_NO_METHOD);
+  /** Yields whenever it needs more bytes. Ends with the client's request, or with the answer that refuses it. */
+  async *#serve(admits: Admits): AsyncGenerator<'incomplete', SocksAsk | Buffer> {
+    while (this.#bytes.length < this.#afterCounted(1)) yield 'incomplete';
+    const greeting = this.#take(this.#afterCounted(1));
+    const method = [PASSWORD, NO_LOGIN].find((each) => greeting.includes(each, 2));
+    if (greeting[0] !== SOCKS_VERSION || method === undefined) return SOCKS_NO_METHOD;
+    if (method === NO_LOGIN && !(await admits(undefined))) return SOCKS_NO_METHOD;
     this.#send(Buffer.of(SOCKS_VERSION, method));
-    this.#awaited = method === PASSWORD ? 'login' : 'request';
-    return undefined;
-  }
 
-  async #readLogin(): Promise<SocksOutcome | undefined> {
-    const nameEnd = this.#afterCounted(1);
-    const message = this.#take(this.#afterCounted(nameEnd));
-    if (!message) return 'incomplete';
-    this.#login = new Login(message.toString('utf8', 2, nameEnd), message.toString('utf8', nameEnd + 1));
-    if (!(await this.#admits(this.#login))) return this.#refuse(Buffer.of(LOGIN_VERSION, 1));
-    this.#send(Buffer.of(LOGIN_VERSION, 0));
-    this.#awaited = 'request';
-    return undefined;
-  }
+    let login: Login | undefined;
+    if (method === PASSWORD) {
+      while (this.#bytes.length < this.#afterCounted(this.#afterCounted(1))) yield 'incomplete';
+      const nameEnd = this.#afterCounted(1);
+      const message = this.#take(this.#afterCounted(nameEnd));
+      login = new Login(message.toString('utf8', 2, nameEnd), message.toString('utf8', nameEnd + 1));
+      if (!(await admits(login))) return Buffer.of(LOGIN_VERSION, 1);
+      this.#send(Buffer.of(LOGIN_VERSION, 0));
+    }
 
-  #readRequest(): SocksOutcome {
+    let request;
+    while ((request = decodeFrame(this.#bytes)) === 'incomplete') yield request;
     const [version, command] = this.#bytes;
-    const decoded = decodeFrame(this.#bytes);
-    if (decoded === 'incomplete') return decoded;
-    if (version !== SOCKS_VERSION) return this.#refuse(reply(GENERAL_FAILURE));
-    if (decoded === 'invalid') return this.#refuse(reply(BAD_ADDRESS_TYPE));
-    if (command !== CONNECT) return this.#refuse(reply(BAD_COMMAND));
-    const host = canonicalHost(decoded.address.host);
-    const { port } = decoded.address;
-    if (host === undefined || port === 0) return this.#refuse(reply(HOST_UNREACHABLE));
-    return { host, port, login: this.#login, early: decoded.data };
+    if (version !== SOCKS_VERSION) return reply(GENERAL_FAILURE);
+    if (request === 'invalid') return reply(BAD_ADDRESS_TYPE);
+    if (command !== CONNECT) return reply(BAD_COMMAND);
+    const host = canonicalHost(request.address.host);
+    const { port } = request.address;
+    if (host === undefined || port === 0) return reply(HOST_UNREACHABLE);
+    return { host, port, login, early: request.data };
   }
 
   /** The offset after a field that starts with its own length. Infinity until that has come. */
@@ -101,16 +95,10 @@ export class SocksHandshake {
     return at + 1 + (this.#bytes[at] ?? Infinity);
   }
 
-  #take(size: number): Buffer | undefined {
-    if (this.#bytes.length < size) return undefined;
+  #take(size: number): Buffer {
     const message = this.#bytes.subarray(0, size);
     this.#bytes = this.#bytes.subarray(size);
     return message;
-  }
-
-  #refuse(answer: Buffer): 'refused' {
-    this.#send(answer);
-    return 'refused';
   }
 }
 

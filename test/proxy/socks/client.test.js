@@ -27,8 +27,9 @@ async function handshake(prefix, chunks, { command = 'connect', auth } = {}) {
   // A new proxy each time, of which the lockout guard knows nothing.
   const proxy = parseProxyUrl(`${prefix}proxy.test:${++ports}`, 'test');
   const attempt = new RouteAttempt({ settings: new Config({ auth }), target: TARGET }, [proxy], 'test');
+  const reconnect = () => Promise.reject(new Error('The handshake asked for a second connection'));
   try {
-    const first = await socksRequest(attempt, socket, proxy, command, TARGET);
+    const first = await socksRequest(attempt, socket, proxy, command, TARGET, reconnect);
     const { address } = command === 'bind' ? await first.next() : first;
     return { address, rest: Buffer.concat(await socket.toArray()), written };
   } catch (error) {
