@@ -2,8 +2,9 @@ import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
 import { type ProxyMemory, guardFor, loadLockout, memoryOf } from '../tunnel/memory';
+import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import type { LoginDemand, Offer, RequestLine } from './challenges';
+import type { Offer, RequestLine } from './challenges';
 import type { GuardedRequest, LockoutGuard } from './lockout';
 import type { Negotiation } from './negotiation';
 
@@ -40,18 +41,14 @@ export class Authenticator {
     const chosen = this.#memory.auth?.chosen;
     if (!chosen) return this.#offerBasic(this.#proxy.login);
     const auth = this.#attempt.params.settings.auth(this.#proxy);
-    if (
-      chosen.mechanism === 'basic' &&
-      typeof auth !== 'function' &&
-      !auth?.header &&
-      !this.#proxy.isDiscovered
-    )
+    const isFixedLogin = typeof auth !== 'function' && !auth?.header;
+    if (chosen.mechanism === 'basic' && isFixedLogin && !this.#proxy.isDiscovered)
       return this.#offerBasic(auth ? auth.login : this.#proxy.login);
     return this.#negotiate().resume(chosen);
   }
 
   /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
-  answer(reply: LoginDemand): Promise<Offer> {
+  answer(reply: Reply): Promise<Offer> {
     this.#memory.lastRequest = 'answered';
     const sentBasic = this.#sentBasic;
     this.#sentBasic = undefined;
@@ -75,8 +72,7 @@ export class Authenticator {
   }
 
   #offerBasic(login: Login | undefined): Offer | undefined | Promise<Offer | undefined> {
-    const { accounts } = this.#memory;
-    if (!login || accounts.hasTakenStrongScheme) return undefined;
+    if (!login || this.#memory.accounts.hasTakenStrongScheme) return undefined;
     const guard = guardFor(this.#attempt.params.settings, this.#proxy, login.basic());
     return !guard || this.#guardedRequest().tryAcquire(guard)
       ? this.#sendBasic(login)
@@ -104,11 +100,7 @@ export class Authenticator {
 
   #negotiate(): Negotiation {
     const { Negotiation } = loadNegotiation();
-    return (this.#negotiation ??= new Negotiation(
-      this.#attempt,
-      this.#proxy,
-      this.#request,
-      this.#guardedRequest(),
-    ));
+    this.#negotiation ??= new Negotiation(this.#attempt, this.#proxy, this.#request, this.#guardedRequest());
+    return this.#negotiation;
   }
 }

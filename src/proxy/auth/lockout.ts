@@ -41,7 +41,8 @@ export interface LoginRequest {
 }
 
 /** Leave for one request to send the password. */
-export interface Permit extends LoginRequest {
+interface Permit extends LoginRequest {
+  readonly guard: LockoutGuard;
   /** The number of refusals that the guard had counted, in all, when it gave the permit. */
   readonly epoch: number;
   /** The request tries the password for the others. */
@@ -70,7 +71,7 @@ export class LockoutGuard {
   /** What tunnels go by. It also ends with a pause. */
   #recentTrust = new Trust();
   #usedAt = 0;
-  #refusals = noRefusals();
+  #refusals = new Refusals();
 
   constructor(onRefusal: () => void) {
     this.#onRefusal = onRefusal;
@@ -81,7 +82,7 @@ export class LockoutGuard {
     const trust = request.isForwarded ? this.#lastingTrust : this.#trustUnlessIdle();
     if (!trust.covers(request.site) || !this.#isAllowed(request)) return undefined;
     if (!request.isForwarded) this.#usedAt = now();
-    return { ...request, epoch: this.#epoch, isTrial: false };
+    return { ...request, guard: this, epoch: this.#epoch, isTrial: false };
   }
 
   /** Waits for the request's turn. Undefined if the password must not be sent. `onWait` is called before each wait. */
@@ -95,7 +96,7 @@ export class LockoutGuard {
       await new Promise<void>((resolve) => this.#waiting.push(resolve));
     }
     if (!this.#isAllowed(request)) return undefined;
-    const permit = { ...request, epoch: this.#epoch, isTrial: true };
+    const permit = { ...request, guard: this, epoch: this.#epoch, isTrial: true };
     this.#trials.set(permit, this.#silenceLimit(permit));
     return permit;
   }
@@ -115,7 +116,7 @@ export class LockoutGuard {
   passed({ site, epoch, isForwarded }: Permit, isProof: boolean): void {
     this.#sites.set(site, 'worked');
     if (epoch !== this.#epoch) return;
-    if (isProof) this.#refusals = noRefusals();
+    if (isProof) this.#refusals = new Refusals();
     this.#silences = 0;
     this.#lastingTrust.extend(site, isProof);
     this.#hasWorked ||= isProof;
@@ -232,17 +233,13 @@ class Trust {
 }
 
 /** The refusals since the password last proved right. */
-interface Refusals {
-  count: number;
-  readonly pages: Set<string | Permit>;
+class Refusals {
+  count = 0;
+  readonly pages = new Set<string | Permit>();
   /** One came from a site where the password had worked. */
-  hadWorked: boolean;
-  restsUntil: number;
-  hangUps: number;
-}
-
-function noRefusals(): Refusals {
-  return { count: 0, pages: new Set(), hadWorked: false, restsUntil: 0, hangUps: 0 };
+  hadWorked = false;
+  restsUntil = 0;
+  hangUps = 0;
 }
 
 function pageOf({ url }: LoginRequest): string {
@@ -254,7 +251,7 @@ export class GuardedRequest {
   readonly #attempt: RouteAttempt;
   readonly #request: RequestLine;
   readonly #disconnect: () => void;
-  #held: { guard: LockoutGuard; permit: Permit } | undefined;
+  #permit: Permit | undefined;
   #isFinished = false;
 
   /** `disconnect` gives up the request's connection to the proxy. */
@@ -266,7 +263,8 @@ export class GuardedRequest {
 
   /** Whether the password may go out with no challenge and no wait, as in steady traffic. */
   tryAcquire(guard: LockoutGuard): boolean {
-    return this.#hold(guard, guard.tryAcquire(this.#describe(false, false)));
+    this.#permit = guard.tryAcquire(this.#describe(false, false));
+    return this.#permit !== undefined;
   }
 
   /** Waits for the guard's word on whether the password may go out. Gives up any earlier permit. */
@@ -279,34 +277,33 @@ export class GuardedRequest {
       if (guard.hasChallengedTrial && !this.#attempt.params.clientLogsInTo) this.#disconnect();
       this.#attempt.waitingFor = 'did not answer the request that was trying the login';
     };
-    const permit = await this.#attempt.locally(guard.acquire(this.#describe(challenged, isRetry), onWait));
-    const isGiven = this.#hold(guard, permit);
+    this.#permit = await this.#attempt.locally(guard.acquire(this.#describe(challenged, isRetry), onWait));
     this.#assertOpen();
-    return isGiven;
+    return this.#permit !== undefined;
   }
 
   /** The next round of the handshake is about to go out. */
   sending(): void {
-    this.#held?.guard.sending(this.#held.permit);
+    this.#permit?.guard.sending(this.#permit);
   }
 
   /** `provenBy` names the mechanism, if the proxy is known to have checked the password. */
   passed(provenBy: string | undefined): void {
-    if (!this.#held) return;
-    const { guard, permit } = this.#held;
-    guard.passed(permit, provenBy !== undefined);
+    if (!this.#permit) return;
+    const { guard } = this.#permit;
+    guard.passed(this.#permit, provenBy !== undefined);
     if (provenBy !== undefined) guard.worksBy = provenBy;
     this.release();
   }
 
   /** The permit is kept after this, so that others wait while the request tries another way. */
   refused(): void {
-    this.#held?.guard.refused(this.#held.permit);
+    this.#permit?.guard.refused(this.#permit);
   }
 
   release(): void {
-    this.#held?.guard.release(this.#held.permit);
-    this.#held = undefined;
+    this.#permit?.guard.release(this.#permit);
+    this.#permit = undefined;
   }
 
   finish(): void {
@@ -318,11 +315,6 @@ export class GuardedRequest {
     const { method, uri: url } = this.#request;
     const isForwarded = method !== 'CONNECT';
     return { site: isForwarded ? authorityIn(url) : url, url, isForwarded, challenged, isRetry };
-  }
-
-  #hold(guard: LockoutGuard, permit: Permit | undefined): boolean {
-    this.#held = permit && { guard, permit };
-    return permit !== undefined;
   }
 
   #assertOpen(): void {

@@ -4,31 +4,32 @@ import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
+import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import {
-  type Challenge,
-  type Handshake,
-  type LoginDemand,
-  type Offer,
-  type RequestLine,
-  parseChallenges,
-} from './challenges';
-import { canAnswer, digestHandshake } from './digest';
+import type { Challenge, Handshake, Offer, RequestLine } from './challenges';
+import { bareChallenge, canAnswer, digestHandshake, parseChallenges } from './challenges';
 import { type GuardedRequest, type LockoutGuard, RESTING } from './lockout';
 import { ntlmHandshake, spnegoHandshake } from './ntlm';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from './secret';
 import { couldSignOn, kerberosHandshake, signOnHandshake } from './system-login';
 
+/** One way to answer a challenge. A scheme may have several: Negotiate carries Kerberos or NTLM. */
+interface Mechanism {
+  readonly name: string;
+  readonly challenge: Challenge;
+  /** It does nothing until it is asked for its first offer. */
+  readonly handshake: Handshake;
+  /** Names the password that a refusal would count against. Undefined for tickets and tokens. */
+  readonly account: string | undefined;
+}
+
 /** A handshake that is under way. */
 interface Try {
   readonly mechanism: Mechanism;
-  readonly handshake: Handshake;
-  /** Tells this mechanism with this secret from others. */
-  readonly key: string;
   /** It answers a challenge to this request, and not one from memory. */
   readonly challenged: boolean;
-  offer: Offer;
-  legs: number;
+  /** What has gone out so far. */
+  readonly offers: Offer[];
 }
 
 const MAX_ROUNDS = 12;
@@ -63,19 +64,19 @@ export class Negotiation {
   }
 
   /** Starts with the mechanism that worked last time, which saves the first 407. */
-  async resume({ mechanism, challenge, offered }: LastLogin): Promise<Offer | undefined> {
+  resume({ mechanism, challenge, offered }: LastLogin): Promise<Offer | undefined> {
     this.#report.offered = offered;
-    const secret = await this.#secret();
-    const all = mechanismsFor([challenge], secret, this.#proxy.host);
-    const same = all.filter(({ name }) => name === mechanism || name === 'header');
-    return this.#startFirst(same, secret, false);
+    return this.#startFirst([challenge], mechanism);
   }
 
   /** `sentBasic` is the login that the request carried as Basic, unasked. */
-  async answer(reply: LoginDemand, sentBasic: Login | undefined): Promise<Offer> {
-    if (sentBasic) this.#adopt(basicWith(sentBasic));
+  async answer(reply: Reply, sentBasic: Login | undefined): Promise<Offer> {
     const challenges = parseChallenges(reply.headers.get('proxy-authenticate') ?? []);
-    const next = this.#current && (await this.#goOn(this.#current, challenges, reply.persistent));
+    if (sentBasic)
+      this.#conclude({ mechanism: basicWith(sentBasic), challenged: false, offers: [] }, challenges);
+    const current = this.#current;
+    const next = current && (await this.#advance(current, challenges, reply.persistent));
+    if (current && !next) this.#conclude(current, challenges);
     if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#attempt, this.#proxy);
     if (next) return next;
 
@@ -83,92 +84,86 @@ export class Negotiation {
     // A proxy that names no scheme can only have meant the one in which a URL's login is sent.
     if (challenges.length === 0 && this.#proxy.login) challenges.push(bareChallenge('Basic'));
     do {
-      const secret = await this.#secret();
-      const offer = await this.#startFirst(mechanismsFor(challenges, secret, this.#proxy.host), secret, true);
+      const offer = await this.#startFirst(challenges);
       if (offer) return offer;
     } while (this.#isOutdated());
     throw this.#report.failure(this.#attempt, this.#proxy);
   }
 
   passed(): void {
-    const current = this.#current;
-    if (!current) return this.#attempt.params.onStep?.('authentication', 'none asked for');
-    const { mechanism, offer, legs } = current;
-    const { challenge } = mechanism;
-    const wasChecked = !offer.opens && (current.challenged || legs > 1);
+    const { onStep } = this.#attempt.params;
+    if (!this.#current) return onStep?.('authentication', 'none asked for');
+    const { mechanism, challenged, offers } = this.#current;
+    const { name, challenge } = mechanism;
+    const { offered } = this.#report;
+    const wasChecked = !offers.at(-1)?.opens && (challenged || offers.length > 1);
     if (wasChecked) {
-      this.#memory.auth = {
-        chosen: { mechanism: mechanism.name, challenge, offered: this.#report.offered, legs },
-      };
+      this.#memory.auth = { chosen: { mechanism: name, challenge, offered, legs: offers.length } };
       if (STRONG_SCHEMES.includes(challenge.scheme)) this.#memory.accounts.hasTakenStrongScheme = true;
     }
     noteVerdict(this.#lastSecret, false);
-    this.#guarded.passed(wasChecked ? mechanism.name : undefined);
+    this.#guarded.passed(wasChecked ? name : undefined);
     this.finish();
-    this.#attempt.params.onStep?.(
-      'authentication',
-      `${challenge.name}; it offers ${this.#report.offered.join(', ')}`,
-    );
+    onStep?.('authentication', `${challenge.name}; it offers ${offered.join(', ')}`);
   }
 
+  /** Ends the handshake, which frees what the system holds for it. */
   finish(): void {
-    this.#current?.handshake.end?.();
+    void this.#current?.mechanism.handshake.return();
     this.#current = undefined;
   }
 
-  async #secret(): Promise<Secret> {
+  /** The first offer of the strongest mechanism that is left, or of the `remembered` one if there was no challenge. */
+  async #startFirst(challenges: Challenge[], remembered?: string): Promise<Offer | undefined> {
     this.#lastSecret = await askForSecret(this.#attempt, this.#proxy, this.#report.offered);
     this.#attempt.login = this.#lastSecret?.login;
     this.#wasRefusedWhenGiven = isRefused(this.#lastSecret);
-    return this.#lastSecret ?? { login: this.#proxy.login };
+    const secret = this.#lastSecret ?? { login: this.#proxy.login };
+    const challenged = remembered === undefined;
+    const all = mechanismsFor(challenges, secret, this.#proxy.host, this.#request);
+    const mechanisms = challenged ? all : all.filter(({ name }) => name === remembered || name === 'header');
+    for (const mechanism of mechanisms) {
+      const key = this.#keyOf(mechanism);
+      if (this.#tried.has(key) || !(await this.#mayUse(mechanism, mechanisms, challenged))) continue;
+      this.#attempt.assertOpen();
+      this.#tried.add(key);
+      this.#current = { mechanism, challenged, offers: [] };
+      const offer = await this.#advance(this.#current, [], true);
+      if (offer) return offer;
+    }
+    this.#guarded.release();
+    return undefined;
   }
 
-  /** Whether another request has found the function's answer wrong since, so that it may have a newer one. */
-  #isOutdated(): boolean {
-    return !this.#wasRefusedWhenGiven && isRefused(this.#lastSecret);
+  /** Tells a mechanism with the present secret from others. */
+  #keyOf({ name, account }: Mechanism): string {
+    return `${name} ${account ?? this.#lastSecret?.header?.()}`;
   }
 
-  /** Takes over a try that was made before this part had loaded. */
-  #adopt(mechanism: Mechanism): void {
-    const key = `${mechanism.name} ${mechanism.account}`;
-    const handshake = mechanism.start(this.#request);
-    this.#tried.add(key);
-    this.#current = {
-      mechanism,
-      handshake,
-      key,
-      challenged: false,
-      offer: handshake.first() as Offer,
-      legs: 1,
-    };
-  }
-
-  /** The next leg of the handshake, or undefined if the 407 has ended it. */
-  async #goOn(current: Try, challenges: Challenge[], sameConnection: boolean): Promise<Offer | undefined> {
-    const { challenge } = current.mechanism;
-    const same = challenges.filter(({ scheme }) => scheme === challenge.scheme);
-    const withToken = same.find(({ token }) => token !== undefined);
+  /** The handshake's next offer. Undefined if it has ended, or cannot go on, for a reason that the error will name. */
+  async #advance(current: Try, challenges: Challenge[], isConnected: boolean): Promise<Offer | undefined> {
+    const { challenge, handshake } = current.mechanism;
+    const withToken = challenges.find(({ scheme, token }) => scheme === challenge.scheme && token);
     try {
-      const offer = await current.handshake.next?.(withToken);
-      if (offer && !sameConnection)
-        throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
+      const { value: offer } = await handshake.next(withToken?.token);
       if (offer) {
-        current.legs++;
+        if (!isConnected)
+          throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
+        current.offers.push(offer);
         this.#guarded.sending();
-        current.offer = offer;
         return offer;
       }
     } catch (error) {
-      this.#report.note(`${challenge.name}: ${messageOf(error)}`);
+      this.#report.notes.add(`${challenge.name}: ${messageOf(error)}`);
     }
-    this.#conclude(current, same, challenges.length > 0 && same.length === 0);
     this.finish();
     return undefined;
   }
 
-  /** Works out what a final 407 says of the password. `isNotOffered` if the proxy names only other schemes. */
-  #conclude({ mechanism, offer, key, challenged }: Try, same: Challenge[], isNotOffered: boolean): void {
+  /** Works out what a final 407 says of the password. */
+  #conclude({ mechanism, challenged, offers }: Try, challenges: Challenge[]): void {
     const { scheme, name, params } = mechanism.challenge;
+    const same = challenges.filter((each) => each.scheme === scheme);
     const isStale =
       scheme === 'digest' && same.some((each) => /^true$/i.test(each.params.get('stale') ?? ''));
     // Not every proxy says that a nonce has aged, so one from memory gets a second try with the new one.
@@ -176,30 +171,20 @@ export class Negotiation {
       scheme === 'digest' &&
       !challenged &&
       same.every((each) => each.params.get('nonce') !== params.get('nonce'));
-    if (isStale || mayBeStale) this.#tried.delete(key);
-    else this.#report.rejected(name, mechanism.name);
+    if (isStale || mayBeStale) {
+      this.#tried.delete(this.#keyOf(mechanism));
+    } else {
+      this.#tried.add(this.#keyOf(mechanism));
+      this.#report.schemes.add(name);
+      this.#report.mechanisms.add(mechanism.name);
+    }
     // Neither the first message of a handshake nor a scheme that is not offered makes a bad login.
-    if (isStale || offer.opens || (isNotOffered && !challenged && !offer.continues)) return;
+    const isNotOffered = challenges.length > 0 && same.length === 0;
+    if (isStale || offers.at(-1)?.opens || (isNotOffered && !challenged && offers.length <= 1)) return;
     this.#refused.add(mechanism.account);
     this.#guarded.refused();
     if (mechanism.name !== 'kerberos' && !mayBeStale) noteVerdict(this.#lastSecret, true);
     if (mechanism.name === 'bare ntlm') this.#tried.add(`ntlm in spnego ${mechanism.account}`);
-  }
-
-  async #startFirst(
-    mechanisms: Mechanism[],
-    secret: Secret,
-    challenged: boolean,
-  ): Promise<Offer | undefined> {
-    for (const mechanism of mechanisms) {
-      const key = `${mechanism.name} ${mechanism.account ?? secret.header?.()}`;
-      if (this.#tried.has(key) || !(await this.#mayUse(mechanism, mechanisms, challenged))) continue;
-      this.#tried.add(key);
-      const offer = await this.#start(mechanism, key, challenged);
-      if (offer) return offer;
-    }
-    this.#guarded.release();
-    return undefined;
   }
 
   /** Waits, if need be, for the lockout guard's leave. What other requests learn meanwhile counts. */
@@ -214,16 +199,15 @@ export class Negotiation {
     }
     const isAllowed = await this.#guarded.acquire(guard, challenged, this.#refused.has(account));
     if (!this.#suits(mechanism, all, guard)) return false;
-    if (!isAllowed && challenged) this.#report.resting(challenge.name);
+    if (!isAllowed && challenged) {
+      if (this.#report.mechanisms.size === 0) this.#report.schemes.add(challenge.name);
+      this.#report.notes.add(RESTING);
+    }
     return isAllowed;
   }
 
   /** Whether a mechanism is safe and worth a try, by what is known now. */
-  #suits(
-    { account, challenge, name }: Mechanism,
-    all: Mechanism[],
-    guard: LockoutGuard | undefined,
-  ): boolean {
+  #suits({ account, challenge, name }: Mechanism, all: Mechanism[], guard?: LockoutGuard): boolean {
     const isFromUrl = account !== undefined && account === this.#proxy.login?.basic();
     if (this.#proxy.isDiscovered && !STRONG_SCHEMES.includes(challenge.scheme) && !isFromUrl) {
       this.#report.isKeptFromStranger = true;
@@ -232,7 +216,7 @@ export class Negotiation {
     if (account === undefined) return true;
     if (this.#isOutdated()) return false;
     if (challenge.scheme === 'basic' && this.#memory.accounts.hasTakenStrongScheme) {
-      this.#report.note('it has taken a stronger scheme before, so the password is not sent as Basic');
+      this.#report.notes.add('it has taken a stronger scheme before, so the password is not sent as Basic');
       return false;
     }
     // Where one mechanism has worked, a second would only cost another bad login.
@@ -240,22 +224,9 @@ export class Negotiation {
     return name === worksBy || !all.some((other) => other.name === worksBy && other.account === account);
   }
 
-  /** A mechanism that cannot be used here gives way to the next, and is named if none is left. */
-  async #start(mechanism: Mechanism, key: string, challenged: boolean): Promise<Offer | undefined> {
-    let handshake: Handshake | undefined;
-    try {
-      handshake = mechanism.start(this.#request);
-      const offer = await handshake.first();
-      this.#attempt.assertOpen();
-      this.#guarded.sending();
-      this.#current = { mechanism, handshake, key, challenged, offer, legs: 1 };
-      return offer;
-    } catch (error) {
-      handshake?.end?.();
-      this.#attempt.assertOpen();
-      this.#report.note(`${mechanism.challenge.name}: ${messageOf(error)}`);
-      return undefined;
-    }
+  /** Whether another request has found the function's answer wrong since, so that it may have a newer one. */
+  #isOutdated(): boolean {
+    return !this.#wasRefusedWhenGiven && isRefused(this.#lastSecret);
   }
 }
 
@@ -265,48 +236,30 @@ class LoginReport {
   offered: string[] = [];
   /** There is a secret, which a proxy that auto-detection found wanted in the clear. */
   isKeptFromStranger = false;
-  readonly #schemes = new Set<string>();
-  readonly #mechanisms = new Set<string>();
-  readonly #notes = new Set<string>();
-
-  note(text: string): void {
-    this.#notes.add(text);
-  }
-
-  rejected(scheme: string, mechanism: string): void {
-    this.#schemes.add(scheme);
-    this.#mechanisms.add(mechanism);
-  }
-
-  /** The lockout guard holds the password back from a scheme. */
-  resting(scheme: string): void {
-    if (this.#mechanisms.size === 0) this.#schemes.add(scheme);
-    this.note(RESTING);
-  }
+  /** The schemes in which the login was rejected, or held back by the lockout guard. */
+  readonly schemes = new Set<string>();
+  /** The mechanisms that were rejected. */
+  readonly mechanisms = new Set<string>();
+  readonly notes = new Set<string>();
 
   failure(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
     const offers = this.offered.length > 0 ? `it offers ${this.offered.join(', ')}` : 'it names no scheme';
-    const rejected = [...this.#schemes].join(', ');
+    const rejected = [...this.schemes].join(', ');
     const what = rejected ? `rejected the login (tried with ${rejected})` : 'requires a login';
-    const notes = [...this.#notes].map((note) => `; ${note}`).join('');
+    const notes = [...this.notes].map((note) => `; ${note}`).join('');
     const message = `${what}: 407 Proxy Authentication Required; ${offers}${notes}`;
     const { name, setting = 'auth' } = describeSource(attempt, proxy) ?? {};
-    return failure(
-      attempt,
-      'ERR_PROXY_AUTH',
-      message,
-      this.#remedy(name) ?? attempt.params.settings.missingLoginRemedy(proxy),
-      { statusCode: 407, setting },
-    );
+    const remedy = this.#remedy(name) ?? attempt.params.settings.missingLoginRemedy(proxy);
+    return failure(attempt, 'ERR_PROXY_AUTH', message, remedy, { statusCode: 407, setting });
   }
 
   /** `source` names the function or file that gives the login. Undefined if no login is set for the proxy. */
   #remedy(source: string | undefined): string | undefined {
-    const mechanisms = [...this.#mechanisms];
+    const mechanisms = [...this.mechanisms];
     if (mechanisms.join() === 'kerberos') return CHECK_TICKET;
     if (mechanisms.some((name) => name.startsWith('sign-on')))
       return 'It did not take the logged-on Windows user; log on anew, or put DOMAIN\\user:password in PROXYWIDE_AUTH';
-    if (this.#schemes.size > 0)
+    if (this.schemes.size > 0)
       return `Check the user name and password, or the token${source ? `, from ${source}` : ''}, and that this site is allowed; a domain user is DOMAIN\\user`;
     if (this.isKeptFromStranger) return NOT_TO_STRANGER;
     if (this.offered.length > 0 && !this.offered.some((name) => KNOWN_SCHEMES.includes(name.toLowerCase())))
@@ -315,70 +268,59 @@ class LoginReport {
   }
 }
 
-/** One way to answer a challenge. A scheme may have several: Negotiate carries Kerberos or NTLM. */
-interface Mechanism {
-  readonly name: string;
-  readonly challenge: Challenge;
-  /** Names the password that a refusal would count against. Undefined for tickets and tokens. */
-  readonly account: string | undefined;
-  /** Throws to say why the mechanism cannot be used. */
-  start(request: RequestLine): Handshake;
-}
-
 /** Windows answers with the password that the user logged on with, which may have been changed since. */
 const LOGGED_ON_USER = 'the logged-on user';
 
 /** The ways to answer these challenges with this secret, the strongest first. */
-function mechanismsFor(challenges: Challenge[], secret: Secret, proxyHost: string): Mechanism[] {
+function mechanismsFor(
+  challenges: Challenge[],
+  secret: Secret,
+  host: string,
+  request: RequestLine,
+): Mechanism[] {
   const header = secret.header?.();
-  if (header !== undefined) return [readyHeader(header)];
+  if (header !== undefined) {
+    // A whole header value is the user's own choice of scheme, whatever the proxy lists.
+    const challenge = bareChallenge(header.slice(0, header.indexOf(' ')));
+    return [
+      { name: 'header', challenge, handshake: offerOnce(header), account: parseBasic(header)?.basic() },
+    ];
+  }
   const of = (scheme: string): Challenge[] => challenges.filter((challenge) => challenge.scheme === scheme);
   const [[negotiate], [ntlm], [basic]] = [of('negotiate'), of('ntlm'), of('basic')];
   const { login } = secret;
   const found: Mechanism[] = [];
-  const add = (
-    name: string,
-    challenge: Challenge | undefined,
-    account: string | undefined,
-    start: Mechanism['start'],
-  ): void => {
-    if (challenge) found.push({ name, challenge, account, start });
+  const add = (name: string, challenge: Challenge, handshake: Handshake, account?: string): void => {
+    found.push({ name, challenge, handshake, account });
   };
 
   const ticketAccount = process.platform === 'win32' ? LOGGED_ON_USER : undefined;
-  add('kerberos', negotiate, ticketAccount, () => kerberosHandshake(proxyHost));
+  if (negotiate) add('kerberos', negotiate, kerberosHandshake(host), ticketAccount);
   if (!login) {
     if (!(negotiate ?? ntlm) || !couldSignOn()) return found;
-    add('sign-on by Negotiate', negotiate, LOGGED_ON_USER, () => signOnHandshake('Negotiate', proxyHost));
-    add('sign-on by NTLM', ntlm, LOGGED_ON_USER, () => signOnHandshake('NTLM', proxyHost));
+    if (negotiate) add('sign-on by Negotiate', negotiate, signOnHandshake('Negotiate', host), LOGGED_ON_USER);
+    if (ntlm) add('sign-on by NTLM', ntlm, signOnHandshake('NTLM', host), LOGGED_ON_USER);
     return found;
   }
 
   const account = login.basic();
-  add('ntlm', ntlm, account, () => ntlmHandshake('NTLM', login));
-  if (!ntlm) {
+  if (ntlm) {
+    add('ntlm', ntlm, ntlmHandshake('NTLM', login), account);
+  } else if (negotiate) {
     // Windows sends NTLM bare under Negotiate, and Squid's wrapper knows it only so. Others insist on SPNEGO.
-    add('bare ntlm', negotiate, account, () => ntlmHandshake('Negotiate', login));
-    add('ntlm in spnego', negotiate, account, () => spnegoHandshake(login));
+    add('bare ntlm', negotiate, ntlmHandshake('Negotiate', login), account);
+    add('ntlm in spnego', negotiate, spnegoHandshake(login), account);
   }
   const digest = of('digest').find(canAnswer) ?? of('digest')[0];
-  add('digest', digest, account, (request) => digestHandshake(digest as Challenge, login, request));
+  if (digest) add('digest', digest, digestHandshake(digest, login, request), account);
   if (basic) found.push(basicWith(login, basic));
   return found;
 }
 
 function basicWith(login: Login, challenge = bareChallenge('Basic')): Mechanism {
-  const header = login.basic();
-  return { name: 'basic', challenge, account: header, start: () => ({ first: () => ({ header }) }) };
+  return { name: 'basic', challenge, handshake: offerOnce(login.basic()), account: login.basic() };
 }
 
-/** A whole header value is the user's own choice of scheme, whatever the proxy lists. */
-function readyHeader(header: string): Mechanism {
-  const challenge = bareChallenge(header.slice(0, header.indexOf(' ')));
-  const account = parseBasic(header)?.basic();
-  return { name: 'header', challenge, account, start: () => ({ first: () => ({ header }) }) };
-}
-
-function bareChallenge(name: string): Challenge {
-  return { name, scheme: name.toLowerCase(), token: undefined, params: new Map() };
+function* offerOnce(header: string): Handshake {
+  yield { header };
 }

@@ -1,7 +1,7 @@
 import { createHash, createHmac, randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { attempt } from '../../common/attempt';
-import { firstElement } from '../../common/der';
+import { childrenOf, firstElement } from '../../common/der';
 import { now } from '../../common/timers';
 import type { Login } from '../../settings/login';
 import type { Handshake } from './challenges';
@@ -28,18 +28,12 @@ interface Authentication {
 }
 
 /** The three messages of NTLM, under the name of that scheme or of Negotiate. */
-export function ntlmHandshake(scheme: 'NTLM' | 'Negotiate', login: Login): Handshake {
+export function* ntlmHandshake(scheme: 'NTLM' | 'Negotiate', login: Login): Handshake {
   const hello = negotiateMessage();
-  let isAnswered = false;
-  return {
-    first: () => ({ header: `${scheme} ${hello.toString('base64')}`, opens: true }),
-    next(challenge) {
-      if (isAnswered || !challenge?.token) return undefined;
-      isAnswered = true;
-      const { message } = authenticate(hello, Buffer.from(challenge.token, 'base64'), login);
-      return { header: `${scheme} ${message.toString('base64')}`, continues: true };
-    },
-  };
+  const challenge = yield { header: `${scheme} ${hello.toString('base64')}`, opens: true };
+  if (!challenge) return;
+  const { message } = authenticate(hello, Buffer.from(challenge, 'base64'), login);
+  yield { header: `${scheme} ${message.toString('base64')}`, continues: true };
 }
 
 /** The third message. If the challenge has a timestamp, it has a MIC over all three (section 3.1.5.1.2). */
@@ -237,45 +231,27 @@ const FIELD = { mechTypes: 0xa0, token: 0xa2, mechListMic: 0xa3 };
 const SPNEGO = encode(TAG.oid, Buffer.from('2b0601050502', 'hex'));
 const MECH_TYPES = encode(TAG.sequence, encode(TAG.oid, Buffer.from('2b06010401823702020a', 'hex')));
 
-export function spnegoHandshake(login: Login): Handshake {
+export function* spnegoHandshake(login: Login): Handshake {
   // A server that gets NTLM's MIC also wants the list of mechanisms signed (MS-SPNG, section 3.1.5.1).
   const hello = negotiateMessage(FLAGS.sign);
-  let isAnswered = false;
-  return {
-    first() {
-      const fields = encode(TAG.sequence, encode(FIELD.mechTypes, MECH_TYPES), octets(FIELD.token, hello));
-      const token = encode(TAG.application, SPNEGO, encode(TAG.init, fields));
-      return { header: `Negotiate ${token.toString('base64')}`, opens: true };
-    },
-    next(challenge) {
-      const inner = !isAnswered && challenge?.token && responseToken(Buffer.from(challenge.token, 'base64'));
-      if (!inner) return undefined;
-      isAnswered = true;
-      const { message, sign } = authenticate(hello, inner, login);
-      const mic = sign ? [octets(FIELD.mechListMic, sign(MECH_TYPES))] : [];
-      const token = encode(TAG.response, encode(TAG.sequence, octets(FIELD.token, message), ...mic));
-      return { header: `Negotiate ${token.toString('base64')}`, continues: true };
-    },
-  };
+  const fields = encode(TAG.sequence, encode(FIELD.mechTypes, MECH_TYPES), octets(FIELD.token, hello));
+  const init = encode(TAG.application, SPNEGO, encode(TAG.init, fields));
+  const answer = yield { header: `Negotiate ${init.toString('base64')}`, opens: true };
+  const challenge = answer && responseToken(Buffer.from(answer, 'base64'));
+  if (!challenge) return;
+  const { message, sign } = authenticate(hello, challenge, login);
+  const mic = sign ? [octets(FIELD.mechListMic, sign(MECH_TYPES))] : [];
+  const response = encode(TAG.response, encode(TAG.sequence, octets(FIELD.token, message), ...mic));
+  yield { header: `Negotiate ${response.toString('base64')}`, continues: true };
 }
 
 /** The mechanism's token in a NegTokenResp. Undefined if there is none, as in a rejection, or for other bytes. */
 export function responseToken(bytes: Buffer): Buffer | undefined {
-  let inner: Buffer | undefined = bytes;
-  for (const tag of [TAG.response, TAG.sequence, FIELD.token, TAG.octets]) inner &&= find(inner, tag);
-  return inner;
-}
-
-/** The content of the first element with this tag, among those that follow one another in `bytes`. */
-function find(bytes: Buffer, tag: number): Buffer | undefined {
-  let rest = bytes;
-  // DER has no indefinite length (0x80), and no token needs more than four bytes for its length.
-  while (rest[1] !== 0x80 && (rest[1] ?? 0) <= 0x84) {
-    const element = attempt(() => firstElement(rest));
-    if (!element || element.tag === tag) return element?.content;
-    rest = rest.subarray(element.whole.length);
-  }
-  return undefined;
+  let element = attempt(() => firstElement(bytes));
+  if (element?.tag !== TAG.response) return undefined;
+  for (const wanted of [TAG.sequence, FIELD.token, TAG.octets])
+    element = attempt(() => childrenOf(element))?.find(({ tag }) => tag === wanted);
+  return element?.content;
 }
 
 function octets(field: number, bytes: Buffer): Buffer {

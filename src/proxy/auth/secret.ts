@@ -74,9 +74,7 @@ export async function askForSecret(
 
   const call = async (wasTold: boolean): Promise<Answer> => {
     const request = { proxy: proxy.label, target, schemes, ...(wasTold && { rejected: wasTold }) };
-    const given = authFiles.has(auth)
-      ? auth(request)
-      : await callProgram(attempt, proxy, 'auth', auth, request);
+    const given = authFiles.has(auth) ? auth(request) : await callProgram(attempt, 'auth', auth, request);
     history.last = given ? parseCredentials(given, 'option "auth"') : undefined;
     if (history.last) historyOfAnswer.set(history.last, history);
     return { secret: history.last, wasTold };
@@ -85,7 +83,7 @@ export async function askForSecret(
     const pending =
       history.pending.get(target) ?? call(rejected).finally(() => history.pending.delete(target));
     history.pending.set(target, pending);
-    return attempt.awaitProgram(pending);
+    return attempt.locally(pending, 'program');
   };
   const { secret, wasTold } = await ask(isRefused(history.last));
   // The refused answer was not its last, or was refused while we waited.
@@ -113,9 +111,7 @@ export async function askForHeaders(
 ): Promise<string> {
   if (isWithin(headersFor, proxy)) throw ownRequest(attempt, 'proxyHeaders');
   const request = { proxy: proxy.label, target: authority(attempt.params.target) };
-  const headers = await attempt.awaitProgram(
-    callProgram(attempt, proxy, 'proxyHeaders', headersFor, request),
-  );
+  const headers = await attempt.locally(callProgram(attempt, 'proxyHeaders', headersFor, request), 'program');
   return renderHeaders(headers ?? {}, 'option "proxyHeaders"');
 }
 
@@ -132,57 +128,49 @@ const pendingCalls = new Set<Call>();
 /** The calls from within which the present code was started. */
 const outerCalls = new AsyncLocalStorage<Call[]>();
 
+/** Those of them that have yet to answer. */
+function pendingOuterCalls(): Call[] {
+  return outerCalls.getStore()?.filter((call) => pendingCalls.has(call)) ?? [];
+}
+
 /** Whether the present code was started by a call of one of the program's functions that has yet to answer. */
 export function isWithinCall(): boolean {
-  return outerCalls.getStore()?.some((call) => pendingCalls.has(call)) === true;
+  return pendingOuterCalls().length > 0;
 }
 
 function isWithin(callee: object, { label }: ProxyServer): boolean {
-  const calls = outerCalls.getStore() ?? [];
-  return calls.some((call) => pendingCalls.has(call) && call.callee === callee && call.proxy === label);
+  return pendingOuterCalls().some((call) => call.callee === callee && call.proxy === label);
 }
 
 function ownRequest(attempt: RouteAttempt, setting: keyof typeof CODES): Error {
   const what = `needs the function in option "${setting}", which has made this request itself`;
-  return failure(attempt, CODES[setting], what, 'Add this host to NO_PROXY, or get the secret beforehand', {
-    setting,
-  });
+  const remedy = 'Add this host to NO_PROXY, or get the secret beforehand';
+  return failure(attempt, CODES[setting], what, remedy, { setting });
 }
 
-async function callProgram<Request, Result>(
+async function callProgram<Request extends { proxy: string }, Result>(
   attempt: RouteAttempt,
-  { label }: ProxyServer,
   setting: keyof typeof CODES,
   callee: (request: Request) => Result | Promise<Result>,
   request: Request,
 ): Promise<Result> {
   const needs = `needs the function in option "${setting}", which`;
   const ms = attempt.params.settings.timeout() * PATIENCE;
-  const call = { callee, proxy: label };
+  const call = { callee, proxy: request.proxy };
   let deadline: Deadline | undefined;
   pendingCalls.add(call);
   try {
     return await new Promise<Result>((resolve, reject) => {
-      const late = (): void =>
-        reject(
-          failure(
-            attempt,
-            'ETIMEDOUT',
-            `${needs} gave no answer in ${ms} ms`,
-            'Make it answer; if it waits for a request, add that host to NO_PROXY',
-            { setting },
-          ),
-        );
-      const fail = (cause: unknown): void =>
-        reject(
-          failure(attempt, CODES[setting], `${needs} failed`, 'Mend the error given as the cause', {
-            cause,
-            setting,
-          }),
-        );
+      const late = (): void => {
+        const remedy = 'Make it answer; if it waits for a request, add that host to NO_PROXY';
+        reject(failure(attempt, 'ETIMEDOUT', `${needs} gave no answer in ${ms} ms`, remedy, { setting }));
+      };
+      const fail = (cause: unknown): void => {
+        const remedy = 'Mend the error given as the cause';
+        reject(failure(attempt, CODES[setting], `${needs} failed`, remedy, { cause, setting }));
+      };
       deadline = new Deadline(ms, late).unref();
-      const outer = (outerCalls.getStore() ?? []).filter((each) => pendingCalls.has(each));
-      outerCalls.run([...outer, call], async (): Promise<Result> => callee(request)).then(resolve, fail);
+      outerCalls.run([...pendingOuterCalls(), call], async () => callee(request)).then(resolve, fail);
     });
   } finally {
     deadline?.clear();

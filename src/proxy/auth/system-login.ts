@@ -4,7 +4,7 @@ import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
-import type { Handshake, Offer } from './challenges';
+import type { Handshake } from './challenges';
 
 const loadIsBelow = lazy(() => require('semver/ranges/ltr') as typeof import('semver/ranges/ltr'));
 
@@ -15,7 +15,7 @@ const loadKerberos = lazy(() => loadPeer<Kerberos>('kerberos'));
 const loadWinSso = lazy(() => loadPeer<WinSso>('win-sso'));
 
 /** A security context of the `kerberos` package. Tokens are Base-64. */
-export interface KerberosClient {
+interface KerberosClient {
   readonly contextComplete?: boolean;
   step(token: string): Promise<string | null>;
   wrap(data: string, options: object): Promise<string>;
@@ -39,7 +39,7 @@ export async function startContext(
   mechanism: 'GSS_MECH_OID_KRB5' | 'GSS_MECH_OID_SPNEGO',
 ): Promise<{ client: KerberosClient; token: string }> {
   const kerberos = loadKerberos();
-  if (typeof kerberos === 'string') throw peerError('kerberos', kerberos);
+  if (typeof kerberos === 'string') throw new Error(kerberos);
   // The package hands the name on as it is, to SSPI on Windows and to GSSAPI elsewhere.
   const isWindows = process.platform === 'win32';
   const name = `${service}${isWindows ? '/' : '@'}${host}`;
@@ -53,19 +53,9 @@ export async function startContext(
 }
 
 /** SPNEGO (RFC 4559) with the user's own ticket, for the service HTTP on the proxy's host. */
-export function kerberosHandshake(proxyHost: string): Handshake {
-  let client: KerberosClient | undefined;
-  return {
-    async first() {
-      const context = await startContext('HTTP', proxyHost, 'GSS_MECH_OID_SPNEGO');
-      client = context.client;
-      return systemOffer('Negotiate', context.token, false);
-    },
-    async next(challenge) {
-      const token = challenge?.token && (await client?.step(challenge.token));
-      return token ? systemOffer('Negotiate', token, true) : undefined;
-    },
-  };
+export async function* kerberosHandshake(proxyHost: string): Handshake {
+  const { client, token } = await startContext('HTTP', proxyHost, 'GSS_MECH_OID_SPNEGO');
+  yield* offerTokens('Negotiate', token, (challenge) => client.step(challenge));
 }
 
 type SecurityPackage = 'Negotiate' | 'NTLM';
@@ -79,12 +69,7 @@ interface SspiContext {
 
 interface WinSso {
   osSupported(): boolean;
-  WinSso: new (
-    securityPackage: SecurityPackage,
-    host: string,
-    peerCert: undefined,
-    flags: undefined,
-  ) => SspiContext;
+  WinSso: new (securityPackage: SecurityPackage, host: string) => SspiContext;
 }
 
 /** Whether this system has a logged-on user to answer for. True on Windows also without the package, to name it. */
@@ -100,58 +85,51 @@ export function canSignOn(): boolean {
 }
 
 /** Answers as the logged-on Windows user, through SSPI. The package asks for the service `HTTP/<proxy host>`. */
-export function signOnHandshake(scheme: SecurityPackage, proxyHost: string): Handshake {
+export async function* signOnHandshake(scheme: SecurityPackage, proxyHost: string): Handshake {
   const peer = loadWinSso();
-  if (typeof peer === 'string')
-    throw new Error(`to sign on as the Windows user, ${peerError('win-sso', peer).message}`);
+  if (typeof peer === 'string') throw new Error(`to sign on as the Windows user, ${peer}`);
+  const tokenIn = (header = ''): string => header.slice(scheme.length + 1);
   let context: SspiContext | undefined;
-  const offer = (continues: boolean, create: () => string | undefined): Offer | undefined => {
-    try {
-      const token = create()?.slice(scheme.length + 1);
-      return token ? systemOffer(scheme, token, continues) : undefined;
-    } catch (cause) {
-      throw new Error(`Windows could not answer for the logged-on user (${messageOf(cause)})`, { cause });
-    }
-  };
-  return {
-    first() {
-      const first = offer(false, () => {
-        context = new peer.WinSso(scheme, proxyHost, undefined, undefined);
-        return context.createAuthRequestHeader();
-      });
-      if (!first) throw new Error('Windows has no token for the logged-on user');
-      return first;
-    },
-    next: (challenge) =>
-      offer(
-        true,
-        () => challenge?.token && context?.createAuthResponseHeader(`${scheme} ${challenge.token}`),
-      ),
-    end() {
-      const ended = context;
-      context = undefined;
-      try {
-        ended?.freeAuthContext();
-      } catch {
-        // The package has freed it already, as it does after an error.
-      }
-    },
-  };
+  try {
+    context = new peer.WinSso(scheme, proxyHost);
+    const first = tokenIn(context.createAuthRequestHeader());
+    if (!first) throw new Error('it has no token');
+    yield* offerTokens(scheme, first, (token) =>
+      tokenIn(context?.createAuthResponseHeader(`${scheme} ${token}`)),
+    );
+  } catch (cause) {
+    throw new Error(`Windows could not answer for the logged-on user (${messageOf(cause)})`, { cause });
+  } finally {
+    // This throws if the package has freed it already, as it does after an error.
+    attempt(() => context?.freeAuthContext());
+  }
 }
 
 const NTLM_SIGNATURE = 'NTLMSSP\0';
 
-/** The offer for a token that the system made. The system may have chosen NTLM, whose first message only opens. */
-function systemOffer(scheme: string, token: string, continues: boolean): Offer {
-  const bytes = Buffer.from(token, 'base64');
-  const mayGoOn = scheme === 'Negotiate' && !bytes.includes(NTLM_SIGNATURE);
-  return { header: `${scheme} ${token}`, opens: bytes.includes(`${NTLM_SIGNATURE}\x01`), continues, mayGoOn };
+/** Offers the system's first token, and then its answer to each of the proxy's, until either has no more. */
+async function* offerTokens(
+  scheme: SecurityPackage,
+  first: string,
+  answer: (challenge: string) => string | Promise<string | null>,
+): Handshake {
+  for (let token = first, continues = false; ; continues = true) {
+    const bytes = Buffer.from(token, 'base64');
+    // The system may have chosen NTLM, whose first message only opens.
+    const opens = bytes.includes(`${NTLM_SIGNATURE}\x01`);
+    const mayGoOn = scheme === 'Negotiate' && !bytes.includes(NTLM_SIGNATURE);
+    const challenge = yield { header: `${scheme} ${token}`, opens, continues, mayGoOn };
+    const next = challenge && (await answer(challenge));
+    if (!next) return;
+    token = next;
+  }
 }
 
-type Peer<Exports> = Exports | 'missing' | 'broken';
-
-/** Loads an optional package from beside this one, or else the program. Not by `require`, which a bundler would follow. */
-function loadPeer<Exports extends object>(name: keyof typeof PEER_RANGES): Peer<Exports> {
+/**
+ * Loads an optional package from beside this one, or else the program. Not by `require`, which a bundler would follow.
+ * For a package that cannot be had, it gives the words that say what to do.
+ */
+function loadPeer<Exports extends object>(name: keyof typeof PEER_RANGES): Exports | string {
   const bases = [
     typeof __filename === 'string' && __filename,
     process.argv[1],
@@ -165,10 +143,11 @@ function loadPeer<Exports extends object>(name: keyof typeof PEER_RANGES): Peer<
       return peer;
     } catch (error) {
       const isMissing = messageOf(error).includes(`Cannot find module '${name}'`);
-      if (!isMissing && codeOf(error) !== 'ERR_INVALID_ARG_VALUE') return 'broken';
+      if (!isMissing && codeOf(error) !== 'ERR_INVALID_ARG_VALUE')
+        return `the ${name} package is installed but does not load; run "npm rebuild ${name}"`;
     }
   }
-  return 'missing';
+  return `it needs the optional ${name} package; run "npm install ${name}"`;
 }
 
 /** A package manager checks a peer beside us, but not one that we find beside the program. It may still work. */
@@ -180,13 +159,4 @@ function warnIfOutOfRange(name: keyof typeof PEER_RANGES, load: NodeJS.Require):
       'WARN_PROXY_RUNTIME',
       `${name} ${version} is outside the supported range ${range}. Run "npm install ${name}@latest".`,
     );
-}
-
-/** Says what to do about a package that cannot be had. */
-function peerError(name: string, state: 'missing' | 'broken'): Error {
-  return new Error(
-    state === 'missing'
-      ? `it needs the optional ${name} package; run "npm install ${name}"`
-      : `the ${name} package is installed but does not load; run "npm rebuild ${name}"`,
-  );
 }

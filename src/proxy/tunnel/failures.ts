@@ -7,27 +7,18 @@ import type { RouteAttempt } from './route-attempt';
 /** The remedy for a Kerberos login that failed, over HTTP or SOCKS. */
 export const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
 
-interface Extra {
-  statusCode?: number;
-  setting?: string;
-  cause?: unknown;
-}
-
 /** Words every failure alike: the target, the proxy, what it did, and what to do. */
 export function failure(
   attempt: RouteAttempt,
   code: string,
   what: string,
   remedy: string,
-  extra: Extra = {},
+  extra?: Partial<Pick<ProxyError, 'statusCode' | 'setting' | 'cause'>>,
 ): ProxyError {
   const proxy = attempt.proxy?.label ?? describeRoute(attempt.route);
   const target = authority(attempt.params.target);
-  return new ProxyError(code, `Cannot reach ${target}: the proxy ${proxy} ${what}. ${remedy}.`, {
-    proxy,
-    target,
-    ...extra,
-  });
+  const message = `Cannot reach ${target}: the proxy ${proxy} ${what}. ${remedy}.`;
+  return new ProxyError(code, message, { proxy, target, ...extra });
 }
 
 export function timedOut(attempt: RouteAttempt, ms: number): ProxyError {
@@ -35,7 +26,7 @@ export function timedOut(attempt: RouteAttempt, ms: number): ProxyError {
   return failure(attempt, 'ETIMEDOUT', `timed out: it ${attempt.waitingFor} in ${ms} ms`, remedy);
 }
 
-/** Keeps the system's code, which retry logic in SDKs looks for. */
+/** Keeps the system's code, which retry logic in SDKs looks for. With no cause, the proxy has hung up. */
 export function networkFailure(attempt: RouteAttempt, cause: unknown): ProxyError {
   if (cause instanceof ProxyError) return cause;
   const code = codeOf(cause) ?? 'ECONNRESET';
@@ -59,9 +50,8 @@ export function unreachable(attempt: RouteAttempt, code: string, what: string, c
 
 export function hungUp(attempt: RouteAttempt, cause?: unknown): ProxyError {
   const remedy = `Try again; if it lasts, check its scheme and port (${attempt.reason}) and that it admits this machine`;
-  return failure(attempt, 'ECONNRESET', 'closed the connection before its answer was complete', remedy, {
-    cause,
-  });
+  const what = 'closed the connection before its answer was complete';
+  return failure(attempt, 'ECONNRESET', what, remedy, { cause });
 }
 
 export function protocolFailure(attempt: RouteAttempt, what: string, cause?: unknown): ProxyError {

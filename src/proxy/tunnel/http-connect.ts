@@ -23,20 +23,21 @@ export async function httpConnect(
   reconnect: () => Promise<Socket>,
 ): Promise<Socket> {
   const where = authority({ host: canonicalHost(destination.host) ?? '', port: destination.port });
+  const { params } = attempt;
   let socket = connected;
   let reused = false;
   const auth = new Authenticator(attempt, proxy, { method: 'CONNECT', uri: where }, () => socket.destroy());
   try {
     let offer = await auth.opening();
     for (;;) {
-      const headersFor = attempt.params.settings.headersFunction();
+      const headersFor = params.settings.headersFunction();
       const asked = headersFor && (await loadSecret().askForHeaders(attempt, proxy, headersFor));
       if (socket.destroyed) {
         socket = await reconnect();
         reused = false;
       }
       attempt.waitingFor = 'did not answer CONNECT';
-      const lines = connectLines(attempt, proxy, offer?.header, asked);
+      const lines = connectLines(params, proxyLines(params, attempt.route, proxy, offer?.header, asked));
       socket.write(`CONNECT ${where} HTTP/1.1\r\nHost: ${where}\r\n${lines}\r\n`, 'latin1');
       const reply = await receiveReply(attempt, socket).catch((error: unknown) => {
         // Some proxies close after a 407 without saying so.
@@ -45,15 +46,12 @@ export async function httpConnect(
       });
       if (reply && reply.status !== 407) {
         auth.passed();
-        if (reply.status < 200 || reply.status > 299)
-          throw await loadRefusal().refusal(attempt, socket, reply, lines);
-        if (mayBringPage(socket, reply))
-          await loadRefusal().rejectBlockPage(attempt, socket, proxy, reply, lines);
+        if (mayBeRefusal(socket, reply)) await loadRefusal().assertTunnel(attempt, socket, reply, lines);
         if (proxy === attempt.route.at(-1)) attempt.reply = reply;
         return socket;
       }
       if (reply) {
-        offer = await answerOrLeave(attempt.params, proxy, auth, reply).catch(async (error: unknown) => {
+        offer = await answerOrLeave(params, proxy, auth, reply).catch(async (error: unknown) => {
           throw await loadRefusal().withProxyWords(error, attempt, socket, reply, lines);
         });
         if (!offer) throw new Challenged(attempt, socket, reply);
@@ -66,7 +64,9 @@ export async function httpConnect(
   }
 }
 
-function mayBringPage(socket: Socket, { headers }: Reply): boolean {
+/** Whether the answer to CONNECT is anything but a 2xx that brings no page. */
+function mayBeRefusal(socket: Socket, { status, headers }: Reply): boolean {
+  if (status < 200 || status > 299) return true;
   return socket.readableLength > 0 || headers.has('content-type') || headers.has('content-length');
 }
 
@@ -86,20 +86,12 @@ export function proxyLines(
 }
 
 /**
- * The lines of a CONNECT. Like curl's it has `User-Agent`, without which some filters refuse it, and
+ * Completes the lines of a CONNECT. Like curl's it has `User-Agent`, without which some filters refuse it, and
  * `Proxy-Connection`, without which some proxies close in the middle of a login.
  */
-function connectLines(
-  attempt: RouteAttempt,
-  proxy: ProxyServer,
-  authorization: string | undefined,
-  headers: string | undefined,
-): string {
-  const agent = fieldValue(attempt.params.clientLines ?? '', 'user-agent') ?? USER_AGENT;
-  return merged(
-    proxyLines(attempt.params, attempt.route, proxy, authorization, headers),
-    `User-Agent: ${agent}\r\nProxy-Connection: keep-alive\r\n`,
-  );
+function connectLines({ clientLines = '' }: ConnectParams, lines: string): string {
+  const agent = fieldValue(clientLines, 'user-agent') ?? USER_AGENT;
+  return merged(lines, `User-Agent: ${agent}\r\nProxy-Connection: keep-alive\r\n`);
 }
 
 /** `first`, and those of the `others` whose name it does not have. */
@@ -138,12 +130,11 @@ export async function answerOrLeave(
   auth: Authenticator,
   reply: Reply,
 ): Promise<Offer | undefined> {
-  if (!params.clientLogsInTo?.(proxy)) return auth.answer(reply);
   if (isInOwnHandshake(params, proxy)) return undefined;
   try {
     return await auth.answer(reply);
   } catch (error) {
-    if (codeOf(error) === 'ERR_PROXY_AUTH') return undefined;
+    if (codeOf(error) === 'ERR_PROXY_AUTH' && params.clientLogsInTo?.(proxy)) return undefined;
     throw error;
   }
 }

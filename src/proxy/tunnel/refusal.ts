@@ -29,15 +29,24 @@ const MARKUP =
 /** For each proxy, the fields that it has put on a real tunnel, so that they cost no second wait. */
 const harmless = new WeakMap<ProxyMemory, string>();
 
-/** The error for any answer to CONNECT but 2xx and 407. `sent` are the header lines that the proxy got. */
-export async function refusal(
+/** Throws unless a final answer to CONNECT has opened a tunnel. `sent` are the header lines that the proxy got. */
+export async function assertTunnel(
   attempt: RouteAttempt,
   socket: Socket,
   reply: Reply,
   sent: string,
-): Promise<ProxyError> {
-  const body = isFromRelay(reply) ? '' : await readBodyStart(attempt, socket, reply);
-  return refused(attempt, 'the tunnel', reply, body, sent);
+): Promise<void> {
+  const { status } = reply;
+  if (status < 200 || status > 299) {
+    const body = isFromRelay(reply) ? '' : await readBodyStart(attempt, socket, reply);
+    throw refused(attempt, 'the tunnel', reply, body, sent);
+  }
+  const page = await readBlockPage(attempt, socket, reply);
+  if (page === undefined) return;
+  const words = wordsOf(attempt, reply, page, sent);
+  const what = `answered ${describeStatus(status)} with a page${words && ` ("${words}")`} in place of a tunnel`;
+  const remedy = `It blocks the site or wants a sign-in, which a browser would show. ${ASK_FOR_IT}`;
+  throw failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
 }
 
 /** Reports a response to a forwarded request as a failure, if the proxy marks it as its own. The client still gets it. */
@@ -70,13 +79,7 @@ export async function withProxyWords(
   return words ? new ProxyError(error.code, `${error.message} The proxy said: "${words}".`, error) : error;
 }
 
-function refused(
-  attempt: RouteAttempt,
-  subject: string,
-  reply: Reply,
-  body: string,
-  sent: string,
-): ProxyError {
+function refused(attempt: RouteAttempt, subject: string, reply: Reply, body: string, sent: string): Error {
   const { status, headers } = reply;
   const words = wordsOf(attempt, reply, body, sent);
   // A query may hold a token.
@@ -119,16 +122,15 @@ async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: Reply
 }
 
 /**
- * Throws if a 2xx to CONNECT brings a page, as from a filter that blocks the site. The fields alone do not tell:
+ * The page that a 2xx to CONNECT brings, if any, as from a filter that blocks the site. The fields alone do not tell:
  * some proxies put them on real tunnels, where RFC 9110 9.3.6 has a client ignore them.
  */
-export async function rejectBlockPage(
+async function readBlockPage(
   attempt: RouteAttempt,
   socket: Socket,
-  proxy: ProxyServer,
   reply: Reply,
-  sent: string,
-): Promise<void> {
+): Promise<string | undefined> {
+  const proxy = attempt.proxy as ProxyServer;
   const type = reply.headers.get('content-type')?.[0];
   const length = reply.head.bodyLength('GET');
   const isAnnounced = length !== 0 && (type !== undefined || Number.isFinite(length));
@@ -142,15 +144,10 @@ export async function rejectBlockPage(
   const isPage = isAnnounced
     ? bytes !== null && (MARKUP.test(text) || bytes.length === length || (isUnasked && !isGreeting(text)))
     : isUnasked && MARKUP.test(text);
-  if (!isPage) {
-    if (bytes) socket.unshift(bytes);
-    if (isAnnounced) harmless.set(memory, `${type} ${length}`);
-    return;
-  }
-  const words = wordsOf(attempt, reply, text, sent);
-  const what = `answered ${describeStatus(reply.status)} with a page${words && ` ("${words}")`} in place of a tunnel`;
-  const remedy = `It blocks the site or wants a sign-in, which a browser would show. ${ASK_FOR_IT}`;
-  throw failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: reply.status });
+  if (isPage) return text;
+  if (bytes) socket.unshift(bytes);
+  if (isAnnounced) harmless.set(memory, `${type} ${length}`);
+  return undefined;
 }
 
 /** The first line of SSH, SMTP, FTP, POP3 or IMAP, for a tunnel whose scheme was only a guess. */

@@ -3,7 +3,7 @@ import type { Readable } from 'node:stream';
 import { BodyCounter } from '../http1/body';
 import { fieldsOf } from '../http1/fields';
 import { HeadReader, RESPONSE, type ResponseHead, describeSize } from '../http1/head';
-import { hungUp, networkFailure, notAProxy, protocolFailure } from './failures';
+import { networkFailure, notAProxy, protocolFailure } from './failures';
 import type { RouteAttempt } from './route-attempt';
 
 /** A proxy's own answer, to CONNECT or in a login. */
@@ -44,8 +44,7 @@ export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> 
       const bytes = readAll(socket);
       if (bytes === null && !socket.destroyed && !socket.readableEnded) return;
       socket.off('readable', check).off('end', check).off('close', check);
-      if (bytes === null)
-        return reject(socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt));
+      if (bytes === null) return reject(networkFailure(attempt, socket.errored ?? undefined));
       attempt.progress = 'answered';
       resolve(bytes);
     };

@@ -77,21 +77,13 @@ export class RouteAttempt {
   }
 
   /** Awaits work that is this machine's own, so that the time is not held against the proxy. */
-  async locally<Result>(work: Result | Promise<Result>): Promise<Result> {
+  async locally<Result>(work: Promise<Result>, owner: 'ours' | 'program' = 'ours'): Promise<Result> {
     this.isWaitingLocally = true;
+    this.isWaitingForProgram = owner === 'program';
     try {
       return await work;
     } finally {
-      this.isWaitingLocally = false;
-    }
-  }
-
-  async awaitProgram<Result>(answer: Promise<Result>): Promise<Result> {
-    this.isWaitingForProgram = true;
-    try {
-      return await this.locally(answer);
-    } finally {
-      this.isWaitingForProgram = false;
+      this.isWaitingLocally = this.isWaitingForProgram = false;
     }
   }
 

@@ -8,7 +8,7 @@ import { dialUnrouted } from '../../internals/mocks';
 import type { Routing } from '../../routing/decision';
 import { type Address, authority } from '../../settings/host';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
-import { failure, hungUp, networkFailure, protocolFailure, saysUnreachable, unreachable } from './failures';
+import { failure, networkFailure, protocolFailure, saysUnreachable, unreachable } from './failures';
 import { httpConnect } from './http-connect';
 import { memoryOf } from './memory';
 import type { RouteAttempt } from './route-attempt';
@@ -57,35 +57,25 @@ async function reachOnward(attempt: RouteAttempt, index: number): Promise<Socket
   }
 }
 
+/** Has the route's proxy at `index` connect us to `destination`. The socket is quiescent. */
 async function through(attempt: RouteAttempt, index: number, destination: Address): Promise<Socket> {
   const proxy = attempt.route[index] as ProxyServer;
   const reach = (): Promise<Socket> => reachProxy(attempt, index);
-  let socket: Socket;
+  let socket = await reach();
   if (speaksHttp(proxy)) {
-    socket = await httpConnect(attempt, await reach(), proxy, destination, reach);
+    socket = await httpConnect(attempt, socket, proxy, destination, reach);
   } else {
-    ({ socket } = await loadSocks().socksRequest(
-      attempt,
-      await reach(),
-      proxy,
-      'connect',
-      destination,
-      reach,
-    ));
+    ({ socket } = await loadSocks().socksRequest(attempt, socket, proxy, 'connect', destination, reach));
     attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
   }
-  await quiescence(attempt, socket);
-  tunnelProxies.set(socket, proxy.label);
-  attempt.params.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
-  return socket;
-}
-
-async function quiescence(attempt: RouteAttempt, socket: Socket): Promise<void> {
   // A target that hangs up at once has still been reached.
   socket.allowHalfOpen = true;
   await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
   socket.allowHalfOpen = false;
-  if (socket.destroyed) throw socket.errored ? networkFailure(attempt, socket.errored) : hungUp(attempt);
+  if (socket.destroyed) throw networkFailure(attempt, socket.errored ?? undefined);
+  tunnelProxies.set(socket, proxy.label);
+  attempt.params.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
+  return socket;
 }
 
 const DIRECT_OPTIONS = [
@@ -99,13 +89,11 @@ const DIRECT_OPTIONS = [
   'blockList',
 ] as const;
 
-const NO_OPTIONS = {};
-
 /** Connects to the target itself. Its errors are Node's own, since no proxy had a part in them. */
 function dialDirect(attempt: RouteAttempt): Promise<Socket> {
   const given = attempt.params.socketOptions ?? {};
   const options = Object.fromEntries(DIRECT_OPTIONS.map((name) => [name, given[name]]));
-  return dial(attempt, attempt.params.target, options, 'DNS');
+  return dial(attempt, attempt.params.target, options);
 }
 
 /** Connects to a route's first proxy. */
@@ -122,10 +110,10 @@ async function dialProxy(attempt: RouteAttempt, proxy: ProxyServer): Promise<Soc
   };
   const options = { localAddress: socketOptions?.localAddress, lookup };
   try {
-    const socket = await dial(attempt, proxy, options, 'proxy DNS').catch((error: unknown) => {
+    const socket = await dial(attempt, proxy, options).catch((error: unknown) => {
       const host = abandonedAddress(error);
       if (host === undefined) throw error;
-      return dial(attempt, { host, port: proxy.port }, options, 'proxy DNS');
+      return dial(attempt, { host, port: proxy.port }, options);
     });
     memoryOf(settings, proxy).acceptedAt = monotonicNow();
     return socket;
@@ -142,21 +130,23 @@ function abandonedAddress(error: unknown): string | undefined {
 
 async function dial(
   attempt: RouteAttempt,
-  address: Address,
+  to: Address,
   options: Partial<TcpNetConnectOpts>,
-  lookupStep: 'DNS' | 'proxy DNS',
 ): Promise<Socket> {
   attempt.assertOpen();
-  const { host, port } = address;
+  const { host, port } = to;
   const socket = attempt.own(dialUnrouted({ ...options, host, port, noDelay: true }));
   const { onStep, guard, keepAliveMs } = attempt.params;
-  if (lookupStep === 'DNS') guard?.watch(socket);
+  if (!attempt.proxy) guard?.watch(socket);
+  const lookupStep = attempt.proxy ? 'proxy DNS' : 'DNS';
   if (onStep) socket.once('lookup', (error, ip) => error || onStep(lookupStep, `${host} is ${ip}`));
   await ready(socket, 'connect');
   if (keepAliveMs) socket.setKeepAlive(true, keepAliveMs);
-  onStep?.('TCP', `connected to ${authority(address)}`);
+  onStep?.('TCP', `connected to ${authority(to)}`);
   return socket;
 }
+
+const NO_OPTIONS = {};
 
 /** TLS to an `https://` proxy, with the proxy's own name and options and none of the target's. */
 async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxyServer): Promise<Socket> {
@@ -180,18 +170,16 @@ async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxySe
     if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(attempt, cause);
     attempt.progress = 'answered';
     if (/^EPROTO|WRONG_VERSION|PACKET_LENGTH|RECORD_LAYER|UNKNOWN_PROTOCOL/.test(code)) {
-      throw protocolFailure(
-        attempt,
-        'does not speak TLS; most proxies are http://, also for https targets',
-        cause,
-      );
+      const what = 'does not speak TLS; most proxies are http://, also for https targets';
+      throw protocolFailure(attempt, what, cause);
     }
     const remedy = isUnknownIssuer(cause)
       ? `To trust it, ${trustRemedy(settings, options)}`
       : 'Check its host name and option "proxyTls"';
+    const setting = isUnknownIssuer(cause) ? 'ca' : 'proxyTls';
     throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, {
       cause,
-      setting: isUnknownIssuer(cause) ? 'ca' : 'proxyTls',
+      setting,
     });
   }
 }

@@ -44,21 +44,21 @@ export class ConnectionSetup {
 
   /** Only waits for the decision, within the time limit. */
   decide(routing: Routing): Promise<Decision> {
-    return this.#limited(routing, () => this.#wait(settle(routing, this.#params.target)));
+    return this.#limited(routing, (decision) => decision);
   }
 
   run<Result>(routing: Routing, open: Open<Result>): Promise<Result> {
-    return this.#limited(routing, async (limit) => {
-      const decision = isDecided(routing) ? routing : await this.#wait(settle(routing, this.#params.target));
-      return this.#firstReachable(decision, open, limit);
-    });
+    return this.#limited(routing, (decision, limit) => this.#firstReachable(decision, open, limit));
   }
 
-  async #limited<Result>(routing: Routing, work: (limit: number) => Promise<Result>): Promise<Result> {
+  /** Waits for the decision and then for `proceed`, both within the time limit, and reports a failure. */
+  async #limited<Result>(
+    routing: Routing,
+    proceed: (decision: Decision, limit: number) => Result | Promise<Result>,
+  ): Promise<Result> {
     const { settings, target } = this.#params;
     refreshDebug();
     const isValid = canonicalHost(target.host) !== undefined;
-    const shown = isValid ? authority(target) : JSON.stringify(target.host);
     try {
       if (!isValid)
         throw new ProxyError('ERR_PROXY_CONFIG', 'A proxy cannot be asked for this host; correct its name.');
@@ -69,10 +69,12 @@ export class ConnectionSetup {
         () => this.cancel(this.#lateness(routing, limit)),
         () => this.#attempt?.isWaitingForProgram ?? isLookupPending(),
       );
-      return await work(limit);
+      const decision = isDecided(routing) ? routing : await this.#wait(settle(routing, target));
+      return await proceed(decision, limit);
     } catch (cause) {
+      const shown = isValid ? authority(target) : JSON.stringify(target.host);
       const error = cause instanceof ProxyError ? forTarget(cause, shown) : cause;
-      this.#report(shown, error);
+      this.#report(shown, error as Error);
       throw error;
     } finally {
       this.#deadline?.clear();
@@ -110,20 +112,14 @@ export class ConnectionSetup {
   }
 
   /** Reports how the set-up has ended. */
-  #report(target: string, error?: unknown): void {
+  #report(target: string, error?: Error): void {
     const { settings } = this.#params;
     const attempt = this.#attempt;
     const route = attempt ? describeRoute(attempt.route) : 'none';
     const duration = monotonicNow() - this.#startedAt;
     if (attempt?.proxy && !error) reportTunnel({ proxy: route, target, duration }, attempt.reply);
     const reason = attempt?.reason ?? 'no route was chosen';
-    connectionReports(settings)?.reportConnection(settings, {
-      target,
-      route,
-      reason,
-      duration,
-      error: error as Error,
-    });
+    connectionReports(settings)?.reportConnection(settings, { target, route, reason, duration, error });
   }
 
   #lateness(routing: Routing, limit: number): Error {

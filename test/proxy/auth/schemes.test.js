@@ -1,8 +1,7 @@
 'use strict';
 const fc = require('../../support/fast-check');
 const { Login } = require('../../../src/settings/login');
-const { parseChallenges } = require('../../../src/proxy/auth/challenges');
-const { canAnswer, digestHeader } = require('../../../src/proxy/auth/digest');
+const { canAnswer, digestHeader, parseChallenges } = require('../../../src/proxy/auth/challenges');
 const {
   authenticate,
   negotiateMessage,
@@ -162,7 +161,9 @@ describe('whatever a proxy sends', () => {
   test('SPNEGO refuses it or answers with NTLM’s third message', () => {
     fc.assert(
       fc.property(fc.oneof(mangled(spnegoResponse(validChallenge)), bytes(80)), (token) => {
-        const offer = orRefusal(() => spnegoHandshake(login).next({ token: token.toString('base64') }));
+        const handshake = spnegoHandshake(login);
+        handshake.next();
+        const offer = orRefusal(() => handshake.next(token.toString('base64')).value);
         const inner = offer && responseToken(Buffer.from(offer.header.split(' ')[1], 'base64'));
         if (offer) expect(inner.toString('latin1', 0, 9)).toBe('NTLMSSP\0\x03');
       }),
