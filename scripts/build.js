@@ -64,14 +64,13 @@ function engineSource() {
   const options = { ...script, define, bundle: true, write: false, platform: 'node', target: 'node20.18' };
   const { outputFiles } = esbuild.buildSync({ ...options, entryPoints: ['src/routing/pac/engine/main.ts'] });
   const quickly = { params: { [constants.BROTLI_PARAM_QUALITY]: 9 } };
-  return `export const packedEngine = () => '${brotliCompressSync(outputFiles[0].contents, quickly).toString('base64')}';`;
+  return `'${brotliCompressSync(outputFiles[0].contents, quickly).toString('base64')}'`;
 }
 
 /** Rollup splits the code at `import()`, so each lazy `require` is one until the files are linked. */
 function transform(source, id) {
   if (!id.endsWith('.ts')) return null;
-  if (id.endsWith('engine-source.ts')) return engineSource();
-  compiled[id] ??= ts.transpile(source, { target: 'es2023' });
+  compiled[id] ??= ts.transpile(source, { target: 'es2023' }).replace('__PACKED_ENGINE__', engineSource);
   return compiled[id].replace(/(?<!`.*)\brequire(?=\('\.)/g, 'import');
 }
 

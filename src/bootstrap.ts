@@ -157,10 +157,10 @@ function start(options: Options | undefined, how: Start): Running {
   refreshDebug();
   define(shared, RUNNING, { value: running });
   setRunningRouter(router);
-  router.onConfigure(() => {
+  router.onConfigure = (): void => {
     refreshDebug();
     if (isCurrent()) startRouting(router, launch);
-  });
+  };
   try {
     startRouting(router, launch, how.stage);
   } catch (error) {

@@ -31,7 +31,7 @@ export interface Resolver {
   /** Decides for a target. It need not keep the process alive, so the caller has to. */
   resolve(target: Target): Promise<Decision>;
   /** The error for a caller that gave up waiting after `ms`. */
-  stalled?(ms: number): Error;
+  readonly stalled?: (ms: number) => Error;
 }
 
 /** What the router can say at once. */
@@ -83,10 +83,6 @@ export function decidesBeforePool(routing: Routing, target: Target): boolean {
   return (routing as Resolver).perRequest === true && isSecure(target.scheme);
 }
 
-export function toExplanation({ routes, reason }: Decision): Explanation {
-  return { routes: routes.map(describeRoute), reason };
-}
-
 /** The reason that was last reported for a request. One with a proxy agent passes us several times. */
 const announced = new WeakMap<object, string>();
 
@@ -115,9 +111,7 @@ export async function settle(routing: Routing, target: Target): Promise<Decision
 
 /** The error for a routing that has come to no decision in `ms`. */
 export function undecided(routing: Routing, ms: number): Error {
-  const { message } = configError(
-    'that chooses the route',
-    `it gave no answer in ${ms} ms; raise PROXYWIDE_TIMEOUT`,
-  );
+  const cause = `it gave no answer in ${ms} ms; raise PROXYWIDE_TIMEOUT`;
+  const { message } = configError('that chooses the route', cause);
   return (isDecided(routing) ? undefined : routing.stalled?.(ms)) ?? new ProxyError('ETIMEDOUT', message);
 }

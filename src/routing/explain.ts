@@ -1,30 +1,26 @@
+import { attempt } from '../common/attempt';
 import { Deadline } from '../common/deadline';
 import { ProxyError, forTarget } from '../common/errors';
 import { isLookupPending } from '../common/lookup';
 import { authority } from '../settings/host';
-import { speaksHttp } from '../settings/proxy-server';
-import { type Decision, type Explanation, direct, isDecided, toExplanation, undecided } from './decision';
+import { describeRoute, speaksHttp } from '../settings/proxy-server';
+import { type Decision, type Explanation, direct, isDecided, undecided } from './decision';
 import type { Router } from './router';
 import { routingForSocket } from './socket-policy';
 import { type Target, targetOfUrl } from './target';
 
-function parseTargetUrl(url: string | URL): URL {
+export async function explainWith(router: Router, url: string | URL): Promise<Explanation> {
+  const parsed = attempt(() => new URL(url));
   // Node's own error would carry the text, which may hold a password.
-  if (!URL.canParse(String(url)) || new URL(url).hostname === '') {
+  if (!parsed?.hostname) {
     const message = 'The URL is invalid. Write it whole, such as https://example.com/';
     throw Object.assign(new TypeError(message), { code: 'ERR_INVALID_URL' });
   }
-  return new URL(url);
-}
-
-export async function explainWith(router: Router, url: string | URL): Promise<Explanation> {
-  const parsed = parseTargetUrl(url);
-  const decision = await decisionForUrl(router, parsed);
-  const { routes, reason } = toExplanation(decision);
-  const isForwarded =
-    parsed.protocol === 'http:' && decision.routes.some((route) => speaksHttp(route.at(-1)));
+  const { routes, reason } = await decisionForUrl(router, parsed);
+  const isForwarded = parsed.protocol === 'http:' && routes.some((route) => speaksHttp(route.at(-1)));
   const isTunnelled = isForwarded && router.settings.get('tunnel') === 'always';
-  return { routes, reason: isTunnelled ? `${reason}, by CONNECT as PROXYWIDE_TUNNEL=always asks` : reason };
+  const note = isTunnelled ? ', by CONNECT as PROXYWIDE_TUNNEL=always asks' : '';
+  return { routes: routes.map(describeRoute), reason: reason + note };
 }
 
 /** The decision for a URL. That of a database is for its driver's own socket, and `tcp:` is for `connect()`. */

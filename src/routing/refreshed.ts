@@ -1,7 +1,8 @@
 import { messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { now } from '../common/timers';
-import { newKey } from './decision';
+import { type Decision, type Resolver, type Routing, isDecided, newKey } from './decision';
+import type { Target } from './target';
 
 export interface Loaded<Value> {
   readonly value: Value;
@@ -9,10 +10,15 @@ export interface Loaded<Value> {
   readonly lifetimeMs: number;
 }
 
+/** A PAC script or the system's settings, as they were when they were loaded. */
+export interface Version {
+  routingFor(target: Target): Routing | Promise<Routing>;
+}
+
 const RETRY_AFTER_MS = 10_000;
 
-/** A value that is loaded on first need and then renewed in the background. The last good one stays. */
-export class Refreshed<Value> {
+/** Routes by a value that is loaded on first need and then renewed in the background. The last good one stays. */
+export class RefreshedResolver<Value extends Version> implements Resolver {
   readonly #load: (previous: Value | undefined) => Promise<Loaded<Value>>;
   #value: Value | undefined;
   #loading: Promise<Value> | undefined;
@@ -30,11 +36,11 @@ export class Refreshed<Value> {
     return this.#key;
   }
 
-  async get(): Promise<Value> {
+  async resolve(target: Target): Promise<Decision> {
     this.#renewIfDue();
-    if (this.#value !== undefined) return this.#value;
-    this.#loading ??= this.#reload();
-    return this.#loading;
+    const value = this.#value ?? (await (this.#loading ??= this.#reload()));
+    const routing = await value.routingFor(target);
+    return isDecided(routing) ? routing : routing.resolve(target);
   }
 
   #renewIfDue(): void {

@@ -1,14 +1,15 @@
 import { BoundedMap } from '../common/bounded-map';
 import { nodesGlobal } from '../common/lazy';
+import { define } from '../common/patch';
 import { type Concern, Config, loadValidate, reportUnknownVariables } from '../settings/config';
 import type { Address } from '../settings/host';
 import { GLOBAL_AGENT, type InternalOptions, type Options } from '../settings/options';
 import type { ProxyServer } from '../settings/proxy-server';
 import { ownFields, parseSetting } from '../settings/table';
 import type { ProxySource } from '../settings/variables';
-import { type Decision, type Routing, direct, isDirect } from './decision';
+import { type Decision, type Routing, isDecided, isDirect } from './decision';
 import { type BypassRules, Rules, bypassBy } from './rules';
-import type { Target } from './target';
+import { type Target, sameAddress } from './target';
 
 /** Under it, every copy of the package finds a function that gives the options of the running `bootstrap()`. */
 const RUNNING_OPTIONS = Symbol.for('proxywide.options');
@@ -18,8 +19,10 @@ let running: Router | undefined;
 
 /** The one place where routes are chosen. It holds the present Config, and makes a new one when a setting changes. */
 export class Router {
-  readonly #history = new OptionHistory();
-  readonly #listeners: (() => void)[] = [];
+  /** Called after each `configure()` and each undo. */
+  onConfigure: (() => void) | undefined;
+  /** The latest layer of each option. The map is replaced and never changed, so a checkpoint can hold it. */
+  #layers: ReadonlyMap<PropertyKey, Layer>;
   readonly #follows: boolean;
   /** The options of the running `bootstrap()` that lie beneath its own. */
   #followed: InternalOptions | undefined;
@@ -29,7 +32,7 @@ export class Router {
   /** One that `follows` takes the options of whichever `bootstrap()` is running, beneath its own. */
   constructor(config: Config, follows = false) {
     this.#follows = follows;
-    this.#history.apply(config.given);
+    this.#layers = layersOf(config.given);
     this.#rules = new Rules(config, () => this.settings);
   }
 
@@ -43,6 +46,11 @@ export class Router {
     return this.#source().#rules.config.options();
   }
 
+  /** Of those, the ones that the program has given. */
+  get given(): Readonly<InternalOptions> {
+    return this.#rules.config.given;
+  }
+
   /** global-agent's `forceGlobalAgent: false`. It does not hold for our own agents, which exist to route. */
   get sparesOwnAgents(): boolean {
     return !this.#follows && this.options[GLOBAL_AGENT]?.sparesOwnAgents === true;
@@ -53,27 +61,26 @@ export class Router {
    * changes if one is invalid. Every routing gets a new key, so no pooled connection outlives the change.
    */
   configure(changes: InternalOptions = {}): () => void {
-    let undo: (() => void) | undefined = this.#history.apply(loadValidate().checkedOptions(changes));
+    const added = layersOf(loadValidate().checkedOptions(changes));
+    const steps = [...added].map(([name, layer]) => ({ layer, before: inForce(this.#layers.get(name)) }));
+    this.#layers = new Map([...this.#layers, ...added]);
     this.#announceOptions();
     return () => {
-      if (!undo) return;
-      undo();
-      undo = undefined;
+      if (steps.length === 0) return;
+      for (const { layer, before } of steps.splice(0))
+        Object.assign(layer, { value: undefined, isUndone: true, beneath: inForce(before) });
       this.#announceOptions();
     };
   }
 
   /** Returns the way back to the present options, less those that are undone meanwhile. */
   checkpoint(): () => void {
-    const restore = this.#history.checkpoint();
+    const saved = this.#layers;
     return () => {
-      if (restore()) this.#announceOptions();
+      if (this.#layers === saved) return;
+      this.#layers = saved;
+      this.#announceOptions();
     };
-  }
-
-  /** Has `listener` called after each `configure()` and each undo. */
-  onConfigure(listener: () => void): void {
-    this.#listeners.push(listener);
   }
 
   /** Never throws: a bad setting gives a routing that fails when it is resolved. */
@@ -91,10 +98,9 @@ export class Router {
   routingByName(target: Target, name: unknown): Routing {
     const isAddress = typeof name === 'string' && /^[\d.]+$|:/.test(target.host);
     const routing = this.routingFor(target);
-    const rules =
-      isAddress && !isDirect(routing) ? this.#source().#rules.bypassRules(target.scheme) : undefined;
-    const entry = rules?.list.match({ host: name as string, port: target.port });
-    return entry === undefined ? routing : direct(`${rules?.name} entry "${entry}"`);
+    if (!isAddress || isDirect(routing)) return routing;
+    const rules = this.#source().#rules.bypassRules(target.scheme);
+    return bypassBy(rules, { host: name, port: target.port }, true) ?? routing;
   }
 
   /**
@@ -124,7 +130,14 @@ export class Router {
 
   /** The proxy at this address, if any setting names it as a first hop. */
   proxyAt(address: Address): ProxyServer | undefined {
-    return this.#present('proxies').proxyAt(address);
+    const rules = this.#present('proxies');
+    for (const source of rules.config.proxySources()) {
+      const routing = rules.routingOf(source);
+      const route =
+        isDecided(routing) && routing.routes.find(([first]) => first && sameAddress(first, address));
+      if (route) return route[0];
+    }
+    return undefined;
   }
 
   /** The routing that a setting gives, before any bypass rule. */
@@ -143,8 +156,8 @@ export class Router {
   /** The router whose rules hold. One with no options of its own shares all that the running one has learnt. */
   #source(): Router {
     if (!this.#follows) return this;
-    if (running && this.#history.isEmpty()) return running;
-    const followed = running ? running.#rules.config.given : shared[RUNNING_OPTIONS]?.();
+    if (running && this.#layers.size === 0) return running;
+    const followed = running ? running.given : shared[RUNNING_OPTIONS]?.();
     if (followed !== this.#followed) {
       this.#followed = followed;
       this.#renew(this.#givenOptions());
@@ -153,32 +166,31 @@ export class Router {
   }
 
   #givenOptions(): InternalOptions {
-    const own = ownFields(this.#history.options());
+    const own = ownFields<InternalOptions>({});
+    for (const [name, latest] of this.#layers) {
+      const layer = inForce(latest);
+      if (layer) Reflect.set(own, name, layer.value);
+    }
     // `auth` outranks `authFile` only among the options of one call.
     return { ...this.#followed, ...(this.#followed && own.authFile ? { auth: undefined } : {}), ...own };
   }
 
   #announceOptions(): void {
     this.#renew(this.#givenOptions());
-    for (const listener of this.#listeners) listener();
+    this.onConfigure?.();
   }
 
   #renew(given: InternalOptions): void {
     const config = new Config(given, this.#rules.config.original);
     this.#rules = new Rules(config, () => this.settings, this.#rules);
   }
-
-  /** Makes a router the one that those of `routerFor()` follow, or none. */
-  static setRunning(router: Router | undefined): void {
-    running = router;
-    if (!router) return void Reflect.deleteProperty(shared, RUNNING_OPTIONS);
-    const descriptor = { __proto__: null, value: () => router.#rules.config.given, configurable: true };
-    Reflect.defineProperty(shared, RUNNING_OPTIONS, descriptor);
-  }
 }
 
+/** Makes a router the one that those of `routerFor()` follow, or none. */
 export function setRunningRouter(router: Router | undefined): void {
-  Router.setRunning(router);
+  running = router;
+  if (router) define(shared, RUNNING_OPTIONS, { value: () => router.given });
+  else Reflect.deleteProperty(shared, RUNNING_OPTIONS);
 }
 
 const clients = new BoundedMap<string, Router>(20);
@@ -189,18 +201,12 @@ const clients = new BoundedMap<string, Router>(20);
  */
 export function routerFor(options: Options): Router {
   const hasOptions = Object.keys(options).length > 0;
-  const given = hasOptions
-    ? loadValidate().checkedOptions(loadValidate().withoutUnset(options))
-    : ownFields<Options>({});
+  const given = hasOptions ? loadValidate().checkedOptions(loadValidate().withoutUnset(options)) : undefined;
   // A file of certificates may have been replaced since.
-  const key = keyOf({
-    ...given,
-    ca: given.ca && parseSetting('ca', { name: 'option "ca"', value: given.ca }),
-  });
-  const follows = !given.proxy && !given.httpProxy && !given.httpsProxy;
-  return (
-    clients.get(key) ?? clients.set(key, new Router(new Config(hasOptions ? given : undefined), follows))
-  );
+  const ca = given?.ca && parseSetting('ca', { name: 'option "ca"', value: given.ca });
+  const key = keyOf({ ...given, ca });
+  const follows = !given?.proxy && !given?.httpProxy && !given?.httpsProxy;
+  return clients.get(key) ?? clients.set(key, new Router(new Config(given), follows));
 }
 
 const identities = new WeakMap<object, number>();
@@ -222,7 +228,7 @@ function keyOf(options: Options): string {
   );
 }
 
-/** The value that one call has given an option. */
+/** The value that one call of `configure()` has given an option. Calls can be undone in any order. */
 interface Layer {
   value: unknown;
   isUndone: boolean;
@@ -230,51 +236,13 @@ interface Layer {
   beneath: Layer | undefined;
 }
 
-/** The options in force, after calls of `configure()` that can each be undone, in any order. */
-class OptionHistory {
-  #top = new Map<PropertyKey, Layer>();
-
-  options(): InternalOptions {
-    return Object.fromEntries([...this.#top].map(([name, { value }]) => [name, value]));
-  }
-
-  isEmpty(): boolean {
-    return this.#top.size === 0;
-  }
-
-  /** Returns the way back to the present options, which tells whether that has changed any. */
-  checkpoint(): () => boolean {
-    const saved = [...this.#top];
-    return () => {
-      const present = this.#top;
-      this.#top = new Map();
-      for (const [name, layer] of saved) {
-        const top = inForce(layer);
-        if (top) this.#top.set(name, top);
-      }
-      return (
-        present.size !== this.#top.size || [...present].some(([name, layer]) => this.#top.get(name) !== layer)
-      );
-    };
-  }
-
-  /** Makes the changes, and returns their undo. That leaves what later calls have set, and keeps no value. */
-  apply(changes: InternalOptions): () => void {
-    const steps = Reflect.ownKeys(changes).map((name) => {
-      const layer: Layer = { value: Reflect.get(changes, name), isUndone: false, beneath: undefined };
-      const before = this.#top.get(name);
-      this.#top.set(name, layer);
-      return { name, layer, before };
-    });
-    return () => {
-      for (const { name, layer, before } of steps.splice(0)) {
-        Object.assign(layer, { value: undefined, isUndone: true, beneath: inForce(before) });
-        const top = inForce(this.#top.get(name));
-        if (top) this.#top.set(name, top);
-        else this.#top.delete(name);
-      }
-    };
-  }
+function layersOf(options: InternalOptions): Map<PropertyKey, Layer> {
+  const layerOf = (name: PropertyKey): Layer => ({
+    value: Reflect.get(options, name),
+    isUndone: false,
+    beneath: undefined,
+  });
+  return new Map(Reflect.ownKeys(options).map((name) => [name, layerOf(name)]));
 }
 
 function inForce(top: Layer | undefined): Layer | undefined {

@@ -5,7 +5,7 @@ import { lazy } from '../common/lazy';
 import type { Config } from '../settings/config';
 import type { Address } from '../settings/host';
 import type { ProxyChoice, ProxyFunction } from '../settings/options';
-import { type ProxyServer, type Route, parsePlainProxy } from '../settings/proxy-server';
+import { type Route, parsePlainProxy } from '../settings/proxy-server';
 import { loadProxySetting } from '../settings/table';
 import type { ProxySource, Scheme } from '../settings/variables';
 import { BypassList, implicitBypass } from './bypass';
@@ -20,10 +20,10 @@ import {
   isDirect,
   newKey,
 } from './decision';
-import { type Target, isSecure, sameAddress, urlOf } from './target';
+import { type Target, isSecure, urlOf } from './target';
 
 const loadSystem = lazy(() => require('./system') as typeof import('./system'));
-const loadResolver = lazy(() => require('./pac/resolver') as typeof import('./pac/resolver'));
+const loadPac = lazy(() => require('./pac/resolver') as typeof import('./pac/resolver'));
 
 export interface BypassRules {
   readonly name: string;
@@ -44,9 +44,11 @@ export class Rules {
   readonly #present: () => Config;
   /** Stands in each key for the login, headers, tunnel mode and trust. */
   readonly #terms: string;
-  /** By the name of the setting. A PAC script and the keys of the pools live here, so the next Rules take them over. */
-  readonly #compiled = new Map<string, { value: ProxySource['value']; routing: Routing }>();
-  readonly #routings = new Map<string, Routing>();
+  /** By the name of the setting. A PAC script and the keys of the pools live in `compiled`, so the next Rules take it over. */
+  readonly #routings = new Map<
+    string,
+    { value: ProxySource['value']; compiled: Routing; routing: Routing }
+  >();
   readonly #bypassRules = new Map<string, BypassRules>();
   readonly #schemes = new Map<Scheme, SchemeRules>();
 
@@ -55,9 +57,9 @@ export class Rules {
     this.#present = present;
     this.#terms = previous?.config.connectsAs(config) ? previous.#terms : newKey();
     if (!previous) return;
-    for (const { name, value } of config.proxySources()) {
-      const compiled = previous.#compiled.get(name);
-      if (compiled?.value === value) this.#compiled.set(name, compiled);
+    for (const source of config.proxySources()) {
+      const known = previous.#routings.get(source.name);
+      if (known?.value === source.value) this.#adopt(source, known.compiled);
     }
   }
 
@@ -90,32 +92,19 @@ export class Rules {
     return rules;
   }
 
-  proxyAt(address: Address): ProxyServer | undefined {
-    for (const source of this.config.proxySources()) {
-      const routing = this.routingOf(source);
-      const route = isDecided(routing)
-        ? routing.routes.find(([first]) => first && sameAddress(first, address))
-        : undefined;
-      if (route) return route[0];
-    }
-    return undefined;
+  routingOf(source: ProxySource): Routing {
+    const { name, value, error } = source;
+    if (error) return failing(error);
+    const known = this.#routings.get(name);
+    return known?.value === value ? known.routing : this.#adopt(source, compile(value, name, this.#present));
   }
 
-  routingOf({ name, value, error }: ProxySource): Routing {
-    if (error) return failing(error);
-    let compiled = this.#compiled.get(name);
-    if (compiled?.value !== value) {
-      compiled = { value, routing: compile(value, name, this.#present) };
-      this.#compiled.set(name, compiled);
-      this.#routings.delete(name);
-    }
-    const { routing } = compiled;
-    if (!this.#routings.has(name))
-      this.#routings.set(
-        name,
-        isDecided(routing) ? this.#ownDecision(routing, name) : this.#ownResolver(routing, name),
-      );
-    return this.#routings.get(name) as Routing;
+  #adopt({ name, value }: ProxySource, compiled: Routing): Routing {
+    const routing = isDecided(compiled)
+      ? this.#ownDecision(compiled, name)
+      : this.#ownResolver(compiled, name);
+    this.#routings.set(name, { value, compiled, routing });
+    return routing;
   }
 
   #rulesFor(scheme: Scheme): SchemeRules {
@@ -141,7 +130,7 @@ export class Rules {
       config: this.config,
       perRequest: resolver.perRequest,
       denial: resolver.denial,
-      stalled: resolver.stalled?.bind(resolver),
+      stalled: resolver.stalled,
       resolve: async (target) => this.#ownDecision(await resolver.resolve(target), namedBy),
     };
   }
@@ -169,34 +158,23 @@ function compile(value: string | ProxyFunction, name: string, settings: () => Co
   if (plain) return decide([[plain]], name);
   try {
     const setting = loadProxySetting().parseProxySetting(value, name);
-    switch (setting.kind) {
-      case 'routes':
-        return decide(setting.routes, name);
-      case 'schemes':
-        return schemeResolver(setting.routes, name);
-      case 'deny': {
-        const denial = denied(name);
-        return { ...failing(denial), denial };
-      }
-      default: {
-        const fallback = setting.fallback
-          ? compile(setting.fallback, `${name}, in place of its script`, settings)
-          : undefined;
-        if (setting.kind === 'pac')
-          return new (loadResolver().PacResolver)(setting.url, name, settings, fallback);
-        const scriptAt = (url: string, reason: string, isDiscovered: boolean): Routing =>
-          new (loadResolver().PacResolver)(url, reason, settings, fallback, isDiscovered);
-        return new (loadSystem().SystemResolver)(name, settings, scriptAt, fallback);
-      }
-    }
+    if (setting.kind === 'routes') return decide(setting.routes, name);
+    if (setting.kind === 'schemes') return schemeResolver(setting.routes, name);
+    if (setting.kind === 'deny') return denying(name);
+    const fallback = setting.fallback
+      ? compile(setting.fallback, `${name}, in place of its script`, settings)
+      : undefined;
+    if (setting.kind === 'pac') return loadPac().pacResolver(setting.url, name, settings, fallback);
+    return loadSystem().systemResolver(name, settings, fallback);
   } catch (error) {
     return failing(error);
   }
 }
 
-function denied(name: string): ProxyError {
+function denying(name: string): Resolver {
   const message = `The proxy setting ${name} says deny, which allows only the hosts in NO_PROXY. Add this one there, or to option "noProxy" if that is set.`;
-  return new ProxyError('ERR_PROXY_DENIED', message);
+  const denial = new ProxyError('ERR_PROXY_DENIED', message);
+  return { ...failing(denial), denial };
 }
 
 /** Routes by `http=a:1;https=b:2`. Windows goes direct for a scheme that is left out; here that is an error. */

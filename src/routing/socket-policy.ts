@@ -13,12 +13,7 @@ export function routingForSocket(router: Router, target: Target, name?: string):
   const named = { ...target, host: name };
   const routing = byPolicy(router, named);
   if (!routing || isDecided(routing)) return routing;
-  return {
-    key: routing.key,
-    config: routing.config,
-    stalled: routing.stalled?.bind(routing),
-    resolve: () => routing.resolve(named),
-  };
+  return { ...routing, resolve: () => routing.resolve(named) };
 }
 
 function byPolicy(router: Router, target: Target): Routing | undefined {

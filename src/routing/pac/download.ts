@@ -14,7 +14,6 @@ import type { Config } from '../../settings/config';
 import { isUnknownIssuer, trustRemedy } from '../../settings/trust/remedy';
 import type { Loaded } from '../refreshed';
 import { targetOfUrl } from '../target';
-import { pacError } from './error';
 
 const loadSecure = lazy(
   () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
@@ -117,4 +116,18 @@ function lifetimeMsOf(headers: http.IncomingHttpHeaders): number {
   const maxAge = /max-age=(\d+)/i.exec(headers['cache-control'] ?? '')?.[1];
   if (maxAge === undefined) return LIFETIME_MS.http;
   return Math.min(Math.max(Number(maxAge) * 1000, LIFETIME_MS.shortest), LIFETIME_MS.longest);
+}
+
+/** A PAC URL without its login, query or inline script. */
+export function describePacUrl(url: string): string {
+  if (/^data:/i.test(url)) return 'data: URL';
+  return url.replace(/^(https?:\/\/).*@/is, '$1').replace(/[?#].*/s, '');
+}
+
+/** `problem` ends the sentence "the script ...". */
+export function pacError(url: string, problem: string, cause?: unknown): ProxyError {
+  const message =
+    `The proxy script (PAC) at ${describePacUrl(url)} ${problem}. ` +
+    'Mend the script or its URL, or name a proxy in PROXYWIDE_PROXY.';
+  return new ProxyError('ERR_PROXY_PAC', message, { cause });
 }

@@ -1,16 +1,16 @@
+import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
-import { ProxyError, codeOf, isLocalShortage, messageOf } from '../../common/errors';
+import { codeOf, isLocalShortage, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { canonicalHost } from '../../settings/host';
 import type { Route } from '../../settings/proxy-server';
 import { parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
 import type { Config } from '../../settings/config';
 import { decodeFile } from '../../settings/text-file';
-import { type Decision, type Resolver, type Routing, decide, isDecided } from '../decision';
-import { Refreshed } from '../refreshed';
+import { type Decision, type Resolver, type Routing, decide } from '../decision';
+import { RefreshedResolver, type Version } from '../refreshed';
 import { type Target, urlOf } from '../target';
-import { download } from './download';
-import { ScriptError, describePacUrl, pacError } from './error';
+import { describePacUrl, download, pacError } from './download';
 import { nextTurn } from './runner';
 import { PacScript } from './script';
 
@@ -18,98 +18,74 @@ import { PacScript } from './script';
 const FALLBACK_AFTER_MS = 10_000;
 const RETRY_MS = 2000;
 
-/** Routes by a PAC script, which is fetched on first need. */
-export class PacResolver implements Resolver {
-  readonly #url: string;
-  readonly #reason: string;
-  readonly #isDiscovered: boolean;
-  readonly #script: Refreshed<PacScript | Routing>;
-  readonly #decisions = new BoundedMap<string, Decision>(100);
+/**
+ * Routes by a PAC script, which is fetched on first need. `fallback` serves while the script cannot be fetched. A
+ * script that is fetched and fails is an error.
+ */
+export function pacResolver(
+  url: string,
+  name: string,
+  settings: () => Config,
+  fallback?: Routing,
+  isDiscovered = false,
+): Resolver {
+  const reason = `${name}: PAC script at ${describePacUrl(url)}`;
+  const decisions = new BoundedMap<string, Decision>(100);
+  const standIn = { routingFor: () => fallback as Routing };
 
-  /** `fallback` serves while the script cannot be fetched. A script that is fetched and fails is an error. */
-  constructor(url: string, name: string, settings: () => Config, fallback?: Routing, isDiscovered = false) {
-    this.#url = url;
-    this.#isDiscovered = isDiscovered;
-    this.#reason = `${name}: PAC script at ${describePacUrl(url)}`;
-    this.#script = new Refreshed<PacScript | Routing>(async (previous) => {
-      const limitMs = fallback && Math.min(FALLBACK_AFTER_MS, settings().timeout() / 2);
-      const fetched = await download(url, settings(), limitMs).catch((error: unknown) => {
-        if (!fallback || isLocalShortage(error) || codeOf(error) !== 'ERR_PROXY_PAC') throw error;
-        warnOnce(
-          'WARN_PROXY_PAC',
-          `The later entries of ${name} serve for now. ${messageOf(error)}`,
-          `no ${url}`,
-        );
-      });
-      if (!fetched) return { value: fallback as Routing, lifetimeMs: RETRY_MS };
-      const { value: bytes, lifetimeMs } = fetched;
-      // Each step copies the script, which may have 10 MiB, so the event loop runs between them.
-      await nextTurn();
-      const text = decodeFile(bytes, 'windows-1252');
-      if (text.slice(0, 2).includes('\0'))
-        throw pacError(url, 'is not text, or is UTF-16 with no BOM; save it as UTF-8');
-      if (previous instanceof PacScript && previous.text === text) return { value: previous, lifetimeMs };
-      const script = new PacScript(text);
-      await nextTurn();
-      await this.#withPacErrors(script.compile());
-      return { value: script, lifetimeMs };
-    });
-  }
-
-  get key(): string {
-    return this.#script.key;
-  }
-
-  async resolve(target: Target): Promise<Decision> {
-    const script = await this.#script.get();
-    if (!(script instanceof PacScript)) return isDecided(script) ? script : script.resolve(target);
+  async function decisionBy(script: PacScript, target: Target): Promise<Decision> {
     const host = canonicalHost(target.host) ?? target.host;
     // As in Chromium, the script sees no path or query that TLS would hide from the proxy.
     const path = target.scheme === 'http' || target.scheme === 'ws' ? target.path : '/';
-    const result = await this.#withPacErrors(script.find(urlOf({ ...target, host, path }), host));
-    return this.#decisions.get(result) ?? this.#decisions.set(result, this.#decide(result));
+    const result = await script.find(urlOf({ ...target, host, path }), host);
+    return (
+      decisions.get(result) ?? decisions.set(result, decide(parseResult(result, url, isDiscovered), reason))
+    );
   }
 
-  stalled(ms: number): Error {
-    return pacError(this.#url, `gave no answer in ${ms} ms`);
-  }
-
-  /** Reads a result such as `PROXY a:3128; DIRECT`. */
-  #decide(result: string): Decision {
-    const entries = result.split(';').filter((entry) => entry.trim() !== '');
-    const routes = entries.map(parseEntry).filter((route) => route !== undefined);
-    const shown = JSON.stringify(result.replace(/\S*:.*@|\S*@/gs, '***@').slice(0, 100));
-    if (routes.length === 0)
-      throw pacError(this.#url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
-    if (routes.length < entries.length)
+  const resolver = new RefreshedResolver<Version & { text?: string }>(async (previous) => {
+    const limitMs = fallback && Math.min(FALLBACK_AFTER_MS, settings().timeout() / 2);
+    const fetched = await download(url, settings(), limitMs).catch((error: unknown) => {
+      if (!fallback || isLocalShortage(error) || codeOf(error) !== 'ERR_PROXY_PAC') throw error;
       warnOnce(
         'WARN_PROXY_PAC',
-        pacError(this.#url, `returned ${shown}, with an entry that cannot be read and is skipped`).message,
+        `The later entries of ${name} serve for now. ${messageOf(error)}`,
+        `no ${url}`,
       );
-    const marked = routes.map((route) =>
-      route.map((proxy) => ({ ...proxy, isDiscovered: this.#isDiscovered })),
-    );
-    return decide(marked, this.#reason);
-  }
+    });
+    if (!fetched) return { value: standIn, lifetimeMs: RETRY_MS };
+    const { value: bytes, lifetimeMs } = fetched;
+    // Each step copies the script, which may have 10 MiB, so the event loop runs between them.
+    await nextTurn();
+    const text = decodeFile(bytes, 'windows-1252');
+    if (text.slice(0, 2).includes('\0'))
+      throw pacError(url, 'is not text, or is UTF-16 with no BOM; save it as UTF-8');
+    if (previous?.text === text) return { value: previous, lifetimeMs };
+    const script = new PacScript(url, text);
+    await nextTurn();
+    await script.compile();
+    return { value: { text, routingFor: (target) => decisionBy(script, target) }, lifetimeMs };
+  });
+  return Object.assign(resolver, { stalled: (ms: number) => pacError(url, `gave no answer in ${ms} ms`) });
+}
 
-  async #withPacErrors<T>(work: Promise<T>): Promise<T> {
-    try {
-      return await work;
-    } catch (error) {
-      if (error instanceof ScriptError) throw pacError(this.#url, error.message);
-      throw pacError(this.#url, `cannot be run (${messageOf(error)})`, error);
-    }
+/** Reads a result such as `PROXY a:3128; DIRECT`, which the script at `url` has given. */
+function parseResult(result: string, url: string, isDiscovered: boolean): Route[] {
+  const entries = result.split(';').filter((entry) => entry.trim() !== '');
+  const routes = entries.map(parseEntry).filter((route) => route !== undefined);
+  const shown = JSON.stringify(result.replace(/\S*:.*@|\S*@/gs, '***@').slice(0, 100));
+  if (routes.length === 0)
+    throw pacError(url, `returned ${shown}, which is neither "DIRECT" nor "PROXY host:port"`);
+  if (routes.length < entries.length) {
+    const { message } = pacError(url, `returned ${shown}, with an entry that cannot be read and is skipped`);
+    warnOnce('WARN_PROXY_PAC', message);
   }
+  return routes.map((route) => route.map((proxy) => ({ ...proxy, isDiscovered })));
 }
 
 /** The route for one entry of a result. Undefined if it cannot be read. */
 function parseEntry(entry: string): Route | undefined {
   if (/^direct$/i.test(entry.trim())) return [];
   const url = urlOfPacEntry(entry.trim());
-  try {
-    return url === undefined ? undefined : [parseProxyUrl(url, 'PAC')];
-  } catch (error) {
-    if (error instanceof ProxyError) return undefined;
-    throw error;
-  }
+  return url === undefined ? undefined : attempt(() => [parseProxyUrl(url, 'PAC')]);
 }

@@ -3,65 +3,66 @@ import type { LookupAddress } from 'node:dns';
 import os from 'node:os';
 import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
-import { codeOf, isLocalShortage } from '../../common/errors';
+import { ProxyError, codeOf, isLocalShortage, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { sharedLookup } from '../../common/lookup';
 import { now } from '../../common/timers';
-import { type Answerer, type Job, OWN_ADDRESSES, type Outcome, type Runner } from './engine/protocol';
-import { ScriptError } from './error';
-import { EngineQueue, NO_THREAD_NOTE } from './runner';
+import { pacError } from './download';
+import { type Job, OWN_ADDRESSES, type Outcome } from './engine/protocol';
+import { type Answerer, NO_THREAD_NOTE, engineWanted, inTurn, runJob } from './runner';
 
-const queue = new EngineQueue();
 const unused = new FinalizationRegistry((id: number) => {
-  queue.take((runner) => runner.run({ kind: 'unload', id }, () => '')).catch(() => {});
+  inTurn(() => runJob({ kind: 'unload', id }, () => '')).catch(() => {});
 });
 let scripts = 0;
 
-/** A PAC script, compiled once. Its methods reject with a `ScriptError` if it cannot be used. */
+/** A PAC script, compiled once. Its methods reject with `ERR_PROXY_PAC` if it cannot be used. */
 export class PacScript {
-  readonly text: string;
-  readonly #id = ++scripts;
+  readonly #url: string;
+  readonly #load: Job;
   readonly #network = new Network();
   readonly #asksOwnAddress: boolean;
 
-  constructor(text: string) {
-    this.text = text;
+  constructor(url: string, text: string) {
+    this.#url = url;
+    this.#load = { kind: 'load', id: ++scripts, text };
     this.#asksOwnAddress = text.includes('myIpAddress');
-    unused.register(this, this.#id);
+    unused.register(this, this.#load.id);
   }
 
   async compile(): Promise<void> {
-    await this.#complete((runner, lookups) => this.#load(runner, lookups));
+    await this.#complete((lookups) => runJob(this.#load, lookups.waiting));
   }
 
   async find(url: string, host: string): Promise<string> {
-    const call: Job = { kind: 'call', id: this.#id, url, host };
-    const result = await this.#complete(async (runner, lookups) => {
-      const outcome = await runner.run(call, lookups.yielding);
+    const call: Job = { kind: 'call', id: this.#load.id, url, host };
+    const result = await this.#complete(async (lookups) => {
+      const outcome = await runJob(call, lookups.yielding);
       if (outcome.kind !== 'not loaded') return outcome;
-      const loaded = await this.#load(runner, lookups);
-      return loaded.kind === 'done' ? runner.run(call, lookups.yielding) : loaded;
+      const loaded = await runJob(this.#load, lookups.waiting);
+      return loaded.kind === 'done' ? runJob(call, lookups.yielding) : loaded;
     });
     if (result !== undefined) return result;
-    throw new ScriptError(`returned no string for ${host}; it must return "DIRECT" or "PROXY host:port"`);
+    throw pacError(this.#url, `returned no string for ${host}; it must return "DIRECT" or "PROXY host:port"`);
   }
 
-  #load(runner: Runner, lookups: Lookups): Promise<Outcome> {
-    return runner.run({ kind: 'load', id: this.#id, text: this.text }, lookups.waiting);
-  }
-
-  /** Repeats `attempt` until it is not stopped for a look-up. */
-  async #complete(
-    attempt: (runner: Runner, lookups: Lookups) => Promise<Outcome>,
-  ): Promise<string | undefined> {
+  /** Repeats `run` until it is not stopped for a look-up. */
+  async #complete(run: (lookups: Lookups) => Promise<Outcome>): Promise<string | undefined> {
     const lookups = new Lookups(this.#network);
-    // Ahead of the run, so that `if (!ready) { ready = true; ip = myIpAddress(); }` is never stopped halfway.
-    if (this.#asksOwnAddress) await lookups.waiting(OWN_ADDRESSES);
-    for (;;) {
-      const outcome = await queue.take((runner) => attempt(runner, lookups));
-      if (outcome.kind === 'done') return outcome.result;
-      if (outcome.kind === 'failed') throw new ScriptError(outcome.problem);
-      await lookups.beforeRestart();
+    try {
+      // Ahead of the run, so that `if (!ready) { ready = true; ip = myIpAddress(); }` is never stopped halfway.
+      if (this.#asksOwnAddress) await lookups.waiting(OWN_ADDRESSES);
+      do {
+        const outcome = await inTurn(() => run(lookups));
+        if (outcome.kind === 'done') return outcome.result;
+        if (outcome.kind === 'failed') throw pacError(this.#url, outcome.problem);
+      } while (await lookups.prepareRestart());
+      // Only an engine that cannot wait stops such a script.
+      throw pacError(this.#url, `asks for another name each time it is started${NO_THREAD_NOTE}`);
+    } catch (error) {
+      throw error instanceof ProxyError
+        ? error
+        : pacError(this.#url, `cannot be run (${messageOf(error)})`, error);
     }
   }
 }
@@ -75,7 +76,7 @@ const MAX_NAMES = 50;
  */
 class Lookups {
   readonly #network: Network;
-  readonly #answers = new Map<string, string | Promise<string>>();
+  readonly #answers = new Map<string, Answer>();
   #lastAsked = '';
   /** The name that the last run was stopped for, until this run has asked for it again. */
   #expected: string | undefined;
@@ -86,7 +87,7 @@ class Lookups {
   }
 
   /** Answers a look-up, however long it takes. */
-  readonly waiting = (name: string): string | Promise<string> => {
+  readonly waiting = (name: string): Answer => {
     this.#lastAsked = name;
     if (name === this.#expected) this.#expected = undefined;
     const answer = this.#answers.get(name) ?? this.#lookUp(name);
@@ -97,20 +98,19 @@ class Lookups {
   /** Answers a look-up, or stops the run as soon as another request waits for the engine. */
   readonly yielding: Answerer = (name) => {
     const answer = this.waiting(name);
-    return typeof answer === 'string' || !this.#isRepeatable
-      ? answer
-      : Promise.race([answer, queue.wanted()]);
+    if (typeof answer === 'string' || !this.#isRepeatable) return answer;
+    return Promise.race([answer, engineWanted()]);
   };
 
-  async beforeRestart(): Promise<void> {
+  /** Waits for the answer that the run was stopped for. Returns false if no number of restarts would end it. */
+  async prepareRestart(): Promise<boolean> {
     this.#expected = this.#lastAsked;
-    // Only an engine that cannot wait stops such a script.
-    if (!this.#isRepeatable && this.#answers.size >= MAX_NAMES)
-      throw new ScriptError(`asks for another name each time it is started${NO_THREAD_NOTE}`);
+    if (!this.#isRepeatable && this.#answers.size >= MAX_NAMES) return false;
     await this.#answers.get(this.#expected);
+    return true;
   }
 
-  #lookUp(name: string): string | Promise<string> {
+  #lookUp(name: string): Answer {
     if (this.#answers.size >= MAX_NAMES) {
       warnOnce(
         'WARN_PROXY_PAC',
@@ -118,14 +118,10 @@ class Lookups {
       );
       return '';
     }
-    const answer = name === OWN_ADDRESSES ? this.#network.ownAddresses() : this.#network.resolve(name);
+    const answer = this.#network.addressesOf(name);
     this.#answers.set(name, answer);
-    // A failure stops the run, and reaches the request from `beforeRestart()`.
-    if (typeof answer !== 'string')
-      answer.then(
-        (addresses) => this.#answers.set(name, addresses),
-        () => {},
-      );
+    // A failure stops the run, and reaches the request from `prepareRestart()`.
+    if (typeof answer !== 'string') answer.then((found) => this.#answers.set(name, found)).catch(() => {});
     return answer;
   }
 }
@@ -136,46 +132,24 @@ const LIFETIME_MS = { name: 60_000, own: 5000 };
 /** Addresses joined by `;`, as the `Ex` helpers give them, and empty if there is none. Rejects if this machine could not ask. */
 type Answer = string | Promise<string>;
 
-interface CacheEntry {
-  expires: number;
-  answer: Answer;
-}
-
 /** What a PAC script may learn about the network. Answers are cached for a while, failures too. */
 class Network {
-  readonly #names = new BoundedMap<string, CacheEntry>(500);
-  #own: CacheEntry | undefined;
+  readonly #cache = new BoundedMap<string, { expires: number; answer: Answer }>(500);
 
-  resolve(name: string): Answer {
-    return (fresh(this.#names.get(name)) ?? this.#names.set(name, cacheEntry(lookUp(name), LIFETIME_MS.name)))
-      .answer;
+  addressesOf(name: string): Answer {
+    const known = this.#cache.get(name);
+    if (known && known.expires > now()) return known.answer;
+    const answer = this.#find(name);
+    answer.catch(() => this.#cache.delete(name));
+    return this.#cache.set(name, { expires: Infinity, answer }).answer;
   }
 
-  ownAddresses(): Answer {
-    const resolve = async (name: string): Promise<string[]> => (await this.resolve(name)).split(';');
-    this.#own = fresh(this.#own) ?? cacheEntry(findOwnAddresses(resolve), LIFETIME_MS.own);
-    return this.#own.answer;
+  async #find(name: string): Promise<string> {
+    const isOwn = name === OWN_ADDRESSES;
+    const answer = (await (isOwn ? findOwnAddresses(this) : lookUp(name))).join(';');
+    this.#cache.set(name, { expires: now() + (isOwn ? LIFETIME_MS.own : LIFETIME_MS.name), answer });
+    return answer;
   }
-}
-
-function fresh(entry: CacheEntry | undefined): CacheEntry | undefined {
-  return entry && entry.expires > now() ? entry : undefined;
-}
-
-function cacheEntry(addresses: Promise<string[]>, lifetimeMs: number): CacheEntry {
-  const answer = addresses.then(
-    (list) => {
-      entry.expires = now() + lifetimeMs;
-      entry.answer = list.join(';');
-      return entry.answer;
-    },
-    (error: unknown) => {
-      entry.expires = 0;
-      throw error;
-    },
-  );
-  const entry: CacheEntry = { expires: Infinity, answer };
-  return entry;
 }
 
 function lookUp(name: string): Promise<string[]> {
@@ -199,10 +173,10 @@ const LINK_LOCAL = /^(169\.254\.|fe[89ab].:)/i;
  * The machine's addresses as Chromium finds them for `myIpAddress()`: those that lead to the internet, else
  * those of its host name, else those that lead to a private network. Link-local ones are the last resort.
  */
-async function findOwnAddresses(resolve: (name: string) => Promise<string[]>): Promise<string[]> {
+async function findOwnAddresses(network: Network): Promise<string[]> {
   const steps = [
     (): Promise<string[]> => sourcesFor(INTERNET),
-    (): Promise<string[]> => resolve(os.hostname()),
+    async (): Promise<string[]> => (await network.addressesOf(os.hostname() || 'localhost')).split(';'),
     (): Promise<string[]> => sourcesFor(PRIVATE_NETWORKS),
   ];
   const linkLocal = new Set<string>();
@@ -219,14 +193,14 @@ async function findOwnAddresses(resolve: (name: string) => Promise<string[]>): P
 /** The source address for each destination. If UDP is barred, those of all interfaces, where they can be listed. */
 async function sourcesFor(destinations: string[]): Promise<string[]> {
   const results = await Promise.allSettled(destinations.map(sourceFor));
-  for (const result of results) {
-    // Without an address of its family, a machine has no route, which is an answer.
-    const hasFailed = result.status === 'rejected' && codeOf(result.reason) !== 'EADDRNOTAVAIL';
-    if (hasFailed && isLocalShortage(result.reason)) throw result.reason;
-  }
-  const isBarred = (result: PromiseSettledResult<string>): boolean =>
-    result.status === 'rejected' && /^(ERR_ACCESS_DENIED|EPERM|EACCES)$/.test(codeOf(result.reason) ?? '');
-  if (results.every(isBarred)) {
+  const errors = results.flatMap((result) =>
+    result.status === 'rejected' ? [result.reason as unknown] : [],
+  );
+  // Without an address of its family, a machine has no route, which is an answer.
+  const shortage = errors.find((error) => codeOf(error) !== 'EADDRNOTAVAIL' && isLocalShortage(error));
+  if (shortage) throw shortage;
+  const refusals = errors.filter((error) => /^(ERR_ACCESS_DENIED|EPERM|EACCES)$/.test(codeOf(error) ?? ''));
+  if (refusals.length === destinations.length) {
     const interfaces = attempt(() => os.networkInterfaces()) ?? {};
     return Object.values(interfaces).flatMap((list = []) => list.map(({ address }) => address));
   }

@@ -1,42 +1,31 @@
 // The entry of the engine's own bundle. It has no `require`, so nothing in this folder imports from Node.
 import { BoundedMap } from '../../../common/bounded-map';
-import type { Job, Limits, Lookup, Outcome, Report } from './protocol';
-import { Sandbox } from './sandbox';
+import type { Job, Lookup, Outcome, Report } from './protocol';
+import { type Limits, Sandbox } from './sandbox';
 
 type Threads = typeof import('node:worker_threads');
 
 const TIME_LIMIT_MS = 2000;
 
-/** Holds the scripts that are in use, each in a sandbox of its own. Takes one job at a time. */
-export class Engine {
-  readonly #limits: Limits;
-  readonly #sandboxes = new BoundedMap<number, Sandbox>(8);
+/** Takes one job at a time. */
+export type Engine = (job: Job, lookup: Lookup) => Promise<Outcome>;
 
-  /** `now` gives milliseconds on a monotonic clock. */
-  constructor(limits: Omit<Limits, 'clock'>, now: () => number) {
-    this.#limits = { ...limits, clock: computingClock(now) };
-  }
-
-  async run(job: Job, lookup: Lookup): Promise<Outcome> {
-    if (job.kind === 'load') return this.#load(job.id, job.text, lookup);
-    if (job.kind === 'call') return this.#call(job.id, job.url, job.host, lookup);
-    this.#sandboxes.delete(job.id);
-    return { kind: 'done' };
-  }
-
-  async #load(id: number, text: string, lookup: Lookup): Promise<Outcome> {
-    const sandbox = await Sandbox.create(this.#limits);
-    const outcome = sandbox.load(text, lookup);
-    if (outcome.kind === 'done') this.#sandboxes.set(id, sandbox);
-    return outcome;
-  }
-
-  #call(id: number, url: string, host: string, lookup: Lookup): Outcome {
-    const sandbox = this.#sandboxes.get(id);
-    const outcome = sandbox?.find(url, host, lookup) ?? { kind: 'not loaded' };
-    if (sandbox?.isDamaged) this.#sandboxes.delete(id);
-    return outcome;
-  }
+/** An engine that holds each script in a sandbox of its own. `now` gives milliseconds on a monotonic clock. */
+export function createEngine(limits: Omit<Limits, 'clock'>, now: () => number): Engine {
+  const clock = computingClock(now);
+  const sandboxes = new BoundedMap<number, Sandbox>(8);
+  return async (job, lookup) => {
+    if (job.kind === 'load') {
+      const sandbox = await Sandbox.create({ ...limits, clock });
+      const outcome = sandbox.load(job.text, lookup);
+      if (outcome.kind === 'done') sandboxes.set(job.id, sandbox);
+      return outcome;
+    }
+    const sandbox = sandboxes.get(job.id);
+    const outcome = job.kind === 'call' ? sandbox?.find(job.url, job.host, lookup) : undefined;
+    if (job.kind === 'unload' || sandbox?.isDamaged) sandboxes.delete(job.id);
+    return outcome ?? { kind: 'not loaded' };
+  };
 }
 
 /** A clock in milliseconds that stands still while the process gets no CPU, so that a freeze fails no script. */
@@ -67,8 +56,8 @@ export function serve({ parentPort, receiveMessageOnPort, workerData }: Threads)
     while (Atomics.load(answered, 0) === 0) Atomics.wait(answered, 0, 0);
     return receiveMessageOnPort(port)?.message as string | undefined;
   };
-  const engine = new Engine({ timeMs: TIME_LIMIT_MS, note: '' }, () => performance.now());
+  const engine = createEngine({ timeMs: TIME_LIMIT_MS, note: '' }, () => performance.now());
   const fail = (error: unknown): void =>
     report({ kind: 'failed', problem: `cannot be run (${String(error)})` });
-  port.on('message', (job: Job) => void engine.run(job, lookup).then(report, fail));
+  port.on('message', (job: Job) => void engine(job, lookup).then(report, fail));
 }

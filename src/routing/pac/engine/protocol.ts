@@ -20,20 +20,3 @@ export type Outcome =
 
 /** What the worker thread posts. */
 export type Report = Outcome | { readonly kind: 'lookup'; readonly name: string };
-
-/** What differs between the worker thread and the program's own. */
-export interface Limits {
-  /** How long one run may compute, on `clock`. */
-  readonly timeMs: number;
-  readonly clock: () => number;
-  /** Ends the message for a script that runs out of time or stack. */
-  readonly note: string;
-}
-
-/** Gives a name's addresses, at once or later. Undefined stops the run. */
-export type Answerer = (name: string) => string | Promise<string | undefined>;
-
-/** Somewhere that the engine runs. It takes one job at a time. */
-export interface Runner {
-  run(job: Job, answer: Answerer): Promise<Outcome>;
-}

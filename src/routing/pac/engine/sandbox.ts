@@ -9,7 +9,7 @@ import {
 import { canonicalHost } from '../../../settings/host';
 import { parseIp } from '../../ip';
 import { HELPERS, LEGACY_REGEXP, TIME_HELPERS, mayUseLegacyRegExp } from './helpers';
-import { type Limits, type Lookup, OWN_ADDRESSES, type Outcome } from './protocol';
+import { type Lookup, OWN_ADDRESSES, type Outcome } from './protocol';
 
 const MEMORY_LIMIT_BYTES = 128 * 1024 * 1024;
 /** Most of the 5 MiB stack of this QuickJS build, since each `else if` of a chain takes a parser frame. */
@@ -20,6 +20,15 @@ const SCRIPT_NAME = 'proxy.pac';
 const ENTRY = "(typeof FindProxyForURL === 'function' ? FindProxyForURL : FindProxyForURLEx)";
 
 declare const WebAssembly: { Memory: new (limits: { initial: number; maximum: number }) => never };
+
+/** What differs between the worker thread and the program's own. */
+export interface Limits {
+  /** How long one run may compute, on `clock`. */
+  readonly timeMs: number;
+  readonly clock: () => number;
+  /** Ends the message for a script that runs out of time or stack. */
+  readonly note: string;
+}
 
 /** The state of one run of a script's code. */
 interface Run {
