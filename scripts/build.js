@@ -18,7 +18,7 @@ const LEFT_OUT_OF_LITE = /\/(pac\/resolver|npm\/npm-settings|under-run)$|^\.\/(s
 const FEATURES = {
   'first-stage': /^entries\/first-stage/,
   'node-options': /^settings\/preload/,
-  core: /^(bootstrap|common\/(packages|quiescence)|hooks\/(http|undici)\/)/,
+  core: /^(bootstrap|common\/quiescence|hooks\/(http|undici)\/)/,
   tunnel: /^sockets\/route\./,
   settings:
     /^(common\/|settings\/(?!trust\/[^r]|system|npm)|routing\/(conn|socket)|cli\/(output|run\/messages))/,

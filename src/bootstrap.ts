@@ -9,11 +9,10 @@ import { type FirstStage, RUNNING } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
 import { Router, routerFor, setRunningRouter } from './routing/router';
 import type { Options } from './settings/options';
-import { Config } from './settings/config';
+import { Config, loadValidate } from './settings/config';
 import type { ConnectOptions } from './sockets/connect';
 
 const loadExplain = lazy(() => require('./routing/explain') as typeof import('./routing/explain'));
-const loadValidate = lazy(() => require('./settings/validate') as typeof import('./settings/validate'));
 const loadConnect = lazy(() => require('./sockets/connect') as typeof import('./sockets/connect'));
 
 /** What `bootstrap()` returns. */
@@ -139,7 +138,7 @@ function start(options: Options | undefined, how: Start): Running {
     handle: Object.assign(how.handle ?? {}, handle),
     isLite: how.isLite === true,
     sandbox: isSandboxed ? globalThis : undefined,
-    options: () => router.settings.given,
+    options: () => router.given,
     connect: connectHere,
     register(preloaded) {
       // What the program has given so far goes at its `stop()`.

@@ -1,3 +1,5 @@
+import { closeSync, openSync } from 'node:fs';
+
 const BRAND = Symbol.for('proxywide.ProxyError');
 
 /** The codes that proxywide defines. A network failure keeps the system's code instead. */
@@ -9,13 +11,7 @@ export type ProxyErrorCode =
   | 'ERR_PROXY_PAC'
   | 'ERR_PROXY_DENIED';
 
-interface ProxyErrorDetails {
-  proxy?: string;
-  target?: string;
-  statusCode?: number;
-  setting?: string;
-  cause?: unknown;
-}
+type ProxyErrorDetails = Partial<Pick<ProxyError, 'proxy' | 'target' | 'statusCode' | 'setting' | 'cause'>>;
 
 /** The option that most likely mends an error with this code. For any other code it is `proxy`. */
 const SETTING_BY_CODE = new Map([
@@ -73,14 +69,8 @@ export function configError(label: string, cause: string, option = 'proxy'): Pro
 /** Names the target in an error that was raised where none was known. */
 export function forTarget(error: ProxyError, target: string): ProxyError {
   if (error.target !== undefined) return error;
-  const { code, message, proxy, statusCode, setting, cause } = error;
-  return new ProxyError(code, `${message} Nothing was sent to ${target}.`, {
-    proxy,
-    target,
-    statusCode,
-    setting,
-    cause,
-  });
+  const message = `${error.message} Nothing was sent to ${target}.`;
+  return new ProxyError(error.code, message, { ...error, target, cause: error.cause });
 }
 
 export function codeOf(error: unknown): string | undefined {
@@ -98,4 +88,14 @@ export function isLocalShortage(error: unknown): boolean {
   if (Array.isArray(errors)) return errors.every(isLocalShortage);
   if (error instanceof ProxyError) return isLocalShortage(cause);
   return /^E(MFILE|NFILE|NOBUFS|NOMEM|AI_MEMORY|AGAIN|ADDRINUSE|ADDRNOTAVAIL)$/.test(codeOf(error) ?? '');
+}
+
+/** The error for a process that can open no file just now. Undefined if it can. */
+export function descriptorShortage(): Error | undefined {
+  try {
+    closeSync(openSync(process.execPath, 'r'));
+    return undefined;
+  } catch (error) {
+    return isLocalShortage(error) ? (error as Error) : undefined;
+  }
 }

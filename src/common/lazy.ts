@@ -1,4 +1,6 @@
 import { EventEmitter } from 'node:events';
+import { attempt } from './attempt';
+import { ProxyError, codeOf, descriptorShortage, isLocalShortage } from './errors';
 
 /** Whether we run in a context of our own, as each test file of Jest or Vitest does, and share Node's modules. */
 export const isSandboxed: boolean = !(EventEmitter instanceof Function);
@@ -45,15 +47,34 @@ export function lazy<Part>(load: () => Part): () => Part {
   return get;
 }
 
+/**
+ * Like `lazy()`, for a part that needs the package `name`. Unlike our own code, that is read from disk when it is first
+ * needed. A failure is a `ProxyError`, and the next call tries again.
+ */
+export function lazyWithPackage<Part>(name: string, load: () => Part): () => Part {
+  return lazy(() => {
+    try {
+      // Node takes a `package.json` that it cannot open for a missing one, and remembers that for good.
+      const shortage = descriptorShortage();
+      if (shortage) throw shortage;
+      return load();
+    } catch (cause) {
+      const code = codeOf(cause) ?? 'an error';
+      const problem = `proxywide cannot load the package ${name} (${code}).`;
+      if (isLocalShortage(cause))
+        throw new ProxyError(code, `${problem} Close some files or raise ulimit -n, and try again.`, {
+          cause,
+        });
+      const message = `${problem} Install proxywide again, or ${name} beside a bundle.`;
+      throw new ProxyError('ERR_PROXY_CONFIG', message, { cause, setting: undefined });
+    }
+  });
+}
+
 /** Loads every part now, and those that they declare, in a test file whose `require` will not work later. */
 export function loadEverything(): void {
-  for (const load of declared) {
-    try {
-      load();
-    } catch {
-      // Whoever needs this part will meet the error.
-    }
-  }
+  // Whoever needs a part that fails will meet the error.
+  for (const load of declared) attempt(load);
 }
 
 // Node's networking modules, for code that loads at start-up. A program that makes no request never pays for them.

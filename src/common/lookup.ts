@@ -1,6 +1,5 @@
-import { closeSync, openSync } from 'node:fs';
 import type { LookupFunction } from 'node:net';
-import { isLocalShortage } from './errors';
+import { descriptorShortage } from './errors';
 import { lazy } from './lazy';
 
 const loadDns = lazy(() => require('node:dns') as typeof import('node:dns'));
@@ -19,6 +18,7 @@ export const sharedLookup: LookupFunction = (host, options, callback) => {
   if (waiting.get(question)?.push(callback)) return;
   const callbacks = [callback];
   const answer: Callback = (error, ...addresses) => {
+    // With no descriptor left, glibc reports that the name does not exist.
     const failure = error && (descriptorShortage() ?? error);
     waiting.delete(question);
     for (const each of callbacks) each(failure, ...addresses);
@@ -34,14 +34,4 @@ export const sharedLookup: LookupFunction = (host, options, callback) => {
 /** Whether any {@link sharedLookup} has yet to be answered. The system's resolver has a time limit of its own. */
 export function isLookupPending(): boolean {
   return waiting.size > 0;
-}
-
-/** The error for a process that can open no file. glibc then reports that a name does not exist. */
-function descriptorShortage(): Error | undefined {
-  try {
-    closeSync(openSync(process.execPath, 'r'));
-    return undefined;
-  } catch (error) {
-    return isLocalShortage(error) ? (error as Error) : undefined;
-  }
 }

@@ -1,10 +1,12 @@
+import { realpathSync } from 'node:fs';
 import type { Agent } from 'node:https';
 import { type Handle, bootstrap as start } from '../bootstrap';
-import { lazy, nodesGlobal } from '../common/lazy';
-import { lazyWithPackage } from '../common/packages';
+import { attempt } from '../common/attempt';
+import { lazy, lazyWithPackage, nodesGlobal } from '../common/lazy';
 import { RUNNING } from '../hooks/triggers';
 import type { RelayOptions } from '../proxy/relay/options';
 import type { Relay } from '../proxy/relay/relay';
+import { loadValidate } from '../settings/config';
 import type { Options } from '../settings/options';
 import { preloadPath, preloadsMainEntry } from '../settings/preload';
 import type { AgentOptions } from '../sockets/agents/agent';
@@ -19,8 +21,6 @@ const loadDispatcher = lazyWithPackage(
   () => require('../sockets/agents/dispatcher') as typeof import('../sockets/agents/dispatcher'),
 );
 const loadDropIn = lazy(() => require('./global-agent') as typeof import('./global-agent'));
-const loadValidate = lazy(() => require('../settings/validate') as typeof import('../settings/validate'));
-const loadFs = lazy(() => require('node:fs') as typeof import('node:fs'));
 
 // `node -r proxywide` is the preload. Another preload that only imports this file starts nothing.
 const ownPreload = !(RUNNING in nodesGlobal) && preloadsMainEntry() && preloadPath();
@@ -30,7 +30,7 @@ export { connect, explain } from '../bootstrap';
 export { ProxyError } from '../common/errors';
 
 export type { AgentOptions, Dispatcher, DispatcherOptions, Relay, RelayOptions };
-export type { GlobalAgentController, GlobalAgentOptions } from './global-agent';
+export type { GlobalAgentController, GlobalAgentOptions };
 export type * from './types';
 export type { ConnectOptions } from '../sockets/connect';
 export type {
@@ -90,9 +90,5 @@ function isInstalledAsGlobalAgent(): boolean {
   if (root === undefined) return false;
   if (/[\\/]global-agent$/.test(root)) return true;
   const store = /^.*[\\/]\.pnpm(?=[\\/])/.exec(root)?.[0];
-  try {
-    return store !== undefined && loadFs().realpathSync(`${store}/node_modules/global-agent`) === root;
-  } catch {
-    return false;
-  }
+  return store !== undefined && attempt(() => realpathSync(`${store}/node_modules/global-agent`)) === root;
 }

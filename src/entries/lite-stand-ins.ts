@@ -12,7 +12,7 @@ export function systemResolver(name: string): never {
 export const pacResolver = (_url: string, name: string): never => systemResolver(name);
 
 export class NpmSettings {
-  /** A setting that fails each request as the other two do. */
+  /** A setting that fails each request, by way of `systemResolver()`. */
   proxies(): Found[] {
     return [{ name: 'npm', value: 'system' }];
   }

@@ -1,6 +1,2 @@
-export { associate } from '../sockets/socks';
-export { bind } from '../sockets/socks';
-
-export type { Association, AssociationEvents } from '../sockets/socks';
-export type { Binding, BindOptions } from '../sockets/socks';
-export type { CommandOptions } from '../sockets/socks';
+export { associate, bind } from '../sockets/socks';
+export type { Association, AssociationEvents, Binding, BindOptions, CommandOptions } from '../sockets/socks';

@@ -46,7 +46,7 @@ export class Router {
     return this.#source().#rules.config.options();
   }
 
-  /** Of those, the ones that the program has given. */
+  /** The options that the program has given, without those that a parent handed down. */
   get given(): Readonly<InternalOptions> {
     return this.#rules.config.given;
   }

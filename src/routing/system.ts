@@ -162,9 +162,8 @@ export class SystemExceptions {
   /** The entry that covers a target, as it was written. */
   match(target: Target): string | undefined {
     const entries = this.#entries.filter(({ scheme }) => scheme === undefined || scheme === target.scheme);
-    const list =
-      this.#lists.get(target.scheme) ??
-      new BypassList(entries.flatMap(({ patterns }) => patterns).join(','), true);
+    let list = this.#lists.get(target.scheme);
+    list ??= new BypassList(entries.flatMap(({ patterns }) => patterns).join(','), true);
     this.#lists.set(target.scheme, list);
     const pattern = list.match(target);
     return pattern && entries.find(({ patterns }) => patterns.includes(pattern))?.text;

@@ -1,6 +1,6 @@
 // The form that a SOCKS5 datagram, request and reply share (RFC 1928): three bytes, an address, and the rest.
 import { isIPv6 } from 'node:net';
-import { lazyWithPackage } from '../../common/packages';
+import { lazyWithPackage } from '../../common/lazy';
 import { type Address, canonicalHost } from '../../settings/host';
 
 /** Only the side that talks to a SOCKS proxy needs the package. A relay that serves SOCKS clients does not. */
