@@ -1,8 +1,7 @@
 import { type AddressInfo, type Socket, createServer } from 'node:net';
 import { ProxyError, messageOf } from '../common/errors';
 import { connectUnchecked, copyTcpOptions } from '../internals/socket';
-import { DuplexEnd } from '../proxy/forward/duplex-end';
-import type { Upstream } from '../proxy/forward/ends';
+import { DuplexEnd, type Upstream } from '../proxy/forward/ends';
 import { ignore } from '../proxy/tunnel/route-attempt';
 import { connectHeld, failSocket } from './hold';
 

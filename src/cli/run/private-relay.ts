@@ -28,11 +28,7 @@ const MAX_COMPLAINTS = 100;
 /** Starts a relay for those who have its one-time login or are this user, with none of the limits that a shared one needs. */
 export async function startPrivateRelay(traceFile: string | undefined): Promise<PrivateRelay> {
   const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
-  const relay: Relay = new Relay(limits, {
-    users: Object.values(USERS),
-    schemeOf,
-    routingOf: (request, target) => fallbackFor(relay.router, request, target),
-  });
+  const relay = new Relay(limits, { users: Object.values(USERS), schemeOf, routingOf });
   if (traceFile === undefined) complainOfFailures(relay);
   else recordAll(relay, openRecorder(traceFile));
   const { url, port } = await relay.listen();
@@ -46,7 +42,7 @@ function schemeOf({ username, port }: RelayRequest): Scheme | undefined {
 }
 
 /** A tool that takes `https_proxy` for an http URL, as npm does, gets that proxy if none is set for http. */
-function fallbackFor(router: Router, { username }: RelayRequest, target: Target): Routing | undefined {
+function routingOf({ username }: RelayRequest, target: Target, router: Router): Routing | undefined {
   const scheme = schemeOfUser(username);
   if (scheme === undefined || scheme === target.scheme) return undefined;
   const routing = router.routingFor(target);

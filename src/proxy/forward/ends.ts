@@ -1,7 +1,10 @@
 import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import type { Routing } from '../../routing/decision';
-import type { RequestHead } from '../http1/head';
-import type { ConnectParams } from '../tunnel/route-attempt';
+import { type ConnectParams, ignore } from '../tunnel/route-attempt';
+
+/** Our answer to a client's CONNECT. */
+export const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
 
 /** The client's end of a connection, as seen by the code that stands behind it. */
 export interface Downstream {
@@ -31,20 +34,96 @@ export interface Upstream {
   close(): void;
 }
 
-/** Where a request goes. */
+/** Where a request goes. With the routing `OWN_PROXY` it is for the server that was dialled, and goes out as written. */
 export interface Destination {
   readonly params: ConnectParams;
   readonly routing: Routing;
-  /** The field lines to send, if not the client's own. */
-  readonly lines?: string;
-  /** The URL to send to a proxy, if it is not an http one. */
-  readonly url?: string;
-  /** The request is for the very server that the client dialled, and goes out as it was written. */
-  readonly verbatim?: boolean;
+  /** From the relay: the field lines to send in place of the client's, and the URL if it is not an http one. */
+  readonly rewritten?: { readonly lines: string; readonly url: string | undefined };
 }
 
-/** Asked once per request. It gets no head for bytes that are not HTTP/1, which then get a tunnel. */
-export type DestinationOf = (head?: RequestHead) => Destination | Promise<Destination>;
+/** A client that is at the far end of a stream. Its bytes go to the upstream one write at a time. */
+export class DuplexEnd implements Downstream {
+  protected upstream: Upstream | undefined;
+  #stream: Duplex | undefined;
+  #isWriting = false;
+  #afterWrite: (() => void) | undefined;
 
-/** Takes the client's connection over for a CONNECT. `early` came after the head, in a write that `done` acknowledges. */
-export type OnConnect = (head: RequestHead, early: Buffer, done: () => void) => void;
+  /** Starts to serve the client on `stream`. */
+  attach(stream: Duplex): void {
+    this.#stream = stream;
+    stream.on('data', this.#onData).on('end', this.#onEnd).on('drain', this.#onDrain);
+    stream.on('error', ignore).once('close', () => this.upstream?.close());
+  }
+
+  use(upstream: Upstream): void {
+    this.upstream = upstream;
+  }
+
+  push(bytes: Buffer | null): boolean {
+    const stream = this.#stream as Duplex;
+    if (bytes) return stream.write(bytes);
+    stream.end();
+    return false;
+  }
+
+  fail(error?: unknown): void {
+    this.#stream?.destroy(error as Error | undefined);
+  }
+
+  join(tunnel: Socket, unsent?: Buffer, done: () => void = ignore, greeting?: Buffer): void {
+    this.use({
+      write: ([bytes], written) => void tunnel.write(bytes as Buffer, () => written()),
+      end: () => void tunnel.end(),
+      resume: () => void tunnel.resume(),
+      close: () => tunnel.destroySoon(),
+    });
+    tunnel.on('error', (error) => this.fail(error));
+    tunnel.allowHalfOpen = true;
+    if (greeting) this.push(greeting);
+    this.readFrom(tunnel);
+    if (unsent?.length) tunnel.write(unsent, () => done());
+    else done();
+  }
+
+  /** Passes the tunnel's bytes to the client. */
+  protected readFrom(tunnel: Socket): void {
+    if (tunnel.readableEnded) return void this.push(null);
+    tunnel.on('data', (bytes: Buffer) => this.push(bytes) || tunnel.pause());
+    tunnel.on('end', () => this.push(null)).resume();
+  }
+
+  /** Tells the upstream that the client has finished sending, also while a write is under way. */
+  protected ended(): void {
+    this.upstream?.end();
+  }
+
+  /** Runs `action` once the upstream has taken all that the client has written. */
+  protected afterWrite(action: () => void): void {
+    if (this.#isWriting) this.#afterWrite = action;
+    else action();
+  }
+
+  /** Stops serving the stream, and leaves it open. */
+  protected detach(): void {
+    this.#stream?.off('data', this.#onData).off('end', this.#onEnd).off('drain', this.#onDrain);
+    this.upstream = undefined;
+    this.#isWriting = false;
+  }
+
+  readonly #onData = (bytes: Buffer): void => {
+    this.#isWriting = true;
+    this.upstream?.write([bytes], this.#onWritten);
+    if (this.#isWriting) this.#stream?.pause();
+  };
+
+  readonly #onWritten = (): void => {
+    this.#isWriting = false;
+    this.#stream?.resume();
+    this.#afterWrite?.();
+  };
+
+  readonly #onEnd = (): void => this.ended();
+
+  readonly #onDrain = (): void => this.upstream?.resume();
+}

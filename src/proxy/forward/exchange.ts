@@ -1,14 +1,14 @@
-import { lazy } from '../../common/lazy';
-import { type Target, originOf, withSlash } from '../../routing/target';
-import { canonicalHost } from '../../settings/host';
+import { OWN_PROXY } from '../../routing/decision';
+import { withSlash } from '../../routing/target';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Authenticator, Offer } from '../auth/authenticator';
 import { BodyCounter } from '../http1/body';
 import { type Field, fieldsOf, keepFields, listOf } from '../http1/fields';
 import type { Head, RequestHead, ResponseHead } from '../http1/head';
 import { proxyLines } from '../tunnel/http-connect';
-import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
+import type { ConnectParams } from '../tunnel/route-attempt';
 import type { Destination } from './ends';
+import type { Link } from './link';
 
 // A body is kept, to go out again if the proxy turns the request away with a 407. A small one always is, and a
 // larger one if we have a login to answer with.
@@ -19,20 +19,9 @@ const MAX_KEPT_IN_ALL_BYTES = 128 * 1024 * 1024;
 
 let keptInAll = 0;
 
-const loadSystemLogin = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
-
-/** The connection that a request goes out on. */
-interface Way {
-  readonly attempt: RouteAttempt;
-  /** The proxy that reads the request, unless it goes to the origin. */
-  readonly proxy: ProxyServer | undefined;
-}
-
 /** The methods that change nothing at the origin (RFC 9110 9.2.1). */
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
 const ORIGIN = /^(?:https?|wss?):\/\/[^/?#]+/i;
-
-const origins = new WeakMap<Target, string>();
 
 /** One forwarded request and its response. */
 export class Exchange {
@@ -46,8 +35,6 @@ export class Exchange {
   offer: Offer | undefined;
   /** What a `proxyHeaders` function has given for it. */
   askedLines: string | undefined;
-  /** The lines that the proxy last got from us. */
-  ourLines = '';
   /** It needs a connection to the origin itself, since proxies do not forward an upgrade. */
   tunnelled: boolean;
   /** A byte has come back since it was last sent. */
@@ -58,22 +45,28 @@ export class Exchange {
   responseHead: ResponseHead | undefined;
   response: BodyCounter | undefined;
   readonly #isForProxy: boolean;
+  readonly #rewrittenLines: string | undefined;
   #url: string | undefined;
+  /** The lines that the proxy last got from us. */
+  #ourLines = '';
   #keptSize = 0;
 
   /** `isForProxy` says that the client wrote the request for a proxy. */
   constructor(head: RequestHead, destination: Destination, isForProxy: boolean) {
+    // Not from a polluted Object.prototype.
+    const rewritten = Object.hasOwn(destination, 'rewritten') ? destination.rewritten : undefined;
     this.head = head;
     this.destination = destination;
     this.params = destination.params;
     this.body = new BodyCounter(head.bodyLength);
-    this.tunnelled = head.upgrade !== undefined && destination.url === undefined;
+    this.tunnelled = head.upgrade !== undefined && rewritten?.url === undefined;
     this.#isForProxy = isForProxy;
-    this.#url = destination.url;
+    this.#rewrittenLines = rewritten?.lines;
+    this.#url = rewritten?.url;
   }
 
   /** The path as an origin expects it, whichever form the client wrote. */
-  get path(): string {
+  get #path(): string {
     const { method, path } = this.head;
     if (path.startsWith('/') || path === '*') return path;
     const rest = path.replace(ORIGIN, '');
@@ -81,17 +74,10 @@ export class Exchange {
     return rest === '' && method === 'OPTIONS' ? '*' : withSlash(rest);
   }
 
-  /** The absolute form, which a proxy expects. It names the host that the client dialled. */
-  get url(): string {
-    if (this.#url !== undefined) return this.#url;
-    const { path } = this;
-    this.#url = httpOrigin(this.params.target) + (path === '*' ? '' : path);
+  /** The absolute form, which the link's proxy expects. It names the host that the client dialled. */
+  urlOn({ origin }: Link): string {
+    this.#url ??= this.#path === '*' ? origin : origin + this.#path;
     return this.#url;
-  }
-
-  /** The value of `Host` that goes with the URL. */
-  get host(): string {
-    return httpOrigin(this.params.target).slice('http://'.length);
   }
 
   get isSmall(): boolean {
@@ -115,24 +101,37 @@ export class Exchange {
 
   /** The lines whose values no message may show, should the proxy echo them. */
   get secretLines(): string {
-    return this.ourLines + this.head.lines;
+    return this.#ourLines + this.head.lines;
   }
 
   /** The head as it goes out on this link. */
-  render(link: Way): string {
-    const { method, version, text } = this.head;
-    if (this.destination.verbatim) return text;
-    return link.proxy
-      ? `${method} ${this.url} ${version}\r\n${this.#linesForProxy(link, link.proxy)}\r\n`
-      : `${method} ${this.path} ${version}\r\n${this.#linesForOrigin()}\r\n`;
+  render(link: Link): string {
+    const { head, offer } = this;
+    if (this.destination.routing === OWN_PROXY) return head.text;
+    if (!link.proxy) return `${head.method} ${this.#path} ${head.version}\r\n${this.#linesForOrigin()}\r\n`;
+    const ours = this.#makeOurLines(link, offer);
+    let theirs = this.#rewrittenLines ?? head.lines;
+    const replacesLogin = this.params.clientLines !== undefined || /^proxy-authorization:/im.test(ours);
+    if (head.hasProxyAuthorization && replacesLogin)
+      theirs = keepFields(theirs, (name) => name !== 'proxy-authorization');
+    // A handshake goes on on this connection, whatever the client wants of it afterwards.
+    const lines = withProxyLines(theirs, ours, offer?.opens === true);
+    return `${head.method} ${this.urlOn(link)} ${head.version}\r\n${lines}\r\n`;
+  }
+
+  /** A HEAD request that tries an offer. `only-if-cached` forbids the proxy to ask the origin (RFC 9111). */
+  renderProbe(link: Link, offer: Offer | undefined): string {
+    const own = `Host: ${link.origin.slice('http://'.length)}\r\nCache-Control: only-if-cached\r\n`;
+    const lines = withProxyLines(own, this.#makeOurLines(link, offer), true);
+    return `HEAD ${this.urlOn(link)} HTTP/1.1\r\n${lines}\r\n`;
   }
 
   /** Keeps a part of the body, in case the request has to be sent again. */
-  keep(bytes: Buffer, way: Way): void {
+  keep(bytes: Buffer, link: Link): void {
     if (!this.kept) return;
     const size = this.#keptSize + bytes.length;
     const hasRoom = size <= MAX_KEPT_BYTES && keptInAll < MAX_KEPT_IN_ALL_BYTES;
-    if (size > SMALL_BODY_BYTES && !(hasRoom && hasLogin(way))) return this.#dropKept();
+    if (size > SMALL_BODY_BYTES && !(hasRoom && link.hasLogin())) return this.#dropKept();
     this.#keptSize = size;
     keptInAll += bytes.length;
     // A copy, since the client may fill its buffer anew.
@@ -157,44 +156,18 @@ export class Exchange {
     this.kept = undefined;
   }
 
-  #linesForProxy({ attempt }: Way, proxy: ProxyServer): string {
-    const { head, params, offer } = this;
-    const ours = proxyLines(params, attempt.route, proxy, offer?.header, this.askedLines);
-    this.ourLines = ours;
-    let theirs = this.destination.lines ?? head.lines;
-    const replacesLogin = params.clientLines !== undefined || /^proxy-authorization:/im.test(ours);
-    if (head.hasProxyAuthorization && replacesLogin)
-      theirs = keepFields(theirs, (name) => name !== 'proxy-authorization');
-    // A handshake goes on on this connection, whatever the client wants of it afterwards.
-    return withProxyLines(theirs, ours, offer?.opens === true);
+  #makeOurLines({ attempt, proxy }: Link, offer: Offer | undefined): string {
+    const { params, askedLines } = this;
+    this.#ourLines = proxyLines(params, attempt.route, proxy as ProxyServer, offer?.header, askedLines);
+    return this.#ourLines;
   }
 
   #linesForOrigin(): string {
     const { head } = this;
-    if (this.destination.lines !== undefined) return this.destination.lines;
-    if (this.#isForProxy) return forNextHop(head, this.isPersistent);
-    return head.hasProxyAuthorization || head.proxyConnection ? withoutProxyLines(head.lines) : head.lines;
+    if (this.#isForProxy) return this.#rewrittenLines ?? forNextHop(head, this.isPersistent);
+    if (!head.hasProxyAuthorization && !head.proxyConnection) return head.lines;
+    return keepFields(head.lines, (name) => name !== 'proxy-authorization' && name !== 'proxy-connection');
   }
-}
-
-/** Whether we might be able to meet a 407. */
-export function hasLogin({ attempt, proxy }: Way): boolean {
-  try {
-    if (proxy?.login ?? attempt.params.settings.auth(proxy)) return true;
-  } catch {
-    // A setting that has turned bad is reported when a login is asked for.
-  }
-  return loadSystemLogin().hasKerberos() || loadSystemLogin().canSignOn();
-}
-
-/** Returns `http://host[:port]` for a target. Cached, since each request needs it. */
-function httpOrigin(target: Target): string {
-  let origin = origins.get(target);
-  if (origin === undefined) {
-    origin = originOf({ scheme: 'http', host: canonicalHost(target.host) ?? '', port: target.port });
-    origins.set(target, origin);
-  }
-  return origin;
 }
 
 // The fields that concern one connection only, and that a proxy does not pass on (RFC 9110 7.6.1).
@@ -222,17 +195,12 @@ export function forNextHop(head: Head, persistent: boolean | undefined, drops?: 
   return options.length === 0 ? lines : `${lines}Connection: ${options.join(', ')}\r\n`;
 }
 
-/** Drops the lines that are meant for a proxy. */
-function withoutProxyLines(lines: string): string {
-  return keepFields(lines, (name) => name !== 'proxy-authorization' && name !== 'proxy-connection');
-}
-
 /**
  * Adds `ours`, which are for the proxy alone, to the lines of a request that it will forward. `Connection` lists
  * them, which has the proxy take them off. It would take off a field of the request's that has the same name, so
  * such a one of ours stays away. `keepsAlive` overrides the request's wish to close the connection.
  */
-export function withProxyLines(theirs: string, ours: string, keepsAlive: boolean): string {
+function withProxyLines(theirs: string, ours: string, keepsAlive: boolean): string {
   if (!keepsAlive && LOGIN_ALONE.test(ours)) return theirs + ours;
   const own = fieldsOf(theirs);
   const isTaken = ({ name }: Field): boolean =>

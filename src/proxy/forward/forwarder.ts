@@ -8,27 +8,36 @@ import type { Router } from '../../routing/router';
 import { schemeOf } from '../../routing/target';
 import { authority } from '../../settings/host';
 import { describeRoute } from '../../settings/proxy-server';
+import { lists } from '../http1/fields';
 import {
   HeadReader,
   LIKELY_REQUEST,
   RESPONSE,
   type RequestHead,
   type ResponseHead,
+  bytesOf,
   describeSize,
 } from '../http1/head';
 import { hungUp, timedOut } from '../tunnel/failures';
 import { loadRefusal } from '../tunnel/http-connect';
 import { replyOf, unreadableHead } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
-import { ignore } from '../tunnel/route-attempt';
-import type { Destination, DestinationOf, Downstream, OnConnect, Upstream } from './ends';
+import { type ConnectParams, ignore } from '../tunnel/route-attempt';
+import { ConnectionSetup } from '../tunnel/setup';
+import type { Destination, Downstream, Upstream } from './ends';
 import { Exchange } from './exchange';
-import { KEEP_ALIVE_CONFIRM_MS, type Link, type LinkListener, LinkSlot } from './link';
+import { KEEP_ALIVE_CONFIRM_MS, type Link, openLink } from './link';
 import { answerChallenge, answerLostChallenge, concludeLogin, logIn, mayHaveLostChallenge } from './login';
 
 const EMPTY = Buffer.alloc(0);
 /** The largest head of a forwarded request or response. */
 const MAX_HEAD_BYTES = 1024 * 1024;
+
+/** Asked once per request. It gets no head for bytes that are not HTTP/1, which then get a tunnel. */
+type DestinationOf = (head?: RequestHead) => Destination | Promise<Destination>;
+
+/** Takes the client's connection over for a CONNECT. `early` came after the head, in a write that `done` acknowledges. */
+type OnConnect = (head: RequestHead, early: Buffer, done: () => void) => void;
 
 /**
  * The HTTP/1 engine. It stands behind a client's connection, and takes its requests one at a time: it finds the
@@ -47,16 +56,10 @@ export class Forwarder implements Upstream {
   readonly #destinationOf: DestinationOf;
   readonly #onConnect: OnConnect | undefined;
   readonly #inbox = new Inbox();
-  readonly #slot = new LinkSlot();
   readonly #responses = new HeadReader(RESPONSE, MAX_HEAD_BYTES);
-  readonly #listener: LinkListener = {
-    data: (bytes) => this.#receive(bytes),
-    drained: () => {
-      this.#client.noteTraffic?.();
-      this.#pump();
-    },
-    ended: (error) => this.#linkEnded(error),
-  };
+  #link: Link | undefined;
+  /** The search for a route or a connection, while one is under way. */
+  #setup: ConnectionSetup | undefined;
   /** Input waits while a destination, a link or a login is being prepared, or the client is behind with its reading. */
   #state: 'ready' | 'preparing' | 'backed up' | 'closed' = 'ready';
   #hasServed = false;
@@ -70,7 +73,7 @@ export class Forwarder implements Upstream {
 
   /** Connects ahead of the first request, so that the client's own connect time-out covers the set-up. */
   connect(destination: Destination, onConnect: () => void): void {
-    this.#prepare(this.#slot.find(destination), (link) => {
+    this.#prepare(this.#findLink(destination), (link) => {
       this.#listenTo(link);
       onConnect();
     });
@@ -86,11 +89,11 @@ export class Forwarder implements Upstream {
 
   end(): void {
     this.#inbox.hasEnded = true;
-    if (this.#state !== 'preparing' && this.#inbox.isEmpty) this.passEnd();
+    if (this.#state !== 'preparing' && this.#inbox.isEmpty) this.#passEnd(false);
   }
 
   resume(): void {
-    this.#slot.link?.resume();
+    this.#link?.resume();
     if (this.#state !== 'backed up') return;
     this.#state = 'ready';
     this.#pump();
@@ -98,7 +101,8 @@ export class Forwarder implements Upstream {
 
   close(): void {
     this.#state = 'closed';
-    this.#slot.close();
+    this.#setup?.cancel();
+    this.#dropLink();
     this.exchange?.abandon();
     this.timer?.clear();
   }
@@ -107,35 +111,37 @@ export class Forwarder implements Upstream {
     return this.#state === 'closed';
   }
 
-  /** The link, where an exchange or an event of the link's shows that there is one. */
-  get #link(): Link {
-    return this.#slot.link as Link;
-  }
-
   // Requests
 
   /** Works through the client's input until it is used up or has to wait. */
   #pump(): void {
     while (this.#state === 'ready' && !this.#inbox.isEmpty) {
       const { exchange } = this;
+      const link = this.#link as Link;
       // A pipelined request waits its turn, since it may need another route or a login.
-      if (exchange && (exchange.body.done || !this.#link.hasRoom())) break;
-      if (exchange) this.#sendBody(exchange, this.#link);
+      if (exchange && (exchange.body.done || !link.hasRoom(this.#onRoom))) break;
+      if (exchange) this.#sendBody(exchange, link);
       else this.#readHead();
     }
-    this.#slot.link?.uncork();
+    this.#link?.socket.uncork();
     if (!this.#inbox.isEmpty || this.#state === 'preparing' || this.#isClosed) return;
-    this.#acknowledge();
-    if (this.#inbox.hasEnded && !this.#isClosed) this.endCameWithInput();
+    // The client may write again once the link has taken what it wrote.
+    const done = this.#inbox.takeDone();
+    if (done && this.#link) this.#link.afterWrites(done);
+    else done?.();
+    if (this.#inbox.hasEnded && !this.#isClosed) this.#passEnd(true);
   }
 
-  /** Lets the client write again, once the link has taken what it wrote. */
-  #acknowledge(): void {
-    const done = this.#inbox.takeDone();
-    if (!done) return;
-    const { link } = this.#slot;
-    if (link) link.afterWrites(done);
-    else done();
+  readonly #onRoom = (): void => {
+    this.#client.noteTraffic?.();
+    this.#pump();
+  };
+
+  /** Passes the client's end on to the link, or ends the client if no response can follow. */
+  #passEnd(cameWithInput: boolean): void {
+    if (this.takesEnd?.(cameWithInput)) return;
+    if (this.#link?.isOpen) this.#link.passEnd();
+    else if (!this.exchange) this.endClient();
   }
 
   #readHead(): void {
@@ -147,30 +153,26 @@ export class Forwarder implements Upstream {
     if (this.timer) this.#stopTimer();
     if (head.method === 'CONNECT') return this.#connectRequest(head);
     const destination = this.#destinationOf(head);
-    if (isKnown(destination)) this.#start(head, destination);
-    else this.#prepare(destination, (found) => this.#start(head, found));
+    const isForProxy = this.#onConnect !== undefined;
+    if (isKnown(destination)) this.#start(new Exchange(head, destination, isForProxy));
+    else this.#prepare(destination, (found) => this.#start(new Exchange(head, found, isForProxy)));
   }
 
-  #start(head: RequestHead, destination: Destination): void {
-    // Each optional part gets a value of its own, so that none comes from a polluted Object.prototype.
-    const whole = { lines: undefined, url: undefined, verbatim: false, ...destination };
-    const exchange = new Exchange(head, whole, this.#onConnect !== undefined);
+  #start(exchange: Exchange): void {
     this.exchange = exchange;
-    const link = this.#slot.ready(exchange);
-    if (link) this.#logIn(link, exchange);
-    else this.#findLink(exchange);
-  }
-
-  #findLink(exchange: Exchange): void {
+    const { params, routing } = exchange.destination;
+    const link = this.#link;
+    const fits = isDecided(routing) && link?.serves(params.target, routing.key, exchange.tunnelled);
+    if (link && fits && (!link.isAtRisk || exchange.isRepeatable)) return this.#logIn(link, exchange);
     // A head may have been begun on a link that has gone.
     this.#responses.giveUp();
-    this.#prepare(this.#slot.find(exchange.destination, exchange), (link) => this.#logIn(link, exchange));
+    this.#prepare(this.#findLink(exchange.destination, exchange), (found) => this.#logIn(found, exchange));
   }
 
   #logIn(link: Link, exchange: Exchange): void {
     try {
       const login = logIn(link, exchange);
-      if (login) return this.#prepare(this.#limited(link, login), () => this.#send(link, exchange));
+      if (login) return this.#prepareLogin(link, login, () => this.#send(link, exchange));
     } catch (error) {
       return this.fail(error);
     }
@@ -205,48 +207,50 @@ export class Forwarder implements Upstream {
   }
 
   #connectRequest(head: RequestHead): void {
-    if (!this.#onConnect) return this.#tunnel(head, Buffer.from(head.text, 'latin1'));
-    const [early, done] = this.#inbox.takeAll();
-    this.close();
-    this.#onConnect(head, early, done);
+    if (!this.#onConnect) return this.#tunnel(head, bytesOf(head.text, EMPTY));
+    this.#onConnect(head, ...this.#handOver());
   }
 
   /** Gives the client a tunnel to the host that it dialled, for what a proxy would not forward. */
   #tunnel(head: RequestHead | undefined, bytes: Buffer): void {
-    this.#slot.drop();
+    this.#dropLink();
     this.#inbox.putBack(bytes);
     const open = async (): Promise<Socket> => {
       const { params, routing } = await this.#destinationOf(head);
-      const tunnel = await openTunnel(this.#slot.newSetup(params), routing);
+      const tunnel = await openTunnel(this.#newSetup(params), routing);
       return this.#isClosed ? tunnel.destroy() : tunnel;
     };
     this.#prepare(open(), (tunnel) => this.#join(tunnel));
   }
 
   #join(tunnel: Socket): void {
-    const [unsent, done] = this.#inbox.takeAll();
-    this.#slot.link = undefined;
+    this.#link = undefined;
+    this.#client.join(tunnel, ...this.#handOver());
+  }
+
+  /** Stops serving the client. Returns what is left of its last write, and the acknowledgement that is owed for it. */
+  #handOver(): [unsent: Buffer, done: () => void] {
     this.close();
-    this.#client.join(tunnel, unsent, done);
+    return [this.#inbox.takeAll(), this.#inbox.takeDone() ?? ignore];
   }
 
   // Responses
 
   #listenTo(link: Link): void {
-    if (link.listen(this.#listener)) this.#client.runsOn?.(link.socket);
+    if (link.listen(this.#receive, this.#linkEnded)) this.#client.runsOn?.(link.socket);
   }
 
-  #receive(bytes: Buffer): void {
-    const link = this.#link;
+  readonly #receive = (bytes: Buffer): void => {
+    const link = this.#link as Link;
     const { exchange } = this;
     // Bytes that nobody asked for would be taken for the next response.
     if (!exchange || this.#state === 'preparing' || exchange.response?.done) {
       link.disconnect();
       return this.#linkEnded(undefined);
     }
-    if (exchange.response) return this.#passBody(link, exchange, bytes, 0);
+    if (exchange.response) return this.#pass(link, exchange, bytes, 0);
     exchange.heard = true;
-    for (let at = 0; at < bytes.length && !link.isClosed;) {
+    for (let at = 0; at < bytes.length && !link.socket.destroyed;) {
       const head = this.#responses.read(bytes, at);
       if (head === 'incomplete') return;
       if (typeof head === 'string') return this.#unreadableHead(link, exchange, head);
@@ -258,14 +262,14 @@ export class Forwarder implements Upstream {
       if (head.status >= 200) return this.#passFinal(link, exchange, head, bytes, at);
       this.#passInterim(link, exchange, head);
     }
-  }
+  };
 
   #passInterim(link: Link, exchange: Exchange, head: ResponseHead): void {
     // A request that is sent again after a 407 draws a second 100, on which the client would send its body again.
     if (head.status === 100 && exchange.hasContinued) return;
     exchange.hasContinued ||= head.status === 100;
-    const text = this.rewriteHead?.(link, exchange, head) ?? head.text;
-    if (text) this.#pass(link, exchange, Buffer.from(text, 'latin1'));
+    const text = this.rewriteHead(link, exchange, head);
+    if (text) this.#pass(link, exchange, bytesOf(text, EMPTY), text.length);
   }
 
   /** Passes on a final head, which ends at offset `at` of `bytes`, and the body from there. */
@@ -277,31 +281,22 @@ export class Forwarder implements Upstream {
     if (link.proxy && head.status >= 400 && head.status !== 407)
       loadRefusal().reportErrorPage(link.attempt, replyOf(head), exchange.secretLines);
     exchange.answered(head);
-    const text = this.rewriteHead?.(link, exchange, head) ?? head.text;
+    const text = this.rewriteHead(link, exchange, head);
     // A head that is unchanged, and came in one piece with the body, needs no copy.
-    if (text === head.text && text.length === at) return this.#passBody(link, exchange, bytes, at);
-    this.#passBody(
-      link,
-      exchange,
-      Buffer.concat([Buffer.from(text, 'latin1'), bytes.subarray(at)]),
-      text.length,
-    );
+    const isInPlace = text === head.text && text.length === at;
+    this.#pass(link, exchange, isInPlace ? bytes : bytesOf(text, bytes.subarray(at)), text.length);
   }
 
-  /** Passes `bytes` on as far as the end of the body, which starts at offset `from`. */
-  #passBody(link: Link, exchange: Exchange, bytes: Buffer, from: number): void {
+  /** Passes `bytes` on as far as the end of the response, whose body starts at offset `from`. */
+  #pass(link: Link, exchange: Exchange, bytes: Buffer, from: number): void {
+    if (this.#isClosed) return;
     const end = exchange.response?.take(bytes, from) ?? from;
     // Bytes that nobody asked for would be taken for the next response.
     if (end < bytes.length) link.disconnect();
-    this.#pass(link, exchange, end < bytes.length ? bytes.subarray(0, end) : bytes);
-  }
-
-  #pass(link: Link, exchange: Exchange, bytes: Buffer): void {
-    if (this.#isClosed) return;
     const isOver = exchange.response?.done === true && (exchange.body.done || exchange.body.broken);
     // Before the client reads, since it may send its next request at once.
     const goesOn = !isOver || this.#conclude(link, exchange);
-    if (!this.#client.push(bytes)) {
+    if (!this.#client.push(end < bytes.length ? bytes.subarray(0, end) : bytes)) {
       if (!isOver) link.socket.pause();
       else if (this.#state === 'ready' && !this.exchange) this.#state = 'backed up';
     }
@@ -311,7 +306,7 @@ export class Forwarder implements Upstream {
 
   #challenged(link: Link, exchange: Exchange, head: ResponseHead, body: Buffer): void {
     link.putBack(body);
-    this.#prepare(this.#limited(link, answerChallenge(link, exchange, head)), (isAnswered) => {
+    this.#prepareLogin(link, answerChallenge(link, exchange, head), (isAnswered) => {
       if (isAnswered) return this.#send(link, exchange);
       this.#listenTo(link);
       this.#passFinal(link, exchange, head, EMPTY, 0);
@@ -320,13 +315,9 @@ export class Forwarder implements Upstream {
 
   #switch(link: Link, exchange: Exchange, head: ResponseHead, rest: Buffer): void {
     concludeLogin(link, exchange, head);
-    if (exchange.head.upgrade === undefined) {
-      const bytes = Buffer.concat([Buffer.from(head.text, 'latin1'), rest]);
-      return this.#passUnread(link, exchange, bytes, 'switched protocols (101) unasked');
-    }
-    link.putBack(
-      Buffer.concat([Buffer.from(this.rewriteHead?.(link, exchange, head) ?? head.text, 'latin1'), rest]),
-    );
+    if (exchange.head.upgrade === undefined)
+      return this.#passUnread(link, exchange, bytesOf(head.text, rest), 'switched protocols (101) unasked');
+    link.putBack(bytesOf(this.rewriteHead(link, exchange, head), rest));
     // Not from within the socket's own callback, where its handle may not move.
     this.#prepare(new Promise((resolve) => setImmediate(resolve)), () => this.#join(link.socket));
   }
@@ -342,31 +333,70 @@ export class Forwarder implements Upstream {
   #passUnread(link: Link, exchange: Exchange, bytes: Buffer, fault: string): void {
     this.faultyResponse?.(link, fault);
     exchange.answered(undefined);
-    this.#pass(link, exchange, bytes);
+    this.#pass(link, exchange, bytes, 0);
   }
 
   #finish(exchange: Exchange): void {
-    if (!this.#conclude(this.#link, exchange)) this.endClient();
+    if (!this.#conclude(this.#link as Link, exchange)) this.endClient();
   }
 
   /** Ends an exchange, and settles what becomes of its link. False if the client's connection cannot go on. */
   #conclude(link: Link, exchange: Exchange): boolean {
     this.exchange = undefined;
     this.#hasServed = true;
-    link.conclude(exchange);
+    const isWhole = exchange.body.done && exchange.response?.done;
+    link.conclude(isWhole ? exchange.responseHead : undefined, exchange.isPersistent);
     return this.goesOnAfter(link, exchange);
   }
 
-  // The end of a link
+  // Links
 
-  #linkEnded(error: Error | undefined): void {
+  /** Finds or opens the link for a request. Without `exchange`, it connects ahead of the first one. */
+  async #findLink({ params, routing }: Destination, exchange?: Exchange): Promise<Link> {
+    const decision = isDecided(routing) ? routing : await this.#newSetup(params).decide(routing);
+    const tunnelled = exchange?.tunnelled === true;
+    const present = this.#link;
+    if (present?.serves(params.target, decision.key, tunnelled)) {
+      if (!present.isAtRisk || exchange?.isRepeatable || (await present.confirmKeepAlive())) return present;
+      this.#link = undefined;
+    }
+    this.#dropLink();
+    try {
+      this.#link = await this.#newSetup(params).run(decision, (attempt, hasSpareProxy) =>
+        openLink(attempt, hasSpareProxy, decision.key, tunnelled),
+      );
+      this.#setup = undefined;
+      return this.#link;
+    } catch (error) {
+      // Many proxies refuse a tunnel to port 80. An offer of h2c is optional, and can be forwarded instead.
+      const isRefusal = error instanceof ProxyError && error.code === 'ERR_PROXY_REFUSED' && error.statusCode;
+      if (!isRefusal || !exchange?.tunnelled || !lists(exchange.head.upgrade ?? '', 'h2c')) throw error;
+      exchange.tunnelled = false;
+      return this.#findLink({ params, routing: decision }, exchange);
+    }
+  }
+
+  /** Starts a set-up that {@link close} cancels. */
+  #newSetup(params: ConnectParams): ConnectionSetup {
+    this.#setup = new ConnectionSetup(params);
+    if (this.#isClosed) this.#setup.cancel();
+    return this.#setup;
+  }
+
+  /** Closes the present link. The next request gets a new one. */
+  #dropLink(): void {
+    this.#link?.close();
+    this.#link = undefined;
+  }
+
+  readonly #linkEnded = (error: Error | undefined): void => {
     // Nothing has been sent on it yet, and whoever is preparing the request will find it closed.
     if (this.#state === 'preparing') return;
-    const link = this.#link;
+    const link = this.#link as Link;
     const { exchange } = this;
     if (!exchange) {
       const isAbrupt = link.noteClosing();
-      this.#slot.drop();
+      this.#dropLink();
       if (this.#inbox.hasEnded) this.endClient();
       // Failing a socket that has had no request yet would hang a fetch whose parser is still loading.
       else if (link.used) this.idleLinkEnded(isAbrupt, error);
@@ -377,7 +407,7 @@ export class Forwarder implements Upstream {
       // The peer has only followed the client in leaving.
       this.endClient();
     } else if (mayHaveLostChallenge(link, exchange, error)) {
-      this.#prepare(this.#limited(link, answerLostChallenge(link, exchange)), (isAnswered) =>
+      this.#prepareLogin(link, answerLostChallenge(link, exchange), (isAnswered) =>
         isAnswered ? this.#send(link, exchange) : this.unanswered(link, exchange, error),
       );
     } else if (link.proxy && exchange.heard && !exchange.hasContinued) {
@@ -387,7 +417,7 @@ export class Forwarder implements Upstream {
       if (link.proxy && !link.answered) link.memory.lastRequest = 'dropped';
       this.unanswered(link, exchange, error);
     }
-  }
+  };
 
   /** Sends the request again on a new link, if the peer had closed this one as idle and that can do no harm. */
   protected repeatIfStale(link: Link, exchange: Exchange): boolean {
@@ -395,8 +425,8 @@ export class Forwarder implements Upstream {
     link.noteClosing();
     exchange.auth?.finish();
     exchange.offer = undefined;
-    this.#slot.drop();
-    this.#findLink(exchange);
+    this.#dropLink();
+    this.#start(exchange);
     return true;
   }
 
@@ -407,8 +437,7 @@ export class Forwarder implements Upstream {
 
   protected endClient(): void {
     if (this.#isClosed) return;
-    const [, done] = this.#inbox.takeAll();
-    this.close();
+    const [, done] = this.#handOver();
     this.#client.push(null);
     done();
   }
@@ -416,17 +445,15 @@ export class Forwarder implements Upstream {
   protected fail(error?: unknown): void {
     if (this.#isClosed) return;
     this.close();
-    this.showFailure(error);
+    this.#client.fail(error);
   }
 
   // What the client is shown
 
-  protected showFailure(error: unknown): void {
-    this.#client.fail(error);
-  }
-
   /** Gives the text to send in place of a response's head. Empty leaves an interim one out. */
-  protected rewriteHead?(link: Link, exchange: Exchange, head: ResponseHead): string;
+  protected rewriteHead(_link: Link, _exchange: Exchange, head: ResponseHead): string {
+    return head.text;
+  }
 
   /** Told of a response that breaks HTTP, which is then passed on unless the client has been failed. */
   protected faultyResponse?(link: Link, fault: string): void;
@@ -444,19 +471,11 @@ export class Forwarder implements Upstream {
 
   /** Whether the client's connection can go on. A link that we have closed brings no end for the client to get. */
   protected goesOnAfter(link: Link, exchange: Exchange): boolean {
-    return exchange.body.done && !(link.isClosed && link.isSpent);
+    return exchange.body.done && !(link.socket.destroyed && link.isSpent);
   }
 
-  /** Passes the client's end on to the link, or ends the client if no response can follow. */
-  protected passEnd(): void {
-    const { link } = this.#slot;
-    if (link?.isOpen) link.passEnd();
-    else if (!this.exchange) this.endClient();
-  }
-
-  protected endCameWithInput(): void {
-    this.passEnd();
-  }
+  /** True if it has dealt with the client's end, which otherwise goes on to the link. */
+  protected takesEnd?(cameWithInput: boolean): boolean;
 
   /** After an abrupt end, the client may have picked the connection for its next request already. */
   protected idleLinkEnded(isAbrupt: boolean, error: Error | undefined): void {
@@ -477,7 +496,8 @@ export class Forwarder implements Upstream {
   #prepare<Result>(work: Promise<Result>, next: (result: Result) => void): void {
     if (!this.#isClosed) this.#state = 'preparing';
     const goOn = (result: Result): void => {
-      if (this.#isClosed) return this.exchange?.abandon();
+      // The work may have opened a link or begun a login since the client left.
+      if (this.#isClosed) return this.close();
       this.#state = 'ready';
       next(result);
       this.#pump();
@@ -485,17 +505,17 @@ export class Forwarder implements Upstream {
     work.then(goOn, (error: unknown) => this.fail(error));
   }
 
-  /** Puts the time limit of a set-up on a login. */
-  async #limited<Result>({ attempt }: Link, login: Promise<Result>): Promise<Result> {
-    login.catch(ignore);
-    const ms = attempt.params.settings.timeout();
-    this.#stopTimer();
-    this.timer = new Deadline(
-      ms,
-      () => this.fail(timedOut(attempt, ms)),
-      () => attempt.isWaitingForProgram,
-    );
-    return login.finally(() => this.#stopTimer());
+  /** The same for a login, which has the time limit of a set-up. */
+  #prepareLogin<Result>({ attempt }: Link, login: Promise<Result>, next: (result: Result) => void): void {
+    const limited = async (): Promise<Result> => {
+      login.catch(ignore);
+      const ms = attempt.params.settings.timeout();
+      const giveUp = (): void => this.fail(timedOut(attempt, ms));
+      this.#stopTimer();
+      this.timer = new Deadline(ms, giveUp, () => attempt.isWaitingForProgram);
+      return login.finally(() => this.#stopTimer());
+    };
+    this.#prepare(limited(), next);
   }
 
   #stopTimer(): void {
@@ -566,8 +586,7 @@ export class Inbox {
     return done;
   }
 
-  /** Hands over all that is left. */
-  takeAll(): [bytes: Buffer, done: () => void] {
-    return [Buffer.concat(this.#chunks.splice(0).reverse()), this.takeDone() ?? ignore];
+  takeAll(): Buffer {
+    return Buffer.concat(this.#chunks.splice(0).reverse());
   }
 }

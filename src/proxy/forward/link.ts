@@ -1,21 +1,17 @@
 import type { Socket } from 'node:net';
-import { ProxyError } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { monotonicNow, setImmediate, setTimeout } from '../../common/timers';
-import { type Decision, isDecided } from '../../routing/decision';
-import { type Target, isSecure, sameAddress } from '../../routing/target';
+import { type Target, isSecure, originOf, sameAddress } from '../../routing/target';
+import { canonicalHost } from '../../settings/host';
 import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
-import { Authenticator } from '../auth/authenticator';
 import { lists } from '../http1/fields';
 import type { ResponseHead } from '../http1/head';
 import { type ProxyMemory, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';
 import { reachProxy, ready, tunnelAlong } from '../tunnel/route';
-import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
-import { ConnectionSetup } from '../tunnel/setup';
-import type { Destination } from './ends';
-import type { Exchange } from './exchange';
+import type { RouteAttempt } from '../tunnel/route-attempt';
 
+const loadSystemLogin = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
 const loadSecure = lazy(
   () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
 );
@@ -32,18 +28,13 @@ const [SMALLEST_SLICE_BYTES, LARGEST_SLICE_BYTES] = [64 * 1024, 4 * 1024 * 1024]
 /** A slice that leaves within this time is followed by one of twice the size. */
 const QUICK_SLICE_MS = 20;
 
-export interface LinkListener {
-  data(bytes: Buffer): void;
-  /** There is room again, after {@link Link.hasRoom} had found none. */
-  drained(): void;
-  ended(error?: Error): void;
-}
-
 /** The connection on which forwarded requests travel: to an HTTP proxy, or else to the origin. */
 export class Link {
   readonly attempt: RouteAttempt;
   /** The proxy that reads the requests. Undefined if they go to the origin, by whatever route. */
   readonly proxy: ProxyServer | undefined;
+  /** `http://host[:port]` of its target. */
+  readonly origin: string;
   socket: Socket;
   /** A response has come on it. */
   answered = false;
@@ -58,7 +49,6 @@ export class Link {
   /** A body goes out in slices, since only the end of a write shows that a slow upload is moving. */
   sliceBytes = SMALLEST_SLICE_BYTES;
   readonly #key: string;
-  #listener: LinkListener | undefined;
   #mute: (() => void) | undefined;
   /** The socket whose pending writes are being waited for. */
   #draining: Socket | undefined;
@@ -67,48 +57,17 @@ export class Link {
   /** While its keep-alive is not confirmed: when the last response ended, and whether it promised that. */
   #unconfirmed: { since: number; promised: boolean } | undefined;
 
-  /**
-   * Opens a link along the attempt's route. With `hasSpareProxy` the proxy is pinged first, since a request that
-   * has been sent cannot fail over.
-   * `tunnelled` asks for a connection to the origin even where the proxy could forward.
-   */
-  static async open(
-    attempt: RouteAttempt,
-    hasSpareProxy: boolean,
-    key: string,
-    tunnelled: boolean,
-  ): Promise<Link> {
-    const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
-    const proxy = attempt.route.at(-1);
-    if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled && settings.get('tunnel') !== 'always') {
-      const { lastRequest } = memoryOf(settings, proxy);
-      if (hasSpareProxy && lastRequest !== 'answered') await ping(attempt, lastRequest === 'dropped');
-      return new Link(attempt, proxy, await reachProxy(attempt), key);
-    }
-    let socket = await tunnelAlong(attempt);
-    if (isSecure(target.scheme)) {
-      // The client wrote an https URL in the clear, and left TLS to the proxy that we stand in for.
-      const { secure } = loadSecure();
-      attempt.progress = 'answered';
-      socket = attempt.own(secure(socket, target.host, proxyTls, settings.certificates()));
-      await ready(socket, 'secureConnect');
-    }
-    return new Link(attempt, undefined, socket, key);
-  }
-
-  private constructor(attempt: RouteAttempt, proxy: ProxyServer | undefined, socket: Socket, key: string) {
+  constructor(attempt: RouteAttempt, proxy: ProxyServer | undefined, socket: Socket, key: string) {
+    const { host, port } = attempt.params.target;
     this.attempt = attempt;
     this.proxy = proxy;
+    this.origin = originOf({ scheme: 'http', host: canonicalHost(host) ?? '', port });
     this.socket = socket;
     this.#key = key;
   }
 
   get isOpen(): boolean {
     return this.socket.writable && !this.socket.readableEnded;
-  }
-
-  get isClosed(): boolean {
-    return this.socket.destroyed;
   }
 
   /** What is known of its proxy. Only for a link that has one. */
@@ -123,41 +82,38 @@ export class Link {
     return own.scheme === target.scheme && sameAddress(own, target);
   }
 
-  /** Creates the authenticator for one request to the link's proxy. */
-  authenticatorFor(method: string, uri: string): Authenticator {
-    return new Authenticator(this.attempt, this.proxy as ProxyServer, { method, uri }, () =>
-      this.disconnect(),
-    );
+  /** Whether we might be able to meet a 407. */
+  hasLogin(): boolean {
+    try {
+      if (this.proxy?.login ?? this.attempt.params.settings.auth(this.proxy)) return true;
+    } catch {
+      // A setting that has turned bad is reported when a login is asked for.
+    }
+    return loadSystemLogin().hasKerberos() || loadSystemLogin().canSignOn();
   }
 
-  /** Sends its bytes and its end to `listener`. False if it was being listened to already. */
-  listen(listener: LinkListener): boolean {
+  /** Passes on its bytes and its end, until it is muted. False if it was being listened to already. */
+  listen(onData: (bytes: Buffer) => void, onEnd: (error: Error | undefined) => void): boolean {
     if (this.#mute) return false;
-    this.#listener = listener;
     const { socket } = this;
     const ended = (): void => {
       if (!this.#mute || socket !== this.socket) return;
       this.mute();
-      listener.ended(socket.errored ?? undefined);
+      onEnd(socket.errored ?? undefined);
     };
-    socket.on('data', listener.data).on('end', ended).on('close', ended).resume();
+    socket.on('data', onData).on('end', ended).on('close', ended).resume();
     if (socket.closed) setImmediate(ended);
-    this.#mute = (): unknown =>
-      socket.off('data', listener.data).off('end', ended).off('close', ended).pause();
+    this.#mute = (): unknown => socket.off('data', onData).off('end', ended).off('close', ended).pause();
     return true;
   }
 
-  /** Gathers what is written until {@link uncork}, so that a head and its body leave together. */
+  /** Gathers what is written until the socket is uncorked, so that a head and its body leave together. */
   cork(): void {
     if (!this.socket.writableCorked) this.socket.cork();
   }
 
-  uncork(): void {
-    if (this.socket.writableCorked) this.socket.uncork();
-  }
-
-  /** Whether it can take another slice. If not, the listener is told when it can. */
-  hasRoom(): boolean {
+  /** Whether it can take another slice. If not, `onRoom` is called when it can. */
+  hasRoom(onRoom: () => void): boolean {
     const { socket } = this;
     if (!this.isOpen) return true;
     if (this.#draining === socket) return false;
@@ -169,7 +125,7 @@ export class Link {
       this.#draining = undefined;
       const isQuick = monotonicNow() - since < QUICK_SLICE_MS;
       this.sliceBytes = isQuick ? Math.min(2 * this.sliceBytes, LARGEST_SLICE_BYTES) : SMALLEST_SLICE_BYTES;
-      this.#listener?.drained();
+      onRoom();
     });
     return false;
   }
@@ -236,9 +192,9 @@ export class Link {
     this.attempt.close();
   }
 
-  /** Settles what becomes of it after an exchange. */
-  conclude({ responseHead: head, response, body, isPersistent }: Exchange): void {
-    if (!head || !response?.done || !body.done) this.disconnect();
+  /** Settles what becomes of it after an exchange. There is no `head` unless both messages have passed whole. */
+  conclude(head: ResponseHead | undefined, isPersistent: boolean): void {
+    if (!head) this.disconnect();
     else if (!isPersistent || !(this.proxy ? head.persistentWithProxy : head.persistent)) this.isSpent = true;
     else if (this.proxy && (!this.used || this.#unconfirmed)) this.#noteKeptOpen(head);
     this.used = true;
@@ -249,9 +205,9 @@ export class Link {
   // is written just then is lost, and a POST cannot be sent again. So such a request goes on a used connection only
   // once the proxy has shown that it keeps them open.
 
-  /** Whether the proxy may be about to close it under a request that cannot be sent again. */
-  isAtRisk(exchange: Exchange): boolean {
-    return this.#unconfirmed !== undefined && !this.memory.keepsAlive && !exchange.isRepeatable;
+  /** The proxy may be about to close it. */
+  get isAtRisk(): boolean {
+    return this.#unconfirmed !== undefined && !this.memory.keepsAlive;
   }
 
   /**
@@ -298,80 +254,42 @@ export class Link {
 }
 
 /**
- * Waits for a sign of life from the route's last proxy, on a connection of its own. The request has no host, so no
- * proxy can pass it on. A hang-up counts as an answer, unless the proxy `hasDropped` a real request as well.
+ * Opens a link along the attempt's route. With `hasSpareProxy` the proxy is pinged first, since a request that has
+ * been sent cannot fail over. `tunnelled` asks for a connection to the origin even where the proxy could forward.
  */
-async function ping(attempt: RouteAttempt, hasDropped: boolean): Promise<void> {
+export async function openLink(
+  attempt: RouteAttempt,
+  hasSpareProxy: boolean,
+  key: string,
+  tunnelled: boolean,
+): Promise<Link> {
+  const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
+  const proxy = attempt.route.at(-1);
+  if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled && settings.get('tunnel') !== 'always') {
+    if (hasSpareProxy) await ping(attempt, memoryOf(settings, proxy));
+    return new Link(attempt, proxy, await reachProxy(attempt), key);
+  }
+  let socket = await tunnelAlong(attempt);
+  if (isSecure(target.scheme)) {
+    // The client wrote an https URL in the clear, and left TLS to the proxy that we stand in for.
+    attempt.progress = 'answered';
+    socket = attempt.own(loadSecure().secure(socket, target.host, proxyTls, settings.certificates()));
+    await ready(socket, 'secureConnect');
+  }
+  return new Link(attempt, undefined, socket, key);
+}
+
+/**
+ * Waits for a sign of life from the route's last proxy, on a connection of its own. The request has no host, so no
+ * proxy can pass it on. A hang-up counts as an answer, unless the proxy has dropped a real request as well.
+ */
+async function ping(attempt: RouteAttempt, { lastRequest }: ProxyMemory): Promise<void> {
+  if (lastRequest === 'answered') return;
   const socket = await reachProxy(attempt);
   attempt.waitingFor = 'did not answer';
   socket.write('OPTIONS * HTTP/1.1\r\nMax-Forwards: 0\r\nConnection: close\r\n\r\n');
   await receive(attempt, socket).catch((error: unknown) => {
-    if (hasDropped) throw error;
+    if (lastRequest === 'dropped') throw error;
   });
   socket.destroy();
-}
-
-/** Holds the one link of a client's connection, and replaces it when a request needs another. */
-export class LinkSlot {
-  link: Link | undefined;
-  #setup: ConnectionSetup | undefined;
-  #closed = false;
-
-  /** The present link, if the request can go on it at once. */
-  ready(exchange: Exchange): Link | undefined {
-    const { link } = this;
-    const { params, routing } = exchange.destination;
-    const fits = isDecided(routing) && link?.serves(params.target, routing.key, exchange.tunnelled);
-    return link && fits && !link.isAtRisk(exchange) ? link : undefined;
-  }
-
-  /** Finds or opens the link for a request. Without `exchange`, it connects ahead of the first one. */
-  async find({ params, routing }: Destination, exchange?: Exchange): Promise<Link> {
-    const decision = isDecided(routing) ? routing : await this.newSetup(params).decide(routing);
-    const tunnelled = exchange?.tunnelled === true;
-    const { link } = this;
-    if (link?.serves(params.target, decision.key, tunnelled)) {
-      if (!exchange || !link.isAtRisk(exchange) || (await link.confirmKeepAlive())) return link;
-      this.link = undefined;
-    }
-    try {
-      return await this.#open(params, decision, tunnelled);
-    } catch (error) {
-      // Many proxies refuse a tunnel to port 80. An offer of h2c is optional, and can be forwarded instead.
-      const isRefusal = error instanceof ProxyError && error.code === 'ERR_PROXY_REFUSED' && error.statusCode;
-      if (!isRefusal || !exchange?.tunnelled || !lists(exchange.head.upgrade ?? '', 'h2c')) throw error;
-      exchange.tunnelled = false;
-      return this.#open(params, decision, false);
-    }
-  }
-
-  /** Starts a set-up that {@link close} cancels. */
-  newSetup(params: ConnectParams): ConnectionSetup {
-    this.#setup = new ConnectionSetup(params);
-    if (this.#closed) this.#setup.cancel();
-    return this.#setup;
-  }
-
-  /** Closes the present link. The next request gets a new one. */
-  drop(): void {
-    this.link?.close();
-    this.link = undefined;
-  }
-
-  close(): void {
-    this.#closed = true;
-    this.#setup?.cancel();
-    this.drop();
-  }
-
-  async #open(params: ConnectParams, decision: Decision, tunnelled: boolean): Promise<Link> {
-    this.drop();
-    const link = await this.newSetup(params).run(decision, (attempt, hasSpareProxy) =>
-      Link.open(attempt, hasSpareProxy, decision.key, tunnelled),
-    );
-    this.link = link;
-    this.#setup = undefined;
-    if (this.#closed) this.drop();
-    return link;
-  }
 }

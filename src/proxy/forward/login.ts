@@ -1,11 +1,11 @@
 import { codeOf } from '../../common/errors';
 import type { ProxyServer } from '../../settings/proxy-server';
-import type { Authenticator, Offer } from '../auth/authenticator';
+import { Authenticator, type Offer } from '../auth/authenticator';
 import type { ResponseHead } from '../http1/head';
 import { failure } from '../tunnel/failures';
-import { answerOrLeave, isInOwnHandshake, loadRefusal, loadSecret, proxyLines } from '../tunnel/http-connect';
+import { answerOrLeave, isInOwnHandshake, loadRefusal, loadSecret } from '../tunnel/http-connect';
 import { type Reply, receiveReply, replyOf, skipBody } from '../tunnel/reply';
-import { type Exchange, hasLogin, withProxyLines } from './exchange';
+import type { Exchange } from './exchange';
 import type { Link } from './link';
 
 /** Sets the exchange's headers and first offer. Returns a promise only if there is something to wait for. */
@@ -22,12 +22,20 @@ export function logIn(link: Link, exchange: Exchange): Promise<void> | undefined
     });
 }
 
+function startLogin(link: Link, exchange: Exchange): Authenticator {
+  const request = { method: exchange.head.method, uri: exchange.urlOn(link) };
+  exchange.auth = new Authenticator(link.attempt, link.proxy as ProxyServer, request, () =>
+    link.disconnect(),
+  );
+  return exchange.auth;
+}
+
 function makeOffer(link: Link, exchange: Exchange): Promise<void> | undefined {
-  exchange.auth = link.authenticatorFor(exchange.head.method, exchange.url);
+  const auth = startLogin(link, exchange);
   if (link.loggedIn) return undefined;
   const need = probeNeeded(link, exchange);
   if (need === 'bare') return prepare(link, exchange, undefined);
-  const offer = exchange.auth.opening();
+  const offer = auth.opening();
   if (offer instanceof Promise || (need === 'unless offered' && !offer))
     return prepare(link, exchange, offer);
   exchange.offer = offer;
@@ -75,7 +83,7 @@ export function mayHaveLostChallenge(link: Link, exchange: Exchange, error: Erro
     link.hasUnsentBytes ||
     (error as NodeJS.ErrnoException | undefined)?.syscall === 'write';
   if (!isCutOff || !link.proxy || !exchange.kept || exchange.isRepeatable) return false;
-  return hasLogin(link) && !link.memory.accounts.hasTakenStrongScheme;
+  return link.hasLogin() && !link.memory.accounts.hasTakenStrongScheme;
 }
 
 /** Asks for that 407 again by a probe, and sets the offer that answers it. False if the login was not the cause. */
@@ -106,7 +114,8 @@ async function prepare(
     } else {
       // That was the last leg after all. The handshake is made again, now with the request itself in that place.
       lastLeg = leg;
-      offer = await startOver(link, exchange);
+      exchange.auth?.passed();
+      offer = await startLogin(link, exchange).opening();
     }
     leg = offer?.continues ? leg + 1 : 1;
     if (!offer?.continues) await link.renew();
@@ -133,42 +142,20 @@ async function probeForChallenge(
 }
 
 async function answer(link: Link, exchange: Exchange, reply: Reply): Promise<Offer | undefined> {
+  const { params, auth, secretLines } = exchange;
   try {
-    return await answerOrLeave(
-      exchange.params,
-      link.proxy as ProxyServer,
-      exchange.auth as Authenticator,
-      reply,
-    );
+    return await answerOrLeave(params, link.proxy as ProxyServer, auth as Authenticator, reply);
   } catch (error) {
-    throw await loadRefusal().withProxyWords(error, link.attempt, link.socket, reply, exchange.secretLines);
+    throw await loadRefusal().withProxyWords(error, link.attempt, link.socket, reply, secretLines);
   }
 }
 
-async function startOver(link: Link, exchange: Exchange): Promise<Offer | undefined> {
-  exchange.auth?.passed();
-  exchange.auth = link.authenticatorFor(exchange.head.method, exchange.url);
-  return exchange.auth.opening();
-}
-
-/** Tries an offer on a HEAD request. `only-if-cached` forbids the proxy to ask the origin (RFC 9111). */
+/** Tries an offer on a request that has no body. */
 async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): Promise<Reply> {
   const { attempt, socket } = link;
-  exchange.ourLines = proxyLines(
-    exchange.params,
-    attempt.route,
-    link.proxy as ProxyServer,
-    offer?.header,
-    exchange.askedLines,
-  );
-  const lines = withProxyLines(
-    `Host: ${exchange.host}\r\nCache-Control: only-if-cached\r\n`,
-    exchange.ourLines,
-    true,
-  );
   link.mute();
   attempt.waitingFor = 'did not answer';
-  socket.write(`HEAD ${exchange.url} HTTP/1.1\r\n${lines}\r\n`, 'latin1');
+  socket.write(exchange.renderProbe(link, offer), 'latin1');
   try {
     return await receiveReply(attempt, socket);
   } catch (error) {
@@ -190,7 +177,7 @@ function probeNeeded(link: Link, { params, isSmall, fits }: Exchange): 'none' | 
   // A Digest nonce may have aged, which would show only after the body has gone.
   if (auth?.chosen?.challenge.scheme === 'digest') return 'bare';
   if (fits) return 'none';
-  if (auth) return params.clientLogsInTo?.(proxy) && !hasLogin(link) ? 'none' : 'unless offered';
+  if (auth) return params.clientLogsInTo?.(proxy) && !link.hasLogin() ? 'none' : 'unless offered';
   // Most proxies that have not asked so far want no login, and some pass a probe on to the origin.
   return params.settings.auth(proxy) === undefined || lastRequest === 'answered' ? 'none' : 'unless offered';
 }

@@ -10,19 +10,18 @@ import { type Address, parseAuthority } from '../../settings/host';
 import { type Login, parseBasic, percentDecode } from '../../settings/login';
 import { type ProxyServer, proxyServer } from '../../settings/proxy-server';
 import { fieldValue, keepFields } from '../http1/fields';
-import type { RequestHead } from '../http1/head';
-import type { SocksHandshake } from '../socks/server';
+import { type RequestHead, bytesOf } from '../http1/head';
+import type { SocksAsk, SocksHandshake } from '../socks/server';
 import { Challenged, httpConnect } from '../tunnel/http-connect';
 import { readAll, readBody } from '../tunnel/reply';
 import { reachProxy, tunnelAlong } from '../tunnel/route';
 import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
 import { ConnectionSetup } from '../tunnel/setup';
-import type { Destination, Downstream, Upstream } from './ends';
+import { type Destination, type Downstream, ESTABLISHED, type Upstream } from './ends';
 import { Forwarder, forwarderToOrigin } from './forwarder';
 
 const loadSocksAccept = lazy(() => require('../socks/server') as typeof import('../socks/server'));
 
-const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
 const SOCKS_VERSION = 5;
 /** The fields of a client's CONNECT that we write ourselves, or that have no place on one. */
 const REPLACED = /^(?:host|connection|proxy-connection|content-length|transfer-encoding)$/;
@@ -33,8 +32,8 @@ export interface KnownRequest {
   readonly request: object | undefined;
   /** It is an upgrade or HTTP/2, and so needs a tunnel even in cleartext. */
   readonly needsTunnel: boolean;
-  /** Call just before the client is joined to the tunnel, and gets our `greeting`. */
-  beforeJoin(tunnel: Socket, greeting: Buffer): void;
+  /** Call just before the client is joined to the tunnel. */
+  beforeJoin(tunnel: Socket): void;
 }
 
 interface TakeoverOptions {
@@ -62,7 +61,9 @@ export class Takeover implements Upstream {
   /** Reads the client's HTTP, up to a CONNECT. */
   #forwarder: Forwarder | undefined;
   #socks: SocksHandshake | undefined;
-  #tunnel: AimedTunnel | undefined;
+  #setup: ConnectionSetup | undefined;
+  /** The 407 that the client is answering, whose connection is kept for its next CONNECT. */
+  #challenged: Challenged | undefined;
   #ended = false;
   /** The login that the client last gave, and a key that stands for it. */
   #login: { basic: string; key: string } | undefined;
@@ -99,7 +100,7 @@ export class Takeover implements Upstream {
 
   close(): void {
     this.#forwarder?.close();
-    this.#tunnel?.close();
+    this.#giveUpTunnel();
   }
 
   async #readSocks(chunks: Buffer[], done: () => void): Promise<void> {
@@ -108,8 +109,7 @@ export class Takeover implements Upstream {
     const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
     this.#socks ??= new SocksHandshake(send);
     const ask = await this.#socks.receive(chunks);
-    if (typeof ask !== 'string')
-      return process.nextTick(() => this.#connect(ask, '', ask.login, SOCKS_GRANTED, ask.early, done));
+    if (typeof ask !== 'string') return process.nextTick(() => this.#connect(ask, '', SOCKS_GRANTED, done));
     if (ask === 'refused') process.nextTick(() => this.end());
     process.nextTick(done);
   }
@@ -118,19 +118,12 @@ export class Takeover implements Upstream {
     this.#forwarder = undefined;
     const address = parseAuthority(head.path);
     const lines = keepFields(head.lines, (name) => !REPLACED.test(name));
-    if (address) return this.#connect(address, lines, loginIn(head), ESTABLISHED, early, done);
-    const bytes = Buffer.concat([Buffer.from(head.text, 'latin1'), early]);
+    if (address) return this.#connect({ ...address, login: loginIn(head), early }, lines, ESTABLISHED, done);
+    const bytes = bytesOf(head.text, early);
     this.#open(this.#toProxyItself(), bytes, done, (tunnel) => this.#client.join(tunnel, bytes, done));
   }
 
-  #connect(
-    address: Address,
-    lines: string,
-    login: Login | undefined,
-    greeting: Buffer,
-    early: Buffer,
-    done: () => void,
-  ): void {
+  #connect({ login, early, ...address }: SocksAsk, lines: string, greeting: Buffer, done: () => void): void {
     const { router, findRequest } = this.#options;
     const known = findRequest(address);
     const target = known?.target ?? router.targetOfTunnel(address);
@@ -147,22 +140,56 @@ export class Takeover implements Upstream {
       return void this.#client.push(greeting);
     }
     this.#open(this.#socks ? withoutChallenge : { params, routing }, early, done, (tunnel) => {
-      known?.beforeJoin(tunnel, greeting);
+      known?.beforeJoin(tunnel);
       this.#client.join(tunnel, early, done, greeting);
     });
   }
 
-  #open(destination: Destination, early: Buffer, done: () => void, join: (tunnel: Socket) => void): void {
-    this.#tunnel ??= new AimedTunnel(this.#client);
-    this.#tunnel.open(destination, join, (goesOn) => {
+  /** Opens a tunnel and calls `join`, or fails the client, or passes on a 407 that is the client's to answer. */
+  #open(
+    { params, routing }: Destination,
+    early: Buffer,
+    done: () => void,
+    join: (tunnel: Socket) => void,
+  ): void {
+    const setup = new ConnectionSetup(params);
+    this.#setup = setup;
+    const passOn = ({ bytes, open }: Challenge): void => {
+      if (this.#setup !== setup) return open?.attempt.close();
+      this.#challenged = open;
+      open?.socket.once('close', this.#onChallengerGone);
+      if (open) this.#client.runsOn?.(open.socket);
+      this.#client.push(bytes);
       // Bytes that were meant for the tunnel must not be read as the next request.
-      if (!goesOn || early.length > 0) this.end();
+      if (!open || early.length > 0) this.end();
       done();
-    });
+    };
+    setup
+      .run(routing, (attempt) => tunnelAfter(this.#takeChallenged(), attempt).catch(readChallenge))
+      .then(
+        // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
+        (result) => process.nextTick(() => (result instanceof Duplex ? join(result) : passOn(result))),
+        (error: unknown) => this.#client.fail(error),
+      );
+  }
+
+  readonly #onChallengerGone = (): void => void this.#client.push(null);
+
+  #takeChallenged(): Challenged | undefined {
+    const challenged = this.#challenged;
+    this.#challenged = undefined;
+    challenged?.socket.off('close', this.#onChallengerGone);
+    return challenged;
+  }
+
+  #giveUpTunnel(): void {
+    this.#setup?.cancel();
+    this.#setup = undefined;
+    this.#takeChallenged()?.attempt.close();
   }
 
   #destinationOf(head: RequestHead | undefined): Destination {
-    this.#tunnel?.close();
+    this.#giveUpTunnel();
     const target = head && targetOfAbsoluteForm(head.path);
     if (!target) return this.#toProxyItself();
     const scheme = target.scheme === 'http' ? schemeOf(false, head.upgrade) : target.scheme;
@@ -176,11 +203,7 @@ export class Takeover implements Upstream {
   #toProxyItself(): Destination {
     const { router, address, clientParams } = this.#options;
     const target: Target = { ...address, scheme: 'tcp' };
-    return {
-      params: { ...clientParams, settings: router.settings, target },
-      routing: OWN_PROXY,
-      verbatim: true,
-    };
+    return { params: { ...clientParams, settings: router.settings, target }, routing: OWN_PROXY };
   }
 
   /** Routes a target. `lines` are what the client wrote for its proxy, and `login` is its Basic or SOCKS login. */
@@ -257,78 +280,19 @@ interface Challenge {
   readonly open: Challenged | undefined;
 }
 
-/**
- * Opens the tunnel that a client asks its proxy for. A 407 that is the client's to answer goes to it, and its next
- * CONNECT goes on the same connection to the proxy, as NTLM and Negotiate need.
- */
-class AimedTunnel {
-  readonly #client: Downstream;
-  #setup: ConnectionSetup | undefined;
-  #challenged: Challenged | undefined;
-
-  constructor(client: Downstream) {
-    this.#client = client;
+/** Opens a tunnel, if it can on the connection that brought an `earlier` 407, as NTLM and Negotiate need. */
+async function tunnelAfter(earlier: Challenged | undefined, attempt: RouteAttempt): Promise<Socket> {
+  const proxy = attempt.route.at(-1);
+  if (!proxy || !earlier?.socket.writable || !sameAddress(proxy, earlier.attempt.proxy as ProxyServer)) {
+    earlier?.attempt.close();
+    return tunnelAlong(attempt);
   }
-
-  /** Calls `join`, or fails the client, or passes a 407 on and tells `onChallenge` whether the connection goes on. */
-  open(
-    { params, routing }: Destination,
-    join: (tunnel: Socket) => void,
-    onChallenge: (goesOn: boolean) => void,
-  ): void {
-    const setup = new ConnectionSetup(params);
-    this.#setup = setup;
-    const passOn = ({ bytes, open }: Challenge): void => {
-      if (this.#setup !== setup) return open?.attempt.close();
-      if (open) this.#keep(open);
-      this.#client.push(bytes);
-      onChallenge(open !== undefined);
-    };
-    setup
-      .run(routing, (attempt) => this.#tunnelAlong(attempt).catch(readChallenge))
-      .then(
-        // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
-        (result) => process.nextTick(() => (result instanceof Duplex ? join(result) : passOn(result))),
-        (error: unknown) => this.#client.fail(error),
-      );
-  }
-
-  close(): void {
-    this.#setup?.cancel();
-    this.#setup = undefined;
-    this.#takeChallenged()?.attempt.close();
-  }
-
-  async #tunnelAlong(attempt: RouteAttempt): Promise<Socket> {
-    const earlier = this.#takeChallenged();
-    const proxy = attempt.route.at(-1);
-    if (!proxy || !earlier?.socket.writable || !sameAddress(proxy, earlier.attempt.proxy as ProxyServer)) {
-      earlier?.attempt.close();
-      return tunnelAlong(attempt);
-    }
-    attempt.proxy = proxy;
-    attempt.progress = 'answered';
-    const reconnect = (): Promise<Socket> => reachProxy(attempt);
-    const kept = attempt.own(earlier.socket);
-    const socket = await httpConnect(attempt, kept, proxy, attempt.params.target, reconnect);
-    await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
-    return socket;
-  }
-
-  #keep(challenged: Challenged): void {
-    this.#challenged = challenged;
-    this.#client.runsOn?.(challenged.socket);
-    challenged.socket.once('close', this.#onClose);
-  }
-
-  readonly #onClose = (): void => void this.#client.push(null);
-
-  #takeChallenged(): Challenged | undefined {
-    const challenged = this.#challenged;
-    this.#challenged = undefined;
-    challenged?.socket.off('close', this.#onClose);
-    return challenged;
-  }
+  attempt.proxy = proxy;
+  attempt.progress = 'answered';
+  const kept = attempt.own(earlier.socket);
+  const socket = await httpConnect(attempt, kept, proxy, attempt.params.target, () => reachProxy(attempt));
+  await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
+  return socket;
 }
 
 async function readChallenge(error: unknown): Promise<Challenge> {

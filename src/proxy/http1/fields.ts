@@ -8,13 +8,9 @@ export interface Field {
   readonly line: string;
 }
 
-const REGULAR_LINES = /^(?:[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n)*$/;
+/** Lines that keep to RFC 9112 to the letter. */
+export const REGULAR_LINES = /^(?:[\w!#$%&'*+.^`|~-]+:[^\0\r\n]*\r\n)*$/;
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
-
-/** Whether the lines keep to RFC 9112 to the letter. */
-export function areRegular(lines: string): boolean {
-  return REGULAR_LINES.test(lines);
-}
 
 /** Mends lines as RFC 9112 has a proxy do: it unfolds them, trims names, blanks CR and NUL, and drops what is no field. */
 export function mendLines(lines: string): string {

@@ -1,5 +1,5 @@
 import type { BodyLength } from './body';
-import { areRegular, listOf, lists, mendLines } from './fields';
+import { REGULAR_LINES, listOf, lists, mendLines } from './fields';
 
 /** The fields that decide how a message travels: the name, and the value without the blanks around it. */
 const FRAMING_FIELDS =
@@ -15,24 +15,32 @@ export class Head {
   /** A line had to be mended, for more than a missing CR. */
   readonly isMalformed: boolean = false;
   /** `Connection`, `Proxy-Connection` and `Transfer-Encoding`: each in lower case, and empty if it is absent. */
-  connection = '';
-  proxyConnection = '';
-  transferEncoding = '';
-  /** As it was written, with repeated fields joined by commas. */
-  contentLength: string | undefined;
-  upgrade: string | undefined;
-  hasProxyAuthorization = false;
+  readonly connection: string;
+  readonly proxyConnection: string;
+  readonly transferEncoding: string;
+  /** As it was written. */
+  readonly contentLength: string | undefined;
+  readonly upgrade: string | undefined;
+  readonly hasProxyAuthorization: boolean;
 
   /** The fields start at offset `from`. */
   constructor(text: string, from: number, version: string) {
     this.text = text;
     this.version = version;
     this.lines = text.slice(from, text.endsWith('\r\n') ? -2 : -1);
-    if (!areRegular(this.lines)) {
-      this.isMalformed = !areRegular(this.lines.replace(/\r?\n/g, '\r\n'));
+    if (!REGULAR_LINES.test(this.lines)) {
+      this.isMalformed = !REGULAR_LINES.test(this.lines.replace(/\r?\n/g, '\r\n'));
       this.lines = mendLines(this.lines);
     }
-    this.#noteFields();
+    const fields = framingFields(this.lines);
+    const codings = fields.get('transfer-encoding');
+    this.connection = fields.get('connection')?.toLowerCase() ?? '';
+    this.proxyConnection = fields.get('proxy-connection')?.toLowerCase() ?? '';
+    // An empty field names no coding, but must not pass for an absent one.
+    this.transferEncoding = codings === undefined ? '' : codings.toLowerCase() || ',';
+    this.contentLength = fields.get('content-length');
+    this.upgrade = fields.get('upgrade');
+    this.hasProxyAuthorization = fields.has('proxy-authorization');
   }
 
   /** The sender means to use the connection again (RFC 9112 9.3). */
@@ -63,35 +71,6 @@ export class Head {
 
   #persists(options: string): boolean {
     return !lists(options, 'close') && (this.version !== 'HTTP/1.0' || lists(options, 'keep-alive'));
-  }
-
-  #noteFields(): void {
-    const lines = `\n${this.lines}`;
-    for (let field; (field = FRAMING_FIELDS.exec(lines));)
-      this.#note((field[1] ?? '').toLowerCase(), field[2] ?? '');
-  }
-
-  #note(name: string, value: string): void {
-    switch (name) {
-      case 'connection':
-        this.connection = joined(this.connection, value.toLowerCase());
-        break;
-      case 'proxy-connection':
-        this.proxyConnection = joined(this.proxyConnection, value.toLowerCase());
-        break;
-      case 'transfer-encoding':
-        // An empty field names no coding, but must not pass for an absent one.
-        this.transferEncoding = joined(this.transferEncoding, value.toLowerCase() || ',');
-        break;
-      case 'content-length':
-        this.contentLength = this.contentLength === undefined ? value : `${this.contentLength},${value}`;
-        break;
-      case 'upgrade':
-        this.upgrade = joined(this.upgrade ?? '', value);
-        break;
-      case 'proxy-authorization':
-        this.hasProxyAuthorization = true;
-    }
   }
 }
 
@@ -129,8 +108,16 @@ export class ResponseHead extends Head {
   }
 }
 
-function joined(list: string, more: string): string {
-  return list === '' ? more : `${list},${more}`;
+/** The values by lower-case name, with those of a repeated field joined by commas. */
+function framingFields(lines: string): Map<string, string> {
+  const fields = new Map<string, string>();
+  const text = `\n${lines}`;
+  for (let field; (field = FRAMING_FIELDS.exec(text));) {
+    const name = (field[1] ?? '').toLowerCase();
+    const value = field[2] ?? '';
+    fields.set(name, fields.has(name) ? `${fields.get(name)},${value}` : value);
+  }
+  return fields;
 }
 
 // This folder is the one place that parses HTTP. Node's parser is not used: it is a private part, it refuses
@@ -236,6 +223,11 @@ export class HeadReader<Kind extends Head> {
     this.#text = this.#tail = '';
     this.#hasStartLine = false;
   }
+}
+
+/** The bytes of a head's text, and of what follows it. */
+export function bytesOf(text: string, rest: Buffer): Buffer {
+  return Buffer.concat([Buffer.from(text, 'latin1'), rest]);
 }
 
 /** Writes a size in KiB or MiB, as the docs and the errors do. */

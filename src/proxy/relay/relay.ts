@@ -1,5 +1,6 @@
 import dns from 'node:dns/promises';
 import { EventEmitter, once } from 'node:events';
+import net, { type AddressInfo, type Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
 import { configError } from '../../common/errors';
 import { Router } from '../../routing/router';
@@ -9,18 +10,23 @@ import { parseTimeout } from '../../settings/table';
 import { splitOptions, unknownOption } from '../../settings/validate';
 import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
 import { ignore } from '../tunnel/route-attempt';
-import { ClientEnd, Gate, type GateOptions, KEEP_ALIVE_MS, isLoopback } from './gate';
+import {
+  Gate,
+  KEEP_ALIVE_MS,
+  Refusal,
+  type Rules,
+  type RunRules,
+  USER,
+  isLoopback,
+  reportFailure,
+} from './gate';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { oneTimePassword, showsOwners } from './private-access';
-import { HttpSide, Refusal, renderRefusal, socksSide } from './sides';
-import net, { type AddressInfo, type Socket } from 'node:net';
+import { HttpSide, socksSide } from './sides';
 
 const OWN_OPTIONS = ['authenticate', 'filter', 'handshakeTimeout', 'idleTimeout', 'maxConnections'];
 /** Connections that may wait to be accepted. The system lowers it to its own maximum. */
 const BACKLOG_CONNECTIONS = 65_535;
-/** The user name of a one-time login. */
-const USER = 'proxywide';
-const AT_LIMIT = 'The proxy relay is at its connection limit.';
 
 /** A local proxy server that speaks HTTP and SOCKS5 on one port, and sends each connection on by our rules. */
 export class Relay extends EventEmitter<RelayEvents> {
@@ -28,12 +34,12 @@ export class Relay extends EventEmitter<RelayEvents> {
     { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
     (socket) => this.#accept(socket),
   );
-  readonly #gate: Gate;
+  readonly #rules: Rules;
   readonly #limits: Record<'handshake' | 'idle' | 'connections', number>;
   readonly #clients = new Set<Socket>();
 
   /** @internal */
-  constructor(options: RelayOptions = {}, forRun?: Pick<GateOptions, 'users' | 'schemeOf' | 'routingOf'>) {
+  constructor(options: RelayOptions = {}, forRun?: RunRules) {
     super();
     const [routing, own] = splitOptions(options);
     const {
@@ -48,28 +54,18 @@ export class Relay extends EventEmitter<RelayEvents> {
     if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
     const router = new Router(new Config(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
-      if (callback !== undefined && typeof callback !== 'function')
-        throw configError(`option "${name}"`, 'it must be a function', name);
+      if (callback !== undefined && typeof callback !== 'function') throw badOption(name, 'a function');
     }
-    if (!(Number.isInteger(maxConnections) || maxConnections === Infinity) || maxConnections < 1) {
-      throw configError(
-        'option "maxConnections"',
-        'it must be a positive whole number, or Infinity',
-        'maxConnections',
-      );
-    }
+    if (!(Number.isInteger(maxConnections) || maxConnections === Infinity) || maxConnections < 1)
+      throw badOption('maxConnections', 'a positive whole number, or Infinity');
     this.#limits = {
       handshake: parseLimit(handshakeTimeout, 'handshakeTimeout'),
       idle: parseLimit(idleTimeout, 'idleTimeout'),
       connections: maxConnections,
     };
-    this.#gate = new Gate(
-      router,
-      { users: [USER], schemeOf: undefined, routingOf: undefined, ...forRun, authenticate, filter },
-      this,
-    );
-    // Under `run` the user name tells the relay which variable a client has read.
-    if (forRun) this.#gate.oneTimePassword = oneTimePassword();
+    // Under `run` the user name tells the relay which variable a client has read, so it always has a login.
+    const password = forRun && oneTimePassword();
+    this.#rules = { relay: this, router, authenticate, filter, forRun, oneTimePassword: password };
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
   }
@@ -79,24 +75,17 @@ export class Relay extends EventEmitter<RelayEvents> {
     return this.#clients.size;
   }
 
-  /** @internal */
-  get router(): Router {
-    return this.#gate.router;
-  }
-
   /** Port 0 takes a free one. An address other than loopback needs the `authenticate` option. */
   listen(port?: number, host?: string): Promise<RelayAddress>;
   listen(options: { port?: number; host?: string }): Promise<RelayAddress>;
   async listen(where?: unknown, host?: unknown): Promise<RelayAddress> {
-    const address = await listenAddress(where, host, this.#gate.needsLogin);
+    const rules = this.#rules;
+    const address = await listenAddress(where, host, rules.authenticate !== undefined);
     await once(this.#server.listen({ ...address, backlog: BACKLOG_CONNECTIONS }), 'listening');
-    this.#server.on('error', (error) => this.#gate.reportFailure(error));
-    if (
-      !this.#gate.needsLogin &&
-      !this.#gate.oneTimePassword &&
-      !(await showsOwners(this.address() as RelayAddress))
-    )
-      this.#gate.oneTimePassword = oneTimePassword();
+    this.#server.on('error', (error) => reportFailure(rules, error));
+    const hasLogin = rules.authenticate !== undefined || rules.oneTimePassword !== undefined;
+    if (!hasLogin && !(await showsOwners(this.address() as RelayAddress)))
+      rules.oneTimePassword = oneTimePassword();
     return this.address() as RelayAddress;
   }
 
@@ -104,7 +93,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     const bound = this.#server.address() as AddressInfo | null;
     if (!bound) return undefined;
     const { address, port } = bound;
-    const password = this.#gate.oneTimePassword;
+    const password = this.#rules.oneTimePassword;
     const login = password ? `${USER}:${password}@` : '';
     return { address, port, url: `http://${login}${authority({ host: address, port })}` };
   }
@@ -130,15 +119,18 @@ export class Relay extends EventEmitter<RelayEvents> {
     });
     socket.once('data', (first: Buffer) => {
       socket.off('end', close).pause().unshift(first);
-      const end = new ClientEnd(socket);
       const isSocks = first[0] === SOCKS_VERSION;
-      const onRequest = (): void => deadline?.clear();
-      if (isOverLimit) end.finish(isSocks ? SOCKS_NO_METHOD : renderRefusal(new Refusal(503, AT_LIMIT)));
-      else if (isSocks) end.use(socksSide(this.#gate, end, onRequest));
-      else end.use(new HttpSide(this.#gate, end, onRequest));
+      const gate = new Gate(socket, isSocks ? 'socks5' : 'http', this.#rules, deadline);
+      if (!isOverLimit) gate.use(isSocks ? socksSide(gate) : new HttpSide(gate));
+      else if (isSocks) gate.finish(SOCKS_NO_METHOD);
+      else gate.fail(new Refusal(503, 'The proxy relay is at its connection limit.'));
       socket.resume();
     });
   }
+}
+
+function badOption(name: string, expected: string): Error {
+  return configError(`option "${name}"`, `it must be ${expected}`, name);
 }
 
 function parseLimit(ms: unknown, option: string): number {

@@ -1,21 +1,20 @@
 import { Deadline } from '../../common/deadline';
-import { ProxyError, codeOf, messageOf } from '../../common/errors';
+import { ProxyError } from '../../common/errors';
 import type { Decision } from '../../routing/decision';
-import { type Target, isSecure, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
-import { authority, canonicalHost, parseAuthority } from '../../settings/host';
+import { type Target, isSecure, schemeOf, targetOfAbsoluteForm, targetOfUrl } from '../../routing/target';
+import { authority, parseAuthority } from '../../settings/host';
 import { parseBasic } from '../../settings/login';
 import { describeRoute, speaksHttp } from '../../settings/proxy-server';
-import type { Destination, Upstream } from '../forward/ends';
+import { type Destination, ESTABLISHED, type Upstream } from '../forward/ends';
 import { type Exchange, forNextHop } from '../forward/exchange';
 import { Forwarder, closedUnanswered } from '../forward/forwarder';
 import type { Link } from '../forward/link';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import { HeadReader, REQUEST, type RequestHead, type ResponseHead, describeSize } from '../http1/head';
-import { SOCKS_GRANTED, SocksHandshake, socksRefusal } from '../socks/server';
-import { describeStatus, protocolFailure, socksReplyOf } from '../tunnel/failures';
+import { SOCKS_GRANTED, SocksHandshake } from '../socks/server';
+import { protocolFailure } from '../tunnel/failures';
 import { ignore } from '../tunnel/route-attempt';
-import { type ClientEnd, type Gate, KEEP_ALIVE_MS, LOOP_STATUS, clientOf } from './gate';
-import type { RelayClient, RelayRequest } from './options';
+import { type Gate, Refusal } from './gate';
 
 const MAX_HEAD_BYTES = 64 * 1024;
 /**
@@ -23,7 +22,8 @@ const MAX_HEAD_BYTES = 64 * 1024;
  * response, which many servers would give up on seeing the end.
  */
 const END_DELAY_MS = 2000;
-const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
+const FTP_PORT = 21;
+const NO_LOGIN = 'The proxy relay needs its login. Without one, it serves only the user who runs it.';
 const NO_TARGET = 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.';
 const FAULTS = {
   'not-http': NO_TARGET,
@@ -35,30 +35,14 @@ const FAULTS = {
 export class HttpSide extends Forwarder {
   protected override readonly requests: HeadReader<RequestHead> = new HeadReader(REQUEST, MAX_HEAD_BYTES);
   readonly #gate: Gate;
-  readonly #end: ClientEnd;
-  readonly #onRequest: () => void;
-  readonly #client: RelayClient;
-  /** The request under way, once it has been admitted. */
-  #request: RelayRequest | undefined;
-  #isAnswered = false;
 
-  /** `onRequest` tells that the client has finished its handshake. */
-  constructor(gate: Gate, end: ClientEnd, onRequest: () => void) {
+  constructor(gate: Gate) {
     super(
-      end,
-      (head) => this.#destinationOf(head as RequestHead),
-      (head, early) => void this.#connect(head, early).catch((error: unknown) => this.#refuse(error)),
+      gate,
+      (head) => destinationOf(gate, head as RequestHead),
+      (head, early) => void connect(gate, head, early).catch((error: unknown) => gate.fail(error)),
     );
     this.#gate = gate;
-    this.#end = end;
-    this.#onRequest = onRequest;
-    this.#client = clientOf(end.socket, 'http');
-    end.socket.once('close', () => this.#finished());
-  }
-
-  protected override showFailure(error: unknown): void {
-    if (this.exchange?.response) super.showFailure(error);
-    else this.#refuse(error);
   }
 
   protected override rewriteHead(link: Link, exchange: Exchange, head: ResponseHead): string {
@@ -66,11 +50,7 @@ export class HttpSide extends Forwarder {
     // HTTP/1.0 has no 1xx (RFC 9110 15.2).
     if (status < 200 && status !== 101)
       return exchange.head.version === 'HTTP/1.0' ? '' : renderResponse(head, undefined);
-    this.#isAnswered = true;
-    this.#gate.reportConnect(this.#request as RelayRequest, {
-      route: describeRoute(link.attempt.route),
-      status,
-    });
+    this.#gate.reportConnect({ route: describeRoute(link.attempt.route), status });
     return status === 101 ? head.text : renderResponse(head, keepsClient(exchange));
   }
 
@@ -87,18 +67,15 @@ export class HttpSide extends Forwarder {
   }
 
   protected override goesOnAfter(_link: Link, exchange: Exchange): boolean {
-    this.#finished();
+    this.#gate.reportClose();
     return exchange.response?.done === true && exchange.body.done && keepsClient(exchange);
   }
 
-  protected override passEnd(): void {
-    if (this.exchange?.body.done) super.passEnd();
-    else this.endClient();
-  }
-
-  protected override endCameWithInput(): void {
-    if (this.exchange?.body.done) this.timer ??= new Deadline(END_DELAY_MS, () => this.end());
-    else this.endClient();
+  protected override takesEnd(cameWithInput: boolean): boolean {
+    if (!this.exchange?.body.done) this.endClient();
+    else if (cameWithInput) this.timer ??= new Deadline(END_DELAY_MS, () => this.end());
+    else return false;
+    return true;
   }
 
   /** The client's connection outlives its link. The next request dials again, and meets the fault if it lasts. */
@@ -110,64 +87,40 @@ export class HttpSide extends Forwarder {
     if (link.used && !exchange.heard) this.endClient();
     else this.fail(closedUnanswered(link));
   }
+}
 
-  #finished(): void {
-    if (this.#isAnswered) this.#gate.reportClose(this.#request as RelayRequest);
-    this.#isAnswered = false;
-    this.#request = undefined;
-  }
+/** Checks a request and its login, and throws a refusal if either fails. */
+async function admit(gate: Gate, head: RequestHead): Promise<void> {
+  const fault = faultIn(head);
+  if (fault) throw new Refusal(400, `The request has ${fault}.`);
+  if (!(await gate.admits(parseBasic(fieldValue(head.lines, 'proxy-authorization')))))
+    throw new Refusal(407, NO_LOGIN);
+}
 
-  #refuse(error: unknown): void {
-    const request = this.#request;
-    if (this.#end.socket.destroyed) return;
-    this.#end.finish(renderRefusal(refusalFor(error), request?.method));
-    if (!(error instanceof Refusal)) this.#gate.reportFailure(error, request);
-  }
+async function connect(gate: Gate, head: RequestHead, early: Buffer): Promise<void> {
+  await admit(gate, head);
+  const address = parseAuthority(head.path);
+  if (!address) throw new Refusal(400, NO_TARGET);
+  await gate.tunnel(address, ESTABLISHED, early, userAgentLine(head));
+}
 
-  async #connect(head: RequestHead, early: Buffer): Promise<void> {
-    const address = parseAuthority(head.path);
-    const target = address && this.#gate.router.targetOfTunnel(address);
-    const request = await this.#admit(head, target);
-    await this.#gate.tunnel(this.#end, request, target as Target, ESTABLISHED, early, userAgentLine(head));
+async function destinationOf(gate: Gate, head: RequestHead): Promise<Destination> {
+  await admit(gate, head);
+  const { method, path, upgrade } = head;
+  const origin = /^(?:https?|wss?|ftp):\/\/[^/?#\\]+(?![^/?#])/i.exec(path)?.[0];
+  if (origin === undefined || !URL.canParse(origin)) throw new Refusal(400, NO_TARGET);
+  const url = new URL(origin);
+  const lines = onwardLines(head, url.host);
+  const agent = userAgentLine(head);
+  let target = targetOfAbsoluteForm(path);
+  if (!target) {
+    target = { scheme: 'http', host: targetOfUrl(url).host, port: Number(url.port || FTP_PORT) };
+    const { params, routing } = await gate.decide(method, target, 'ftp', agent);
+    return { params, routing: byHttpProxy(routing, target), rewritten: { lines, url: path } };
   }
-
-  async #destinationOf(head: RequestHead): Promise<Destination> {
-    const resource = resourceOf(head);
-    const request = await this.#admit(head, resource?.target);
-    if (!resource) throw new Refusal(400, NO_TARGET);
-    const lines = onwardLines(head, resource);
-    let { target } = resource;
-    if (head.upgrade !== undefined) {
-      const scheme = schemeOf(isSecure(target.scheme), head.upgrade);
-      target = this.#gate.targetOf(request, { ...target, scheme });
-    }
-    const decision = await this.#gate.decide(request, target, resource.ftp !== undefined);
-    const params = {
-      settings: this.#gate.router.settingsOf(decision),
-      target,
-      clientLines: userAgentLine(head),
-      keepAliveMs: KEEP_ALIVE_MS,
-    };
-    const routing = resource.ftp ? byHttpProxy(decision, target) : decision;
-    return { params, routing, lines, url: resource.ftp };
-  }
-
-  /** Checks a request and its login, and throws a refusal if either fails. */
-  async #admit(head: RequestHead, target: Target | undefined): Promise<RelayRequest> {
-    checkRequest(head);
-    const client = this.#client;
-    const login = parseBasic(fieldValue(head.lines, 'proxy-authorization'));
-    if (!(await this.#gate.admits(login, client)))
-      throw new Refusal(
-        407,
-        'The proxy relay needs its login. Without one, it serves only the user who runs it.',
-      );
-    if (!target) throw new Refusal(400, NO_TARGET);
-    this.#onRequest();
-    const { host, port } = target;
-    this.#request = { host, port, method: head.method, username: login?.username, client };
-    return this.#request;
-  }
+  if (upgrade !== undefined) target = { ...target, scheme: schemeOf(isSecure(target.scheme), upgrade) };
+  const decided = await gate.decide(method, target, upgrade === undefined ? 'plain' : 'tunnel', agent);
+  return { ...decided, rewritten: { lines, url: undefined } };
 }
 
 /** The routes that can fetch an ftp URL, since the relay itself does not speak FTP. */
@@ -179,39 +132,23 @@ function byHttpProxy(decision: Decision, target: Target): Decision {
   throw new ProxyError('ERR_PROXY_CONFIG', message, { target: where });
 }
 
-/** Serves one client that speaks SOCKS5, until it is joined to its tunnel. `onRequest` is as for {@link HttpSide}. */
-export function socksSide(gate: Gate, end: ClientEnd, onRequest: () => void): Upstream {
-  const client = clientOf(end.socket, 'socks5');
+/** Serves one client that speaks SOCKS5, until it is joined to its tunnel. */
+export function socksSide(gate: Gate): Upstream {
   const handshake = new SocksHandshake(
-    (bytes) => end.push(bytes),
-    (login) => gate.admits(login, client),
+    (bytes) => gate.push(bytes),
+    (login) => gate.admits(login),
   );
   let isWaitingForBytes = true;
   const serve = async (chunks: Buffer[], askForMore: () => void): Promise<void> => {
     isWaitingForBytes = false;
     const ask = await handshake.receive(chunks);
-    isWaitingForBytes = ask === 'incomplete' && !end.socket.readableEnded;
-    if (typeof ask === 'string') return isWaitingForBytes ? askForMore() : void end.push(null);
-
-    const request = {
-      host: ask.host,
-      port: ask.port,
-      method: 'CONNECT',
-      username: ask.login?.username,
-      client,
-    };
-    onRequest();
-    try {
-      await gate.tunnel(end, request, gate.router.targetOfTunnel(ask), SOCKS_GRANTED, ask.early, '');
-    } catch (error) {
-      if (end.socket.destroyed) return;
-      end.finish(socksRefusal(error));
-      gate.reportFailure(error, request);
-    }
+    isWaitingForBytes = ask === 'incomplete' && !gate.socket.readableEnded;
+    if (typeof ask === 'string') return isWaitingForBytes ? askForMore() : void gate.push(null);
+    await gate.tunnel({ host: ask.host, port: ask.port }, SOCKS_GRANTED, ask.early, '');
   };
   return {
-    write: (chunks, done) => void serve(chunks, done),
-    end: () => void (isWaitingForBytes && end.push(null)),
+    write: (chunks, done) => void serve(chunks, done).catch((error: unknown) => gate.fail(error)),
+    end: () => void (isWaitingForBytes && gate.push(null)),
     resume: ignore,
     close: ignore,
   };
@@ -220,33 +157,7 @@ export function socksSide(gate: Gate, end: ClientEnd, onRequest: () => void): Up
 // What the relay checks and changes in the messages that it forwards. Its client and the next hop must never
 // differ on where a message ends.
 
-const FTP_PORT = 21;
-
-/** What the absolute URL of a request names. */
-interface Resource {
-  readonly target: Target;
-  /** The value for `Host`. */
-  readonly host: string;
-  /** An ftp URL, which only an HTTP proxy can fetch for us. */
-  readonly ftp: string | undefined;
-}
-
-function resourceOf({ path }: RequestHead): Resource | undefined {
-  const origin = /^(?:https?|wss?|ftp):\/\/[^/?#\\]+(?![^/?#])/i.exec(path)?.[0];
-  if (origin === undefined || !URL.canParse(origin)) return undefined;
-  const { host, hostname, port } = new URL(origin);
-  const target = targetOfAbsoluteForm(path);
-  if (target) return { target, host, ftp: undefined };
-  const address = { host: canonicalHost(hostname) ?? hostname, port: Number(port || FTP_PORT) };
-  return { target: { scheme: 'http', ...address }, host, ftp: path };
-}
-
-/** Throws for a request that RFC 9112 has a server reject. */
-function checkRequest(head: RequestHead): void {
-  const fault = faultIn(head);
-  if (fault) throw new Refusal(400, `The request has ${fault}.`);
-}
-
+/** What is wrong with a request that RFC 9112 has a server reject. */
 function faultIn(head: RequestHead): string | undefined {
   if (head.isMalformed) return 'a header line that is no field';
   if (/[^!-~\x80-\xff]/.test(head.path)) return 'a control character in its URL';
@@ -262,7 +173,7 @@ function faultIn(head: RequestHead): string | undefined {
 }
 
 /** The request's lines for the next hop. `Host` comes from the URL (RFC 9112 3.2.2). */
-function onwardLines(head: RequestHead, { host }: Resource): string {
+function onwardLines(head: RequestHead, host: string): string {
   const lines = `Host: ${host}\r\n${forNextHop(head, head.persistentWithProxy, 'host')}`;
   // RFC 9110 7.6.2
   const hops =
@@ -296,42 +207,4 @@ function keepsClient({ head, body, responseHead, isPersistent }: Exchange): bool
     length === 'chunked' && (head.version === 'HTTP/1.0' || responseHead?.version === 'HTTP/1.0');
   const cutsRequestOff = !body.done && !responseHead?.persistent;
   return isPersistent && length !== Infinity && !isFaulty && !cutsRequestOff;
-}
-
-/** An answer of the relay's own to what a client has sent. It is no failure of the way onward. */
-export class Refusal extends Error {
-  readonly status: number;
-
-  constructor(status: number, text: string) {
-    super(text);
-    this.status = status;
-  }
-}
-
-/** A 407 from upstream becomes 502: the client's login is for us, and is not what failed. */
-function refusalFor(error: unknown): Refusal {
-  if (error instanceof Refusal) return error;
-  const upstream = error instanceof ProxyError ? error.statusCode : undefined;
-  const code = codeOf(error);
-  // An error of the `filter` callback has no code, and its words are not for the client.
-  if (code === undefined) return new Refusal(500, 'The proxy relay failed.');
-  let status = 502;
-  if (upstream !== undefined && [403, 503, 504, LOOP_STATUS].includes(upstream)) status = upstream;
-  else if (code === 'ERR_PROXY_DENIED' || socksReplyOf(error) === 2) status = 403;
-  else if (code === 'ETIMEDOUT') status = 504;
-  return new Refusal(status, messageOf(error));
-}
-
-/** The response, after which the connection is closed. */
-export function renderRefusal({ status, message }: Refusal, method?: string): Buffer {
-  const lines = [
-    `HTTP/1.1 ${describeStatus(status)}`,
-    ...(status === 407 ? ['Proxy-Authenticate: Basic realm="proxywide"'] : []),
-    // RFC 9209. A client of CONNECT shows no body, but proxywide shows this.
-    `Proxy-Status: proxywide; details="${message.replace(/[^ -~]/g, '?').replace(/["\\]/g, '\\$&')}"`,
-    'Content-Type: text/plain; charset=utf-8',
-    `Content-Length: ${Buffer.byteLength(message) + 1}`,
-    'Connection: close',
-  ];
-  return Buffer.from(`${lines.join('\r\n')}\r\n\r\n${method === 'HEAD' ? '' : `${message}\n`}`);
 }
