@@ -8,8 +8,7 @@ import { Config, reportUnknownVariables } from '../settings/config';
 import { env } from './env';
 import { UsageError, complain, print, printJson } from './output';
 import { run } from './run';
-import { keep } from './run/keeper';
-import { KEEPER_ARGUMENT } from './run/messages';
+import { KEEPER_ARGUMENT, keep } from './run/keeper';
 import { trace } from './trace';
 
 const loadExplain = lazy(() => require('./explain') as typeof import('./explain'));

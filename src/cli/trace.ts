@@ -1,5 +1,4 @@
 import { createReadStream, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { codeOf } from '../common/errors';
 import type { TraceRecord } from '../hooks/under-run';
@@ -14,27 +13,16 @@ export function trace(router: Router, commandLine: string[], jsonFile: string | 
   if (commandLine.length === 0) throw new UsageError('trace needs a command: proxywide trace -- npm install');
   // Fail now if the file cannot be written, and not after a long command.
   if (jsonFile !== undefined && !save(jsonFile, '')) return Promise.resolve(1);
-  let records = '';
-  return run(router, commandLine, {
-    begin(folder) {
-      records = join(folder, 'trace');
-      writeFileSync(records, '', { mode: 0o600 });
-      return records;
-    },
-    async report({ relayPort, ending, isOutlived }) {
-      const connections = await readRows(records, `127.0.0.1:${relayPort}`);
-      // A Node process knows the setting with the bypass rules only as an option.
-      for (const row of connections)
-        row.reason = row.reason.replace(
-          /^noProxy(?= entry)/,
-          (option) => router.bypassRules()?.name ?? option,
-        );
-      process.stderr.write(formatTable(connections));
-      if (isOutlived)
-        complain('the command left something running; what that connects to from now on is not listed');
-      if (jsonFile !== undefined)
-        save(jsonFile, `${JSON.stringify({ exitCode: ending.code, connections }, undefined, 2)}\n`);
-    },
+  return run(router, commandLine, async ({ records, relayPort, exitCode, isOutlived }) => {
+    const connections = await readRows(records, `127.0.0.1:${relayPort}`);
+    // A Node process knows the setting with the bypass rules only as an option.
+    for (const row of connections)
+      row.reason = row.reason.replace(/^noProxy(?= entry)/, (option) => router.bypassRules()?.name ?? option);
+    process.stderr.write(formatTable(connections));
+    if (isOutlived)
+      complain('the command left something running; what that connects to from now on is not listed');
+    if (jsonFile !== undefined)
+      save(jsonFile, `${JSON.stringify({ exitCode, connections }, undefined, 2)}\n`);
   });
 }
 

@@ -16,7 +16,7 @@ import {
   rawVariable,
   withVariables,
 } from '../../settings/variables';
-import { type RelayAccess, USERS } from './messages';
+import type { RelayAccess } from './private-relay';
 
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
 const WITHHELD = [
@@ -70,8 +70,8 @@ export function relayedEnvironment(
   });
 }
 
-function relayUrl({ password, port }: RelayAccess, scheme: Scheme, overSocks = false): string {
-  return `${overSocks ? 'socks5h' : 'http'}://${USERS[scheme]}:${password}@127.0.0.1:${port}`;
+function relayUrl({ users, password, port }: RelayAccess, scheme: Scheme, overSocks = false): string {
+  return `${overSocks ? 'socks5h' : 'http'}://${users[scheme]}:${password}@127.0.0.1:${port}`;
 }
 
 /** A scheme with no proxy gets no variable, so that a tool falls back on another as it does alone. */

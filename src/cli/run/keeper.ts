@@ -1,5 +1,6 @@
-// The keeper's own side; `keeper-process.ts` says what it is.
-import { execFileSync } from 'node:child_process';
+// The keeper is the process that holds the relay and the temporary files of `run`. Being a process of its own, it can
+// stay for a download or daemon while `run` ends with the command, and no Ctrl-C reaches it.
+import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, readdirSync, readlinkSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -8,27 +9,103 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
+import { rawVariable, withVariables } from '../../settings/variables';
 import { complain } from '../output';
-import type { KeeperOptions, KeeperStatus, Ready } from './messages';
-import type { PrivateRelay } from './private-relay';
+import type { RelayAccess } from './private-relay';
 
 const loadRelay = lazy(() => require('./private-relay') as typeof import('./private-relay'));
 
+/** The argument that makes the command line a keeper. It is no command for users. */
+export const KEEPER_ARGUMENT = '--keeper';
+
 const POLL_MS = 1000;
-/** The time in which the connections of a command that has just ended are expected to close. */
-const CLOSING_MS = 200;
-const STEP_MS = 5;
 /** On Windows a Node program makes itself known only once it has started, so the keeper waits this long for one. */
 const GRACE_MS = process.platform === 'win32' ? 5000 : 0;
+/** Node's flags that open a debugging port, which is meant for the command. */
+const INSPECT = /(?<!\S)--inspect\S*/g;
 
-/** Serves until `run` has gone, and with it every process of the command and every connection. */
+interface KeeperOptions {
+  readonly needsRelay: boolean;
+  /** The command's temporary folder, which the keeper removes. */
+  readonly folder: string | undefined;
+  readonly trace: string | undefined;
+  readonly members: string | undefined;
+}
+
+/** `run`'s handle on its keeper. */
+export class Keeper {
+  readonly #child: ChildProcess;
+  /** Resolves to how it ended. */
+  readonly #ended: Promise<unknown>;
+  #state: 'unneeded' | 'serving' | 'staying' = 'unneeded';
+
+  constructor() {
+    const flags = process.execArgv.filter((flag) => !flag.startsWith('--inspect'));
+    const child = spawn(process.execPath, [...flags, join(__dirname, 'cli.js'), KEEPER_ARGUMENT], {
+      env: withVariables(process.env, { NODE_OPTIONS: rawVariable('NODE_OPTIONS')?.replace(INSPECT, '') }),
+      // It gets none of our streams: a pipe that it held open would keep the reader waiting.
+      stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
+      detached: true,
+      windowsHide: true,
+    });
+    child.stdout?.on('data', (text: Buffer) => process.stdout.write(text));
+    child.stderr?.on('data', (text: Buffer) => process.stderr.write(text));
+    this.#child = child;
+    this.#ended = once(child, 'exit').then(([code, signal]: unknown[]) => signal ?? code, codeOf);
+    void this.#ended.then((how) => {
+      if (this.#state === 'serving')
+        complain(`the relay has ended (${String(how)}), so the command has lost its proxy. Run it again.`);
+    });
+  }
+
+  /** Resolves when the relay listens. */
+  async start(options: KeeperOptions): Promise<RelayAccess | undefined> {
+    const ready = await this.#ask<{ relay?: RelayAccess }>(options);
+    if (!ready) {
+      if (options.folder) rmSync(options.folder, { recursive: true, force: true });
+      throw new Error(`cannot start the relay (${String(await this.#ended)}); the command was not run`);
+    }
+    this.#state = 'serving';
+    return ready.relay;
+  }
+
+  /** Resolves to whether something that the command started is still running. */
+  async commandEnded(): Promise<boolean> {
+    const isOutlived = await this.#ask<boolean>({});
+    this.#state = isOutlived !== undefined && outstaysRun(isOutlived) ? 'staying' : 'unneeded';
+    return isOutlived === true;
+  }
+
+  /** Lets the keeper go. If nothing needs it, this waits until it has cleaned up. */
+  async release(): Promise<void> {
+    if (this.#state === 'serving') this.#state = 'unneeded';
+    if (this.#child.connected) this.#child.disconnect();
+    if (this.#state === 'unneeded') await this.#ended;
+    this.#child.stdout?.destroy();
+    this.#child.stderr?.destroy();
+    this.#child.unref();
+  }
+
+  /** Resolves to the keeper's answer, or to undefined if it has ended. */
+  #ask<Answer>(message: object): Promise<Answer | undefined> {
+    return new Promise((resolve) => {
+      this.#child.once('message', (answer) => resolve(answer as Answer));
+      void this.#ended.then(() => resolve(undefined));
+      if (this.#child.connected) this.#child.send(message, () => {});
+    });
+  }
+}
+
+function outstaysRun(isOutlived: boolean): boolean {
+  return isOutlived || GRACE_MS > 0;
+}
+
+/** The keeper's own side. It serves until `run` has gone, and with it every process of the command and every connection. */
 export async function keep(): Promise<never> {
   // Writes fail once `run` has gone.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   const gone = once(process, 'disconnect');
-  const [{ needsRelay, folder, trace, members: membersFolder }] = (await once(process, 'message')) as [
-    KeeperOptions,
-  ];
+  const [{ needsRelay, folder, trace, members }] = (await once(process, 'message')) as [KeeperOptions];
   const leave = (): never => {
     // A folder that stays holds no secret, and the system clears its temporary files.
     if (folder) attempt(() => rmSync(folder, { recursive: true, force: true }));
@@ -37,13 +114,14 @@ export async function keep(): Promise<never> {
   for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, leave);
 
   const relay = needsRelay ? await loadRelay().startPrivateRelay(trace).catch(fail) : undefined;
-  const members = new Members([relay?.access.password, folder], membersFolder);
-  const isNeeded = async (): Promise<boolean> => (await members.anyRunning()) || (await isBusy(relay));
+  const marks = [relay?.access.password, folder].filter((mark) => mark !== undefined);
+  const isNeeded = async (): Promise<boolean> =>
+    (await anyRunning(marks, members)) || (relay !== undefined && (await relay.isBusy()));
   let stays = true;
   const reportStatus = async (): Promise<void> => {
     const isOutlived = await isNeeded();
-    stays = isOutlived || GRACE_MS > 0;
-    answer({ isOutlived, stays });
+    stays = outstaysRun(isOutlived);
+    answer(isOutlived);
   };
   process.once('message', () => void reportStatus());
   answer({ relay: relay?.access });
@@ -51,15 +129,11 @@ export async function keep(): Promise<never> {
   await gone;
   // Windows cannot remove a folder that a process is in.
   if (process.platform === 'win32') process.chdir(tmpdir());
-  if (stays) await untilUnneeded(isNeeded);
-  return leave();
-}
-
-async function untilUnneeded(isNeeded: () => Promise<boolean>): Promise<void> {
-  for (let unneeded = 0; ; await sleep(POLL_MS)) {
-    unneeded = (await isNeeded()) ? 0 : unneeded + POLL_MS;
-    if (unneeded > GRACE_MS) return;
+  for (let unneededMs = 0; stays; await sleep(POLL_MS)) {
+    unneededMs = (await isNeeded()) ? 0 : unneededMs + POLL_MS;
+    if (unneededMs > GRACE_MS) break;
   }
+  return leave();
 }
 
 /** Prints the error and exits, which tells the waiting `run` that the relay did not start. */
@@ -68,13 +142,8 @@ function fail(error: unknown): never {
   process.exit(1);
 }
 
-function answer(message: Ready | KeeperStatus): void {
+function answer(message: object | boolean): void {
   if (process.connected) process.send?.(message, () => {});
-}
-
-async function isBusy(relay: PrivateRelay | undefined): Promise<boolean> {
-  for (let waited = 0; waited < CLOSING_MS && relay?.hasClients(); waited += STEP_MS) await sleep(STEP_MS);
-  return relay?.hasClients() === true;
 }
 
 /** The time that `exec` gets to put a process's new environment in place. */
@@ -87,45 +156,30 @@ export function membersFolderIn(folder: string): string | undefined {
   return join(folder, 'members');
 }
 
-/** The processes of a command, however they have detached themselves: those with one of its marks in their environment. */
-class Members {
-  readonly #marks: string[];
-  readonly #folder: string | undefined;
-  /** The last one found, which is asked first. */
-  #known: string | undefined;
+/** The last process of the command that was found, which is asked first. */
+let knownMember: string | undefined;
 
-  constructor(marks: (string | undefined)[], folder: string | undefined) {
-    this.#marks = marks.filter((mark) => mark !== undefined);
-    this.#folder = folder;
-  }
+/** Whether a process of the command runs, however it has detached itself: one with a mark in its environment. */
+async function anyRunning(marks: string[], membersFolder: string | undefined): Promise<boolean> {
+  if (process.platform === 'win32') return membersFolder !== undefined && anyListedIn(membersFolder);
+  const isMarked = (environment: string): boolean => marks.some((mark) => environment.includes(mark));
+  const since = startOf('self');
+  if (since === undefined) return isMarked(listWithEnvironments());
+  if (knownMember !== undefined && isMarked(environmentOf(knownMember))) return true;
 
-  async anyRunning(): Promise<boolean> {
-    if (process.platform === 'win32') return this.#folder !== undefined && anyListedIn(this.#folder);
-    if (startOf('self') === undefined) return this.#isMarked(listWithEnvironments());
-    if (this.#known !== undefined && this.#isMarked(environmentOf(this.#known))) return true;
-    return this.#searchProc();
-  }
-
-  /** Searches `/proc`, and again while new processes appear, since a daemon may fork during the search. */
-  async #searchProc(): Promise<boolean> {
-    const since = startOf('self') ?? 0;
-    const seen = new Set([String(process.pid)]);
-    for (let round = 0; round < 5; round++) {
-      const fresh = readdirSync('/proc').filter((name) => /^\d+$/.test(name) && !seen.has(name));
-      if (fresh.length === 0) break;
-      for (const pid of fresh) {
-        seen.add(pid);
-        if ((startOf(pid) ?? -1) < since || !this.#isMarked(await settledEnvironmentOf(pid))) continue;
-        this.#known = pid;
-        return true;
-      }
+  // The search is repeated while new processes appear, since a daemon may fork during it.
+  const seen = new Set([String(process.pid)]);
+  for (let round = 0; round < 5; round++) {
+    const fresh = readdirSync('/proc').filter((name) => /^\d+$/.test(name) && !seen.has(name));
+    if (fresh.length === 0) break;
+    for (const pid of fresh) {
+      seen.add(pid);
+      if ((startOf(pid) ?? -1) < since || !isMarked(await settledEnvironmentOf(pid))) continue;
+      knownMember = pid;
+      return true;
     }
-    return false;
   }
-
-  #isMarked(environment: string): boolean {
-    return this.#marks.some((mark) => environment.includes(mark));
-  }
+  return false;
 }
 
 /** When a process started, in clock ticks: field 22 of its `stat`, in which the name may hold anything. */

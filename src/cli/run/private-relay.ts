@@ -1,4 +1,5 @@
 import { subscribe } from 'node:diagnostics_channel';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { ProxyError } from '../../common/errors';
 import {
   type Recorder,
@@ -15,24 +16,44 @@ import type { Target } from '../../routing/target';
 import { authority } from '../../settings/host';
 import type { Scheme } from '../../settings/variables';
 import { complain, printable } from '../output';
-import { type RelayAccess, USERS, schemeOfUser } from './messages';
 
-/** The relay of one command. */
-export interface PrivateRelay {
-  readonly access: RelayAccess;
-  hasClients(): boolean;
+/**
+ * The user names of the relay's login, by what each stands for. A CONNECT does not show what it will carry, nor a
+ * request which variable its client read. The user name does.
+ */
+const USERS: Record<Scheme, string> = { http: 'proxywide', https: 'https', ws: 'ws', wss: 'wss', tcp: 'tcp' };
+
+/** The relay's port on 127.0.0.1, and its one-time login. */
+export interface RelayAccess {
+  readonly port: number;
+  readonly users: typeof USERS;
+  readonly password: string;
 }
 
 const MAX_COMPLAINTS = 100;
+/** The time in which the connections of a command that has just ended are expected to close. */
+const CLOSING_MS = 200;
+const STEP_MS = 5;
 
 /** Starts a relay for those who have its one-time login or are this user, with none of the limits that a shared one needs. */
-export async function startPrivateRelay(traceFile: string | undefined): Promise<PrivateRelay> {
+export async function startPrivateRelay(
+  traceFile: string | undefined,
+): Promise<{ access: RelayAccess; isBusy(): Promise<boolean> }> {
   const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
   const relay = new Relay(limits, { users: Object.values(USERS), schemeOf, routingOf });
   if (traceFile === undefined) complainOfFailures(relay);
   else recordAll(relay, openRecorder(traceFile));
   const { url, port } = await relay.listen();
-  return { access: { password: new URL(url).password, port }, hasClients: () => relay.connections > 0 };
+  const isBusy = async (): Promise<boolean> => {
+    for (let waited = 0; waited < CLOSING_MS && relay.connections > 0; waited += STEP_MS)
+      await sleep(STEP_MS);
+    return relay.connections > 0;
+  };
+  return { access: { port, users: USERS, password: new URL(url).password }, isBusy };
+}
+
+function schemeOfUser(username: string | undefined): Scheme | undefined {
+  return (Object.keys(USERS) as Scheme[]).find((scheme) => USERS[scheme] === username);
 }
 
 /** The scheme that a tunnel will carry, by its user name. On ports 80 and 443 that counts only for a WebSocket. */
