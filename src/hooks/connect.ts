@@ -18,9 +18,8 @@ import {
 import type { Router } from '../routing/router';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
-import { SPARED } from '../sockets/agents/request-context';
 import { connectorFor, reportDirect } from '../sockets/dial';
-import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../sockets/dial-context';
+import { DIAL_CONTEXT, type DialContext, type DialOptions, SPARED } from '../sockets/dial-context';
 import { beforeHolding, holding, isTls } from '../sockets/hold';
 import { deferToPassthrough, holdBesideMocks, passthroughContext } from './compat/mocks';
 import { standsForProxy } from './compat/variables';

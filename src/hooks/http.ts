@@ -1,6 +1,6 @@
 // The hooks of `http` and `https`. A request that enters one of Node's agents is tagged with its route, and the agent
 // stays the caller's own. Any other request is watched until it has its socket.
-import { Agent, type ClientRequest, type RequestOptions } from 'node:http';
+import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { isRouteObserved, reportError } from '../common/events';
 import { loadHttp, loadHttps } from '../common/lazy';
@@ -22,8 +22,7 @@ import { announce } from '../routing/decision';
 import { targetOfAbsoluteForm } from '../routing/target';
 import { type Address, canonicalHost, splitHostPort } from '../settings/host';
 import { AgentPools, type PoolOptions, requestContexts } from '../sockets/agents/agent-pools';
-import { addressIn, denialOf, dialContextOf } from '../sockets/agents/request-context';
-import type { DialContext } from '../sockets/dial-context';
+import { type DialContext, addressIn, denialOf, dialContextOf } from '../sockets/dial-context';
 import { isHeld } from '../sockets/hold';
 import { hasOwnProxyEnv, replaceBuiltInProxy } from './compat/built-in-proxy';
 import { checkSocket, dialOf, mayEscape } from './last-check';
@@ -33,15 +32,13 @@ type OnSocket = (this: ClientRequest, socket?: Socket, error?: Error) => void;
 type SetTimeout = (this: ClientRequest, ms: number, listener?: () => void) => ClientRequest;
 
 interface KnownAgent {
-  readonly agent: Agent;
   readonly createConnection: unknown;
   readonly pools: AgentPools;
   /** It dials at once and with the options that it is given, as Node's two classes do. So the tag arrives. */
   readonly isPlain: boolean;
 }
 
-const poolsOfAgents = new WeakMap<Agent, AgentPools>();
-let latest: KnownAgent | undefined;
+const knownAgents = new WeakMap<Agent, KnownAgent>();
 
 /** Patches the class of the global agents, and with it every agent that is built on it. */
 export function hookAgents(prototype: Agent): boolean {
@@ -56,12 +53,7 @@ export function hookAgents(prototype: Agent): boolean {
   return patch(prototype, ADD_REQUEST, wrap);
 }
 
-function addRequest(
-  agent: Agent,
-  original: AddRequest,
-  request: ClientRequest,
-  options: RequestOptions,
-): void {
+function addRequest(agent: Agent, original: AddRequest, request: ClientRequest, options: PoolOptions): void {
   const { router } = state;
   const address = addressIn(options, optionsOf(agent));
   const { pools, isPlain } = learnAbout(agent);
@@ -85,18 +77,18 @@ function addRequest(
   });
 }
 
-/** Looks at an agent anew only if it is another than the last, or has been given another way to dial. */
+/** Looks at an agent anew only if it has been given another way to dial. */
 function learnAbout(agent: Agent): KnownAgent {
   const { createConnection } = agent;
-  if (latest?.agent === agent && latest.createConnection === createConnection) return latest;
+  let known = knownAgents.get(agent);
+  if (known && known.createConnection === createConnection) return known;
   const pools =
-    poolsOfAgents.get(agent) ??
-    new AgentPools(agent, state.earlier, (name, wrap) => patch(agent, name, wrap));
-  poolsOfAgents.set(agent, pools);
-  const { Agent } = (agent as { protocol?: string }).protocol === 'https:' ? loadHttps() : loadHttp();
-  const isPlain =
-    pools.isNodes && createConnection === Agent.prototype.createConnection && !builtInProxyOf(agent);
-  return (latest = { agent, createConnection, pools, isPlain });
+    known?.pools ?? new AgentPools(agent, state.earlier, (name, wrap) => patch(agent, name, wrap));
+  const { prototype } = ((agent as { protocol?: string }).protocol === 'https:' ? loadHttps() : loadHttp())
+    .Agent;
+  const isPlain = pools.isNodes && createConnection === prototype.createConnection && !builtInProxyOf(agent);
+  knownAgents.set(agent, (known = { createConnection, pools, isPlain }));
+  return known;
 }
 
 /** Sees each new request. A setter is the way in, since programs hold references to the class and to `request()` that we cannot reach. */
@@ -108,7 +100,7 @@ export function hookNewRequests(prototype: ClientRequest, renewAgents: () => voi
     state.renewConnect();
     renewAgents();
     const agent = agentOf(this);
-    if (agent && agent !== latest?.agent && !poolsOfAgents.has(agent)) replaceBuiltInProxy(agent);
+    if (agent && !knownAgents.has(agent)) replaceBuiltInProxy(agent);
     if (!entersNodesAgent(agent) || state.fault) watchDial(this);
   }
   return patchAssignment(prototype, ASSIGNED_BEFORE_DIAL, () => onAssignment);

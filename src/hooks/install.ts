@@ -10,7 +10,7 @@ import type { Router } from '../routing/router';
 import { runContext } from '../settings/run-context';
 import { stopHeartbeat } from '../sockets/agents/generation';
 import { type Launch, routeChildren } from './children/install';
-import { hasUnusualVariable, hasUselessGrpcProxy, helpGrpc, markAsProxying } from './compat/variables';
+import { hasUnusualVariable, helpGrpc, hideVariables, markAsProxying } from './compat/variables';
 import { hookConnect } from './connect';
 import { hookAgents, hookNewRequests, hookSockets, hookTimeouts } from './http';
 import { hookHttp2 } from './http2';
@@ -30,7 +30,6 @@ import {
 const loadForeignRuntime = lazy(
   () => require('./compat/foreign-runtime') as typeof import('./compat/foreign-runtime'),
 );
-const loadMisreaders = lazy(() => require('./compat/misreaders') as typeof import('./compat/misreaders'));
 const loadUnderRun = lazy(() => require('./under-run') as typeof import('./under-run'));
 
 let isInstalled = false;
@@ -47,9 +46,8 @@ export function startRouting(router: Router, launch: Launch, stage?: FirstStage)
   firstStage ??= stage;
   if (!isInstalled) install();
   helpGrpc();
-  if (hasUselessGrpcProxy()) loadMisreaders().hideGrpcProxy();
   // Under `run` the variables are ours, and axios would drop its `lookup` for them.
-  if (runContext().proxies || hasUnusualVariable(router)) loadMisreaders().hideVariables();
+  if (runContext().proxies || hasUnusualVariable(router)) hideVariables();
   if (foreignRuntime) return loadForeignRuntime().hookNativeClients(foreignRuntime);
 
   if (!wasRunning) {
@@ -94,16 +92,12 @@ const hookNet = once(() => {
 
 const hookHttp = once(() => {
   const { Agent, ClientRequest, globalAgent } = firstStage?.http ?? loadHttp();
-  const renewAgents = renewal(Agent.prototype, ADD_REQUEST, ADD_REQUEST_TEXT, () =>
-    hookAgents(Agent.prototype),
-  );
-  check(hookAgents(Agent.prototype), `http.Agent.prototype.${ADD_REQUEST}`);
-  check(
-    hookNewRequests(ClientRequest.prototype, renewAgents),
-    `http.ClientRequest.prototype.${ASSIGNED_BEFORE_DIAL}`,
-  );
-  check(hookSockets(ClientRequest.prototype), `http.ClientRequest.prototype.${ON_SOCKET}`);
-  hookTimeouts(ClientRequest.prototype);
+  const [agents, requests] = [Agent.prototype, ClientRequest.prototype];
+  const renewAgents = renewal(agents, ADD_REQUEST, ADD_REQUEST_TEXT, () => hookAgents(agents));
+  check(hookAgents(agents), `http.Agent.prototype.${ADD_REQUEST}`);
+  check(hookNewRequests(requests, renewAgents), `http.ClientRequest.prototype.${ASSIGNED_BEFORE_DIAL}`);
+  check(hookSockets(requests), `http.ClientRequest.prototype.${ON_SOCKET}`);
+  hookTimeouts(requests);
   if (isInstalled) markAsProxying(globalAgent);
 });
 

@@ -22,7 +22,7 @@ export function dialOf(socket: Socket | undefined): Address | 'identified' | und
 /** Whether a request's new socket needs the check: it was taken for other TCP, or may have been dialled past us. */
 export function mayEscape(socket: Socket): boolean {
   const dial = dialOf(socket);
-  return dial ? dial !== 'identified' : !isOutermost(state.socketPrototype ?? {}, 'connect');
+  return dial ? dial !== 'identified' : !isOutermost(state.socketPrototype, 'connect');
 }
 
 /** Checks a request's new socket. Calls `proceed` with the refusal or with none, at once unless a script has to be asked. */

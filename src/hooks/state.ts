@@ -9,29 +9,21 @@ import type { Address } from '../settings/host';
 import { DIRECT } from '../sockets/agents/generation';
 import type { DialContext } from '../sockets/dial-context';
 
-interface State {
-  /** The router of the latest `bootstrap()`. */
-  router: Router;
-  isRunning: boolean;
-  /** Why no request can be routed in this process, if a patch could not be made. */
-  fault: ProxyError | undefined;
-  /** The generation of the connections that were open before we came: direct, unless another copy has run. */
-  earlier: string;
-  /** The owner of Node's `connect()`, once `net` has loaded. */
-  socketPrototype: object | undefined;
-  /** Called before each request, to put back a patch that a mock has thrown away. */
-  renewConnect: () => void;
-  /** Under `trace`, told of each dial, our own too. */
-  onDial?: (socket: Socket, address: Address) => void;
-}
-
 export const state = {
+  /** The router of the latest `bootstrap()`. No hook runs before the first. */
+  router: undefined as unknown as Router,
   isRunning: false,
-  fault: undefined,
+  /** Why no request can be routed in this process, if a patch could not be made. */
+  fault: undefined as ProxyError | undefined,
+  /** The generation of the connections that were open before we came: direct, unless another copy has run. */
   earlier: DIRECT,
-  socketPrototype: undefined,
-  renewConnect() {},
-} as State;
+  /** The owner of Node's `connect()`, once `net` has loaded. */
+  socketPrototype: {},
+  /** Called before each request, to put back a patch that a mock has thrown away. */
+  renewConnect(): void {},
+  /** Under `trace`, told of each dial, our own too. */
+  onDial: undefined as ((socket: Socket, address: Address) => void) | undefined,
+};
 
 export const STOPPED = direct('proxywide has been stopped');
 

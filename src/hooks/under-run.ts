@@ -1,7 +1,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { subscribe } from 'node:diagnostics_channel';
 import { errorMonitor } from 'node:events';
-import { closeSync, constants, fstatSync, openSync, writeFileSync, writeSync } from 'node:fs';
+import { constants, writeFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { attempt } from '../common/attempt';
@@ -22,20 +22,14 @@ export type TraceRecord =
 
 export type Recorder = (record: TraceRecord) => void;
 
-const RECORDS_BETWEEN_CHECKS = 1000;
-
 /** Makes this process known to the `run` or `trace` above it. That may be gone, and the program goes on regardless. */
 export function reportTo({ members, trace }: RunContext): void {
-  try {
-    if (members) enrol(members);
-    if (!trace) return;
-    const record = openRecorder(trace);
-    recordRoutes(record);
-    subscribe('proxywide:error', (event) => record(proxyFailure((event as { error: ProxyError }).error)));
-    state.onDial = (socket, address): void => watchDial(socket, authority(address), record);
-  } catch {
-    // The folder was removed, or this process may not write to it.
-  }
+  if (members) enrol(members);
+  if (!trace) return;
+  const record = openRecorder(trace);
+  recordRoutes(record);
+  subscribe('proxywide:error', (event) => record(proxyFailure((event as { error: ProxyError }).error)));
+  state.onDial = (socket, address): void => watchDial(socket, authority(address), record);
 }
 
 /** Leaves the ID of this process in the folder, and that of each child, which need not be Node. */
@@ -49,23 +43,11 @@ function enrol(folder: string): void {
   });
 }
 
-/** Adds each record to the file at once and in one write, so that none is mixed with another's or lost to a kill. */
+/** Adds each record to the file in one write, so that none is mixed with another's or lost to a kill. */
 export function openRecorder(path: string): Recorder {
-  let file: number | undefined = openSync(path, constants.O_WRONLY | constants.O_APPEND);
-  let written = 0;
-  return (record) => {
-    if (file === undefined) return;
-    try {
-      writeSync(file, `${JSON.stringify(record)}\n`);
-      written++;
-      // A daemon must not fill the disk once `trace` has read and removed the file.
-      if (written % RECORDS_BETWEEN_CHECKS !== 0 || fstatSync(file).nlink > 0) return;
-      closeSync(file);
-    } catch {
-      // The disk is full.
-    }
-    file = undefined;
-  };
+  // It is never made anew, so a daemon does not fill the disk once `trace` has read and removed it.
+  const flag = (constants.O_WRONLY | constants.O_APPEND) as never;
+  return (record) => attempt(() => writeFileSync(path, `${JSON.stringify(record)}\n`, { flag }));
 }
 
 export function recordRoutes(record: Recorder): void {

@@ -28,8 +28,13 @@ import { type Target, sameAddress } from '../routing/target';
 import type { Address } from '../settings/host';
 import { DispatcherPools, isInRoutesPool, targetOfRequest } from '../sockets/agents/dispatcher-pools';
 import { generationOf } from '../sockets/agents/generation';
-import { denialOf, targetAskedFor } from '../sockets/agents/request-context';
-import { DIAL_CONTEXT, type DialContext, isProxyRequest } from '../sockets/dial-context';
+import {
+  DIAL_CONTEXT,
+  type DialContext,
+  denialOf,
+  denialOfProxyRequest,
+  isProxyRequest,
+} from '../sockets/dial-context';
 import { isTls } from '../sockets/hold';
 import { isMockFacade } from './compat/mocks';
 import { checkOpenSocket, dialOf, earlierConnection, mayEscape } from './last-check';
@@ -247,9 +252,7 @@ export function onRequest(message: unknown): void {
     name === origin && !upgrade && pool.stats?.connected === 0 ? generationOf({ routing }) : undefined,
   );
 
-  const denial = toProxy
-    ? denialOf(router, targetAskedFor(router, method, path))
-    : denialOf(router, target, routing);
+  const denial = toProxy ? denialOfProxyRequest(router, method, path) : denialOf(router, target, routing);
   if (denial) checkWrites();
   if (denial || hasEarlierConnections) checkedRequests.set(request, denial);
   // A ProxyAgent has a proxy of its own. If that is ours, the request is announced where it is taken over.

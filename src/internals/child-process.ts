@@ -15,13 +15,8 @@ export interface Command {
   readonly verbatim: boolean;
 }
 
-export interface CommandChanges {
-  readonly args: readonly string[];
-  /** The variables that are to be different. `undefined` removes one. */
-  readonly variables: Variables;
-}
-
-export type SpawnFilter = (command: Command) => CommandChanges | undefined;
+/** Returns the command to start in its place, which shares with it what has not changed. */
+export type SpawnFilter = (command: Command) => Command | undefined;
 
 /** A program's name, without its folder or `.exe`. */
 export function programName(file: string): string {
@@ -71,41 +66,32 @@ function watchCalls(names: readonly string[], onCall: () => void): void {
   syncImports();
 }
 
-/** Splits `NAME=value`. On Windows a name may start with `=`. */
-function splitPair(pair: string): [name: string, value: string] {
-  const at = pair.indexOf('=', 1);
-  return [pair.slice(0, at), pair.slice(at + 1)];
-}
-
 let last: { pairs: readonly string[]; env: Variables } | undefined;
 
 /** The variables by name. It is the same object as the last child's if they are the same. */
 function environmentOf(pairs: readonly string[]): Variables {
+  // On Windows a name may start with `=`.
+  const split = (pair: string): string[] => /^(.[^=]*)=(.*)/s.exec(pair)?.slice(1) ?? [pair, ''];
   if (last?.pairs.length !== pairs.length || last.pairs.some((pair, at) => pair !== pairs[at]))
-    last = { pairs, env: Object.fromEntries(pairs.map(splitPair)) };
+    last = { pairs, env: Object.fromEntries(pairs.map(split)) as Variables };
   return last.env;
 }
 
 function filtered(request: NodeRequest, filter: SpawnFilter): NodeRequest {
   const { file, args, envPairs, cwd, windowsVerbatimArguments } = request;
-  const given = args.slice(1).map(String);
-  const changes = filter({
+  const given: Command = {
     file: String(file),
-    args: given,
+    args: args.slice(1).map(String),
     env: environmentOf(envPairs),
     cwd: typeof cwd === 'string' ? cwd : '.',
     verbatim: windowsVerbatimArguments === true,
-  });
-  if (!changes || (changes.args === given && Object.keys(changes.variables).length === 0)) return request;
-
-  const spelling = (name: string): string => (process.platform === 'win32' ? name.toUpperCase() : name);
-  const changed = Object.keys(changes.variables).map(spelling);
-  const kept = envPairs.filter((pair) => !changed.includes(spelling(splitPair(pair)[0])));
-  const added = Object.entries(changes.variables).filter(([, value]) => value !== undefined);
+  };
+  const changed = filter(given);
+  if (!changed || (changed.args === given.args && changed.env === given.env)) return request;
   // Node's own request has no prototype, so that a polluted `Object.prototype` sets no option.
   return Object.assign(Object.create(null) as object, request, {
-    args: [...args.slice(0, 1), ...changes.args],
-    envPairs: [...kept, ...added.map((pair) => pair.join('='))],
+    args: [...args.slice(0, 1), ...changed.args],
+    envPairs: Object.entries(changed.env).map((pair) => pair.join('=')),
   });
 }
 
@@ -117,8 +103,7 @@ export function filterExecve(filter: SpawnFilter): void {
     // Node refuses anything else itself.
     const values = Array.isArray(args) && Object(env) === env && [file, ...args, ...Object.values(env)];
     if (!values || values.some((value) => typeof value !== 'string')) return execve(file, args, env);
-    const envPairs = Object.entries(env).map((pair) => pair.join('='));
-    const changed = filtered({ file, args: args.length > 0 ? args : [file], envPairs }, filter);
-    return execve(file, changed.args, environmentOf(changed.envPairs));
+    const changed = filter({ file, args: args.slice(1), env: { ...env }, cwd: '.', verbatim: false });
+    return changed ? execve(file, [args[0] ?? file, ...changed.args], changed.env) : execve(file, args, env);
   });
 }

@@ -1,6 +1,8 @@
-import Module from 'node:module';
+import { lazy } from '../common/lazy';
 import { patch } from '../common/patch';
 import { LOADS_MODULE, isLoaded, loading, moduleLoadList, watchBuiltIns } from './ways-in';
+
+const loadModule = lazy(() => require('node:module') as typeof import('node:module'));
 
 type Use = (isFresh: boolean) => unknown;
 
@@ -23,14 +25,17 @@ export function whenLoaded(name: string, use: Use): void {
  */
 export function syncImports(): void {
   if (loading.length > 0) process.nextTick(syncImports);
-  else (require('node:module') as typeof import('node:module')).syncBuiltinESMExports();
+  else loadModule().syncBuiltinESMExports();
 }
 
 type Load = (this: NodeJS.Module, filename: string, ...more: unknown[]) => unknown;
 
 /** Calls `onLoad` for each CommonJS module whose path fits, if it has been loaded or once it is. */
 export function afterLoading(path: RegExp, onLoad: (module: NodeJS.Module) => void): void {
-  const { _cache = {} } = Module as { _cache?: Record<string, NodeJS.Module | undefined> };
+  const { _cache = {}, prototype } = loadModule() as {
+    _cache?: NodeJS.Dict<NodeJS.Module>;
+    prototype: object;
+  };
   for (const [filename, module] of Object.entries(_cache)) if (module && path.test(filename)) onLoad(module);
   const wrap = (load: Load): Load =>
     function (filename, ...more) {
@@ -38,5 +43,5 @@ export function afterLoading(path: RegExp, onLoad: (module: NodeJS.Module) => vo
       if (path.test(filename)) onLoad(this);
       return result;
     };
-  patch(Module.prototype, LOADS_MODULE, wrap);
+  patch(prototype, LOADS_MODULE, wrap);
 }

@@ -7,11 +7,7 @@ const loadSatisfies = lazy(
 );
 
 /** The name of the runtime, if it is another that only imitates Node. None of its private parts is used. */
-export const foreignRuntime: 'Bun' | 'Deno' | undefined = process.versions.bun
-  ? 'Bun'
-  : process.versions.deno
-    ? 'Deno'
-    : undefined;
+export const foreignRuntime = ['Bun', 'Deno'].find((name) => process.versions[name.toLowerCase()]);
 
 /** Whether a version of Node is in the tested range. `semver` loads only if the answer is not a plain yes. */
 export function isTested(version: string): boolean {

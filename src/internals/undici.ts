@@ -6,10 +6,7 @@ import { hidden, symbolOf } from './symbols';
 import { UNDICI_REQUEST_CHANNEL } from './ways-in';
 
 /** Where `lib/global.js` keeps the global dispatcher: up to version 7, and from 8. */
-export const GLOBAL_DISPATCHER_SLOTS = [
-  Symbol.for('undici.globalDispatcher.1'),
-  Symbol.for('undici.globalDispatcher.2'),
-];
+export const GLOBAL_DISPATCHER_SLOTS = [1, 2].map((slot) => Symbol.for(`undici.globalDispatcher.${slot}`));
 
 /** From `lib/core/diagnostics.js`. */
 export const CHANNELS = {

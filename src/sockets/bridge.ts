@@ -13,26 +13,19 @@ import {
   switchOffTls,
 } from '../internals/socket';
 import type { Downstream, Upstream } from '../proxy/forward/ends';
-import type { DialOptions } from './dial-context';
 import { failSocket, isTls } from './hold';
 import type { LoopbackBridge } from './loopback';
 
 const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
-/** Makes a held socket the client's end of a forwarder: in memory if it can be, else over loopback. */
-export function bridge(
-  socket: Socket,
-  options: DialOptions,
-  onConnection: (connection: Socket) => void,
-): SocketBridge | LoopbackBridge {
-  const staysInMemory = canMoveHandles && (isTls(socket) || !needsHandle(socket, options));
-  const Bridge = staysInMemory ? SocketBridge : loadLoopback().LoopbackBridge;
-  return new Bridge(socket, onConnection);
-}
+type OnConnection = (connection: Socket) => void;
 
-/** Whether a socket needs a real handle: `onread` is served from it, and a mock takes that of one it lets pass. */
-function needsHandle(socket: Socket, options: DialOptions): boolean {
-  return Boolean(options.onread) || readsIntoBuffer(socket) || isSocketInterceptorLoaded();
+/** Makes a held socket the client's end of a forwarder: in memory if it can be, else over loopback. */
+export function bridge(socket: Socket, onConnection: OnConnection): SocketBridge | LoopbackBridge {
+  // `onread` is served from a real handle, and a mock takes that of a socket which it lets pass.
+  const needsHandle = !isTls(socket) && (readsIntoBuffer(socket) || isSocketInterceptorLoaded());
+  const Bridge = canMoveHandles && !needsHandle ? SocketBridge : loadLoopback().LoopbackBridge;
+  return new Bridge(socket, onConnection);
 }
 
 /** Runs a client's socket on an {@link Upstream} in place of a handle, in memory. A TLS socket does no TLS then. */
@@ -42,7 +35,7 @@ export class SocketBridge implements Downstream {
   read = 0;
   written = 0;
   readonly #socket: Socket;
-  readonly #onConnection: (connection: Socket) => void;
+  readonly #onConnection: OnConnection;
   #upstream: Upstream | undefined;
   /** A write that came before the socket was open. */
   #early: [chunks: Buffer[], done: () => void] | undefined;
@@ -50,7 +43,7 @@ export class SocketBridge implements Downstream {
   #hasEnded = false;
   #isReferenced = true;
 
-  constructor(socket: Socket, onConnection: (connection: Socket) => void) {
+  constructor(socket: Socket, onConnection: OnConnection) {
     this.#socket = socket;
     this.#onConnection = onConnection;
     if (isTls(socket)) switchOffTls(socket);

@@ -8,6 +8,9 @@ import { holding } from './hold';
 import type { FindRequest } from './takeover';
 
 const loadRoute = lazy(() => require('./route') as typeof import('./route'));
+export const loadSetup = lazy(
+  () => require('../proxy/tunnel/setup') as typeof import('../proxy/tunnel/setup'),
+);
 const loadTakeover = lazy(() => require('./takeover') as typeof import('./takeover'));
 const loadTls = lazy(() => require('node:tls') as typeof import('node:tls'));
 export const loadContexts = lazy(

@@ -7,13 +7,12 @@ import { type Decision, type Resolver, type Routing, isDecided } from '../routin
 import type { Target } from '../routing/target';
 import { bridge } from './bridge';
 import type { DialContext } from './dial-context';
-import { type GuardedParams, peerOf } from './guard';
+import type { GuardedParams } from './guard';
 
 /** Puts a forwarder behind a held socket, for plain HTTP to one origin. The socket connects when the forwarder has. */
 export function forwardSocket(socket: Socket, params: GuardedParams, { router, routing }: DialContext): void {
-  const client = bridge(socket, params.guard.options, (connection) =>
-    showPeer(socket, peerOf(params), connection),
-  );
+  const { guard, target } = params;
+  const client = bridge(socket, (connection) => showPeer(socket, guard.peerFor(target), connection));
   const open = (): void => client.open();
   const start = (forRequests: Routing, first?: Decision): void => {
     const forwarder = forwarderToOrigin(client, router, { params, routing: forRequests });
@@ -25,7 +24,7 @@ export function forwardSocket(socket: Socket, params: GuardedParams, { router, r
 
   if (isDecided(routing)) return start(routing, routing);
   // A script or function chooses by the URL. Where we were not told it, only the first request will show it.
-  if (params.target.path === undefined) return start(routing);
+  if (target.path === undefined) return start(routing);
   const setup = new ConnectionSetup(params);
   const cancel = (): void => setup.cancel();
   socket.once('close', cancel);
@@ -33,7 +32,7 @@ export function forwardSocket(socket: Socket, params: GuardedParams, { router, r
     .decide(changed(routing, { quiet: true }))
     .finally(() => socket.off('close', cancel))
     .then(
-      (decision) => start(answeringFirst(routing, params.target, decision), decision),
+      (decision) => start(answeringFirst(routing, target, decision), decision),
       (error: unknown) => client.fail(error),
     );
 }

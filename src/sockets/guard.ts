@@ -16,11 +16,6 @@ const EVENTS = ['lookup', 'connectionAttempt', 'connectionAttemptFailed', 'conne
 /** The parameters of a set-up for a client's socket, with that socket's checks. */
 export type GuardedParams = ConnectParams & { readonly guard: SocketGuard };
 
-/** The peer that the client is shown: the address that it has checked, else the host that it asked for. */
-export function peerOf({ target, guard }: GuardedParams): Address {
-  return { host: guard.address ?? target.host, port: target.port };
-}
-
 /**
  * Keeps the checks that a client makes on addresses: its `lookup`, its `blockList`, and listeners that read the
  * address. A proxy looks names up for itself, so for such a client we look them up here as well.
@@ -29,7 +24,7 @@ export class SocketGuard implements Guard {
   /** The client's options, for a direct connection. */
   readonly options: DialOptions;
   /** The address that the checks have passed, if a name was looked up. */
-  address: string | undefined;
+  #address: string | undefined;
   isLookingUp = false;
   readonly #socket: Socket;
   #last: { where: string; verdict: Promise<void> } | undefined;
@@ -40,6 +35,11 @@ export class SocketGuard implements Guard {
     const blockList = blockListOf(socket) ?? (isHeeded ? options.blockList : undefined);
     this.#socket = socket;
     this.options = blockList === options.blockList ? options : withOptions(options, { blockList });
+  }
+
+  /** The peer that the client is shown: the address that it has checked, else the host that it asked for. */
+  peerFor({ host, port }: Address): Address {
+    return { host: this.#address ?? host, port };
   }
 
   screen(address: Address): Promise<void> {
@@ -74,10 +74,14 @@ export class SocketGuard implements Guard {
   }
 
   #admit(found: LookupAddress[], port: number): void {
-    const allowed = found.find((each) => !isBlocked(this.options.blockList, each));
-    if (!allowed) throw blocked(found[0]?.address);
+    const { blockList } = this.options;
+    const allowed = found.find(
+      ({ address }) => !blockList?.check(address, isIP(address) === 6 ? 'ipv6' : 'ipv4'),
+    );
+    if (!allowed)
+      throw asNodes(Error, 'ERR_IP_BLOCKED', `IP(${found[0]?.address}) is blocked by net.BlockList`);
     this.#emit('connectionAttempt', allowed.address, port, allowed.family);
-    this.address = allowed.address;
+    this.#address = allowed.address;
   }
 
   #needsAddress(): boolean {
@@ -97,8 +101,8 @@ export class SocketGuard implements Guard {
     const found = await this.#ask(lookup, host);
     if (Array.isArray(found)) {
       const valid = found.filter((each) => isIP(each?.address) !== 0);
-      if (valid.length === 0) throw invalidAddress(found[0]?.address);
-      return valid;
+      if (valid.length > 0) return valid;
+      throw asNodes(TypeError, 'ERR_INVALID_IP_ADDRESS', `Invalid IP address: ${found[0]?.address}`);
     }
     // If the machine knows the name and the client's `lookup` says otherwise, that is a refusal too.
     const isRefused =
@@ -160,18 +164,7 @@ function unchecked(host: string, cause: Error): ProxyError {
   return new ProxyError(codeOf(cause) ?? 'ENOTFOUND', message, { cause, setting: undefined });
 }
 
-function isBlocked(blockList: BlockList | undefined, { address }: LookupAddress): boolean {
-  return blockList?.check(address, isIP(address) === 6 ? 'ipv6' : 'ipv4') ?? false;
-}
-
-// These two are worded and coded as Node's own, which the program may look for.
-
-function blocked(address: string | undefined): Error {
-  return Object.assign(new Error(`IP(${address}) is blocked by net.BlockList`), { code: 'ERR_IP_BLOCKED' });
-}
-
-function invalidAddress(address: unknown): Error {
-  return Object.assign(new TypeError(`Invalid IP address: ${String(address)}`), {
-    code: 'ERR_INVALID_IP_ADDRESS',
-  });
+/** An error that is worded and coded as Node's own, which the program may look for. */
+function asNodes(Kind: ErrorConstructor, code: string, message: string): Error {
+  return Object.assign(new Kind(message), { code });
 }

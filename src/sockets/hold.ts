@@ -11,7 +11,7 @@ import { type DialOptions, withOptions } from './dial-context';
 const replaced = new WeakMap<object, DialOptions>();
 
 /** The sockets that wait for their route. */
-const held = new WeakSet<Socket>();
+export const heldSockets = new WeakSet<Socket>();
 
 /**
  * Options with which `connect()` holds a socket: it asks a look-up that never answers. An address would skip
@@ -36,17 +36,13 @@ export function beforeHolding(options: DialOptions): DialOptions {
   return own ? withOptions(options, own) : options;
 }
 
-export function markHeld(socket: Socket): void {
-  held.add(socket);
-}
-
 export function isHeld(socket: Socket): boolean {
-  return socket.connecting && held.has(socket);
+  return socket.connecting && heldSockets.has(socket);
 }
 
 /** Ends the hold by letting Node connect the socket after all, as these options say. */
 export function connectHeld(socket: Socket, options: DialOptions): void {
-  held.delete(socket);
+  heldSockets.delete(socket);
   unmocked(() => socket.connect(withOptions(options, { [OWN_DIAL]: true }) as never));
 }
 

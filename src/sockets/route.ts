@@ -16,8 +16,8 @@ import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { connectionReports, isDecided, isDirect } from '../routing/decision';
 import { speaksHttp } from '../settings/proxy-server';
 import type { DialContext, DialOptions } from './dial-context';
-import { type GuardedParams, SocketGuard, peerOf } from './guard';
-import { connectHeld, failSocket, isTls, markHeld } from './hold';
+import { type GuardedParams, SocketGuard } from './guard';
+import { connectHeld, failSocket, heldSockets, isTls } from './hold';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
 const loadRemedy = lazy(
@@ -30,15 +30,11 @@ const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopba
  * limits, time-outs and `destroy()` work as they do on any other.
  */
 export function routeSocket(socket: Socket, options: DialOptions, dial: DialContext): void {
-  markHeld(socket);
+  heldSockets.add(socket);
   setDialledHost(socket, options.host || 'localhost');
   const guard = new SocketGuard(socket, options);
-  const params = {
-    settings: dial.router.settingsOf(dial.routing),
-    target: dial.target,
-    socketOptions: guard.options,
-    guard,
-  };
+  const settings = dial.router.settingsOf(dial.routing);
+  const params = { settings, target: dial.target, socketOptions: guard.options, guard };
   if (mayBeForwarded(socket, dial)) loadForwarded().forwardSocket(socket, params, dial);
   else tunnelSocket(socket, params, dial);
 }
@@ -74,8 +70,8 @@ function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParam
   if (!tunnel) return connectHeld(socket, params.guard.options);
   if (tunnel.destroyed) return void socket.destroy(tunnel.errored ?? undefined);
 
-  showPeer(socket, peerOf(params), tunnel);
-  if (!canAdopt(socket, tunnel, params, dial)) {
+  showPeer(socket, params.guard.peerFor(params.target), tunnel);
+  if (!canAdopt(socket, tunnel, dial)) {
     const bridge = new (loadLoopback().LoopbackBridge)(socket, () => {});
     if (canMoveHandles) passOnPeer(socket);
     bridge.join(tunnel);
@@ -89,20 +85,16 @@ function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParam
 }
 
 /** Whether the tunnel's handle can move to the socket. */
-function canAdopt(socket: Socket, tunnel: Socket, { guard }: GuardedParams, dial: DialContext): boolean {
+function canAdopt(socket: Socket, tunnel: Socket, dial: DialContext): boolean {
   if (!canMoveHandles || isUnderTls(socket)) return false;
   if (isTls(socket) || tunnel.readableLength === 0) return true;
   // Bytes that came with the proxy's answer have to reach a client that reads past the stream.
-  if (guard.options.onread || readsIntoBuffer(socket)) return false;
+  if (readsIntoBuffer(socket)) return false;
   return dial.needsTunnel !== 'h2' || http2SessionOn(socket) !== undefined;
 }
 
 /** Adds a remedy to an error of the TLS handshake: an inspecting proxy's unknown issuer, or a tunnel that was closed. */
-function nameHandshakeRemedy(
-  socket: Socket,
-  { settings, guard }: GuardedParams,
-  proxy: string | undefined,
-): void {
+function nameHandshakeRemedy(socket: Socket, { settings, guard }: GuardedParams, proxy?: string): void {
   const onError = (error: unknown): void => {
     loadRemedy().addTrustRemedy(error, settings, guard.options);
     if (proxy) loadRemedy().addHangUpRemedy(error, proxy);

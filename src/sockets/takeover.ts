@@ -35,7 +35,7 @@ export function takeOver(
     return process.nextTick(() => socket.destroyed || connectHeld(socket, options));
 
   const guard = new SocketGuard(socket, options);
-  const client = bridge(socket, options, (connection) => showPeer(socket, address, connection));
+  const client = bridge(socket, (connection) => showPeer(socket, address, connection));
   const findRequest = (asked: Address): KnownRequest | undefined => {
     const fresh = find(asked, taken);
     // A client asks again after a 407.

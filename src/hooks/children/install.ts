@@ -156,10 +156,7 @@ function wrapWorker(threads: typeof import('node:worker_threads'), isFresh: bool
     construct(target, [file, given]: [unknown, WorkerOptions?], newTarget): object {
       isStarting = true;
       try {
-        return hooks.start(
-          given,
-          (options = given) => Reflect.construct(target, [file, options], newTarget) as object,
-        );
+        return hooks.start(given, (options = given) => Reflect.construct(target, [file, options], newTarget));
       } finally {
         isStarting = false;
       }

@@ -8,7 +8,7 @@ import { attempt } from '../../common/attempt';
 import { codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
-import { type Command, type CommandChanges, isNode } from '../../internals/child-process';
+import { type Command, isNode } from '../../internals/child-process';
 import type { Config } from '../../settings/config';
 import { INHERITED_PIECES, INHERITED_VARIABLE, isWorker } from '../../settings/inherited';
 import { requireFlag } from '../../settings/plain-values';
@@ -64,18 +64,16 @@ interface Preloading {
   readonly isPreloaded: boolean;
 }
 
-type Routed = CommandChanges & Preloading;
-
 const ASSIGNS_PROXY = /\b(https?|wss?|all|proxywide)_proxy\s*=/i;
 
 /** What any of our rules looks for in a shell line or among a launcher's arguments. */
 const MATTERS = /node|_proxy|HOME|USERPROFILE|env -/i;
 
 /** What the last command got in which nothing mattered. */
-let last: { key: unknown[]; variables: Environment } | undefined;
+let last: { key: unknown[]; env: Environment } | undefined;
 
-/** The arguments and variables with which a child is routed. */
-export function prepareChild(parent: Parent, command: Command): CommandChanges | undefined {
+/** The command with the arguments and variables by which it is routed. */
+export function prepareChild(parent: Parent, command: Command): Command | undefined {
   if (isNode(command.file)) return routeChild(parent, command, []);
   if (parent.reach === 'node') return undefined;
   const lines = linesOf(command);
@@ -84,11 +82,11 @@ export function prepareChild(parent: Parent, command: Command): CommandChanges |
   // After each fork, every page of memory that we touch costs a fault. So a run of plain commands is decided once.
   const key = [parent.settings, command.env, isInstalled(parent.preload)];
   if (!last?.key.every((part, at) => part === key[at]))
-    last = { key, variables: routeChild(parent, command, lines)?.variables ?? {} };
-  return { args: command.args, variables: last.variables };
+    last = { key, env: (routeChild(parent, command, lines) ?? command).env };
+  return { ...command, env: last.env };
 }
 
-function routeChild(parent: Parent, command: Command, lines: string[]): Routed | undefined {
+function routeChild(parent: Parent, command: Command, lines: string[]): (Command & Preloading) | undefined {
   const { settings, preload, reach } = parent;
   const { env } = command;
   const isNodeItself = isNode(command.file);
@@ -105,9 +103,9 @@ function routeChild(parent: Parent, command: Command, lines: string[]): Routed |
   // A copy of `process.env` may hold settings that are out of date.
   const isHanded = isWanted || (isReached && Object.hasOwn(env, INHERITED_VARIABLE));
   const handed = isHanded && variablesFor(settings, { env, isNodeItself, lines });
-  const variables = Object.entries({ ...handed, NODE_OPTIONS: preloading.nodeOptions });
-  const changed = variables.filter(([name, value]) => value !== readVariable(env, name));
-  return { ...preloading, variables: Object.fromEntries(changed) };
+  const changes = { ...handed, NODE_OPTIONS: preloading.nodeOptions };
+  const isChanged = Object.entries(changes).some(([name, value]) => value !== readVariable(env, name));
+  return { ...command, ...preloading, env: isChanged ? withVariables(env, changes) : env };
 }
 
 /** The arguments and `NODE_OPTIONS` with which the Node programs in a command get the preload, and still start. */
@@ -279,13 +277,9 @@ function optionsInFiles(flags: readonly string[], cwd: string): string[] {
     .findLast((value) => value !== undefined);
   const [named] = valuesOf(flags, /config-file$/);
   const config = named === undefined ? '' : read(named.endsWith('.json') ? named : 'node.config.json');
-  const fromConfig = Object.entries(attempt(() => JSON.parse(config).nodeOptions) ?? {}).filter(
-    ([, value]) => value,
-  );
-  return [
-    ...fromConfig.map(([name, value]) => `--${name}=${String(value)}`),
-    ...splitNodeOptions(fromEnvFile),
-  ];
+  const configured = Object.entries(attempt(() => JSON.parse(config).nodeOptions) ?? {});
+  const fromConfig = configured.flatMap(([name, value]) => (value ? `--${name}=${String(value)}` : []));
+  return [...fromConfig, ...splitNodeOptions(fromEnvFile)];
 }
 
 /** Warns if this process was given `NODE_OPTIONS` for the preload alone, and so has lost the options in its files. */
@@ -320,27 +314,24 @@ export function startWorker(
   const child = routeChild(parent, command, []);
   if (!child || !(child.isPreloaded || parent.preloaded)) return create();
 
-  const final = withVariables(env, child.variables);
   // Node's own proxy support starts before a worker's preload, and ends the worker over a SOCKS or PAC URL.
   const off = child.isPreloaded && isBuiltInProxyOn(env, flags) ? ['--no-use-env-proxy'] : [];
   const isRepeated = child.isPreloaded && !ownEnv && !execArgv && off.length === 0 && repeatsPreload(parent);
   // On Windows too, a worker finds its options under this spelling alone.
-  const NODE_OPTIONS = readVariable(final, 'NODE_OPTIONS');
+  const NODE_OPTIONS = readVariable(child.env, 'NODE_OPTIONS');
   const notInherited = Object.fromEntries(INHERITED_PIECES.map((piece) => [piece, undefined]));
-  const changes = ownEnv && { env: withVariables(final, { ...notInherited, NODE_OPTIONS }) };
+  const changes = ownEnv && { env: withVariables(child.env, { ...notInherited, NODE_OPTIONS }) };
   // The caller's options become the prototype, since Node reads inherited options too.
-  const createWith = (args: string[]): object =>
-    create(
-      Object.setPrototypeOf({ ...changes, execArgv: [...args, ...off] }, options ?? null) as WorkerOptions,
-    );
+  const createWith = (args: readonly string[]): object =>
+    create({ __proto__: options ?? null, ...changes, execArgv: [...args, ...off] } as WorkerOptions);
 
   // A worker that is given flags reads `NODE_OPTIONS` anew.
   const restore = ownEnv || isRepeated ? undefined : setVariable('NODE_OPTIONS', NODE_OPTIONS);
-  const pieces = INHERITED_PIECES.map((piece) => final[piece]);
+  const pieces = INHERITED_PIECES.map((piece) => child.env[piece]);
   loadThreads().setEnvironmentData(INHERITED_VARIABLE, pieces);
   try {
     if (isRepeated) return create();
-    return execArgv ? createWith([...child.args]) : withAcceptedFlags([...child.args], createWith);
+    return execArgv ? createWith(child.args) : withAcceptedFlags(child.args, createWith);
   } finally {
     loadThreads().setEnvironmentData(INHERITED_VARIABLE, undefined as never);
     restore?.();
@@ -354,15 +345,13 @@ function repeatsPreload({ preloaded, preload, startOptions }: Parent): boolean {
 }
 
 /** Makes a worker with this process's flags, less those that Node refuses, which hold for all threads anyway. */
-function withAcceptedFlags(flags: string[], create: (flags: string[]) => object): object {
+function withAcceptedFlags(flags: readonly string[], create: (flags: readonly string[]) => object): object {
   try {
     return create(flags);
   } catch (error) {
     const named = codeOf(error) === 'ERR_WORKER_INVALID_EXEC_ARGV' ? messageOf(error).split(/[:,] /) : [];
     // A word after a flag is its value.
-    const kept = flags.filter(
-      (flag, at) => !named.includes(flag.startsWith('-') ? flag : (flags[at - 1] ?? '')),
-    );
+    const kept = flags.filter((word, at) => !named.includes(word[0] === '-' ? word : (flags[at - 1] ?? '')));
     if (kept.length === flags.length) throw error;
     return withAcceptedFlags(kept, create);
   }

@@ -115,9 +115,9 @@ function leavesOutPassword(env: Environment): boolean {
 function namesOtherProxy(settings: Config, env: Environment): boolean {
   return PROXY_SOURCES.some((name) => {
     const value = readVariable(env, name);
-    return (
-      value && value !== rawVariable(name) && !settings.proxySources().some((ours) => ours.value === value)
-    );
+    const isOurs =
+      value === rawVariable(name) || settings.proxySources().some((ours) => ours.value === value);
+    return value && !isOurs;
   });
 }
 

@@ -41,9 +41,8 @@ function refuse(runtime: string, name: string): void {
   const Original = Reflect.get(globalThis, name) as (new (...args: unknown[]) => object) | undefined;
   if (!Original) return;
   const construct = (target: typeof Original, args: unknown[], newTarget: typeof Original): object => {
-    const url = String(args[0]);
-    if (URL.canParse(url) && !isDirect(routingNow(targetOfUrl(new URL(url)))))
-      throw unsupported(runtime, name, url);
+    const url = URL.canParse(String(args[0])) && new URL(String(args[0]));
+    if (url && !isDirect(routingNow(targetOfUrl(url)))) throw unsupported(runtime, name, url);
     return Reflect.construct(target, args, newTarget);
   };
   Reflect.set(globalThis, name, new Proxy(Original, { construct } as ProxyHandler<typeof Original>));
@@ -56,63 +55,73 @@ const REDIRECTS = [301, 302, 303, 307, 308];
 const BODY_HEADERS = ['type', 'length', 'encoding', 'language', 'location'].map((name) => `content-${name}`);
 const ORIGIN_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'];
 
+/** One of the requests of a fetch. */
+interface Hop extends Pick<RequestInit, 'body' | 'method'> {
+  readonly url: URL;
+  readonly headers: Headers;
+}
+
 /** A fetch that asks the router for each URL, also for one that a redirect leads to. */
 function routedFetch(original: typeof fetch, runtime: string): typeof fetch {
-  const clients = new WeakMap<ProxyServer, object>();
-
-  const send = async (request: Request, init: RequestInit | undefined): Promise<Response> => {
-    const { router } = state;
-    const target = targetOfUrl(new URL(request.url));
-    const decision = await decisionFor(router, target);
-    const [proxy, ...onward] = decision.routes[0] ?? [];
-    announce(target, decision);
-    const { settings } = router;
-    const needsOurs =
-      settings.auth() ??
-      settings.headersFunction() ??
-      (settings.headerLines() || settings.get('tunnel') === 'always');
-    if (proxy && (!speaksHttp(proxy) || onward.length > 0 || needsOurs))
-      throw unsupported(runtime, 'fetch', request.url, decision);
-    if (proxy && !clients.has(proxy)) clients.set(proxy, proxyOption(proxy));
-    // What only this runtime knows, such as `tls`, is in `init` and not in the request.
-    const { body, headers, method } = request;
-    return original(request.url, {
-      ...init,
-      method,
-      headers,
-      body: body && (isStream(init?.body) ? body : await request.arrayBuffer()),
-      signal: request.signal,
-      redirect: 'manual',
-      ...(proxy && clients.get(proxy)),
-    });
-  };
-
   return async (input, init) => {
-    const url = input instanceof Request ? input.url : String(input);
+    const isHttp = /^https?:/i.test(input instanceof Request ? input.url : String(input));
     const hasOwnWay = ['proxy', 'client', 'unix'].some((name) => Reflect.get(init ?? {}, name));
-    if (!state.isRunning || !/^https?:/i.test(url) || hasOwnWay) return original(input, init);
+    if (!state.isRunning || !isHttp || hasOwnWay) return original(input, init);
 
-    let request = new Request(input, init);
-    const { redirect } = request;
+    const request = new Request(input, init);
+    const { headers, method, redirect, signal } = request;
+    const isStream = Symbol.asyncIterator in Object(init?.body);
+    const body = request.body && (isStream ? request.body : await request.arrayBuffer());
+    let hop: Hop = { url: new URL(request.url), method, headers, body };
     for (let count = 0; count <= MAX_REDIRECTS; count++) {
-      const spare =
-        request.body && redirect === 'follow' && !isStream(init?.body) ? request.clone() : undefined;
-      const response = await send(request, init);
+      const { url, ...sent } = hop;
+      const proxy = await proxyOptionFor(url, runtime);
+      // What only this runtime knows, such as `tls`, is in `init` and not in the request.
+      const response = await original(url.href, { ...init, ...sent, signal, redirect: 'manual', ...proxy });
       const location = REDIRECTS.includes(response.status) ? response.headers.get('location') : null;
       if (location === null || redirect === 'manual')
         return count > 0 ? Object.defineProperty(response, 'redirected', { value: true }) : response;
       await response.body?.cancel();
       if (redirect === 'error')
         throw new TypeError('The response is a redirect, and the redirect mode is "error"');
-      request = redirected(spare ?? request, response.status, new URL(location, request.url));
+      hop = redirected(hop, response.status, new URL(location, url));
     }
     throw new TypeError(`More than ${MAX_REDIRECTS} redirects`);
   };
 }
 
+/** The request that follows a redirect, as the Fetch standard has it. */
+function redirected(hop: Hop, status: number, url: URL): Hop {
+  if (!/^https?:$/.test(url.protocol))
+    throw new TypeError('A redirect leads to a URL that is not http or https');
+  const becomesGet = status === 303 ? hop.method !== 'HEAD' : status < 303 && hop.method === 'POST';
+  const headers = new Headers(hop.headers);
+  if (becomesGet) for (const name of BODY_HEADERS) headers.delete(name);
+  if (url.origin !== hop.url.origin) for (const name of ORIGIN_HEADERS) headers.delete(name);
+  return becomesGet ? { url, headers, method: 'GET', body: null } : { ...hop, url, headers };
+}
+
+const proxyOptions = new WeakMap<ProxyServer, object>();
+
+/** The option that sends the runtime's fetch along the URL's route. */
+async function proxyOptionFor(url: URL, runtime: string): Promise<object | undefined> {
+  const { settings } = state.router;
+  const target = targetOfUrl(url);
+  const decision = await decisionFor(state.router, target);
+  const [proxy, ...onward] = decision.routes[0] ?? [];
+  announce(target, decision);
+  if (!proxy) return undefined;
+  const hasHeaders = settings.headersFunction() ?? settings.headerLines();
+  const needsOurs = settings.auth() ?? (hasHeaders || settings.get('tunnel') === 'always');
+  if (!speaksHttp(proxy) || onward.length > 0 || needsOurs)
+    throw unsupported(runtime, 'fetch', url, decision);
+  if (!proxyOptions.has(proxy)) proxyOptions.set(proxy, proxyOption(proxy));
+  return proxyOptions.get(proxy);
+}
+
 /** The error for a request that needs a proxy which the runtime's own client cannot be given. */
-function unsupported(runtime: string, client: string, url: string, decision?: Decision): ProxyError {
-  const target = authority(targetOfUrl(new URL(url)));
+function unsupported(runtime: string, client: string, url: URL, decision?: Decision): ProxyError {
+  const target = authority(targetOfUrl(url));
   const proxy = decision && describeRoute(decision.routes[0] ?? []);
   const message =
     `Cannot reach ${target}: under ${runtime}, ${client} cannot be sent through ${proxy ?? 'a proxy'} with these settings. ` +
@@ -127,21 +136,4 @@ function proxyOption({ scheme, login, ...address }: ProxyServer): object {
   if (deno) return { client: deno.createHttpClient({ proxy: { url, basicAuth } }) };
   const user = basicAuth && `${Object.values(basicAuth).map(encodeURIComponent).join(':')}@`;
   return { proxy: `${scheme}://${user ?? ''}${authority(address)}` };
-}
-
-/** The request that follows a redirect, as the Fetch standard has it. */
-function redirected(request: Request, status: number, url: URL): Request {
-  if (!/^https?:$/.test(url.protocol))
-    throw new TypeError('A redirect leads to a URL that is not http or https');
-  const { method, signal } = request;
-  const becomesGet = status === 303 ? method !== 'HEAD' : status < 303 && method === 'POST';
-  const headers = new Headers(request.headers);
-  if (becomesGet) for (const name of BODY_HEADERS) headers.delete(name);
-  if (url.origin !== new URL(request.url).origin) for (const name of ORIGIN_HEADERS) headers.delete(name);
-  const sent = becomesGet ? { method: 'GET' } : { method, body: request.body, duplex: 'half' as const };
-  return new Request(url, { headers, signal, ...sent });
-}
-
-function isStream(body: unknown): boolean {
-  return typeof body === 'object' && body !== null && Symbol.asyncIterator in body;
 }

@@ -1,19 +1,28 @@
 // Help for the clients that read the proxy variables by themselves.
 import type { Agent } from 'node:http';
-import { define, plainSetter } from '../../common/patch';
+import { loadHttps } from '../../common/lazy';
+import { type Method, define, once, patch, plainSetter } from '../../common/patch';
+import { isCalledFrom } from '../../internals/callers';
+import { afterLoading } from '../../internals/modules';
 import { optionsOf } from '../../internals/ways-in';
 import type { Router } from '../../routing/router';
 import { targetOfUrl } from '../../routing/target';
 import { type Address, authority } from '../../settings/host';
 import { isPlainProxyUrl } from '../../settings/plain-values';
-import { PROXY_VARIABLES, STANDARD_VARIABLES, firstVariable } from '../../settings/variables';
+import { runContext } from '../../settings/run-context';
+import {
+  PROXY_VARIABLES,
+  STANDARD_VARIABLES,
+  firstVariable,
+  ignoreNoProxyDefault,
+} from '../../settings/variables';
 import { state } from '../state';
 
 /**
  * Gives a variable a default, on the prototype of `process.env`. It is in no listing and no child's environment,
  * and a real variable hides it.
  */
-export function defaultVariable(name: string, get: () => string | undefined): void {
+function defaultVariable(name: string, get: () => string | undefined): void {
   const chain: object[] = [];
   for (let link: object | null = process.env; link; link = Object.getPrototypeOf(link) as object | null)
     chain.push(link);
@@ -52,6 +61,48 @@ export function markAsProxying(agent: Agent): void {
   define(options, 'proxyEnv', { get, set: plainSetter('proxyEnv'), enumerable: before?.enumerable });
 }
 
+/** Hides the standard variables from axios and `request`. That is slow to set up, so it is not the rule. */
+export const hideVariables = once(() => {
+  markAsProxying(loadHttps().globalAgent);
+  hideVariablesFromAxios();
+  hideVariablesFromRequest();
+});
+
+/**
+ * Has axios leave the variables to us: with a proxy in them, it drops the client's own agent and `lookup`. It reads
+ * `no_proxy=*`. Where a real `no_proxy` hides that, axios as CommonJS gets `proxy: false` for a default.
+ */
+function hideVariablesFromAxios(): void {
+  const { env } = process;
+  // Under `run`, `no_proxy` is our own copy of `NO_PROXY`. It can still be read, and children get it back.
+  const isCopy = runContext().proxies && process.platform !== 'win32' && env.no_proxy === env.NO_PROXY;
+  const copy = isCopy ? env.no_proxy : undefined;
+  if (copy !== undefined) delete env.no_proxy;
+  // Its getter takes a stack trace, which each request would pay for.
+  ignoreNoProxyDefault();
+  defaultVariable('no_proxy', () => (state.isRunning && isCalledFrom('axios', 2) ? '*' : copy));
+  afterLoading(/[\\/]axios[\\/](dist[\\/]node[\\/]axios\.cjs|index\.js)$/, ({ exports }) => {
+    const { defaults } = exports as { defaults?: { proxy?: unknown } };
+    const needsDefault =
+      Object.hasOwn(env, 'no_proxy') || !process.allowedNodeEnvironmentFlags.has('--use-env-proxy');
+    if (!needsDefault || !defaults || defaults.proxy !== undefined) return;
+    const get = (): false | undefined => (state.isRunning ? false : undefined);
+    define(defaults, 'proxy', { get, set: plainSetter('proxy'), enumerable: true });
+  });
+}
+
+/** Has the `request` package leave the standard variables to us: it reads them only for a request without `proxy`. */
+function hideVariablesFromRequest(): void {
+  const wrap = (init: Method): Method =>
+    function (this: object, ...args) {
+      if (state.isRunning && !Object.hasOwn(this, 'proxy')) Object.assign(this, { proxy: null });
+      return init.apply(this, args);
+    };
+  afterLoading(/[\\/](postman-)?request[\\/]request\.js$/, ({ exports }) => {
+    patch(Object((exports as { prototype?: object }).prototype) as object, 'init', wrap);
+  });
+}
+
 // grpc-js looks its target up and dials the address by plain TCP, unless `grpc_proxy` names an HTTP proxy. So it is
 // told of one, and sends a CONNECT that we take over.
 
@@ -66,6 +117,7 @@ export function standsForProxy({ host, port }: Address): boolean {
 export function helpGrpc(): void {
   defaultVariable('grpc_proxy', () => (grpcNeedsUs() ? `http://${authority(PLACEHOLDER)}` : undefined));
   defaultVariable('no_grpc_proxy', () => (grpcNeedsUs() ? grpcBypass(state.router) : undefined));
+  if (hasUselessGrpcProxy()) hideGrpcProxy();
 }
 
 function grpcNeedsUs(): boolean {
@@ -87,3 +139,23 @@ function grpcBypass(router: Router): string {
   const loopback = router.bypass({ host: '127.0.0.1', port: 0 }, globalAgent) ? ['127.0.0.1/32'] : [];
   return ['.invalid', ...domains.map((domain) => `.${domain}`), ...loopback].join(',');
 }
+
+/** Takes a `grpc_proxy` that grpc-js cannot use out of its sight, while it chooses its proxy. */
+const hideGrpcProxy = once(() => {
+  const wrap =
+    (mapProxyName: Method): Method =>
+    (...args) => {
+      if (!state.isRunning || !hasUselessGrpcProxy()) return mapProxyName(...args);
+      const { env } = process;
+      const value = env.grpc_proxy;
+      delete env.grpc_proxy;
+      try {
+        return mapProxyName(...args);
+      } finally {
+        env.grpc_proxy = value;
+      }
+    };
+  afterLoading(/[\\/]grpc-js[\\/]build[\\/]src[\\/]http_proxy\.js$/, ({ exports }) => {
+    patch(exports as object, 'mapProxyName', wrap);
+  });
+});

@@ -1,12 +1,13 @@
 import type { Agent, ClientRequest, RequestOptions } from 'node:http';
 import type { Socket } from 'node:net';
-import { type Method, once } from '../../common/patch';
-import { CREATE_SOCKET, evict, poolsAsNodeDoes } from '../../internals/http';
-import { decidesBeforePool } from '../../routing/decision';
+import { type Method, once, override } from '../../common/patch';
+import { clearTimeout, setTimeout } from '../../common/timers';
+import { CREATE_SOCKET, endWithoutSocket, evict, poolsAsNodeDoes, timeoutOf } from '../../internals/http';
+import { type Routing, decidesBeforePool, failing } from '../../routing/decision';
+import { loadSetup } from '../dial';
 import { DIAL_CONTEXT, type DialContext, type Tagged, withOptions } from '../dial-context';
 import { isHeld } from '../hold';
 import { generationOf } from './generation';
-import { awaitDecision } from './request-context';
 
 /** The suffix of a pool's name. The agent keeps it with each socket's options, so that the name holds for good. */
 const SUFFIX = Symbol.for('proxywide.poolSuffix');
@@ -174,4 +175,28 @@ export class AgentPools {
     const { sockets, freeSockets, requests } = this.#agent;
     return (sockets?.[name] ?? freeSockets?.[name] ?? requests?.[name]) !== undefined;
   }
+}
+
+/** Keeps a request out of its agent until its route is decided, and then calls `add`. */
+function awaitDecision(request: ClientRequest, dial: DialContext, add: Enter): void {
+  const setup = new (loadSetup().ConnectionSetup)({ settings: dial.router.settings, target: dial.target });
+  // Without a socket, a request has no timer, and sends no event when it is destroyed.
+  const timeout = timeoutOf(request);
+  const timer = timeout ? setTimeout(() => request.emit('timeout'), timeout) : undefined;
+  const { destroy } = request;
+  override(request, 'destroy', (error?: Error): ClientRequest => {
+    setup.cancel();
+    return destroy.call(request, error);
+  });
+  const proceed = (routing: Routing): void => {
+    clearTimeout(timer);
+    try {
+      if (request.destroyed) endWithoutSocket(request);
+      else add({ ...dial, routing });
+    } catch (error) {
+      // Bad TLS options, which Node would have thrown at the caller.
+      endWithoutSocket(request.destroy(error as Error));
+    }
+  };
+  void setup.decide(dial.routing).catch(failing).then(proceed);
 }

@@ -12,10 +12,9 @@ import { isSecure, schemeOf } from '../../routing/target';
 import type { Options } from '../../settings/options';
 import { splitOptions } from '../../settings/validate';
 import { dialUnpatched } from '../dial';
-import { DIAL_CONTEXT, type DialContext, type DialOptions } from '../dial-context';
+import { DIAL_CONTEXT, type DialContext, type DialOptions, addressIn, dialContextOf } from '../dial-context';
 import { AgentPools, type PoolOptions } from './agent-pools';
 import { DIRECT } from './generation';
-import { addressIn, dialContextOf } from './request-context';
 
 /** The options of `bootstrap()` and of `https.Agent`. `timeout` and `ca` count for both. */
 export type AgentOptions = Options & Omit<https.AgentOptions, keyof Options>;

@@ -18,9 +18,9 @@ import {
 import { announce, decidesBeforePool, failing, isDirect } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, isSecure, schemeOf, targetOfUrl } from '../../routing/target';
+import { loadSetup } from '../dial';
 import type { DialContext } from '../dial-context';
 import { generationOf } from './generation';
-import { loadSetup } from './request-context';
 
 const loadSecret = lazy(() => require('../../proxy/auth/secret') as typeof import('../../proxy/auth/secret'));
 
