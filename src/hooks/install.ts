@@ -17,15 +17,7 @@ import { hookHttp2 } from './http2';
 import { state } from './state';
 import type { FirstStage } from './triggers';
 import { hookTrust } from './trust';
-import {
-  hasGlobalDispatcher,
-  hookFetch,
-  hookGlobalDispatchers,
-  listenToUndici,
-  loadGlobalDispatcher,
-  onRequest,
-  stopListeningToUndici,
-} from './undici';
+import { hookFetch, hookUndici, stopListeningToUndici } from './undici';
 
 const loadForeignRuntime = lazy(
   () => require('./compat/foreign-runtime') as typeof import('./compat/foreign-runtime'),
@@ -49,15 +41,7 @@ export function startRouting(router: Router, launch: Launch, stage?: FirstStage)
   // Under `run` the variables are ours, and axios would drop its `lookup` for them.
   if (runContext().proxies || hasUnusualVariable(router)) hideVariables();
   if (foreignRuntime) return loadForeignRuntime().hookNativeClients(foreignRuntime);
-
-  if (!wasRunning) {
-    // Under the first stage, any earlier request would have installed the hooks.
-    listenToUndici(!stage && hasGlobalDispatcher());
-    if (stage?.undiciMessage) onRequest(stage.undiciMessage);
-  }
-  // A proxy function needs the dispatcher from the first request on, whichever way that is made.
-  if (typeof router.options.proxy === 'function') loadGlobalDispatcher();
-  hookGlobalDispatchers(() => state.earlier);
+  hookUndici(wasRunning, stage);
   routeChildren(router, launch);
 }
 

@@ -1,5 +1,5 @@
-// Tags each request of the global dispatcher with its route, which covers fetch, WebSocket and EventSource. The
-// dispatcher stays the same object. No undici is loaded for this, and any version is served.
+// The hooks of undici. Each request of the global dispatcher is tagged with its route, which covers fetch, WebSocket
+// and EventSource. The dispatcher stays the same object. No undici is loaded for this, and any version is served.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { BoundedMap } from '../common/bounded-map';
@@ -7,7 +7,7 @@ import { Deadline } from '../common/deadline';
 import { codeOf } from '../common/errors';
 import { isRouteObserved, reportError } from '../common/events';
 import { nodesGlobal } from '../common/lazy';
-import { override, patch } from '../common/patch';
+import { once, override, patch } from '../common/patch';
 import { monotonicNow } from '../common/timers';
 import { isCalledFrom } from '../internals/callers';
 import {
@@ -39,6 +39,7 @@ import { isTls } from '../sockets/hold';
 import { isMockFacade } from './compat/mocks';
 import { checkOpenSocket, dialOf, earlierConnection, mayEscape } from './last-check';
 import { hostKey, routingNow, state } from './state';
+import type { FirstStage } from './triggers';
 
 type Connector = (...args: unknown[]) => unknown;
 type Factory = (origin: string | URL, options: { connect?: object | Connector }) => UndiciPool;
@@ -52,7 +53,21 @@ const earlierClients = new WeakSet<object>();
 /** What the `connect` function of the program's own that is running now dials for. */
 let connectorsContext: DialContext | undefined;
 
-export function hasGlobalDispatcher(): boolean {
+/** Call it at each start of routing, and when the options have changed. */
+export function hookUndici(wasRunning: boolean, stage?: FirstStage): void {
+  if (!wasRunning) {
+    // Under the first stage, any earlier request would have installed the hooks.
+    hasEarlierConnections = !stage && hasGlobalDispatcher();
+    for (const [name, listener] of Object.entries(LISTENERS)) subscribe(name, listener);
+    if (hasEarlierConnections) checkWrites();
+    if (stage?.undiciMessage) onRequest(stage.undiciMessage);
+  }
+  // A proxy function needs the dispatcher from the first request on, whichever way that is made.
+  if (typeof state.router.options.proxy === 'function') loadGlobalDispatcher();
+  hookGlobalDispatchers(() => state.earlier);
+}
+
+function hasGlobalDispatcher(): boolean {
   return GLOBAL_DISPATCHER_SLOTS.some((slot) => slot in nodesGlobal);
 }
 
@@ -60,7 +75,7 @@ export function hasGlobalDispatcher(): boolean {
  * Has Node's own undici fill the empty slots, which reading one of its classes does. It is left alone if another has
  * filled one, since version 8 would replace the dispatcher that a program has given an older one.
  */
-export function loadGlobalDispatcher(): void {
+function loadGlobalDispatcher(): void {
   if (!hasGlobalDispatcher()) void nodesGlobal.Headers;
 }
 
@@ -68,10 +83,9 @@ export function loadGlobalDispatcher(): void {
 export function hookFetch(scope: typeof globalThis): void {
   // A mock or a framework has put its own there, with properties that a wrapper would hide.
   if (Object.keys(scope.fetch ?? {}).length > 0) return;
-  let isLoaded = false;
+  const load = once(loadGlobalDispatcher);
   patch<typeof fetch>(scope, 'fetch', (original) => (...args) => {
-    if (!isLoaded) loadGlobalDispatcher();
-    isLoaded = true;
+    load();
     hookGlobalDispatchers();
     return Reflect.apply(original, undefined, args);
   });
@@ -81,9 +95,7 @@ export function hookFetch(scope: typeof globalThis): void {
  * Patches a dispatcher that has become the global one. `generationOf` tells to which route a pool that it has already
  * belongs, where that is known; the others get no more requests.
  */
-export function hookGlobalDispatchers(
-  generationOf?: (pool: UndiciPool, origin: string) => string | undefined,
-): void {
+function hookGlobalDispatchers(generationOf?: (pool: UndiciPool, origin: string) => string | false): void {
   // It runs for each fetch, and an iterator would cost more than the work.
   for (let at = 0; at < GLOBAL_DISPATCHER_SLOTS.length; at++) {
     const agent = (nodesGlobal as Record<symbol, object | undefined>)[GLOBAL_DISPATCHER_SLOTS[at] as symbol];
@@ -126,7 +138,7 @@ function hookAgent(agent: object): DispatcherPools | undefined {
   return pools;
 }
 
-/** What a connection is for that a request which begins now needs. */
+/** The context for the dial of a request that begins now. */
 function contextFor(target: Target, { servername, upgrade }: UndiciRequest): DialContext {
   const routing = routingNow(target, servername);
   const needsTunnel = upgrade ? 'upgrade' : undefined;
@@ -179,22 +191,14 @@ function isDefaultTimeout(error: Error | undefined, elapsedMs: number): boolean 
   return Math.abs(Number(named ?? elapsedMs) - DEFAULT_LIMIT_MS) <= (named ? 0 : 1000);
 }
 
-// Covers every other undici dispatcher. They all announce each request and each dial on a channel, which tells our
-// `connect()` that the dial is HTTP. Such a connection takes the route of that moment, and keeps it.
+// Every other dispatcher announces each request and each dial on a channel, which tells our `connect()`
+// that the dial is HTTP. Such a connection takes the route of that moment, and keeps it.
 
-/** What undici publishes before a dial, and when it has ended. */
-interface DialMessage {
-  connectParams: { protocol: string; host: string; servername?: string | null };
-  socket?: Socket;
-}
+/** What undici publishes of a dial, before it and when it has ended. */
+type DialParams = { protocol: string; host: string; servername?: string | null };
 
-/** The dials to one host and port that undici has announced, and that have not ended. */
-interface Announced {
-  count: number;
-  params: DialMessage['connectParams'];
-}
-
-const announced = new Map<string, Announced>();
+/** The dials to each host and port that undici has announced, and that have not ended. */
+const announced = new Map<string, { count: number; params: DialParams }>();
 /** The latest request for each origin, without its headers and body. A dial for that origin is taken to be like it. */
 const latestRequests = new BoundedMap<string, UndiciRequest>(500);
 /** A proxy agent that forwards leaves the target as the request's origin, and dials another. */
@@ -211,15 +215,9 @@ const LISTENERS = {
   [CHANNELS.dialFailed]: onDialEnd,
 };
 
-export function listenToUndici(wasLoaded: boolean): void {
-  hasEarlierConnections = wasLoaded;
-  for (const [name, listener] of Object.entries(LISTENERS)) subscribe(name, listener);
-  if (wasLoaded) checkWrites();
-}
-
 export function stopListeningToUndici(): void {
-  for (const [name, listener] of Object.entries({ ...LISTENERS, [CHANNELS.send]: onWrite }))
-    unsubscribe(name, listener);
+  for (const [name, listener] of Object.entries(LISTENERS)) unsubscribe(name, listener);
+  unsubscribe(CHANNELS.send, onWrite);
   announced.clear();
 }
 
@@ -234,7 +232,7 @@ export function announcedDial(address: Address, servername: string | undefined):
   return isAsNamed ? dial : { ...dial, target: { ...dial.target, ...address } };
 }
 
-export function onRequest(message: unknown): void {
+function onRequest(message: unknown): void {
   const { request } = message as { request: UndiciRequest };
   if (isInRoutesPool(request)) return;
   const target = targetOfRequest(request);
@@ -248,8 +246,8 @@ export function onRequest(message: unknown): void {
   if (toProxy && method !== 'CONNECT') latestForwarded = { method, path };
   state.renewConnect();
   // This may be the first request of a dispatcher that has just become the global one, and of its first pool.
-  hookGlobalDispatchers((pool, name) =>
-    name === origin && !upgrade && pool.stats?.connected === 0 ? generationOf({ routing }) : undefined,
+  hookGlobalDispatchers(
+    (pool, name) => name === origin && !upgrade && pool.stats?.connected === 0 && generationOf({ routing }),
   );
 
   const denial = toProxy ? denialOfProxyRequest(router, method, path) : denialOf(router, target, routing);
@@ -260,15 +258,15 @@ export function onRequest(message: unknown): void {
 }
 
 function onDial(message: unknown): void {
-  const params = (message as DialMessage).connectParams;
+  const params = (message as { connectParams: DialParams }).connectParams;
   for (const key of keysOf(params))
     announced.set(key, { count: (announced.get(key)?.count ?? 0) + 1, params });
 }
 
 function onDialEnd(message: unknown): void {
-  const { connectParams: params, socket } = message as DialMessage;
+  const { connectParams: params, socket } = message as { connectParams: DialParams; socket?: Socket };
   const keys = keysOf(params).filter((key) => announced.has(key));
-  for (const key of keys) if (--(announced.get(key) as Announced).count === 0) announced.delete(key);
+  for (const key of keys) if (--(announced.get(key) as { count: number }).count === 0) announced.delete(key);
   // A connector of the program's own may have dialled an address of its choice, or have passed our `connect()` by.
   if (socket && keys.length > 0 && mayEscape(socket)) checkOpenSocket(contextOf(params), socket);
 }
@@ -289,7 +287,7 @@ function onWrite(message: unknown): void {
   }
   if (dialOf(socket) || isMockFacade(socket)) return;
   const target = targetOfRequest(request);
-  if (socket.remotePort !== target?.port || !target || isProxyRequest(request.method, request.path, target))
+  if (!target || target.port !== socket.remotePort || isProxyRequest(request.method, request.path, target))
     return;
   if (isDirect(routingNow(target, request.servername)) || earlierClients.has(clientOn(socket))) return;
   // One that began before `bootstrap()` too may finish, as the last on its connection.
@@ -297,7 +295,7 @@ function onWrite(message: unknown): void {
   else closeAfterRequest(socket);
 }
 
-function contextOf(params: DialMessage['connectParams']): DialContext {
+function contextOf(params: DialParams): DialContext {
   const origin = `${params.protocol}//${params.host}`;
   const request = latestRequests.get(origin) ?? latestForwarded ?? { method: 'GET', path: '/' };
   const target = targetOfRequest({ ...request, origin }) as Target;
@@ -310,7 +308,7 @@ function originOf(origin: UndiciRequest['origin']): string {
   return typeof origin === 'string' && !origin.endsWith('/') ? origin : new URL(String(origin)).origin;
 }
 
-function keysOf({ protocol, host, servername }: DialMessage['connectParams']): string[] {
+function keysOf({ protocol, host, servername }: DialParams): string[] {
   const target = targetOfRequest({ origin: `${protocol}//${host}`, method: 'GET', path: '/' });
   const names = target ? new Set([target.host, servername || target.host]) : [];
   return [...names].map((name) => keyOf({ host: name, port: target?.port ?? 0 }));

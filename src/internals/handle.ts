@@ -21,6 +21,7 @@ interface Handle {
   onhandshakedone?: () => void;
   close(done?: () => void): void;
   readStop(): void;
+  getpeername(out: object): number;
   hasRef?(): boolean;
   hasPendingRead?(): boolean;
   receive(bytes: Buffer): void;
@@ -36,11 +37,7 @@ type Inside = Socket & {
   _undestroy?: () => void;
 } & Record<symbol, Reinitialize>;
 
-/** How many bytes have passed each way. */
-interface Counts {
-  readonly read: number;
-  readonly written: number;
-}
+type Counts = Pick<Handle, 'bytesRead' | 'bytesWritten'>;
 
 const REINITIALIZE = symbolOf(Socket.prototype, 'kReinitializeHandle') as symbol;
 
@@ -74,9 +71,9 @@ export function dropHandle(socket: Socket): void {
 }
 
 /** Gives a socket that has no handle one to be destroyed with, from which Node keeps the counts and emits `close`. */
-export function lendHandleToClose(socket: Socket, { read, written }: Counts): void {
+export function lendHandleToClose(socket: Socket, { bytesRead, bytesWritten }: Counts): void {
   const close = (done = (): void => {}): void => void setImmediate(done);
-  (socket as Inside)._handle = { bytesRead: read, bytesWritten: written, close } as Handle;
+  (socket as Inside)._handle = { bytesRead, bytesWritten, close } as Handle;
 }
 
 /** Starts a held TLS socket's own handshake on the tunnel's connection. */
@@ -98,7 +95,7 @@ export function moveAsIs(tunnel: Socket, socket: Socket, counts: Counts): Buffer
   // Early releases of Node 20 close the old handle without looking whether there is one.
   (socket as Inside)._handle ??= { close() {} } as Handle;
   const early = moveHandle(tunnel, socket, (Socket.prototype as Inside)[REINITIALIZE] as Reinitialize);
-  const handle = handleOf(socket) as Rebased;
+  const handle = handleOf(socket) as Handle;
   giver._handle = null;
   if (giver.ssl) {
     // The hop to the proxy is TLS, and Node's handlers for it take their owner for a TLS socket.
@@ -108,10 +105,9 @@ export function moveAsIs(tunnel: Socket, socket: Socket, counts: Counts): Buffer
     // Node can reset only bare TCP, and would throw.
     override(socket, 'resetAndDestroy', () => socket.destroy());
   }
-  // The dialogue with the proxy is taken out of the handle's counters.
-  handle[READ_BEFORE] = handle.bytesRead - counts.read - (early?.length ?? 0);
-  handle[WRITTEN_BEFORE] = handle.bytesWritten - counts.written;
-  Object.defineProperties(handle, REBASED_COUNTERS);
+  const bytesRead = handle.bytesRead - counts.bytesRead - (early?.length ?? 0);
+  const uncounted = { bytesRead, bytesWritten: handle.bytesWritten - counts.bytesWritten };
+  Object.defineProperties(Object.assign(handle, { [UNCOUNTED]: uncounted }), COUNTERS);
   return early;
 }
 
@@ -149,20 +145,12 @@ function passOnEnd(tunnel: Socket, socket: Socket): void {
   else tunnel.once('end', end).read(0);
 }
 
-/** Hands over bytes that were read ahead. An HTTP/2 session reads the handle itself, past the stream. */
-export function deliver(socket: Socket, early: Buffer): void {
-  const session = http2SessionOn(socket);
-  const reader = session && (hidden(session, 'kHandle') as Handle | undefined);
-  if (reader) reader.receive(early);
-  else socket.push(early);
-}
-
-/** The session that runs on the socket, from `lib/internal/http2/core.js`. */
-export function http2SessionOn(socket: Socket): object | undefined {
-  // Node means to keep it under a symbol, and in some releases uses the key "undefined".
-  return Reflect.ownKeys(socket)
-    .map((key) => (socket as unknown as Record<PropertyKey, object | undefined>)[key])
-    .find((value) => value?.constructor?.name === 'ClientHttp2Session' && symbolOf(value, 'kHandle'));
+/** The handle of the HTTP/2 session on the socket (`lib/internal/http2/core.js`), which reads past the stream. */
+export function http2ReaderOf(socket: Socket): Pick<Handle, 'receive'> | undefined {
+  // Node means to keep the session under a symbol, and in some releases uses the key "undefined".
+  const fields = Reflect.ownKeys(socket).map((key) => Reflect.get(socket, key) as object | undefined);
+  const session = fields.find((value) => value?.constructor?.name === 'ClientHttp2Session');
+  return session && (hidden(session, 'kHandle') as Handle | undefined);
 }
 
 /** Gives a mock that copies a new socket's handle something to copy, in this turn, from a socket that has none. */
@@ -186,34 +174,25 @@ function delegateTo(socket: Socket): object {
   };
 }
 
-const READ_BEFORE = Symbol('proxywide.readBefore');
-const WRITTEN_BEFORE = Symbol('proxywide.writtenBefore');
+/** The bytes of the dialogue with the proxy, which a handle leaves out of its counters. */
+const UNCOUNTED = Symbol('proxywide.uncounted');
 
-type Rebased = Handle & Record<typeof READ_BEFORE | typeof WRITTEN_BEFORE, number>;
-
-const counter = (name: keyof Handle, before: keyof Rebased): PropertyDescriptor => ({
-  get(this: Rebased): number {
-    return Number(Reflect.get(Object.getPrototypeOf(this) as object, name, this)) - Number(this[before]);
+const counter = (name: keyof Counts): PropertyDescriptor => ({
+  get(this: { [UNCOUNTED]: Counts }): number {
+    return Number(Reflect.get(Object.getPrototypeOf(this) as object, name, this)) - this[UNCOUNTED][name];
   },
 });
 
-const REBASED_COUNTERS = {
-  bytesRead: counter('bytesRead', READ_BEFORE),
-  bytesWritten: counter('bytesWritten', WRITTEN_BEFORE),
-};
-
-type WithPeer = { _peername?: object } | undefined;
+const COUNTERS = { bytesRead: counter('bytesRead'), bytesWritten: counter('bytesWritten') };
 
 function getpeername(this: Handle, out: object): number {
-  const peer = (hidden(this, 'owner_symbol') as WithPeer)?._peername;
-  if (!peer)
-    return (Object.getPrototypeOf(this) as { getpeername: typeof getpeername }).getpeername.call(this, out);
+  const peer = (hidden(this, 'owner_symbol') as { _peername?: object } | undefined)?._peername;
+  if (!peer) return (Object.getPrototypeOf(this) as Handle).getpeername.call(this, out);
   Object.assign(out, peer);
   return 0;
 }
 
 /** Has TLS that is put on the socket show the same peer as the socket does. */
 export function passOnPeer(socket: Socket): void {
-  const handle = handleOf(socket);
-  if (handle && (socket as WithPeer)?._peername) Object.assign(handle, { getpeername });
+  Object.assign(handleOf(socket) ?? {}, { getpeername });
 }

@@ -47,10 +47,8 @@ export function watchBuiltIns(onLoad: (name: string) => void): () => void {
     if (list.length > length) dropped.push(...list.slice(length));
     return done;
   };
-  const watcher = new Proxy(
-    Object.create(before) as object,
-    { __proto__: null, set } as ProxyHandler<object>,
-  );
+  const handler = { __proto__: null, set };
+  const watcher = new Proxy(Object.create(before) as object, handler);
   Object.setPrototypeOf(list, watcher);
   return () => {
     isWatching = false;

@@ -32,8 +32,8 @@ export function bridge(socket: Socket, onConnection: OnConnection): SocketBridge
 export class SocketBridge implements Downstream {
   /** The real connection, while there is one. */
   connection: Socket | undefined;
-  read = 0;
-  written = 0;
+  bytesRead = 0;
+  bytesWritten = 0;
   readonly #socket: Socket;
   readonly #onConnection: OnConnection;
   #upstream: Upstream | undefined;
@@ -84,7 +84,7 @@ export class SocketBridge implements Downstream {
   push(bytes: Buffer | null): boolean {
     const socket = this.#socket;
     refreshTimeout(socket);
-    if (bytes) this.read += bytes.length;
+    if (bytes) this.bytesRead += bytes.length;
     const wantsMore = socket.push(bytes);
     // As Node does, so that a socket that nobody reads still ends.
     if (bytes === null) socket.read(0);
@@ -109,11 +109,9 @@ export class SocketBridge implements Downstream {
     this.#upstream = undefined;
     this.#onConnection(tunnel);
     removeBacking(socket);
-    const counts = {
-      read: this.read + (greeting?.length ?? 0),
-      written: this.written - (unsent?.length ?? 0),
-    };
-    const early = moveAsIs(tunnel, socket, counts);
+    this.bytesRead += greeting?.length ?? 0;
+    this.bytesWritten -= unsent?.length ?? 0;
+    const early = moveAsIs(tunnel, socket, this);
     if (!this.#isReferenced) socket.unref();
     socket._read(0);
     // The stream is still waiting for the end of this write, so it cannot go through `write()`.
@@ -125,7 +123,7 @@ export class SocketBridge implements Downstream {
 
   write(chunks: Buffer[], done: () => void): void {
     refreshTimeout(this.#socket);
-    for (let at = 0; at < chunks.length; at++) this.written += chunks[at]?.length ?? 0;
+    for (let at = 0; at < chunks.length; at++) this.bytesWritten += chunks[at]?.length ?? 0;
     if (this.#isOpen) this.#upstream?.write(chunks, done);
     else this.#early = [chunks, done];
   }
@@ -217,10 +215,10 @@ function prototypeOver(base: Socket): object {
       return this.writableLength;
     },
     get bytesRead(): number {
-      return this[BACKING].read;
+      return this[BACKING].bytesRead;
     },
     get bytesWritten(): number {
-      return this[BACKING].written;
+      return this[BACKING].bytesWritten;
     },
   };
   for (const name of ['localAddress', 'localFamily', 'localPort'] as const) {

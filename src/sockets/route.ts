@@ -3,8 +3,7 @@ import type { Socket } from 'node:net';
 import { lazy } from '../common/lazy';
 import {
   canMoveHandles,
-  deliver,
-  http2SessionOn,
+  http2ReaderOf,
   isUnderTls,
   moveAsIs,
   moveUnderTls,
@@ -78,10 +77,13 @@ function attach(socket: Socket, tunnel: Socket | undefined, params: GuardedParam
     return bridge.open();
   }
   if (isTls(socket)) moveUnderTls(tunnel, socket);
-  const early = isTls(socket) ? null : moveAsIs(tunnel, socket, { read: 0, written: 0 });
+  const early = isTls(socket) ? null : moveAsIs(tunnel, socket, { bytesRead: 0, bytesWritten: 0 });
   passOnPeer(socket);
   announceConnected(socket);
-  if (early && !socket.destroyed) deliver(socket, early);
+  if (!early || socket.destroyed) return;
+  const reader = http2ReaderOf(socket);
+  if (reader) reader.receive(early);
+  else socket.push(early);
 }
 
 /** Whether the tunnel's handle can move to the socket. */
@@ -90,7 +92,7 @@ function canAdopt(socket: Socket, tunnel: Socket, dial: DialContext): boolean {
   if (isTls(socket) || tunnel.readableLength === 0) return true;
   // Bytes that came with the proxy's answer have to reach a client that reads past the stream.
   if (readsIntoBuffer(socket)) return false;
-  return dial.needsTunnel !== 'h2' || http2SessionOn(socket) !== undefined;
+  return dial.needsTunnel !== 'h2' || http2ReaderOf(socket) !== undefined;
 }
 
 /** Adds a remedy to an error of the TLS handshake: an inspecting proxy's unknown issuer, or a tunnel that was closed. */
