@@ -2,6 +2,7 @@
 import { type BlockList, type Socket, isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { override } from '../common/patch';
+import { setImmediate } from '../common/timers';
 
 interface Fields {
   connecting: boolean;

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { reportError } from '../common/events';
 import { loadNet } from '../common/lazy';
+import { setImmediate } from '../common/timers';
 import { OWN_DIAL, unmocked } from '../internals/mocks';
 import { type DialOptions, withOptions } from './dial-context';
 
