@@ -45,6 +45,7 @@ export class Negotiation {
   readonly #guarded: GuardedRequest;
   readonly #memory: ProxyMemory;
   readonly #report = new LoginReport();
+  /** The keys of the mechanisms that have had their turn. */
   readonly #tried = new Set<string>();
   /** The accounts that have been refused to this request. */
   readonly #refused = new Set<string | undefined>();
@@ -164,16 +165,15 @@ export class Negotiation {
   #conclude({ mechanism, challenged, offers }: Try, challenges: Challenge[]): void {
     const { scheme, name, params } = mechanism.challenge;
     const same = challenges.filter((each) => each.scheme === scheme);
-    const isStale =
-      scheme === 'digest' && same.some((each) => /^true$/i.test(each.params.get('stale') ?? ''));
+    const isDigest = scheme === 'digest';
+    const isStale = isDigest && same.some((each) => /^true$/i.test(each.params.get('stale') ?? ''));
     // Not every proxy says that a nonce has aged, so one from memory gets a second try with the new one.
-    const mayBeStale =
-      scheme === 'digest' &&
-      !challenged &&
-      same.every((each) => each.params.get('nonce') !== params.get('nonce'));
+    const hasNewNonce = same.every((each) => each.params.get('nonce') !== params.get('nonce'));
+    const mayBeStale = isDigest && !challenged && hasNewNonce;
     if (isStale || mayBeStale) {
       this.#tried.delete(this.#keyOf(mechanism));
     } else {
+      // Basic that went out unasked is not there yet.
       this.#tried.add(this.#keyOf(mechanism));
       this.#report.schemes.add(name);
       this.#report.mechanisms.add(mechanism.name);

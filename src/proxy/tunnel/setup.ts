@@ -11,6 +11,7 @@ import {
   settle,
   undecided,
 } from '../../routing/decision';
+import type { Config } from '../../settings/config';
 import { authority, canonicalHost } from '../../settings/host';
 import { type ProxyServer, type Route, describeRoute } from '../../settings/proxy-server';
 import { timedOut } from './failures';
@@ -84,27 +85,31 @@ export class ConnectionSetup {
 
   async #firstReachable<Result>(decision: Decision, open: Open<Result>, limit: number): Promise<Result> {
     const { guard, target } = this.#params;
-    const failover = new Failover(this.#params, decision);
-    const shareMs = Math.min(FAILOVER_MS, Math.ceil(limit / decision.routes.length));
+    const { routes, reason } = decision;
+    const failover = routes.length > 1 ? new Failover(this.#params.settings, decision) : undefined;
+    const shareMs = Math.min(FAILOVER_MS, Math.ceil(limit / routes.length));
     for (;;) {
-      const attempt = (this.#attempt = failover.next());
+      const route = failover?.next() ?? (routes[0] as Route);
+      const attempt = (this.#attempt = new RouteAttempt(this.#params, route, reason));
       if (guard && attempt.proxy) await this.#wait(guard.screen(target));
-      // A direct connection keeps the caller's own limits, as it does without us.
-      if (!failover.hasUntried && !attempt.proxy) this.#deadline?.clear();
-      const onSilence = (): void => {
-        if (failover.leavesSilent(attempt)) this.#interrupt?.(timedOut(attempt, shareMs));
-      };
-      const share = failover.hasUntried
-        ? new Deadline(shareMs, onSilence, () => attempt.isWaitingLocally)
-        : undefined;
+      let share: Deadline | undefined;
+      if (failover?.hasUntried) {
+        const onSilence = (): void => {
+          if (failover.leavesSilent(attempt)) this.#interrupt?.(timedOut(attempt, shareMs));
+        };
+        share = new Deadline(shareMs, onSilence, () => attempt.isWaitingLocally);
+      } else if (!attempt.proxy) {
+        // A direct connection keeps the caller's own limits, as it does without us.
+        this.#deadline?.clear();
+      }
       try {
-        const result = await this.#wait(open(attempt, failover.hasUntriedProxy));
-        failover.succeeded(attempt);
+        const result = await this.#wait(open(attempt, failover?.hasUntriedProxy === true));
+        failover?.succeeded(attempt);
         this.#report(authority(target));
         return result;
       } catch (error) {
         attempt.close();
-        if (this.#stopped || !failover.goesOnAfter(attempt, error)) throw error;
+        if (this.#stopped || !failover?.goesOnAfter(attempt, error)) throw error;
       } finally {
         share?.clear();
       }
@@ -146,38 +151,35 @@ const DEMOTION_MS = 5 * 60_000;
  * answer is final.
  */
 class Failover {
-  readonly #params: ConnectParams;
+  readonly #settings: Config;
   readonly #reason: string;
   #untried: Route[];
   /** The routes that were left for their silence. Each gets a second try if all the others fail. */
   readonly #silent: Route[] = [];
   readonly #passedOver: { proxy: ProxyServer; isDown: boolean; error: unknown }[] = [];
 
-  constructor(params: ConnectParams, { routes, reason }: Decision) {
-    this.#params = params;
+  constructor(settings: Config, { routes, reason }: Decision) {
+    this.#settings = settings;
     this.#reason = reason;
-    this.#untried = routes.length > 1 ? this.#demotedLast(routes) : [...routes];
+    this.#untried = this.#demotedLast(routes);
   }
 
-  /** Whether a route is left that has not been tried. */
   get hasUntried(): boolean {
     return this.#untried.length > 0;
   }
 
-  /** Whether such a route has a proxy. */
   get hasUntriedProxy(): boolean {
     return this.#untried.some(isProxied);
   }
 
-  /** Starts on the next route. */
-  next(): RouteAttempt {
+  next(): Route {
     const route = (this.#untried.shift() ?? this.#silent.shift()) as Route;
     const [first] = this.#passedOver;
     if (first && !isProxied(route)) {
       const message = `Requests go direct, as ${this.#reason} allows when its proxy is down. ${messageOf(first.error)}`;
       warnOnce('WARN_PROXY_DIRECT', message, `direct in place of ${first.proxy.label}`);
     }
-    return new RouteAttempt(this.#params, route, this.#reason);
+    return route;
   }
 
   /** Whether an attempt that has got no further in its share of the time is to be given up. */
@@ -210,7 +212,7 @@ class Failover {
   succeeded({ route }: RouteAttempt): void {
     for (const { proxy, isDown } of this.#passedOver) {
       if (route.includes(proxy)) continue;
-      const memory = memoryOf(this.#params.settings, proxy);
+      const memory = memoryOf(this.#settings, proxy);
       memory.demotion = { until: now() + DEMOTION_MS, isDown };
       memory.lastRequest = undefined;
     }
@@ -219,7 +221,7 @@ class Failover {
   /** Whether the proxy has accepted this connection, or another meanwhile, as one with a full backlog does. */
   #isThere({ proxy, progress, startedAt }: RouteAttempt): boolean {
     if (!proxy) return false;
-    return progress !== 'dialling' || memoryOf(this.#params.settings, proxy).acceptedAt > startedAt;
+    return progress !== 'dialling' || memoryOf(this.#settings, proxy).acceptedAt > startedAt;
   }
 
   /** Orders the routes: a proxy that was down goes last, and one that was silent after the others but before `direct`. */
@@ -227,7 +229,7 @@ class Failover {
     const directAt = routes.findIndex((route) => !isProxied(route));
     const rank = (route: Route): number => {
       const demotion = route
-        .map((hop) => memoryOf(this.#params.settings, hop).demotion)
+        .map((hop) => memoryOf(this.#settings, hop).demotion)
         .find((each) => each !== undefined && each.until > now());
       if (demotion?.isDown) return 3;
       if (directAt !== -1 && routes.indexOf(route) >= directAt) return 2;
