@@ -64,6 +64,8 @@ function startRuntime(api, folder, variables) {
   let runtime;
   execute(nodePath('24'), [RUNTIME], {
     env,
+    // The kernel hangs up on a process group that loses its parent while one of its members is stopped.
+    detached: true,
     onSpawn: (child, output) => (runtime = Object.assign(child, { output })),
   });
   return runtime;

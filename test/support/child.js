@@ -22,9 +22,9 @@ function skipTestCa() {
 }
 
 /** Runs a program with only these variables, and resolves when it has ended by itself. */
-function execute(command, args, { env, cwd = ROOT, input, onSpawn } = {}) {
+function execute(command, args, { env, cwd = ROOT, input, onSpawn, detached } = {}) {
   const base = { PATH: process.env.PATH, HOME: EMPTY_HOME, ...trust };
-  const child = spawn(command, args, { cwd, env: { ...base, ...env } });
+  const child = spawn(command, args, { cwd, detached, env: { ...base, ...env } });
   onClose(() => child.kill('SIGKILL'));
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr'])
