@@ -8,8 +8,8 @@ import { startRouting, stopRouting } from './hooks/install';
 import { type FirstStage, RUNNING } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
 import { Router, routerFor, setRunningRouter } from './routing/router';
-import type { Options } from './settings/options';
 import { Config, loadValidate } from './settings/config';
+import type { Options } from './settings/options';
 import type { ConnectOptions } from './sockets/connect';
 
 const loadExplain = lazy(() => require('./routing/explain') as typeof import('./routing/explain'));
@@ -31,47 +31,33 @@ export interface Handle {
 /** The copy of the package that routes the process, as the other copies see it. Later versions may only add to it. */
 interface Running {
   readonly handle: Handle & { configure(options: Options, by: 'bootstrap'): void };
-  readonly isLite: boolean;
   /** The global object of the test file that started it, if one did. */
   readonly sandbox: object | undefined;
-  /** The options that the program has given. */
-  options(): Options;
-  connect(options: ConnectOptions): Promise<Socket>;
   /** Tells it that the preload has run. */
   register(preloaded: boolean): void;
   /** Ends routing, also under the preload. */
   stopQuietly(): void;
 }
 
-interface Start extends Launch {
-  readonly isLite?: boolean;
-  readonly stage?: FirstStage | undefined;
-  /** The handle that the program has already, from `proxywide/lite`. */
-  readonly handle?: Handle;
-}
-
 const shared = nodesGlobal as { [RUNNING]?: Running };
-
-const FROM_CODE: Launch = { preload: false, preloaded: false };
 
 /** How many calls of `bootstrap()` under the preload can be stopped one by one. A program may call it without end. */
 const MAX_CALLS = 32;
 
 /** @internal What each entry point's `bootstrap()` does. */
-export function bootstrap(given?: Options, edition?: 'lite'): Handle {
+export function bootstrap(given?: Options): Handle {
   const options = given === undefined ? given : loadValidate().withoutUnset(given);
-  const running = edition ? findRunning() : findFull();
-  if (!running) return start(options, { ...FROM_CODE, isLite: edition === 'lite' }).handle;
-  running.handle.configure(options ?? {}, 'bootstrap');
-  return running.handle;
+  const running = findRunning();
+  running?.handle.configure(options ?? {}, 'bootstrap');
+  return (running ?? start(options, { preload: false, preloaded: false })).handle;
 }
 
 /** @internal Starts as the preload does, at once or when a trigger of its first stage has fired. */
 export function register(launch: Launch, stage?: FirstStage): void {
-  const running = findFull();
+  const running = findRunning();
   if (running) return running.register(launch.preloaded);
   if (launch.preloaded && !stage) holdBackBuiltInProxy();
-  start(undefined, { ...launch, stage });
+  start(undefined, launch, stage);
 }
 
 /** @internal Stops whichever copy of the package is running. */
@@ -85,12 +71,7 @@ export function explain(url: string | URL): Promise<Explanation> {
 }
 
 /** Opens one TCP connection by the general proxy (`proxy`, `PROXYWIDE_PROXY` or `all_proxy`) and the bypass rules. */
-export function connect(options: ConnectOptions): Promise<Socket> {
-  const running = findRunning();
-  return running && !running.isLite ? running.connect(options) : connectHere(options);
-}
-
-async function connectHere({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
+export async function connect({ host, port, signal, ...options }: ConnectOptions): Promise<Socket> {
   const { connectTo, tcpTarget } = loadConnect();
   return connectTo(routerFor(options), tcpTarget({ host, port }), signal);
 }
@@ -102,19 +83,10 @@ function findRunning(): Running | undefined {
   return shared[RUNNING];
 }
 
-/** The same, after this copy has taken the place of `proxywide/lite`, which could not serve every setting. */
-function findFull(): Running | undefined {
-  const lite = findRunning();
-  if (!lite?.isLite) return lite;
-  lite.stopQuietly();
-  return start(lite.options(), { ...FROM_CODE, handle: lite.handle });
-}
-
-function start(options: Options | undefined, how: Start): Running {
+function start(options: Options | undefined, launch: Launch, stage?: FirstStage): Running {
   const router = new Router(new Config());
   const backToStart = router.checkpoint();
   if (options) router.configure(options);
-  let launch: Launch = how;
   /** Under the preload: the way back from each `bootstrap()` that has not been stopped. */
   let calls: (() => void)[] = [];
   const isCurrent = (): boolean => shared[RUNNING] === running;
@@ -135,11 +107,8 @@ function start(options: Options | undefined, how: Start): Running {
     },
   };
   const running: Running = {
-    handle: Object.assign(how.handle ?? {}, handle),
-    isLite: how.isLite === true,
+    handle,
     sandbox: isSandboxed ? globalThis : undefined,
-    options: () => router.given,
-    connect: connectHere,
     register(preloaded) {
       // What the program has given so far goes at its `stop()`.
       if (!launch.preload) calls = [backToStart];
@@ -161,7 +130,7 @@ function start(options: Options | undefined, how: Start): Running {
     if (isCurrent()) startRouting(router, launch);
   };
   try {
-    startRouting(router, launch, how.stage);
+    startRouting(router, launch, stage);
   } catch (error) {
     running.stopQuietly();
     throw error;

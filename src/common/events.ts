@@ -44,7 +44,7 @@ export interface ErrorMessage {
 
 /** The `code` of a `ProxywideWarning`. */
 export type ProxyWarningCode =
-  `WARN_PROXY_${'CHILD' | 'DIRECT' | 'ENV_FILE' | 'LOG' | 'PAC' | 'RUNTIME' | 'SETTING' | 'STALE' | 'STOPPED'}`;
+  `WARN_PROXY_${'CHILD' | 'DIRECT' | 'ENV_FILE' | 'LOG' | 'PAC' | 'RUNTIME' | 'SETTING' | 'STALE'}`;
 
 /** @internal */
 export const connectChannel = channel('proxywide:connect');
@@ -80,18 +80,11 @@ export function reportRoute(url: string, routes: string[], reason: string): void
   routeChannel.publish({ url, routes, reason });
 }
 
-/** A proxy's answer to CONNECT, with its fields by lower-case name. */
-export interface ConnectReply {
-  readonly status: number;
-  readonly headers: ReadonlyMap<string, readonly string[]>;
-}
-
-export function reportTunnel(message: TunnelMessage, reply: ConnectReply | undefined): void {
+/** `reply` is the proxy's answer to CONNECT. */
+export function reportTunnel(message: TunnelMessage, reply?: { status: number; headers: object }): void {
   log?.('connected to %s through %s in %d ms', message.target, message.proxy, Math.round(message.duration));
-  if (!tunnelChannel.hasSubscribers) return;
-  if (!reply) return tunnelChannel.publish(message);
-  const fields = [...reply.headers].map(([name, values]) => [name, values.join(', ')]);
-  tunnelChannel.publish({ ...message, statusCode: reply.status, headers: Object.fromEntries(fields) });
+  if (tunnelChannel.hasSubscribers)
+    tunnelChannel.publish(reply ? { ...message, statusCode: reply.status, headers: reply.headers } : message);
 }
 
 export function reportError(error: unknown): void {

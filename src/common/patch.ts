@@ -49,25 +49,17 @@ export function activatePatches(): boolean {
   return former !== HOOKS && former !== TRIGGERS;
 }
 
+/** What is patched: the call of a method, or the assignment of a field that a prototype's instances get as their own. */
+type Kind = 'call' | 'assignment';
+
 /** Patches a method. Returns false if there is no such method, or if it cannot be replaced. */
 export function patch<Fn extends Method>(
   object: object,
   name: PropertyKey,
   wrap: (original: Fn) => Fn,
+  kind?: Kind,
 ): boolean {
-  return fill(slotOf(object, name, wrapMethod), wrap);
-}
-
-/** Patches the assignment of a field that the instances of a prototype get as their own. */
-export function patchAssignment<Fn extends Method>(
-  prototype: object,
-  name: string,
-  wrap: (original: Fn) => Fn,
-): boolean {
-  return fill(slotOf(prototype, name, wrapAssignment), wrap);
-}
-
-function fill<Fn extends Method>(slot: Slot | undefined, wrap: (original: Fn) => Fn): boolean {
+  const slot = slotOf(object, name, kind);
   slot?.patches.set(HOOKS, wrap((slot.patches.get(HOOKS) ?? slot.original) as Fn));
   return slot !== undefined;
 }
@@ -76,13 +68,8 @@ function fill<Fn extends Method>(slot: Slot | undefined, wrap: (original: Fn) =>
  * Calls `before` ahead of each call of a method, or of each assignment, until the hooks are in charge. If it installs
  * them, their patch serves that very call.
  */
-export function setTrigger(
-  object: object,
-  name: string,
-  before: (argument: unknown) => void,
-  kind: 'call' | 'assignment' = 'call',
-): boolean {
-  const slot = slotOf(object, name, kind === 'call' ? wrapMethod : wrapAssignment);
+export function setTrigger(object: object, name: string, before: Method, kind?: Kind): boolean {
+  const slot = slotOf(object, name, kind);
   slot?.patches.set(TRIGGERS, function (this: unknown, ...args) {
     before(args[0]);
     return (sharedRegistry().owner === TRIGGERS ? slot.original : slot.wrapper).apply(this, args);
@@ -115,10 +102,10 @@ export function renewal(
   };
 }
 
-function slotOf(object: object, name: PropertyKey, wrap: typeof wrapMethod): Slot | undefined {
+function slotOf(object: object, name: PropertyKey, kind: Kind = 'call'): Slot | undefined {
   const { slots } = sharedRegistry();
   const known = slots.get(object) ?? new Map<PropertyKey, Slot>();
-  const slot = known.get(name) ?? wrap(object, name);
+  const slot = known.get(name) ?? (kind === 'call' ? wrapMethod : wrapAssignment)(object, name);
   if (slot) slots.set(object, known.set(name, slot));
   return slot;
 }

@@ -3,6 +3,7 @@ import https from 'node:https';
 import { bootstrap as start } from '../bootstrap';
 import { type ProxyError, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
+import { override } from '../common/patch';
 import {
   GLOBAL_AGENT,
   type GlobalAgentSettings,
@@ -56,8 +57,9 @@ export function createGlobalProxyAgent(configuration: GlobalAgentOptions = {}): 
     process.env.GLOBAL_AGENT_ENVIRONMENT_VARIABLE_NAMESPACE ??
     'GLOBAL_AGENT_';
   const force = options.forceGlobalAgent ?? parsed('GLOBAL_AGENT_FORCE_GLOBAL_AGENT', parseSwitch) ?? true;
-  const timeout =
-    options.socketConnectionTimeout ?? (variable('PROXYWIDE_TIMEOUT') ? undefined : timeoutVariable());
+  let timeout = options.socketConnectionTimeout;
+  if (!variable('PROXYWIDE_TIMEOUT'))
+    timeout ??= parsed('GLOBAL_AGENT_SOCKET_CONNECTION_TIMEOUT', parseTimeout) ?? DEFAULT_TIMEOUT_MS;
   let settings: GlobalAgentSettings = {
     namespace,
     assigned: new Map(),
@@ -119,12 +121,7 @@ function addCertificateMethods(update: Update, options: GlobalAgentOptions): voi
       for (const socket of Object.values(agent.freeSockets ?? {}).flat()) socket?.destroy();
     },
   };
-  for (const [name, value] of Object.entries(methods))
-    Object.defineProperty(agent, name, { value, writable: true, configurable: true });
-}
-
-function timeoutVariable(): number {
-  return parsed('GLOBAL_AGENT_SOCKET_CONNECTION_TIMEOUT', parseTimeout) ?? DEFAULT_TIMEOUT_MS;
+  for (const [name, method] of Object.entries(methods)) override(agent, name, method);
 }
 
 /** A bad value must not stop a preload, so it counts as unset, with a warning. */

@@ -1,6 +1,5 @@
 import { configError } from '../common/errors';
 import { lazy } from '../common/lazy';
-import type { Found } from '../settings/variables';
 
 // The build of `proxywide/lite` puts these in place of the modules that export the same names.
 
@@ -12,18 +11,9 @@ export function systemResolver(name: string): never {
 export const pacResolver = (_url: string, name: string): never => systemResolver(name);
 
 export class NpmSettings {
-  /** A setting that fails each request, by way of `systemResolver()`. */
-  proxies(): Found[] {
-    return [{ name: 'npm', value: 'system' }];
+  constructor() {
+    systemResolver('npm');
   }
-
-  variables(): string[] {
-    return [];
-  }
-
-  noProxy(): undefined {}
-
-  certificateSource(): undefined {}
 }
 
 /** The files that lite reads are all Unicode, so it goes without the library's 17 KB of tables. */

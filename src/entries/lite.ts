@@ -13,5 +13,5 @@ export type * from './types';
  * @throws {ProxyError} `ERR_PROXY_CONFIG` if an option cannot be used.
  */
 export function bootstrap(options?: Options): Handle {
-  return start(options, 'lite');
+  return start(options);
 }

@@ -4,7 +4,7 @@ import type { Agent, ClientRequest } from 'node:http';
 import type { Socket } from 'node:net';
 import { isRouteObserved, reportError } from '../common/events';
 import { loadHttp, loadHttps } from '../common/lazy';
-import { patch, patchAssignment } from '../common/patch';
+import { patch } from '../common/patch';
 import { setImmediate } from '../common/timers';
 import {
   type AddRequest,
@@ -103,7 +103,7 @@ export function hookNewRequests(prototype: ClientRequest, renewAgents: () => voi
     if (agent && !knownAgents.has(agent)) replaceBuiltInProxy(agent);
     if (!entersNodesAgent(agent) || state.fault) watchDial(this);
   }
-  return patchAssignment(prototype, ASSIGNED_BEFORE_DIAL, () => onAssignment);
+  return patch(prototype, ASSIGNED_BEFORE_DIAL, () => onAssignment, 'assignment');
 }
 
 /**

@@ -9,36 +9,29 @@ export class BypassList {
   readonly unreadable: string[] = [];
   /** The list holds `<-loopback>`. */
   readonly proxiesLoopback: boolean = false;
-  readonly #byName = new Map<string, (BypassEntry & { form: 'name' })[]>();
-  readonly #ranges: (BypassEntry & { form: 'range' })[] = [];
-  readonly #others: BypassEntry[] = [];
+  readonly #entries: BypassEntry[] = [];
   readonly #covering = new BoundedMap<string, BypassEntry[]>(500);
 
   constructor(text: string, exact = false) {
     for (const written of splitBypassList(text)) {
-      if (written.toLowerCase() === '<-loopback>') {
-        this.proxiesLoopback = true;
-        continue;
-      }
       const entry = parseBypassEntry(written, exact);
-      if (entry === undefined) this.unreadable.push(written);
-      else if (entry.form === 'range') this.#ranges.push(entry);
-      else if (entry.form !== 'name') this.#others.push(entry);
-      else this.#byName.set(entry.name, [...(this.#byName.get(entry.name) ?? []), entry]);
+      if (entry) this.#entries.push(entry);
+      else if (written.toLowerCase() === '<-loopback>') this.proxiesLoopback = true;
+      else this.unreadable.push(written);
     }
   }
 
   /** The entry that sends this address direct, as it was written. */
   match({ host, port }: Address): string | undefined {
     const entries = this.#covering.get(host) ?? this.#covering.set(host, this.#entriesCovering(host));
-    for (const entry of entries) if (entry.port === undefined || entry.port === port) return entry.text;
-    return undefined;
+    return entries.find((entry) => entry.port === undefined || entry.port === port)?.text;
   }
 
   /** The domains whose subdomains all go direct, on every port. */
   domains(): string[] {
-    const entries = [...this.#byName.values()].flat();
-    return entries.filter((entry) => entry.subdomains && entry.port === undefined).map((entry) => entry.name);
+    return this.#entries.flatMap((each) =>
+      each.form === 'name' && each.subdomains && !each.port ? each.name : [],
+    );
   }
 
   #entriesCovering(written: string): BypassEntry[] {
@@ -46,25 +39,21 @@ export class BypassList {
     const name = isPlain ? written : (canonicalHost(written) ?? written).replace(/\.$/, '');
     const ip = isPlain ? undefined : parseIp(name);
     const host = ip !== undefined && isIpv4(ip) ? formatIpv4(ip) : name;
-    const found: BypassEntry[] = [];
-    if (ip === undefined) {
-      found.push(...(this.#byName.get(host)?.filter((entry) => entry.itself) ?? []));
-      for (let dot = host.indexOf('.'); dot !== -1; dot = host.indexOf('.', dot + 1)) {
-        found.push(...(this.#byName.get(host.slice(dot + 1))?.filter((entry) => entry.subdomains) ?? []));
-      }
-    } else {
-      // A wide IPv6 range such as ::/64 holds the mapped addresses by value, but does not mean IPv4.
-      found.push(
-        ...this.#ranges.filter(
-          ({ first, last }) => ip >= first && ip <= last && isIpv4(ip) === isIpv4(first),
-        ),
-      );
-    }
-    const isLocal = ip === undefined && !host.includes('.');
-    return found.concat(
-      this.#others.filter((entry) => (entry.form === 'glob' ? matchesGlob(entry.pieces, host) : isLocal)),
-    );
+    return this.#entries.filter((entry) => covers(entry, host, ip));
   }
+}
+
+/** Whether an entry covers a host, which has the value `ip` if it is an address. */
+function covers(entry: Form, host: string, ip: bigint | undefined): boolean {
+  if (entry.form === 'glob') return matchesGlob(entry.pieces, host);
+  // A wide IPv6 range such as ::/64 holds the mapped addresses by value, but does not mean IPv4.
+  if (ip !== undefined)
+    return (
+      entry.form === 'range' && ip >= entry.first && ip <= entry.last && isIpv4(ip) === isIpv4(entry.first)
+    );
+  if (entry.form !== 'name') return entry.form === 'local' && !host.includes('.');
+  if (host === entry.name) return entry.itself;
+  return entry.subdomains && host[host.length - entry.name.length - 1] === '.' && host.endsWith(entry.name);
 }
 
 /** The entries of a list, each with `***` in place of any login. */

@@ -30,13 +30,13 @@ import {
 import { clean, homeFolder } from './text';
 import type { UserFile } from './user-file';
 import {
+  EXCEPTIONS,
   type Found,
-  type ProxySource,
-  type RankedSetting,
-  type Reading,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
   PROXY_VARIABLES,
+  type ProxySource,
+  type Reading,
   STANDARD_VARIABLES,
   type Scheme,
   findMarkedVariables,
@@ -57,6 +57,9 @@ class Lineage {
   certificates: { values: unknown[]; pem: string[] } | undefined = undefined;
 }
 
+/** Of npm's proxies, the one in force comes first. */
+type NpmValues = { proxies: ProxySource[]; noProxy: Found | undefined; certificates: Found | undefined };
+
 /** What a caller needs to be up to date: the route of a scheme's request, the proxies that are named, or all. */
 export type Concern = Scheme | 'proxies' | 'all';
 
@@ -75,7 +78,6 @@ const RANKING: Readonly<Record<Scheme, readonly string[]>> = {
   tcp: [...GENERAL, ...STANDARD_VARIABLES.tcp],
 };
 
-const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 /** The relay alone follows these. */
 const FTP_VARIABLES = ['ftp_proxy', 'FTP_PROXY'];
 /** The variables that shape each plain HTTP request to a proxy, where for https they shape only the tunnel. */
@@ -197,7 +199,7 @@ export class Config {
   }
 
   /** The bypass rules that go with a scheme's proxy. */
-  noProxy(scheme: Scheme = 'https'): RankedSetting | undefined {
+  noProxy(scheme: Scheme = 'https'): Found | undefined {
     const { noProxy } = this.#options;
     if (noProxy !== undefined) return { name: 'noProxy', value: [noProxy].flat().join(',') };
     const standard = this.#noProxyVariable();
@@ -312,11 +314,11 @@ export class Config {
     return setting.variable && this.#first([setting.variable]);
   }
 
-  #noProxyVariable(): RankedSetting | undefined {
+  #noProxyVariable(): Found | undefined {
     const underRun = bypassUnderRun();
     const setForUs = underRun ? undefined : this.#first(NO_PROXY_VARIABLES.filter(isSetByParent));
     const found = setForUs ?? this.#own.get('GLOBAL_AGENT_NO_PROXY') ?? underRun ?? this.#first(EXCEPTIONS);
-    return found as RankedSetting | undefined;
+    return found as Found | undefined;
   }
 
   /** The keys of the settings that can name a scheme's proxy, strongest first. */
@@ -383,13 +385,6 @@ export class Config {
       file: { variables: file, proxies: this.#sourcesIn(file, keys) },
     });
   }
-}
-
-interface NpmValues {
-  /** The one in force comes first. */
-  readonly proxies: ProxySource[];
-  readonly noProxy: Found | undefined;
-  readonly certificates: Found | undefined;
 }
 
 function haveSameItems(ours: readonly unknown[], theirs: readonly unknown[]): boolean {

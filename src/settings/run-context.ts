@@ -1,5 +1,6 @@
 import { attempt } from '../common/attempt';
 import { RUN_VARIABLE } from './inherited';
+import { ownFields } from './table';
 import { type Found, NO_PROXY_VARIABLES, rawVariable, variable } from './variables';
 
 /** What `run` tells the Node programs under it, as JSON in `PROXYWIDE_RUN`. It holds no secret. */
@@ -21,7 +22,10 @@ let context: RunContext | undefined;
 
 /** The context that this process was started in; empty outside `run`. */
 export function runContext(): RunContext {
-  return (context ??= parse(rawVariable(RUN_VARIABLE)));
+  if (context) return context;
+  const text = rawVariable(RUN_VARIABLE);
+  const parsed = text ? attempt(() => JSON.parse(text) as RunContext | null) : undefined;
+  return (context = ownFields(Array.isArray(parsed?.proxies) ? parsed : {}));
 }
 
 /** A client that is aimed at one of these, by an `.npmrc` say, wants the relay, which has the login. */
@@ -35,10 +39,4 @@ export function bypassUnderRun(): Found | undefined {
   if (!bypass) return undefined;
   const name = NO_PROXY_VARIABLES.find((each) => (rawVariable(each) ?? bypass.variable) !== bypass.variable);
   return name ? (variable(name) ?? { name, value: '' }) : { name: 'noProxy', value: bypass.rules };
-}
-
-function parse(text: string | undefined): RunContext {
-  const empty = { proxies: undefined, bypass: undefined, trace: undefined, members: undefined };
-  const parsed = text ? attempt(() => JSON.parse(text) as RunContext | null) : undefined;
-  return Array.isArray(parsed?.proxies) ? { ...empty, ...parsed } : empty;
 }

@@ -5,13 +5,13 @@ import { ProxyError, codeOf, configError, isLocalShortage } from '../common/erro
 import { warnOnce } from '../common/events';
 import { decodeFile, readSmallFile } from './text-file';
 import { nearestVariable } from './validate';
-import { PROXY_SOURCES, type ProxySource, type RankedSetting } from './variables';
+import { type Found, PROXY_SOURCES, type ProxySource } from './variables';
 
 export interface UserFile {
   /** Undefined if there is no such file. */
   readonly path: string | undefined;
   /** By the name of the variable. Empty if the file cannot be used. */
-  readonly settings: ReadonlyMap<string, RankedSetting>;
+  readonly settings: ReadonlyMap<string, Found>;
   /** Stands in for every proxy if the file cannot be used, so that each request fails with `error`. */
   readonly failure: ProxySource | undefined;
   /** The failure is this machine's lack of descriptors or memory, so the file is worth reading again. */
@@ -54,7 +54,7 @@ function settingsOf(assignments: Assignment[], path: string, known: readonly str
   const last = new Map(assignments.map((assignment) => [assignment.name, assignment]));
   const set = [...last.values()].filter(({ value }) => value.trim() !== '');
   const namesProxy = set.some(({ name }) => PROXY_SOURCES.includes(name));
-  const settings = new Map<string, RankedSetting>();
+  const settings = new Map<string, Found>();
   for (const { line, name, value } of set) {
     if (known.includes(name)) {
       // The file serves programs in every folder, so a path starts from its own.

@@ -9,15 +9,12 @@ export type Scheme = 'http' | 'https' | 'ws' | 'wss' | 'tcp';
 export interface Found<Value = string> {
   readonly name: string;
   readonly value: Value;
-}
-
-export interface RankedSetting<Value = string> extends Found<Value> {
   /** It came from global-agent's settings, whose bypass rules differ from ours. */
   readonly globalAgent?: boolean;
 }
 
 /** A setting that names a proxy. */
-export interface ProxySource extends RankedSetting<string | ProxyFunction> {
+export interface ProxySource extends Found<string | ProxyFunction> {
   /** Why its proxy cannot be found out. */
   readonly error?: unknown;
 }
@@ -44,6 +41,7 @@ export const PROXY_SOURCES = [
 ];
 
 export const NO_PROXY_VARIABLES = bothCases('no_proxy');
+export const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 
 export type Environment = Record<string, string | undefined>;
 

@@ -29,7 +29,7 @@ export function forwardSocket(socket: Socket, params: GuardedParams, { router, r
   const cancel = (): void => setup.cancel();
   socket.once('close', cancel);
   setup
-    .decide(changed(routing, { quiet: true }))
+    .decide({ ...routing, quiet: true })
     .finally(() => socket.off('close', cancel))
     .then(
       (decision) => start(answeringFirst(routing, target, decision), decision),
@@ -45,10 +45,5 @@ function answeringFirst(resolver: Resolver, first: Target, decision: Decision): 
     isFirst = false;
     return isAnswered ? Promise.resolve(decision) : resolver.resolve(target);
   };
-  return changed(resolver, { resolve });
-}
-
-function changed(resolver: Resolver, changes: Partial<Resolver>): Resolver {
-  const stalled = resolver.stalled?.bind(resolver);
-  return { ...resolver, resolve: (target) => resolver.resolve(target), stalled, ...changes };
+  return { ...resolver, resolve };
 }

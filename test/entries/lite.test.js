@@ -13,7 +13,7 @@ test('it routes http, https and fetch through HTTP and SOCKS proxies, and shares
     await startSocks(),
   ];
   const result = await inChild(
-    async (tools, { urls, proxies, pac }) => {
+    async (tools, { urls, proxies }) => {
       const lite = require('./dist/lite');
       const send = async () => {
         for (const url of [urls.http, urls.https]) await tools.http(url).then(() => tools.fetch(url));
@@ -24,12 +24,12 @@ test('it routes http, https and fetch through HTTP and SOCKS proxies, and shares
         .then(send);
       const same = [tools.proxywide.bootstrap() === handle, lite.bootstrap() === handle];
       await send();
-      handle.configure({ proxy: pac });
-      const { routes } = await lite.explain(urls.https);
+      handle.configure({ proxy: 'http://proxy.test:1' });
+      const { routes } = await tools.proxywide.explain(urls.https);
       handle.stop();
-      return [Object.keys(lite).sort(), same, routes, (await tools.proxywide.explain(urls.https)).routes];
+      return [Object.keys(lite).sort(), same, routes, (await lite.explain(urls.https)).routes];
     },
-    { preload: false, input: { urls: origin.urls, proxies: [first.url, second.url], pac: PAC } },
+    { preload: false, input: { urls: origin.urls, proxies: [first.url, second.url] } },
   );
   expect(result).toEqual([
     ['ProxyError', 'bootstrap', 'explain'],

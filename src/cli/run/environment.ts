@@ -6,9 +6,9 @@ import { parseProxySetting } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
 import { SETTING_ROWS, variablesWhere } from '../../settings/table';
 import {
+  EXCEPTIONS,
   type Environment,
-  NO_PROXY_VARIABLES,
-  PROXY_VARIABLES,
+  PROXY_SOURCES,
   STANDARD_VARIABLES,
   type Scheme,
   canonicalName,
@@ -19,13 +19,8 @@ import {
 import type { RelayAccess } from './private-relay';
 
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
-const WITHHELD = [
-  ...variablesWhere(({ secret }) => secret),
-  RUN_VARIABLE,
-  ...['GLOBAL_AGENT_HTTP_PROXY', 'GLOBAL_AGENT_HTTPS_PROXY', 'GLOBAL_AGENT_NO_PROXY'],
-  ...PROXY_VARIABLES,
-  ...NO_PROXY_VARIABLES,
-].map(canonicalName);
+const SECRETS = variablesWhere(({ secret }) => secret);
+const APPLIED = [...SECRETS, ...PROXY_SOURCES, ...EXCEPTIONS, RUN_VARIABLE].map(canonicalName);
 
 /** Longer bypass rules would not fit in a variable. The relay applies them, and Node programs get them as an option. */
 const MAX_RULES_LENGTH = 12_000;
@@ -41,7 +36,7 @@ export function relayedEnvironment(
   const context: RunContext = { proxies: namedProxies(router), ...files };
   if (!relay) return withVariables(process.env, { [RUN_VARIABLE]: JSON.stringify(context) });
 
-  const kept = Object.entries(process.env).filter(([name]) => !WITHHELD.includes(canonicalName(name.trim())));
+  const kept = Object.entries(process.env).filter(([name]) => !APPLIED.includes(canonicalName(name.trim())));
   const otherTools = kept.filter(
     ([name, value]) => value && /(^|_)proxy$/i.test(name) && !/no_?proxy$/i.test(name),
   );

@@ -18,9 +18,9 @@ import { parseProxySetting } from '../../settings/proxy-setting';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 import { SETTING_ROWS, ownFields, portableCa, valueForChild, variablesWhere } from '../../settings/table';
 import {
+  EXCEPTIONS,
   type Environment,
   type Found,
-  NO_PROXY_VARIABLES,
   PROXY_SOURCES,
   rawVariable,
   readVariable,
@@ -120,8 +120,6 @@ function namesOtherProxy(settings: Config, env: Environment): boolean {
     return value && !isOurs;
   });
 }
-
-const EXCEPTIONS = ['GLOBAL_AGENT_NO_PROXY', ...NO_PROXY_VARIABLES];
 
 /** Our settings from variables, for a child whose own say nothing of a proxy, not even by an empty value. */
 function leftOutVariables(settings: Config, env: Environment): Record<string, string> {

@@ -1,12 +1,12 @@
 import { lazy } from '../../common/lazy';
 import type { Login } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
+import type { ResponseHead } from '../http1/head';
 import { type ProxyMemory, guardFor, loadLockout, memoryOf } from '../tunnel/memory';
-import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 import type { Offer, RequestLine } from './challenges';
-import type { GuardedRequest, LockoutGuard } from './lockout';
-import type { Negotiation } from './negotiation';
+import { GuardedRequest, type LockoutGuard } from './lockout';
+import { Negotiation } from './negotiation';
 
 export type { Offer };
 
@@ -48,7 +48,7 @@ export class Authenticator {
   }
 
   /** The next thing to try after a 407. Rejects with `ERR_PROXY_AUTH` when nothing is left. */
-  answer(reply: Reply): Promise<Offer> {
+  answer(reply: ResponseHead): Promise<Offer> {
     this.#memory.lastRequest = 'answered';
     const sentBasic = this.#sentBasic;
     this.#sentBasic = undefined;

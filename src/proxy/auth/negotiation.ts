@@ -2,12 +2,20 @@ import { type ProxyError, messageOf } from '../../common/errors';
 import { type Login, parseBasic } from '../../settings/login';
 import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
+import type { ResponseHead } from '../http1/head';
 import { CHECK_TICKET, failure } from '../tunnel/failures';
 import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
-import type { Reply } from '../tunnel/reply';
 import type { RouteAttempt } from '../tunnel/route-attempt';
-import type { Challenge, Handshake, Offer, RequestLine } from './challenges';
-import { bareChallenge, canAnswer, digestHandshake, parseChallenges } from './challenges';
+import {
+  type Challenge,
+  type Handshake,
+  type Offer,
+  type RequestLine,
+  bareChallenge,
+  canAnswer,
+  digestHandshake,
+  parseChallenges,
+} from './challenges';
 import { type GuardedRequest, type LockoutGuard, RESTING } from './lockout';
 import { ntlmHandshake, spnegoHandshake } from './ntlm';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from './secret';
@@ -71,12 +79,12 @@ export class Negotiation {
   }
 
   /** `sentBasic` is the login that the request carried as Basic, unasked. */
-  async answer(reply: Reply, sentBasic: Login | undefined): Promise<Offer> {
-    const challenges = parseChallenges(reply.headers.get('proxy-authenticate') ?? []);
+  async answer(reply: ResponseHead, sentBasic: Login | undefined): Promise<Offer> {
+    const challenges = parseChallenges(reply.values('proxy-authenticate'));
     if (sentBasic)
       this.#conclude({ mechanism: basicWith(sentBasic), challenged: false, offers: [] }, challenges);
     const current = this.#current;
-    const next = current && (await this.#advance(current, challenges, reply.persistent));
+    const next = current && (await this.#advance(current, challenges, reply.persistentWithProxy));
     if (current && !next) this.#conclude(current, challenges);
     if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#attempt, this.#proxy);
     if (next) return next;

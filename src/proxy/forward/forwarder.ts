@@ -20,7 +20,7 @@ import {
 } from '../http1/head';
 import { hungUp, timedOut } from '../tunnel/failures';
 import { loadRefusal } from '../tunnel/http-connect';
-import { replyOf, unreadableHead } from '../tunnel/reply';
+import { unreadableHead } from '../tunnel/reply';
 import { openTunnel } from '../tunnel/route';
 import { type ConnectParams, ignore } from '../tunnel/route-attempt';
 import { ConnectionSetup } from '../tunnel/setup';
@@ -279,7 +279,7 @@ export class Forwarder implements Upstream {
       this.faultyResponse?.(link, 'sent a Content-Length that cannot be read');
     if (this.#isClosed) return;
     if (link.proxy && head.status >= 400 && head.status !== 407)
-      loadRefusal().reportErrorPage(link.attempt, replyOf(head), exchange.secretLines);
+      loadRefusal().reportErrorPage(link.attempt, head, exchange.secretLines);
     exchange.answered(head);
     const text = this.rewriteHead(link, exchange, head);
     // A head that is unchanged, and came in one piece with the body, needs no copy.

@@ -1,10 +1,11 @@
 import { codeOf } from '../../common/errors';
 import type { ProxyServer } from '../../settings/proxy-server';
-import { Authenticator, type Offer } from '../auth/authenticator';
+import { Authenticator } from '../auth/authenticator';
+import type { Offer } from '../auth/challenges';
 import type { ResponseHead } from '../http1/head';
 import { failure } from '../tunnel/failures';
 import { answerOrLeave, isInOwnHandshake, loadRefusal, loadSecret } from '../tunnel/http-connect';
-import { type Reply, receiveReply, replyOf, skipBody } from '../tunnel/reply';
+import { receiveReply, skipBody } from '../tunnel/reply';
 import type { Exchange } from './exchange';
 import type { Link } from './link';
 
@@ -54,8 +55,7 @@ export function concludeLogin(link: Link, exchange: Exchange, { status }: Respon
  * Sets the offer that answers a 407 to the request itself. The link is muted, with the 407's body unread.
  * False, with the link as it was, if the 407 is for the client to answer.
  */
-export async function answerChallenge(link: Link, exchange: Exchange, head: ResponseHead): Promise<boolean> {
-  const reply = replyOf(head);
+export async function answerChallenge(link: Link, exchange: Exchange, reply: ResponseHead): Promise<boolean> {
   const offer = await answer(link, exchange, reply);
   if (!offer) return false;
   if (!exchange.kept) {
@@ -141,7 +141,7 @@ async function probeForChallenge(
   return offer;
 }
 
-async function answer(link: Link, exchange: Exchange, reply: Reply): Promise<Offer | undefined> {
+async function answer(link: Link, exchange: Exchange, reply: ResponseHead): Promise<Offer | undefined> {
   const { params, auth, secretLines } = exchange;
   try {
     return await answerOrLeave(params, link.proxy as ProxyServer, auth as Authenticator, reply);
@@ -151,7 +151,7 @@ async function answer(link: Link, exchange: Exchange, reply: Reply): Promise<Off
 }
 
 /** Tries an offer on a request that has no body. */
-async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): Promise<Reply> {
+async function probe(link: Link, exchange: Exchange, offer: Offer | undefined): Promise<ResponseHead> {
   const { attempt, socket } = link;
   link.mute();
   attempt.waitingFor = 'did not answer';

@@ -1,8 +1,6 @@
 import type { Socket } from 'node:net';
-import { Duplex } from 'node:stream';
 import type { ConnectionOptions } from 'node:tls';
 import { lazy } from '../../common/lazy';
-import { whenQuiescent } from '../../common/quiescence';
 import { type Decision, OWN_PROXY, type Routing, announce, isDecided, newKey } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
@@ -11,10 +9,8 @@ import { type Login, parseBasic, percentDecode } from '../../settings/login';
 import { type ProxyServer, proxyServer } from '../../settings/proxy-server';
 import { fieldValue, keepFields } from '../http1/fields';
 import { type RequestHead, bytesOf } from '../http1/head';
-import type { SocksAsk, SocksHandshake } from '../socks/server';
-import { Challenged, httpConnect } from '../tunnel/http-connect';
-import { readAll, readBody } from '../tunnel/reply';
-import { reachProxy, tunnelAlong } from '../tunnel/route';
+import { type SocksAsk, SocksHandshake } from '../socks/server';
+import { tunnelAlong } from '../tunnel/route';
 import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
 import { ConnectionSetup } from '../tunnel/setup';
 import { type Destination, type Downstream, ESTABLISHED, type Upstream } from './ends';
@@ -62,8 +58,6 @@ export class Takeover implements Upstream {
   #forwarder: Forwarder | undefined;
   #socks: SocksHandshake | undefined;
   #setup: ConnectionSetup | undefined;
-  /** The 407 that the client is answering, whose connection is kept for its next CONNECT. */
-  #challenged: Challenged | undefined;
   #ended = false;
   /** The login that the client last gave, and a key that stands for it. */
   #login: { basic: string; key: string } | undefined;
@@ -100,7 +94,7 @@ export class Takeover implements Upstream {
 
   close(): void {
     this.#forwarder?.close();
-    this.#giveUpTunnel();
+    this.#setup?.cancel();
   }
 
   async #readSocks(chunks: Buffer[], done: () => void): Promise<void> {
@@ -120,7 +114,7 @@ export class Takeover implements Upstream {
     const lines = keepFields(head.lines, (name) => !REPLACED.test(name));
     if (address) return this.#connect({ ...address, login: loginIn(head), early }, lines, ESTABLISHED, done);
     const bytes = bytesOf(head.text, early);
-    this.#open(this.#toProxyItself(), bytes, done, (tunnel) => this.#client.join(tunnel, bytes, done));
+    this.#open(this.#toProxyItself(), done, (tunnel) => this.#client.join(tunnel, bytes, done));
   }
 
   #connect({ login, early, ...address }: SocksAsk, lines: string, greeting: Buffer, done: () => void): void {
@@ -139,57 +133,30 @@ export class Takeover implements Upstream {
       forwarder.write([early], done);
       return void this.#client.push(greeting);
     }
-    this.#open(this.#socks ? withoutChallenge : { params, routing }, early, done, (tunnel) => {
+    this.#open(this.#socks ? withoutChallenge : { params, routing }, done, (tunnel) => {
       known?.beforeJoin(tunnel);
       this.#client.join(tunnel, early, done, greeting);
     });
   }
 
-  /** Opens a tunnel and calls `join`, or fails the client, or passes on a 407 that is the client's to answer. */
-  #open(
-    { params, routing }: Destination,
-    early: Buffer,
-    done: () => void,
-    join: (tunnel: Socket) => void,
-  ): void {
-    const setup = new ConnectionSetup(params);
-    this.#setup = setup;
-    const passOn = ({ bytes, open }: Challenge): void => {
-      if (this.#setup !== setup) return open?.attempt.close();
-      this.#challenged = open;
-      open?.socket.once('close', this.#onChallengerGone);
-      if (open) this.#client.runsOn?.(open.socket);
-      this.#client.push(bytes);
-      // Bytes that were meant for the tunnel must not be read as the next request.
-      if (!open || early.length > 0) this.end();
-      done();
-    };
-    setup
-      .run(routing, (attempt) => tunnelAfter(this.#takeChallenged(), attempt).catch(readChallenge))
+  /**
+   * Opens a tunnel and calls `join`, or fails the client. A 407 that is the client's to answer joins it to the proxy
+   * instead, since NTLM and Negotiate have to go on on that connection.
+   */
+  #open({ params, routing }: Destination, done: () => void, join: (tunnel: Socket) => void): void {
+    const joinOrPassOn = ([socket, { reply }]: readonly [Socket, RouteAttempt]): void =>
+      reply?.status === 407 ? this.#client.join(socket, undefined, done) : join(socket);
+    this.#setup = new ConnectionSetup(params);
+    this.#setup
+      .run(routing, async (attempt) => [await tunnelAlong(attempt), attempt] as const)
       .then(
         // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
-        (result) => process.nextTick(() => (result instanceof Duplex ? join(result) : passOn(result))),
+        (opened) => process.nextTick(joinOrPassOn, opened),
         (error: unknown) => this.#client.fail(error),
       );
   }
 
-  readonly #onChallengerGone = (): void => void this.#client.push(null);
-
-  #takeChallenged(): Challenged | undefined {
-    const challenged = this.#challenged;
-    this.#challenged = undefined;
-    challenged?.socket.off('close', this.#onChallengerGone);
-    return challenged;
-  }
-
-  #giveUpTunnel(): void {
-    this.#setup?.cancel();
-    this.#setup = undefined;
-    this.#takeChallenged()?.attempt.close();
-  }
-
   #destinationOf(head: RequestHead | undefined): Destination {
-    this.#giveUpTunnel();
     const target = head && targetOfAbsoluteForm(head.path);
     if (!target) return this.#toProxyItself();
     const scheme = target.scheme === 'http' ? schemeOf(false, head.upgrade) : target.scheme;
@@ -238,12 +205,8 @@ export class Takeover implements Upstream {
     // The client asked for the proxy, so only a rule sends it direct; the lack of a variable does not.
     let decision = routing;
     if (aimed && routing.unconfigured) {
-      const reason = 'the client chose the proxy';
-      decision = router.bypass(target) ?? {
-        routes: [[aimed]],
-        reason,
-        key: `${aimed.label} ${aimed.login?.username}`,
-      };
+      const key = `${aimed.label} ${aimed.login?.username}`;
+      decision = router.bypass(target) ?? { routes: [[aimed]], reason: 'the client chose the proxy', key };
     }
     return login && !isSameUser(login, aimed?.login) ? this.#withLogin(decision, login) : decision;
   }
@@ -269,44 +232,4 @@ function loginIn(head: RequestHead): Login | undefined {
 /** Whether two logins name one user. Ours is then preferred, since some clients forget to decode the one in a URL. */
 function isSameUser(theirs: Login, ours: Login | undefined): boolean {
   return ours !== undefined && [theirs.username, percentDecode(theirs.username)].includes(ours.username);
-}
-
-/** How much of a 407's body the client gets. */
-const MAX_CHALLENGE_BYTES = 1024 * 1024;
-
-/** A 407 as it came. `open` is the proxy's connection, if that can carry the client's answer. */
-interface Challenge {
-  readonly bytes: Buffer;
-  readonly open: Challenged | undefined;
-}
-
-/** Opens a tunnel, if it can on the connection that brought an `earlier` 407, as NTLM and Negotiate need. */
-async function tunnelAfter(earlier: Challenged | undefined, attempt: RouteAttempt): Promise<Socket> {
-  const proxy = attempt.route.at(-1);
-  if (!proxy || !earlier?.socket.writable || !sameAddress(proxy, earlier.attempt.proxy as ProxyServer)) {
-    earlier?.attempt.close();
-    return tunnelAlong(attempt);
-  }
-  attempt.proxy = proxy;
-  attempt.progress = 'answered';
-  const kept = attempt.own(earlier.socket);
-  const socket = await httpConnect(attempt, kept, proxy, attempt.params.target, () => reachProxy(attempt));
-  await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
-  return socket;
-}
-
-async function readChallenge(error: unknown): Promise<Challenge> {
-  if (!(error instanceof Challenged)) throw error;
-  const { attempt, socket, reply } = error;
-  const parts: Buffer[] = [Buffer.from(reply.head.text, 'latin1')];
-  let size = 0;
-  const isWhole = await readBody(attempt, socket, reply, (bytes) => {
-    parts.push(bytes);
-    size += bytes.length;
-    if (size > MAX_CHALLENGE_BYTES) socket.destroy();
-  });
-  if (isWhole && reply.persistent) return { bytes: Buffer.concat(parts), open: error };
-  const rest = isWhole ? null : readAll(socket);
-  attempt.close();
-  return { bytes: Buffer.concat(rest ? [...parts, rest] : parts), open: undefined };
 }

@@ -1,5 +1,5 @@
 import type { BodyLength } from './body';
-import { REGULAR_LINES, listOf, lists, mendLines } from './fields';
+import { REGULAR_LINES, fieldsOf, listOf, lists, mendLines } from './fields';
 
 /** The fields that decide how a message travels: the name, and the value without the blanks around it. */
 const FRAMING_FIELDS =
@@ -43,6 +43,11 @@ export class Head {
     this.hasProxyAuthorization = fields.has('proxy-authorization');
   }
 
+  /** The values of a field. `name` is in lower case. */
+  values(name: string): string[] {
+    return fieldsOf(this.lines).flatMap((field) => (field.name === name ? field.value : []));
+  }
+
   /** The sender means to use the connection again (RFC 9112 9.3). */
   get persistent(): boolean {
     return this.#persists(this.connection);
@@ -50,9 +55,8 @@ export class Head {
 
   /** The same between a client and a proxy, who may say it in `Proxy-Connection`. */
   get persistentWithProxy(): boolean {
-    return this.#persists(
-      this.proxyConnection ? `${this.connection},${this.proxyConnection}` : this.connection,
-    );
+    const { connection, proxyConnection } = this;
+    return this.#persists(proxyConnection ? `${connection},${proxyConnection}` : connection);
   }
 
   protected get isChunked(): boolean {
@@ -98,6 +102,14 @@ export class ResponseHead extends Head {
     super(text, line[0].length, line[1] ?? '');
     this.status = Number(line[2]);
     this.reason = line[3] ?? '';
+  }
+
+  /** The fields by lower-case name, with the values of a repeated one joined. */
+  get headers(): Record<string, string> {
+    const joined = new Map<string, string>();
+    for (const { name, value } of fieldsOf(this.lines))
+      joined.set(name, joined.has(name) ? `${joined.get(name)}, ${value}` : value);
+    return Object.fromEntries(joined);
   }
 
   /** The length of the body after a request with this method (RFC 9112 6.3). `NaN` if it cannot be read. */

@@ -3,9 +3,11 @@ import { codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
 import { type Address, authority, canonicalHost } from '../../settings/host';
 import type { ProxyServer, Route } from '../../settings/proxy-server';
-import { Authenticator, type Offer } from '../auth/authenticator';
+import { Authenticator } from '../auth/authenticator';
+import type { Offer } from '../auth/challenges';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
-import { type Reply, receiveReply, skipBody } from './reply';
+import type { ResponseHead } from '../http1/head';
+import { receiveReply, skipBody } from './reply';
 import type { ConnectParams, RouteAttempt } from './route-attempt';
 
 export const loadSecret = lazy(() => require('../auth/secret') as typeof import('../auth/secret'));
@@ -13,7 +15,7 @@ export const loadRefusal = lazy(() => require('./refusal') as typeof import('./r
 
 /**
  * Opens a CONNECT tunnel. `reconnect` gives a new connection to the proxy, for when a 407 ends this one.
- * Rejects with {@link Challenged} if a 407 is for the client to answer.
+ * A 407 that is for the client to answer ends it too, with that reply unread in the socket.
  */
 export async function httpConnect(
   attempt: RouteAttempt,
@@ -54,7 +56,11 @@ export async function httpConnect(
         offer = await answerOrLeave(params, proxy, auth, reply).catch(async (error: unknown) => {
           throw await loadRefusal().withProxyWords(error, attempt, socket, reply, lines);
         });
-        if (!offer) throw new Challenged(attempt, socket, reply);
+        if (!offer) {
+          attempt.reply = reply;
+          socket.unshift(reply.text, 'latin1');
+          return socket;
+        }
       }
       reused = reply !== undefined && (await skipBody(attempt, socket, reply));
       if (!reused) socket.destroy();
@@ -65,9 +71,9 @@ export async function httpConnect(
 }
 
 /** Whether the answer to CONNECT is anything but a 2xx that brings no page. */
-function mayBeRefusal(socket: Socket, { status, headers }: Reply): boolean {
+function mayBeRefusal(socket: Socket, { status, lines }: ResponseHead): boolean {
   if (status < 200 || status > 299) return true;
-  return socket.readableLength > 0 || headers.has('content-type') || headers.has('content-length');
+  return socket.readableLength > 0 || /^content-(type|length):/im.test(lines);
 }
 
 const USER_AGENT = `proxywide node/${process.versions.node}`;
@@ -101,20 +107,6 @@ function merged(first: string, others: string): string {
   return first + keepFields(others, (name) => !taken.includes(name));
 }
 
-/** Ends a CONNECT whose 407 goes to the client. The body is still in the socket. */
-export class Challenged extends Error {
-  readonly attempt: RouteAttempt;
-  readonly socket: Socket;
-  readonly reply: Reply;
-
-  constructor(attempt: RouteAttempt, socket: Socket, reply: Reply) {
-    super('The proxy asks the client for a login');
-    this.attempt = attempt;
-    this.socket = socket;
-    this.reply = reply;
-  }
-}
-
 /** Whether the client is logging in by itself, which an offer or a request of ours would break. */
 export function isInOwnHandshake(
   { clientLogsInTo, clientLines = '' }: ConnectParams,
@@ -128,7 +120,7 @@ export async function answerOrLeave(
   params: ConnectParams,
   proxy: ProxyServer,
   auth: Authenticator,
-  reply: Reply,
+  reply: ResponseHead,
 ): Promise<Offer | undefined> {
   if (isInOwnHandshake(params, proxy)) return undefined;
   try {

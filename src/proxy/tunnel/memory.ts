@@ -1,9 +1,9 @@
 import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
+import type { Config } from '../../settings/config';
 import { authority } from '../../settings/host';
 import type { ProxyServer } from '../../settings/proxy-server';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
-import type { Config } from '../../settings/config';
 import type { Challenge } from '../auth/challenges';
 import type { LockoutGuard } from '../auth/lockout';
 
@@ -17,22 +17,27 @@ export interface LastLogin {
   readonly legs: number;
 }
 
+/** Bounded, since some paid proxies take a new user name for each session. */
+const GUARDED_LOGINS = 2000;
+
 /** What the process knows of its logins at one proxy. All settings share it, as they share the account. */
-interface Accounts {
+class Accounts {
   /** The proxy has taken NTLM, Digest or Negotiate, so it has no need of a password in the clear. */
-  hasTakenStrongScheme: boolean;
+  hasTakenStrongScheme = false;
   /** By login, so that a changed password is tried at once. */
-  readonly guards: BoundedMap<string, LockoutGuard>;
+  readonly guards = new BoundedMap<string, LockoutGuard>(GUARDED_LOGINS);
   /** Those that have met a refusal, apart, so that no number of good logins pushes them out. */
-  readonly refusedGuards: BoundedMap<string, LockoutGuard>;
+  readonly refusedGuards = new BoundedMap<string, LockoutGuard>(GUARDED_LOGINS);
 }
 
+const accountsByProxy = new BoundedMap<string, Accounts>(500);
+
 /** What earlier connections taught us about a proxy. */
-export interface ProxyMemory {
+export class ProxyMemory {
   /** Set once a later route has worked in its place. `isDown` says that it did not even accept the connection. */
   demotion: { until: number; isDown: boolean } | undefined;
   /** When it last accepted a connection, on the monotonic clock. */
-  acceptedAt: number;
+  acceptedAt = 0;
   /** What it did with its last request. Undefined if that is not known. */
   lastRequest: 'answered' | 'dropped' | undefined;
   /** Whether it has been seen to keep a connection open after a response. Undefined if that is not known. */
@@ -47,45 +52,23 @@ export interface ProxyMemory {
   gssapi: 'wrapped' | 'bare' | undefined;
   /** To resume TLS with it, on the same terms: the options, the added trust and the default trust. */
   tls: { session: Buffer; terms: unknown[] } | undefined;
+
+  constructor(proxy: ProxyServer) {
+    const url = `${proxy.scheme}://${authority(proxy)}`;
+    this.accounts = accountsByProxy.get(url) ?? accountsByProxy.set(url, new Accounts());
+  }
 }
 
 export const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
 
-/** Bounded, since some paid proxies take a new user name for each session. */
-const GUARDED_LOGINS = 2000;
-
 const memories = new WeakMap<object, BoundedMap<string, ProxyMemory>>();
-const accountsByProxy = new BoundedMap<string, Accounts>(500);
 
 export function memoryOf(settings: Config, proxy: ProxyServer): ProxyMemory {
   let byProxy = memories.get(settings.original);
   if (!byProxy) memories.set(settings.original, (byProxy = new BoundedMap(500)));
   // The label hides the user, and a proxy may treat each one differently.
   const key = proxy.login ? `${proxy.label} ${proxy.login.username}` : proxy.label;
-  return (
-    byProxy.get(key) ??
-    byProxy.set(key, {
-      demotion: undefined,
-      acceptedAt: 0,
-      lastRequest: undefined,
-      keepsAlive: undefined,
-      auth: undefined,
-      accounts: accountsAt(`${proxy.scheme}://${authority(proxy)}`),
-      gssapi: undefined,
-      tls: undefined,
-    })
-  );
-}
-
-function accountsAt(proxyUrl: string): Accounts {
-  return (
-    accountsByProxy.get(proxyUrl) ??
-    accountsByProxy.set(proxyUrl, {
-      hasTakenStrongScheme: false,
-      guards: new BoundedMap(GUARDED_LOGINS),
-      refusedGuards: new BoundedMap(GUARDED_LOGINS),
-    })
-  );
+  return byProxy.get(key) ?? byProxy.set(key, new ProxyMemory(proxy));
 }
 
 /** The lockout guard of a login at a proxy. Undefined if the guard is turned off, and for our own relay. */

@@ -11,9 +11,10 @@ import { parseBasic } from '../../settings/login';
 import { type ProxyServer, describeRoute } from '../../settings/proxy-server';
 import { BodyCounter } from '../http1/body';
 import { fieldsOf } from '../http1/fields';
+import type { ResponseHead } from '../http1/head';
 import { describeStatus, failure } from './failures';
 import { type ProxyMemory, memoryOf } from './memory';
-import { type Reply, readAll, receive } from './reply';
+import { readAll, receive } from './reply';
 import type { RouteAttempt } from './route-attempt';
 
 const ASK_FOR_IT = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";
@@ -33,7 +34,7 @@ const harmless = new WeakMap<ProxyMemory, string>();
 export async function assertTunnel(
   attempt: RouteAttempt,
   socket: Socket,
-  reply: Reply,
+  reply: ResponseHead,
   sent: string,
 ): Promise<void> {
   const { status } = reply;
@@ -50,10 +51,10 @@ export async function assertTunnel(
 }
 
 /** Reports a response to a forwarded request as a failure, if the proxy marks it as its own. The client still gets it. */
-export function reportErrorPage(attempt: RouteAttempt, reply: Reply, sent: string): void {
+export function reportErrorPage(attempt: RouteAttempt, reply: ResponseHead, sent: string): void {
   // Any intermediary may add to Proxy-Status, but only one that has failed names an error (RFC 9209 2.1.1).
-  const namesError = /;\s*error=/.test(reply.headers.get('proxy-status')?.at(-1) ?? '');
-  if (!namesError && !reply.headers.has('x-squid-error') && !isFromRelay(reply)) return;
+  const namesError = /;\s*error=/.test(reply.values('proxy-status').at(-1) ?? '');
+  if (!namesError && reply.values('x-squid-error').length === 0 && !isFromRelay(reply)) return;
   const error = refused(attempt, 'the request', reply, '', sent);
   const { settings, target } = attempt.params;
   reportError(error);
@@ -71,7 +72,7 @@ export async function withProxyWords(
   error: unknown,
   attempt: RouteAttempt,
   socket: Socket,
-  reply: Reply,
+  reply: ResponseHead,
   sent: string,
 ): Promise<unknown> {
   if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_AUTH') return error;
@@ -79,11 +80,17 @@ export async function withProxyWords(
   return words ? new ProxyError(error.code, `${error.message} The proxy said: "${words}".`, error) : error;
 }
 
-function refused(attempt: RouteAttempt, subject: string, reply: Reply, body: string, sent: string): Error {
-  const { status, headers } = reply;
+function refused(
+  attempt: RouteAttempt,
+  subject: string,
+  reply: ResponseHead,
+  body: string,
+  sent: string,
+): Error {
+  const { status } = reply;
   const words = wordsOf(attempt, reply, body, sent);
   // A query may hold a token.
-  const location = headers.get('location')?.[0]?.replace(/(?<=\/\/)[^/?#]*@|[?#].*/gs, '');
+  const location = reply.values('location')[0]?.replace(/(?<=\/\/)[^/?#]*@|[?#].*/gs, '');
   let what = `refused ${subject} with ${describeStatus(status)}`;
   if (words) what += ` ("${words}")`;
   if (location) what += `, and points to ${quotable(location, secretsOf(attempt, sent))}`;
@@ -95,7 +102,7 @@ function refused(attempt: RouteAttempt, subject: string, reply: Reply, body: str
   return failure(attempt, 'ERR_PROXY_REFUSED', what, remedyFor(reply), { statusCode: status });
 }
 
-function remedyFor(reply: Reply): string {
+function remedyFor(reply: ResponseHead): string {
   if (reply.status < 400 || reply.status === 511)
     return 'It asks for a sign-in page: sign in with a browser, or check its port';
   if (reply.status < 500) return ASK_FOR_IT;
@@ -103,13 +110,13 @@ function remedyFor(reply: Reply): string {
   return "Check the target's name and port and try again; if it is internal, add it to NO_PROXY";
 }
 
-function isFromRelay({ headers }: Reply): boolean {
-  return headers.get('proxy-status')?.[0]?.startsWith('proxywide;') === true;
+function isFromRelay(reply: ResponseHead): boolean {
+  return reply.values('proxy-status')[0]?.startsWith('proxywide;') === true;
 }
 
 /** As much of a refusal's body as comes at once. The connection is of no use afterwards. */
-async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: Reply): Promise<string> {
-  const body = new BodyCounter(reply.head.bodyLength('GET'));
+async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: ResponseHead): Promise<string> {
+  const body = new BodyCounter(reply.bodyLength('GET'));
   const deadline = new Deadline(BODY_WAIT_MS, () => socket.destroy());
   let text = '';
   while (!body.done && text.length < MAX_PAGE_BYTES) {
@@ -128,11 +135,11 @@ async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: Reply
 async function readBlockPage(
   attempt: RouteAttempt,
   socket: Socket,
-  reply: Reply,
+  reply: ResponseHead,
 ): Promise<string | undefined> {
   const proxy = attempt.proxy as ProxyServer;
-  const type = reply.headers.get('content-type')?.[0];
-  const length = reply.head.bodyLength('GET');
+  const type = reply.values('content-type')[0];
+  const length = reply.bodyLength('GET');
   const isAnnounced = length !== 0 && (type !== undefined || Number.isFinite(length));
   const memory = memoryOf(attempt.params.settings, proxy);
   if (isAnnounced && harmless.get(memory) !== `${type} ${length}`) await awaitPage(socket, length);
@@ -178,14 +185,14 @@ function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
 }
 
 /** What a proxy says beyond its status: a reason phrase of its own, its error fields, and its body's first words. */
-function wordsOf(attempt: RouteAttempt, reply: Reply, body: string, sent: string): string {
-  const { status, headers, head } = reply;
-  const proxyStatus = headers.get('proxy-status')?.at(-1) ?? '';
+function wordsOf(attempt: RouteAttempt, reply: ResponseHead, body: string, sent: string): string {
+  const { status, reason } = reply;
+  const proxyStatus = reply.values('proxy-status').at(-1) ?? '';
   const content =
-    head.bodyLength('GET') === 'chunked' ? body.replace(/(^|\r\n)[\da-f]+(;.*)?\r\n/gi, '') : body;
+    reply.bodyLength('GET') === 'chunked' ? body.replace(/(^|\r\n)[\da-f]+(;.*)?\r\n/gi, '') : body;
   const parts = [
-    describeStatus(status).toLowerCase() === `${status}${head.reason}`.toLowerCase() ? '' : head.reason,
-    headers.get('x-squid-error')?.[0],
+    describeStatus(status).toLowerCase() === `${status}${reason}`.toLowerCase() ? '' : reason,
+    reply.values('x-squid-error')[0],
     /;\s*error=(\w+)/.exec(proxyStatus)?.[1],
     /details="(.*)"/.exec(proxyStatus)?.[1],
     // A compressed body is no text.

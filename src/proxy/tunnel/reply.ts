@@ -1,30 +1,9 @@
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { BodyCounter } from '../http1/body';
-import { fieldsOf } from '../http1/fields';
 import { HeadReader, RESPONSE, type ResponseHead, describeSize } from '../http1/head';
 import { networkFailure, notAProxy, protocolFailure } from './failures';
 import type { RouteAttempt } from './route-attempt';
-
-/** A proxy's own answer, to CONNECT or in a login. */
-export interface Reply {
-  readonly status: number;
-  /** By lower-case name. */
-  readonly headers: ReadonlyMap<string, readonly string[]>;
-  /** The connection may carry another request. */
-  readonly persistent: boolean;
-  readonly head: ResponseHead;
-}
-
-export function replyOf(head: ResponseHead): Reply {
-  const headers = new Map<string, string[]>();
-  for (const { name, value } of fieldsOf(head.lines)) {
-    const values = headers.get(name);
-    if (values) values.push(value);
-    else headers.set(name, [value]);
-  }
-  return { status: head.status, headers, persistent: head.persistentWithProxy, head };
-}
 
 /** The largest head of a proxy's own answer. */
 const MAX_REPLY_HEAD_BYTES = 64 * 1024;
@@ -66,7 +45,7 @@ export function unreadableHead(
 }
 
 /** Reads the next final response head, and leaves what follows it in the socket. */
-export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<Reply> {
+export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<ResponseHead> {
   const reader = new HeadReader(RESPONSE, MAX_REPLY_HEAD_BYTES);
   for (let bytes = await receive(attempt, socket); ;) {
     const head = reader.read(bytes);
@@ -78,36 +57,19 @@ export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promi
     bytes = bytes.subarray(reader.end);
     if (head.status < 200 && head.status !== 101) continue;
     if (bytes.length > 0) socket.unshift(bytes);
-    return replyOf(head);
+    return head;
   }
 }
 
-/**
- * Reads a response's body, and shows each part to `onBytes` as it was on the wire. False if its end cannot be
- * found, or lies only at the end of the connection.
- */
-export async function readBody(
-  attempt: RouteAttempt,
-  socket: Socket,
-  reply: Reply,
-  onBytes?: (bytes: Buffer) => void,
-): Promise<boolean> {
-  const length = reply.head.bodyLength('GET');
-  if (length === Infinity) return false;
+/** Reads a response's body away. False if the connection cannot carry another request. */
+export async function skipBody(attempt: RouteAttempt, socket: Socket, reply: ResponseHead): Promise<boolean> {
+  const length = reply.bodyLength('GET');
+  if (length === Infinity || !reply.persistentWithProxy) return false;
   const body = new BodyCounter(length);
   try {
-    while (!body.done && !body.broken) {
-      const bytes = await receive(attempt, socket);
-      const end = body.take(bytes);
-      onBytes?.(bytes.subarray(0, end));
-    }
+    while (!body.done && !body.broken) body.take(await receive(attempt, socket));
   } catch {
     return false;
   }
   return body.done;
-}
-
-/** Reads a response's body away. False if the connection cannot carry another request. */
-export async function skipBody(attempt: RouteAttempt, socket: Socket, reply: Reply): Promise<boolean> {
-  return reply.persistent && readBody(attempt, socket, reply);
 }

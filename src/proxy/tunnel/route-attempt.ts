@@ -1,12 +1,12 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
-import type { ConnectReply } from '../../common/events';
 import { monotonicNow } from '../../common/timers';
 import type { Target } from '../../routing/target';
+import type { Config } from '../../settings/config';
 import type { Address } from '../../settings/host';
 import type { Login } from '../../settings/login';
 import type { ProxyServer, Route } from '../../settings/proxy-server';
-import type { Config } from '../../settings/config';
+import type { ResponseHead } from '../http1/head';
 
 type Step = 'proxy DNS' | 'DNS' | 'TCP' | 'proxy TLS' | 'authentication' | 'tunnel';
 
@@ -54,7 +54,7 @@ export class RouteAttempt {
   /** It waits for a function of the program's, which has a time limit of its own. */
   isWaitingForProgram = false;
   /** The last proxy's answer to CONNECT. */
-  reply: ConnectReply | undefined;
+  reply: ResponseHead | undefined;
   /** The login that the settings last gave for that proxy, which no message may show. */
   login: Login | undefined;
   readonly startedAt = monotonicNow();

@@ -6,18 +6,14 @@ import { type Readable, addAbortSignal, pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { Deadline } from '../../common/deadline';
 import { ProxyError, messageOf } from '../../common/errors';
-import { lazy } from '../../common/lazy';
 import { isLookupPending, sharedLookup } from '../../common/lookup';
 import { excuseUnreadBytes } from '../../internals/handle';
 import { OWN_DIAL, dialUnrouted } from '../../internals/mocks';
 import type { Config } from '../../settings/config';
+import { secure } from '../../settings/trust/contexts';
 import { isUnknownIssuer, trustRemedy } from '../../settings/trust/remedy';
 import type { Loaded } from '../refreshed';
 import { targetOfUrl } from '../target';
-
-const loadSecure = lazy(
-  () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
-);
 
 const MAX_BYTES = 10 * 1024 * 1024;
 const TOO_LARGE = 'it is larger than 10 MiB';
@@ -73,11 +69,8 @@ async function get(url: URL, settings: Config, signal: AbortSignal): Promise<htt
   const { host, port, scheme } = targetOfUrl(url);
   const socket = dialUnrouted({ host, port, signal, lookup: sharedLookup }).unref();
   await once(socket, 'connect');
-  const createConnection = (): Socket => {
-    if (scheme === 'http') return socket;
-    const { secure } = loadSecure();
-    return excuseUnreadBytes(secure(socket, host, {}, settings.certificates()));
-  };
+  const createConnection = (): Socket =>
+    scheme === 'http' ? socket : excuseUnreadBytes(secure(socket, host, {}, settings.certificates()));
   const options = { protocol: 'http:', defaultPort: port, signal, createConnection, [OWN_DIAL]: true };
   return new Promise((resolve, reject) => {
     http.get(url, { ...options, headers: { host: url.host } }, resolve).on('error', reject);

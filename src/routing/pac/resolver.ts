@@ -2,17 +2,17 @@ import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
 import { codeOf, isLocalShortage, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
+import type { Config } from '../../settings/config';
 import { canonicalHost } from '../../settings/host';
 import type { Route } from '../../settings/proxy-server';
 import { parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
-import type { Config } from '../../settings/config';
 import { decodeFile } from '../../settings/text-file';
 import { type Decision, type Resolver, type Routing, decide } from '../decision';
 import { RefreshedResolver, type Version } from '../refreshed';
 import { type Target, urlOf } from '../target';
 import { describePacUrl, download, pacError } from './download';
 import { nextTurn } from './runner';
-import { PacScript } from './script';
+import { type FindProxy, compileScript } from './script';
 
 /** How long a script's server may be silent if there is a fallback, and how soon it is then asked again. */
 const FALLBACK_AFTER_MS = 10_000;
@@ -33,11 +33,11 @@ export function pacResolver(
   const decisions = new BoundedMap<string, Decision>(100);
   const standIn = { routingFor: () => fallback as Routing };
 
-  async function decisionBy(script: PacScript, target: Target): Promise<Decision> {
+  async function decisionBy(findProxy: FindProxy, target: Target): Promise<Decision> {
     const host = canonicalHost(target.host) ?? target.host;
     // As in Chromium, the script sees no path or query that TLS would hide from the proxy.
     const path = target.scheme === 'http' || target.scheme === 'ws' ? target.path : '/';
-    const result = await script.find(urlOf({ ...target, host, path }), host);
+    const result = await findProxy(urlOf({ ...target, host, path }), host);
     return (
       decisions.get(result) ?? decisions.set(result, decide(parseResult(result, url, isDiscovered), reason))
     );
@@ -61,10 +61,9 @@ export function pacResolver(
     if (text.slice(0, 2).includes('\0'))
       throw pacError(url, 'is not text, or is UTF-16 with no BOM; save it as UTF-8');
     if (previous?.text === text) return { value: previous, lifetimeMs };
-    const script = new PacScript(url, text);
     await nextTurn();
-    await script.compile();
-    return { value: { text, routingFor: (target) => decisionBy(script, target) }, lifetimeMs };
+    const findProxy = await compileScript(url, text);
+    return { value: { text, routingFor: (target) => decisionBy(findProxy, target) }, lifetimeMs };
   });
   return Object.assign(resolver, { stalled: (ms: number) => pacError(url, `gave no answer in ${ms} ms`) });
 }

@@ -1,5 +1,6 @@
 import dgram from 'node:dgram';
 import type { LookupAddress } from 'node:dns';
+import { once } from 'node:events';
 import os from 'node:os';
 import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
@@ -16,55 +17,47 @@ const unused = new FinalizationRegistry((id: number) => {
 });
 let scripts = 0;
 
-/** A PAC script, compiled once. Its methods reject with `ERR_PROXY_PAC` if it cannot be used. */
-export class PacScript {
-  readonly #url: string;
-  readonly #load: Job;
-  readonly #network = new Network();
-  readonly #asksOwnAddress: boolean;
+/** Gives what the script returns for a URL and its host. */
+export type FindProxy = (url: string, host: string) => Promise<string>;
 
-  constructor(url: string, text: string) {
-    this.#url = url;
-    this.#load = { kind: 'load', id: ++scripts, text };
-    this.#asksOwnAddress = text.includes('myIpAddress');
-    unused.register(this, this.#load.id);
-  }
-
-  async compile(): Promise<void> {
-    await this.#complete((lookups) => runJob(this.#load, lookups.waiting));
-  }
-
-  async find(url: string, host: string): Promise<string> {
-    const call: Job = { kind: 'call', id: this.#load.id, url, host };
-    const result = await this.#complete(async (lookups) => {
-      const outcome = await runJob(call, lookups.yielding);
-      if (outcome.kind !== 'not loaded') return outcome;
-      const loaded = await runJob(this.#load, lookups.waiting);
-      return loaded.kind === 'done' ? runJob(call, lookups.yielding) : loaded;
-    });
-    if (result !== undefined) return result;
-    throw pacError(this.#url, `returned no string for ${host}; it must return "DIRECT" or "PROXY host:port"`);
-  }
+/** Compiles the PAC script that was found at `scriptUrl`. This and each call reject with `ERR_PROXY_PAC` if it fails. */
+export async function compileScript(scriptUrl: string, text: string): Promise<FindProxy> {
+  const load: Job = { kind: 'load', id: ++scripts, text };
+  const network = new Network();
+  const asksOwnAddress = text.includes('myIpAddress');
+  unused.register(load, load.id);
 
   /** Repeats `run` until it is not stopped for a look-up. */
-  async #complete(run: (lookups: Lookups) => Promise<Outcome>): Promise<string | undefined> {
-    const lookups = new Lookups(this.#network);
+  async function complete(run: (lookups: Lookups) => Promise<Outcome>): Promise<string | undefined> {
+    const lookups = new Lookups(network);
     try {
       // Ahead of the run, so that `if (!ready) { ready = true; ip = myIpAddress(); }` is never stopped halfway.
-      if (this.#asksOwnAddress) await lookups.waiting(OWN_ADDRESSES);
+      if (asksOwnAddress) await lookups.waiting(OWN_ADDRESSES);
       do {
         const outcome = await inTurn(() => run(lookups));
         if (outcome.kind === 'done') return outcome.result;
-        if (outcome.kind === 'failed') throw pacError(this.#url, outcome.problem);
+        if (outcome.kind === 'failed') throw pacError(scriptUrl, outcome.problem);
       } while (await lookups.prepareRestart());
       // Only an engine that cannot wait stops such a script.
-      throw pacError(this.#url, `asks for another name each time it is started${NO_THREAD_NOTE}`);
+      throw pacError(scriptUrl, `asks for another name each time it is started${NO_THREAD_NOTE}`);
     } catch (error) {
-      throw error instanceof ProxyError
-        ? error
-        : pacError(this.#url, `cannot be run (${messageOf(error)})`, error);
+      if (error instanceof ProxyError) throw error;
+      throw pacError(scriptUrl, `cannot be run (${messageOf(error)})`, error);
     }
   }
+
+  await complete((lookups) => runJob(load, lookups.waiting));
+  return async (url, host) => {
+    const call: Job = { kind: 'call', id: load.id, url, host };
+    const result = await complete(async (lookups) => {
+      const outcome = await runJob(call, lookups.yielding);
+      if (outcome.kind !== 'not loaded') return outcome;
+      const loaded = await runJob(load, lookups.waiting);
+      return loaded.kind === 'done' ? runJob(call, lookups.yielding) : loaded;
+    });
+    if (result !== undefined) return result;
+    throw pacError(scriptUrl, `returned no string for ${host}; it must return "DIRECT" or "PROXY host:port"`);
+  };
 }
 
 const MAX_NAMES = 50;
@@ -192,9 +185,9 @@ async function findOwnAddresses(network: Network): Promise<string[]> {
 
 /** The source address for each destination. If UDP is barred, those of all interfaces, where they can be listed. */
 async function sourcesFor(destinations: string[]): Promise<string[]> {
-  const results = await Promise.allSettled(destinations.map(sourceFor));
-  const errors = results.flatMap((result) =>
-    result.status === 'rejected' ? [result.reason as unknown] : [],
+  const errors: unknown[] = [];
+  const found = await Promise.all(
+    destinations.map((to) => sourceFor(to).catch((error) => void errors.push(error))),
   );
   // Without an address of its family, a machine has no route, which is an answer.
   const shortage = errors.find((error) => codeOf(error) !== 'EADDRNOTAVAIL' && isLocalShortage(error));
@@ -204,7 +197,7 @@ async function sourcesFor(destinations: string[]): Promise<string[]> {
     const interfaces = attempt(() => os.networkInterfaces()) ?? {};
     return Object.values(interfaces).flatMap((list = []) => list.map(({ address }) => address));
   }
-  return results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
+  return found.filter((address) => address !== undefined);
 }
 
 /** The address that packets to `destination` would come from. Connecting a UDP socket only picks the route. */
@@ -215,16 +208,10 @@ async function sourceFor(destination: string): Promise<string> {
     lookup: (address, _, found) => queueMicrotask(() => found(null, address, family)),
   });
   try {
-    await new Promise<void>((resolve, reject) => {
-      socket.unref().on('error', reject);
-      // Exclusive, or a cluster's worker would share one socket of the primary's.
-      socket.bind({ port: 0, exclusive: true }, resolve);
-    });
-    await new Promise<void>((resolve, reject) => {
-      socket
-        .on('error', reject)
-        .connect(80, destination, (error?: Error) => (error ? reject(error) : resolve()));
-    });
+    // Exclusive, or a cluster's worker would share one socket of the primary's.
+    await once(socket.unref().bind({ port: 0, exclusive: true }), 'listening');
+    socket.connect(80, destination);
+    await once(socket, 'connect');
     return socket.address().address.replace(/%.*/, '');
   } finally {
     socket.close();

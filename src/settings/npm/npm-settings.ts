@@ -23,7 +23,8 @@ export class NpmSettings {
   readonly #presentVariables = Object.keys(process.env);
   readonly #files: NpmFile[] = [];
   readonly #builtIn = readFile(builtInPath());
-  #cafile: { written: string; path: string | undefined } | undefined;
+  /** The working folder may have been removed. */
+  readonly #cwd = attempt(() => process.cwd());
 
   constructor() {
     // Each file may say where the later ones are.
@@ -31,9 +32,7 @@ export class NpmSettings {
       const value = this.#get(key)?.value;
       return value && resolve(expandHome(value));
     };
-    // The working folder may have been removed.
-    const cwd = attempt(() => process.cwd());
-    if (cwd !== undefined) this.#files.push(readFile(join(projectFolder(cwd), '.npmrc')));
+    if (this.#cwd !== undefined) this.#files.push(readFile(join(projectFolder(this.#cwd), '.npmrc')));
     const home = rawVariable('HOME') || (homeFolder() ?? '/');
     this.#files.push(readFile(pathFor('userconfig') ?? join(home, '.npmrc')));
     const stagingRoot = process.platform === 'win32' ? '' : (rawVariable('DESTDIR') ?? '');
@@ -59,18 +58,14 @@ export class NpmSettings {
   /** The full path in `cafile`, else the certificates in `ca`. Like npm, it passes over a file that is not there. */
   certificateSource(): Found | undefined {
     const file = this.#get('cafile');
-    const path = file && this.#locate(file);
-    return file && path ? { name: file.name, value: path } : this.#get('ca');
-  }
-
-  #locate({ name, value }: Found): string | undefined {
-    if (this.#cafile?.written !== value) {
-      const path = resolve(expandHome(value));
-      this.#cafile = { written: value, path: existsSync(path) ? path : undefined };
-      if (!this.#cafile.path)
-        warnOnce('WARN_PROXY_SETTING', `${name} names ${path}, which is not there. Correct it or remove it.`);
-    }
-    return this.#cafile.path;
+    if (!file) return this.#get('ca');
+    const path = resolve(this.#cwd ?? sep, expandHome(file.value));
+    if (existsSync(path)) return { name: file.name, value: path };
+    warnOnce(
+      'WARN_PROXY_SETTING',
+      `${file.name} names ${path}, which is not there. Correct it or remove it.`,
+    );
+    return this.#get('ca');
   }
 
   /** The value in force, with a name that says where it is from. The items of a list are joined by line breaks. */

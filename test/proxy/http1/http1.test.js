@@ -2,7 +2,6 @@
 const fc = require('../../support/fast-check');
 const { BodyCounter } = require('../../../src/proxy/http1/body');
 const { HeadReader, REQUEST, RESPONSE } = require('../../../src/proxy/http1/head');
-const { replyOf } = require('../../../src/proxy/tunnel/reply');
 const { chunked, cut, cuts, mangled } = require('../../support/bytes');
 
 const LIMIT = 64 * 1024;
@@ -70,7 +69,7 @@ test('a reply is incomplete until its last byte, whatever follows it', () => {
       const text = [`HTTP/1.1 ${status} X`, ...headers.map((pair) => pair.join(': ')), end].join(end);
       const { head, size } = readParts(RESPONSE, cut(Buffer.concat([bytes(text), rest]), sizes));
       expect([head.status, head.text, size]).toEqual([status, text, text.length]);
-      for (const [name, value] of headers) expect(replyOf(head).headers.get(name)).toContain(value);
+      for (const [name, value] of headers) expect(head.values(name)).toContain(value);
     }),
   );
 });

@@ -133,10 +133,13 @@ test('myIpAddress() goes by the route out, then the host name, then the routes t
       // A stand-in that has no way to send.
       dgram.createSocket = () => {
         if (isBarred) throw Object.assign(new Error(), { code: 'ERR_ACCESS_DENIED' });
-        const socket = { unref: () => socket, on: () => socket, close() {}, bind: (_, done) => done() };
-        socket.connect = (_, to, done) => {
+        const socket = new (require('node:events'))();
+        const emit = (...event) => (process.nextTick(() => socket.emit(...event)), socket);
+        Object.assign(socket, { unref: () => socket, close() {}, bind: () => emit('listening') });
+        socket.connect = (_, to) => {
           socket.address = () => ({ address: routes[to] });
-          done(routes[to] ? undefined : Object.assign(new Error(), { code: 'ENETUNREACH' }));
+          if (routes[to]) emit('connect');
+          else emit('error', Object.assign(new Error(), { code: 'ENETUNREACH' }));
         };
         return socket;
       };
