@@ -1,13 +1,13 @@
 import type { Socket } from 'node:net';
 import { refreshDebug } from './common/events';
 import { isSandboxed, lazy, loadEverything, nodesGlobal } from './common/lazy';
-import { define } from './common/patch';
+import { RUNNING, define } from './common/patch';
 import type { Launch } from './hooks/children/install';
 import { holdBackBuiltInProxy } from './hooks/compat/built-in-proxy';
 import { startRouting, stopRouting } from './hooks/install';
-import { type FirstStage, RUNNING } from './hooks/triggers';
+import type { FirstStage } from './hooks/triggers';
 import type { Explanation } from './routing/decision';
-import { Router, routerFor, setRunningRouter } from './routing/router';
+import { Router, routerFor } from './routing/router';
 import { Config, loadValidate } from './settings/config';
 import type { Options } from './settings/options';
 import type { ConnectOptions } from './sockets/connect';
@@ -33,6 +33,7 @@ interface Running {
   readonly handle: Handle & { configure(options: Options, by: 'bootstrap'): void };
   /** The global object of the test file that started it, if one did. */
   readonly sandbox: object | undefined;
+  router(): Router;
   /** Tells it that the preload has run. */
   register(preloaded: boolean): void;
   /** Ends routing, also under the preload. */
@@ -108,6 +109,7 @@ function start(options: Options | undefined, launch: Launch, stage?: FirstStage)
   };
   const running: Running = {
     handle,
+    router: () => router,
     sandbox: isSandboxed ? globalThis : undefined,
     register(preloaded) {
       // What the program has given so far goes at its `stop()`.
@@ -117,14 +119,12 @@ function start(options: Options | undefined, launch: Launch, stage?: FirstStage)
     stopQuietly() {
       if (!isCurrent()) return;
       delete shared[RUNNING];
-      setRunningRouter(undefined);
       stopRouting(launch);
     },
   };
 
   refreshDebug();
   define(shared, RUNNING, { value: running });
-  setRunningRouter(router);
   router.onConfigure = (): void => {
     refreshDebug();
     if (isCurrent()) startRouting(router, launch);

@@ -4,32 +4,25 @@ import { type Socket, isIP } from 'node:net';
 import { Duplex, PassThrough } from 'node:stream';
 import type { DetailedPeerCertificate } from 'node:tls';
 import { Deadline } from '../common/deadline';
-import { ProxyError, codeOf, messageOf } from '../common/errors';
+import { ProxyError, codeOf, ignore, messageOf } from '../common/errors';
 import { checkRuntime } from '../hooks/install';
 import { excuseUnreadBytes } from '../internals/handle';
 import { OWN_DIAL } from '../internals/mocks';
 import { describeRuntime } from '../internals/release';
 import { type Destination, DuplexEnd } from '../proxy/forward/ends';
 import { Forwarder } from '../proxy/forward/forwarder';
-import { describeStatus } from '../proxy/tunnel/failures';
-import { openTunnel, ready, tunnelProxies } from '../proxy/tunnel/route';
-import { ignore } from '../proxy/tunnel/route-attempt';
+import { ready, tunnelProxies } from '../proxy/tunnel/route';
+import { describeStatus } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { decisionForUrl } from '../routing/explain';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, targetOfUrl } from '../routing/target';
-import { preloadPath, withoutPreload } from '../settings/preload';
-import { describeRoute, speaksHttp } from '../settings/proxy-server';
-import { parseProxySetting } from '../settings/proxy-setting';
 import type { Config } from '../settings/config';
-import {
-  RENEGOTIATION_REMEDY,
-  addHangUpRemedy,
-  isUnknownIssuer,
-  needsLegacyRenegotiation,
-  trustRemedy,
-} from '../settings/trust/remedy';
+import { describeRoute, speaksHttp } from '../settings/host';
+import { preloadPath, withoutPreload } from '../settings/preload';
+import { parseProxySetting } from '../settings/proxy-setting';
 import { secure } from '../settings/trust/contexts';
+import { addHangUpRemedy, addTrustRemedy, isUnknownIssuer, trustRemedy } from '../settings/trust/remedy';
 import { PROXY_VARIABLES } from '../settings/variables';
 import { findTraps } from './explain';
 import { UsageError, paint, parseUrlArgument, print, printJson, printable, shownUrl } from './output';
@@ -44,7 +37,10 @@ export async function doctor(router: Router, args: string[], json: boolean): Pro
   const report = new Report(json);
   subscribe('proxywide:error', (event) => report.errors.push((event as { error: ProxyError }).error));
   if (!json) print(paint('bold', shownUrl(url)));
-  await walk(router, url, report).catch((error: unknown) => report.fail(error));
+  await walk(router, url, report).catch((error: unknown) => {
+    if (!isUnknownIssuer(error)) addTrustRemedy(error, router.settings);
+    report.fail(error);
+  });
 
   const { ok, detail } = report.steps.at(-1) as Step;
   const isNews = (text: string): boolean => !detail.startsWith(text);
@@ -108,11 +104,6 @@ class Report {
 
 /** The error's message, with a remedy if it is one of Node's, which name none. */
 function describeFailure(error: unknown, step: string): string {
-  if (needsLegacyRenegotiation(error)) {
-    const cause =
-      error instanceof ProxyError ? error.message : 'OpenSSL refuses unsafe legacy renegotiation.';
-    return `${cause} ${RENEGOTIATION_REMEDY}.`;
-  }
   if (error instanceof ProxyError || !/^(DNS|TCP)$/.test(step)) return messageOf(error);
   return `${messageOf(error)}. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.`;
 }
@@ -137,7 +128,7 @@ async function walk(router: Router, url: URL, report: Report): Promise<void> {
   const params = { settings, target, onStep: report.pass.bind(report) };
   let socket = isForwarded
     ? forwardedStream({ params, routing })
-    : await openTunnel(new ConnectionSetup(params), routing);
+    : await new ConnectionSetup(params).tunnel(routing);
   try {
     if (target.scheme === 'tcp') return;
     if (isSecure(target.scheme)) socket = await handshake(socket as Socket, target.host, settings, report);
@@ -173,7 +164,7 @@ function describeSettings(settings: Config, { scheme }: Target): string {
   const parts = [
     used ? `${used.name} is set` : `no proxy is set for ${scheme}`,
     settings.noProxy() && `${settings.noProxy()?.name} is set`,
-    settings.auth() && `${settings.loginSetting()?.name} is set`,
+    settings.auth() && `${(settings.find('auth') ?? settings.find('authFile'))?.name} is set`,
     certificates && `${sources.join(' and ')} adds ${certificates.length}`,
     `Node ${process.versions.node} on ${process.platform}`,
   ];

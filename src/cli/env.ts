@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join, sep } from 'node:path';
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { lazy } from '../common/lazy';
 import { preloadPath, withPreload } from '../settings/preload';
 import { shellQuoted } from '../settings/text';

@@ -1,13 +1,12 @@
 import { getProxyForUrl } from 'proxy-from-env';
-import { attempt } from '../common/attempt';
-import { codeOf, messageOf } from '../common/errors';
+import { attempt, codeOf, messageOf } from '../common/errors';
 import { explainWith } from '../routing/explain';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, originOf, targetOfUrl } from '../routing/target';
+import type { Config } from '../settings/config';
 import { canonicalHost } from '../settings/host';
 import { NPM_HAS_NO_PROXY, NpmSettings } from '../settings/npm/npm-settings';
 import { parseProxyUrl } from '../settings/proxy-setting';
-import type { Config } from '../settings/config';
 import { describeUnknownVariables } from '../settings/validate';
 import { NO_PROXY_VARIABLES, PROXY_VARIABLES, variable } from '../settings/variables';
 import { UsageError, complain, paint, parseUrlArgument, print, printJson, shownUrl } from './output';

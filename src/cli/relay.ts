@@ -1,4 +1,7 @@
+// The relay as the command line starts it: in the open for `proxywide relay`, and in private for `run` and `trace`.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, messageOf } from '../common/errors';
+import { recordEvents } from '../hooks/under-run';
 import { isSameSecret } from '../proxy/relay/private-access';
 import { Relay } from '../proxy/relay/relay';
 import { routerFor } from '../routing/router';
@@ -45,4 +48,52 @@ export async function relay(args: string[], flags: Flags, json: boolean): Promis
   await new Promise((resolve) => process.once('SIGINT', resolve).once('SIGTERM', resolve));
   await server.close();
   return 0;
+}
+
+/** The relay's port on 127.0.0.1, and its one-time password. */
+export interface RelayAccess {
+  readonly port: number;
+  readonly password: string;
+}
+
+const MAX_COMPLAINTS = 100;
+/** The time in which the connections of a command that has just ended are expected to close. */
+const CLOSING_MS = 200;
+const STEP_MS = 5;
+
+/** Starts a relay for those who have its one-time login or are this user, with none of the limits that a shared one needs. */
+export async function startPrivateRelay(
+  traceFile: string | undefined,
+): Promise<{ access: RelayAccess; isBusy(): Promise<boolean> }> {
+  const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
+  const relay = new Relay(limits, true);
+  if (traceFile === undefined) complainOfFailures(relay);
+  else recordAll(relay, traceFile);
+  const { url, port } = await relay.listen();
+  const isBusy = async (): Promise<boolean> => {
+    for (let waited = 0; waited < CLOSING_MS && relay.connections > 0; waited += STEP_MS)
+      await sleep(STEP_MS);
+    return relay.connections > 0;
+  };
+  return { access: { port, password: new URL(url).password }, isBusy };
+}
+
+/** Prints each cause of failure once, since the program sees only a status code. */
+function complainOfFailures(relay: Relay): void {
+  const said = new Set<string>();
+  relay.on('error', ({ message }) => {
+    if (said.size >= MAX_COMPLAINTS || said.has(message)) return;
+    said.add(message);
+    complain(printable(message));
+  });
+}
+
+function recordAll(relay: Relay, traceFile: string): void {
+  const record = recordEvents(traceFile);
+  relay.on('connect', (request) => {
+    if (request.status !== 403 || request.route === 'direct') return;
+    const message =
+      'The answer was 403 Forbidden, which may be from the proxy. Ask its administrator to allow the host, or add it to NO_PROXY.';
+    record({ kind: 'failure', target: authority(request), code: 'HTTP 403', message });
+  });
 }

@@ -4,18 +4,17 @@ import { mkdtempSync, readdirSync, readlinkSync, writeFileSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
-import { attempt } from '../common/attempt';
-import { codeOf, messageOf } from '../common/errors';
+import { attempt, codeOf, messageOf } from '../common/errors';
 import { lazy } from '../common/lazy';
 import { preloadCommand } from '../hooks/children/start';
 import type { Command } from '../internals/child-process';
 import type { Router } from '../routing/router';
-import { preloadPath } from '../settings/preload';
 import type { Config } from '../settings/config';
+import { preloadPath } from '../settings/preload';
 import { type Environment, rawVariable, withVariables } from '../settings/variables';
 import { UsageError, complain, printable } from './output';
 import { relayedEnvironment } from './run/environment';
-import { Keeper, membersFolderIn } from './run/keeper';
+import { Keeper } from './run/keeper';
 
 const loadBundles = lazy(() => require('./run/bundles') as typeof import('./run/bundles'));
 const loadExplain = lazy(() => require('./explain') as typeof import('./explain'));
@@ -51,28 +50,24 @@ export async function run(router: Router, commandLine: string[], report?: Report
   const { settings } = router;
   const hasProxy = settings.proxySources().length > 0;
   if (!hasProxy) complain(loadExplain().noProxyNotice(settings));
-  const needsRelay = hasProxy || report !== undefined;
   const { code, signal } =
-    needsRelay || settings.addsCertificates()
-      ? await runWithKeeper(router, commandLine, needsRelay, report)
+    hasProxy || report || settings.addsCertificates()
+      ? await runWithKeeper(router, commandLine, report)
       : await supervise(withPreload(commandLine, process.env, settings, 'offered'));
   // Our parent sees the signal that killed the command. To Node, SIGUSR1 means "start the debugger".
   if (signal && signal !== 'SIGUSR1') process.kill(process.pid, signal);
   return code;
 }
 
-async function runWithKeeper(
-  router: Router,
-  commandLine: string[],
-  needsRelay: boolean,
-  report?: Report,
-): Promise<Ending> {
+async function runWithKeeper(router: Router, commandLine: string[], report?: Report): Promise<Ending> {
   const { settings } = router;
+  const needsRelay = report !== undefined || settings.proxySources().length > 0;
   const needsFolder = report !== undefined || settings.addsCertificates() || isWindows;
   const folder = needsFolder ? makeFolder(report !== undefined) : undefined;
   const trace = report && folder && join(folder, 'trace');
   if (trace) writeFileSync(trace, '', { mode: 0o600 });
-  const files = { trace, members: folder && membersFolderIn(folder) };
+  // Windows does not show a process's environment, so there each Node program leaves its ID, and its children's, here.
+  const files = { trace, members: folder && isWindows ? mkdtempSync(join(folder, 'members-')) : undefined };
   const keeper = new Keeper();
   try {
     const starting = keeper.start({ needsRelay, folder, ...files });
@@ -127,7 +122,9 @@ function withPreload(
 /** Runs a command on our streams, passes signals on to it, and resolves when it has ended. */
 async function supervise(command: Command): Promise<Ending> {
   let child: ChildProcess | undefined;
-  const passOn = (signal: NodeJS.Signals): unknown => isFromTerminal(signal) || child?.kill(signal);
+  // The terminal sends these to the command too. Passing one on would count as a second Ctrl-C.
+  const fromTerminal = isWindows ? SIGNALS : isatty(0) ? ['SIGINT', 'SIGQUIT'] : [];
+  const passOn = (signal: NodeJS.Signals): unknown => fromTerminal.includes(signal) || child?.kill(signal);
   for (const signal of SIGNALS) process.on(signal, passOn);
   try {
     child = start(command);
@@ -159,11 +156,6 @@ function start({ file, args, env }: Command): ChildProcess {
   return isWindows ? loadCrossSpawn()(file, args, options) : spawn(file, args, options);
 }
 
-/** Whether the terminal has sent the command this signal too. Passing it on would count as a second Ctrl-C. */
-function isFromTerminal(signal: NodeJS.Signals): boolean {
-  return isWindows || (isatty(0) && (signal === 'SIGINT' || signal === 'SIGQUIT'));
-}
-
 /**
  * The file descriptors above stderr that we were started with, as by `3<file` or make's job server. Node closes
  * them in its children unless they are asked for. Only Linux tells them from Node's own; elsewhere there are none.
@@ -180,22 +172,17 @@ function inheritedDescriptors(): () => number[] {
     // Node holds both ends of each pipe that it has made for itself.
     return !target.startsWith('pipe:') || count(target) === 1 || parents.has(target) || isStandard(target);
   };
-  const found = [...ours].filter(([fd, target]) => fd > 2 && isInherited(target));
+  const found = new Map([...ours].filter(([fd, target]) => fd > 2 && isInherited(target)));
   // One that the inspector or another preload opened looks the same, and may be closed at any time.
-  return () => found.filter(([fd, target]) => targetOf(`/proc/self/fd/${fd}`) === target).map(([fd]) => fd);
+  return () => [...descriptorsOf('self')].flatMap(([fd, target]) => (found.get(fd) === target ? fd : []));
 }
 
 /** What each descriptor of a process refers to. Empty without `/proc`, and for another user's process. */
 function descriptorsOf(pid: string): Map<number, string> {
   const found = new Map<number, string>();
   for (const fd of attempt(() => readdirSync(`/proc/${pid}/fd`)) ?? []) {
-    const target = targetOf(`/proc/${pid}/fd/${fd}`);
+    const target = attempt(() => readlinkSync(`/proc/${pid}/fd/${fd}`));
     if (target !== undefined) found.set(Number(fd), target);
   }
   return found;
-}
-
-/** What a descriptor refers to. Undefined if it has been closed. */
-function targetOf(link: string): string | undefined {
-  return attempt(() => readlinkSync(link));
 }

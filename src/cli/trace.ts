@@ -38,8 +38,7 @@ async function readRows(path: string, relay: string): Promise<Row[]> {
       if (!address || record.target === relay) continue;
       const tally = tallies.get(record.target) ?? new Tally(address);
       tallies.set(record.target, tally);
-      if (record.route?.endsWith(`@${relay}`)) tally.addViaRelay(record);
-      else tally.add(record);
+      tally.add(record, record.route?.endsWith(`@${relay}`));
     }
   } catch (error) {
     complain(
@@ -84,7 +83,7 @@ interface Row extends Address {
  */
 class Tally {
   readonly #address: Address;
-  readonly #rows: Row[] = [];
+  readonly #rows = new Map<string, Row>();
   readonly #failures: Failure[] = [];
   /** The route of each connection that was made. */
   readonly #taken: string[] = [];
@@ -95,23 +94,19 @@ class Tally {
     this.#address = address;
   }
 
-  add(record: TraceRecord): void {
-    if (record.kind === 'failure') this.#countFailure(record.code, record.message);
+  /** `isViaRelay` marks what a Node process sent to the relay, which has recorded plain requests and refusals itself. */
+  add(record: TraceRecord, isViaRelay = false): void {
+    if (isViaRelay && record.kind === 'route') this.#reused += record.protocol === 'http' ? 0 : 1;
+    else if (isViaRelay && (record.kind !== 'failure' || record.code === 'ERR_PROXY_REFUSED')) this.#reused--;
+    else if (record.kind === 'failure') this.#countFailure(record.code, record.message);
     else if (record.kind === 'route') this.#count(record.protocol, record.route, record.reason);
     else if (record.reason === OWN_PROXY.reason) this.#count('tcp', record.route, record.reason);
     else this.#taken.push(record.route);
   }
 
-  /** Takes a Node process's record of what it sent to the relay, which has recorded plain requests and refusals itself. */
-  addViaRelay(record: TraceRecord): void {
-    if (record.kind === 'route') this.#reused += record.protocol === 'http' ? 0 : 1;
-    else if (record.kind === 'connect' || record.code === 'ERR_PROXY_REFUSED') this.#reused--;
-    else this.add(record);
-  }
-
   rows(): Row[] {
-    if (this.#rows.length === 0 && this.#failures.length > 0) this.#count('tcp', 'none', 'it failed first');
-    const [first, ...others] = this.#rows;
+    if (this.#rows.size === 0 && this.#failures.length > 0) this.#count('tcp', 'none', 'it failed first');
+    const [first, ...others] = this.#rows.values();
     if (!first) return [];
     // That a 403 may be the proxy's is no news once the proxy has said so.
     const isRefused = this.#failures.some(({ code }) => code === 'ERR_PROXY_REFUSED');
@@ -121,11 +116,9 @@ class Tally {
   }
 
   #count(protocol: string, route: string, reason: string): void {
-    const row = this.#rows.find(
-      (other) => other.route === route && other.reason === reason && other.protocol === protocol,
-    );
-    if (row) row.count++;
-    else this.#rows.push({ ...this.#address, protocol, route, reason, count: 1, failures: [] });
+    const key = `${protocol} ${route} ${reason}`;
+    const count = (this.#rows.get(key)?.count ?? 0) + 1;
+    this.#rows.set(key, { ...this.#address, protocol, route, reason, count, failures: [] });
   }
 
   #countFailure(code: string | undefined, given: string): void {

@@ -3,13 +3,7 @@ import { closeSync, openSync } from 'node:fs';
 const BRAND = Symbol.for('proxywide.ProxyError');
 
 /** The codes that proxywide defines. A network failure keeps the system's code instead. */
-export type ProxyErrorCode =
-  | 'ERR_PROXY_CONFIG'
-  | 'ERR_PROXY_AUTH'
-  | 'ERR_PROXY_REFUSED'
-  | 'ERR_PROXY_PROTOCOL'
-  | 'ERR_PROXY_PAC'
-  | 'ERR_PROXY_DENIED';
+export type ProxyErrorCode = `ERR_PROXY_${'CONFIG' | 'AUTH' | 'REFUSED' | 'PROTOCOL' | 'PAC' | 'DENIED'}`;
 
 type ProxyErrorDetails = Partial<Pick<ProxyError, 'proxy' | 'target' | 'statusCode' | 'setting' | 'cause'>>;
 
@@ -99,3 +93,15 @@ export function descriptorShortage(): Error | undefined {
     return isLocalShortage(error) ? (error as Error) : undefined;
   }
 }
+
+/** Returns what `step` returns, or undefined if it throws. For a step whose failure only means "there is none". */
+export function attempt<Result>(step: () => Result): Result | undefined {
+  try {
+    return step();
+  } catch {
+    return undefined;
+  }
+}
+
+/** A listener or handler for a failure that is dealt with elsewhere. */
+export function ignore(): void {}

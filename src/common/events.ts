@@ -1,6 +1,5 @@
 import { channel } from 'node:diagnostics_channel';
-import { attempt } from './attempt';
-import { ProxyError } from './errors';
+import { ProxyError, attempt, messageOf } from './errors';
 import { lazy } from './lazy';
 
 const loadDebug = lazy(() => require('debug') as typeof import('debug'));
@@ -87,10 +86,12 @@ export function reportTunnel(message: TunnelMessage, reply?: { status: number; h
     tunnelChannel.publish(reply ? { ...message, statusCode: reply.status, headers: reply.headers } : message);
 }
 
-export function reportError(error: unknown): void {
-  if (!(error instanceof ProxyError)) return;
+/** Reports an error if it is one of ours, and returns it. */
+export function reportError<Thrown>(error: Thrown): Thrown {
+  if (!(error instanceof ProxyError)) return error;
   log?.('%s: %s', error.code, error.message);
   errorChannel.publish({ error, proxy: error.proxy, target: error.target });
+  return error;
 }
 
 const warned = new Set<string>();
@@ -111,6 +112,15 @@ export function warnOnce(code: ProxyWarningCode, message: string, key = message)
     unsaid.length = 0;
     process.off('exit', emitUnsaid);
   });
+}
+
+/** Runs a step whose failure must not stop the program, and is a warning that starts with `lead`. */
+export function orWarn<Result>(code: ProxyWarningCode, step: () => Result, lead = ''): Result | undefined {
+  try {
+    return step();
+  } catch (error) {
+    return void warnOnce(code, lead + messageOf(error));
+  }
 }
 
 function emitUnsaid(): void {

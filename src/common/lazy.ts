@@ -1,6 +1,5 @@
 import { EventEmitter } from 'node:events';
-import { attempt } from './attempt';
-import { ProxyError, codeOf, descriptorShortage, isLocalShortage } from './errors';
+import { ProxyError, attempt, codeOf, descriptorShortage, isLocalShortage } from './errors';
 
 /** Whether we run in a context of our own, as each test file of Jest or Vitest does, and share Node's modules. */
 export const isSandboxed: boolean = !(EventEmitter instanceof Function);

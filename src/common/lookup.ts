@@ -1,8 +1,6 @@
+import dns from 'node:dns';
 import type { LookupFunction } from 'node:net';
 import { descriptorShortage } from './errors';
-import { lazy } from './lazy';
-
-const loadDns = lazy(() => require('node:dns') as typeof import('node:dns'));
 
 type Callback = Parameters<LookupFunction>[2];
 
@@ -25,7 +23,7 @@ export const sharedLookup: LookupFunction = (host, options, callback) => {
   };
   waiting.set(question, callbacks);
   try {
-    loadDns().lookup(host, options, answer);
+    dns.lookup(host, options, answer);
   } catch (error) {
     process.nextTick(answer, error);
   }

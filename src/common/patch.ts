@@ -24,6 +24,9 @@ interface Registry {
 const TRIGGERS = {};
 const HOOKS = {};
 
+/** The key under which the copies of the package in a process find the one that is running. */
+export const RUNNING: unique symbol = Symbol.for('proxywide.running');
+
 // It is kept on one of Node's modules, since the files of a test runner share those, and not their global object.
 const REGISTRY = Symbol.for('proxywide.patches');
 

@@ -6,8 +6,6 @@ import { setImmediate } from './timers';
 // flight calls back into its former owner, and a callback of OpenSSL returns into the state that it came from.
 // Each of these ends the process in native code.
 
-const EMPTY = Buffer.alloc(0);
-
 /** Whether the socket's handle has no connect and no write in flight. */
 export function isQuiescent(socket: Socket): boolean {
   return !socket.connecting && socket.writableLength === 0;
@@ -22,7 +20,7 @@ export function whenQuiescent(socket: Socket, use: () => void): void {
       whenQuiescent(socket, use);
     };
     if (socket.connecting) socket.on('connect', again).on('close', again);
-    else if (socket.writable) socket.write(EMPTY, again);
+    else if (socket.writable) socket.write('', again);
     else socket.on('close', again);
   });
 }

@@ -2,18 +2,18 @@ import { subscribe } from 'node:diagnostics_channel';
 import https from 'node:https';
 import { bootstrap as start } from '../bootstrap';
 import { type ProxyError, messageOf } from '../common/errors';
-import { warnOnce } from '../common/events';
+import { orWarn, warnOnce } from '../common/events';
 import { override } from '../common/patch';
+import type { Options } from '../settings/options';
+import { ownFields, parseSwitch, parseTimeout } from '../settings/table';
+import { clean } from '../settings/text';
+import { checkedOptions } from '../settings/validate';
 import {
   GLOBAL_AGENT,
   type GlobalAgentSettings,
   type InternalOptions,
-  type Options,
-} from '../settings/options';
-import { ownFields, parseSwitch, parseTimeout } from '../settings/table';
-import { clean } from '../settings/text';
-import { validateOptions } from '../settings/validate';
-import { variable } from '../settings/variables';
+  variable,
+} from '../settings/variables';
 
 type GlobalAgentKey = 'HTTP_PROXY' | 'HTTPS_PROXY' | 'NO_PROXY';
 
@@ -105,7 +105,7 @@ function addCertificateMethods(update: Update, options: GlobalAgentOptions): voi
   const methods = {
     addCACertificates(ca: string | string[]): void {
       try {
-        validateOptions({ ca: ca || false });
+        checkedOptions({ ca: ca || (false as never) });
       } catch (error) {
         // global-agent does not throw either.
         return warnOnce('WARN_PROXY_SETTING', `addCACertificates() added nothing. ${messageOf(error)}`);
@@ -127,12 +127,7 @@ function addCertificateMethods(update: Update, options: GlobalAgentOptions): voi
 /** A bad value must not stop a preload, so it counts as unset, with a warning. */
 function parsed<Value>(name: string, parse: (value: unknown, setting: string) => Value): Value | undefined {
   const found = variable(name);
-  try {
-    return found && parse(found.value, name);
-  } catch (error) {
-    warnOnce('WARN_PROXY_SETTING', messageOf(error));
-    return undefined;
-  }
+  return found && orWarn('WARN_PROXY_SETTING', () => parse(found.value, name));
 }
 
 function logTo(logger: NonNullable<GlobalAgentOptions['logger']>): void {

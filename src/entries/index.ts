@@ -1,9 +1,9 @@
 import { realpathSync } from 'node:fs';
 import type { Agent } from 'node:https';
 import { type Handle, bootstrap as start } from '../bootstrap';
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { lazy, lazyWithPackage, nodesGlobal } from '../common/lazy';
-import { RUNNING } from '../hooks/triggers';
+import { RUNNING } from '../common/patch';
 import type { RelayOptions } from '../proxy/relay/options';
 import type { Relay } from '../proxy/relay/relay';
 import { loadValidate } from '../settings/config';
@@ -29,17 +29,11 @@ if (ownPreload) register(module.isPreloading, ownPreload);
 export { connect, explain } from '../bootstrap';
 export { ProxyError } from '../common/errors';
 
-export type { AgentOptions, Dispatcher, DispatcherOptions, Relay, RelayOptions };
+export type { AgentOptions, Dispatcher, DispatcherOptions, Relay };
 export type { GlobalAgentController, GlobalAgentOptions };
 export type * from './types';
 export type { ConnectOptions } from '../sockets/connect';
-export type {
-  RelayAddress,
-  RelayClient,
-  RelayEvents,
-  RelayLogin,
-  RelayRequest,
-} from '../proxy/relay/options';
+export type * from '../proxy/relay/options';
 
 /** An agent for both `http` and `https` that routes as `bootstrap()` would, and patches nothing. */
 export function createAgent(options?: AgentOptions): Agent {
@@ -72,9 +66,9 @@ const ITS_OPTIONS = ['environmentVariableNamespace', 'forceGlobalAgent', 'socket
 export function bootstrap(options?: Options & GlobalAgentOptions): Handle {
   const hasItsOptions = ITS_OPTIONS.some((name) => Object.hasOwn(options ?? {}, name));
   if (!hasItsOptions && !isInstalledAsGlobalAgent()) return start(options);
-  const { splitOptions, validateOptions } = loadValidate();
+  const { splitOptions, checkedOptions } = loadValidate();
   const [ours] = splitOptions(options ?? {});
-  validateOptions(ours);
+  checkedOptions(ours);
   loadDropIn().bootstrap(options);
   return start(ours);
 }

@@ -1,7 +1,7 @@
 // It takes the real clock as it loads, which has to be before the program runs.
 import '../common/timers';
-import { isUnpatched } from '../common/patch';
-import { type FirstStage, RUNNING, setTriggers } from '../hooks/triggers';
+import { RUNNING, isUnpatched } from '../common/patch';
+import { type FirstStage, setTriggers } from '../hooks/triggers';
 import { canSetTriggers } from '../internals/ways-in';
 import { isPlainProxyUrl, requireFlag } from '../settings/plain-values';
 

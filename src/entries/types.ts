@@ -9,15 +9,4 @@ export type {
   TunnelMessage,
 } from '../common/events';
 export type { Explanation } from '../routing/decision';
-export type {
-  AuthFunction,
-  AuthRequest,
-  Credentials,
-  Options,
-  ProxyChoice,
-  ProxyFunction,
-  ProxyHeaders,
-  ProxyHeadersFunction,
-  SocketPolicy,
-  SocksCustomAuth,
-} from '../settings/options';
+export type * from '../settings/options';

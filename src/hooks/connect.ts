@@ -6,15 +6,7 @@ import { patch } from '../common/patch';
 import { isCalledFrom } from '../internals/callers';
 import { OWN_DIAL } from '../internals/mocks';
 import { looksLikeUndicisDial } from '../internals/undici';
-import {
-  OWN_PROXY,
-  type Routing,
-  announce,
-  connectionReports,
-  direct,
-  failing,
-  isDirect,
-} from '../routing/decision';
+import { OWN_PROXY, announce, connectionReports, direct, failing, isDirect } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Target, sameAddress } from '../routing/target';
 import { type Address, canonicalHost } from '../settings/host';
@@ -153,9 +145,8 @@ function byDialAlone(router: Router, dial: Dial): DialContext | undefined {
   if (client === 'undici' && (router.proxyAt(dial.address) || isCalledFrom('undicisSocks', 18)))
     return toProxy(router, dial.address);
   const target: Target = { ...dial.address, scheme: client ? (dial.secure ? 'https' : 'http') : 'tcp' };
-  let routing: Routing | undefined;
-  if (client) routing = router.routingFor(target);
-  else if (hasProxy) routing = loadPolicy().routingForSocket(router, target, nameOf(dial));
+  const policy = hasProxy && !client ? loadPolicy() : undefined;
+  const routing = client ? router.routingFor(target) : policy?.routingForSocket(router, target, nameOf(dial));
   if (canonicalHost(target.host) !== undefined) announce(target, routing ?? LEFT_ALONE);
   return routing && { router, target, routing, needsTunnel: client === 'http2' ? 'h2' : undefined };
 }

@@ -63,10 +63,7 @@ function addRequest(agent: Agent, original: AddRequest, request: ClientRequest, 
 
   const ownProxy = isPlain ? undefined : proxyOf(agent);
   const denial = ownProxy && !began.toProxy && denialOf(router, began.target, began.routing);
-  if (denial) {
-    reportError(denial);
-    return endWithoutSocket(request.destroy(denial));
-  }
+  if (denial) return endWithoutSocket(request.destroy(reportError(denial)));
 
   // If an agent's own proxy is ours, its request is announced where it is taken over.
   if (isRouteObserved() && state.isRunning && !began.toProxy && !ownProxy)

@@ -63,7 +63,7 @@ export function checkGrpcSocket(router: Router, target: Address, socket: Socket)
 }
 
 function dialledPastUs(target: Address): ProxyError {
-  if (state.fault) return reported(forTarget(state.fault, authority(target)));
+  if (state.fault) return reportError(forTarget(state.fault, authority(target)));
   const what =
     'cannot be sent to the proxy: net.Socket.prototype.connect has been replaced by a function that passes ours by. ' +
     'Load proxywide before the library that does so, or give the client createAgent() or createDispatcher().';
@@ -86,10 +86,7 @@ function dialledByItself(target: Address, reached: Address): ProxyError {
 
 function refusal(code: ProxyError['code'], address: Address, what: string): ProxyError {
   const target = authority(address);
-  return reported(new ProxyError(code, `The request to ${target} ${what}`, { target, setting: 'noProxy' }));
-}
-
-function reported(error: ProxyError): ProxyError {
-  reportError(error);
-  return error;
+  return reportError(
+    new ProxyError(code, `The request to ${target} ${what}`, { target, setting: 'noProxy' }),
+  );
 }

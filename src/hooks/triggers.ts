@@ -1,7 +1,7 @@
 // The preload's first stage. It puts the wrappers on the methods that the hooks will patch, and the first call of
 // one installs the hooks. Every process pays for each line here.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
-import { define, plainSetter, setTrigger } from '../common/patch';
+import { RUNNING, define, plainSetter, setTrigger } from '../common/patch';
 import {
   ADD_REQUEST,
   ASSIGNED_BEFORE_DIAL,
@@ -15,9 +15,6 @@ import {
   syncSpawner,
   watchBuiltIns,
 } from '../internals/ways-in';
-
-/** The key under which the copies of the package in a process find the one that is running. */
-export const RUNNING: unique symbol = Symbol.for('proxywide.running');
 
 /** The packages that need help with a variable that is no plain proxy URL, before they read it. */
 const MISREADERS = /axios|request|grpc-js/;

@@ -239,7 +239,7 @@ function onRequest(message: unknown): void {
   if (!target) return;
   const { router } = state;
   const { method, path, upgrade, servername } = request;
-  const origin = originOf(request.origin);
+  const origin = String(request.origin).replace(/\/$/, '');
   const toProxy = method === 'CONNECT' || !String(path).startsWith('/');
   const routing = routingNow(target, servername);
   latestRequests.set(origin, { method, path, upgrade, servername });
@@ -281,10 +281,7 @@ function checkWrites(): void {
 function onWrite(message: unknown): void {
   const { request, socket } = message as { request: UndiciRequest; socket: Socket };
   const denial = checkedRequests.get(request);
-  if (denial) {
-    reportError(denial);
-    return void socket.destroy(denial);
-  }
+  if (denial) return void socket.destroy(reportError(denial));
   if (dialOf(socket) || isMockFacade(socket)) return;
   const target = targetOfRequest(request);
   if (!target || target.port !== socket.remotePort || isProxyRequest(request.method, request.path, target))
@@ -302,10 +299,6 @@ function contextOf(params: DialParams): DialContext {
   const dial = contextFor(target, request);
   const toProxy = isProxyRequest(request.method, request.path, target);
   return toProxy ? { ...dial, routing: OWN_PROXY, toProxy } : dial;
-}
-
-function originOf(origin: UndiciRequest['origin']): string {
-  return typeof origin === 'string' && !origin.endsWith('/') ? origin : new URL(String(origin)).origin;
 }
 
 function keysOf({ protocol, host, servername }: DialParams): string[] {

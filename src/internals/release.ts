@@ -1,4 +1,4 @@
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { lazy } from '../common/lazy';
 import { TESTED_RELEASES } from './ways-in';
 

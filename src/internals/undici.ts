@@ -1,7 +1,7 @@
 // Parts of undici 6, 7 and 8, as a package and inside Node.
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { hidden, symbolOf } from './symbols';
 import { UNDICI_REQUEST_CHANNEL } from './ways-in';
 

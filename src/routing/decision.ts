@@ -1,8 +1,8 @@
 import { ProxyError, configError } from '../common/errors';
 import { connectChannel, isRouteObserved, reportRoute } from '../common/events';
 import { lazy } from '../common/lazy';
-import { type Route, describeRoute } from '../settings/proxy-server';
 import type { Config } from '../settings/config';
+import { type Route, describeRoute } from '../settings/host';
 import { type Target, isSecure, originOf } from './target';
 
 /** The routes to try for a target, in order, and why. */
@@ -99,14 +99,6 @@ const loadConnections = lazy(() => require('./connections') as typeof import('./
 /** @internal The functions that report connections, if anybody listens. */
 export function connectionReports(settings: Config): ReturnType<typeof loadConnections> | undefined {
   return connectChannel.hasSubscribers || settings.get('log') ? loadConnections() : undefined;
-}
-
-/** Waits for a routing's decision, and announces it if it is new. */
-export async function settle(routing: Routing, target: Target): Promise<Decision> {
-  if (isDecided(routing)) return routing;
-  const decision = await routing.resolve(target);
-  if (!routing.quiet) announce(target, decision);
-  return decision;
 }
 
 /** The error for a routing that has come to no decision in `ms`. */

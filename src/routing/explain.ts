@@ -1,9 +1,7 @@
-import { attempt } from '../common/attempt';
 import { Deadline } from '../common/deadline';
-import { ProxyError, forTarget } from '../common/errors';
+import { ProxyError, attempt, forTarget } from '../common/errors';
 import { isLookupPending } from '../common/lookup';
-import { authority } from '../settings/host';
-import { describeRoute, speaksHttp } from '../settings/proxy-server';
+import { authority, describeRoute, speaksHttp } from '../settings/host';
 import { type Decision, type Explanation, direct, isDecided, undecided } from './decision';
 import type { Router } from './router';
 import { routingForSocket } from './socket-policy';

@@ -1,21 +1,16 @@
 import { BoundedMap } from '../common/bounded-map';
 import { nodesGlobal } from '../common/lazy';
-import { define } from '../common/patch';
+import { RUNNING } from '../common/patch';
 import { type Concern, Config, loadValidate, reportUnknownVariables } from '../settings/config';
-import type { Address } from '../settings/host';
-import { GLOBAL_AGENT, type InternalOptions, type Options } from '../settings/options';
-import type { ProxyServer } from '../settings/proxy-server';
+import type { Address, ProxyServer } from '../settings/host';
+import type { Options } from '../settings/options';
 import { ownFields, parseSetting } from '../settings/table';
-import type { ProxySource } from '../settings/variables';
+import { GLOBAL_AGENT, type InternalOptions, type ProxySource } from '../settings/variables';
 import { type Decision, type Routing, isDecided, isDirect } from './decision';
 import { type BypassRules, Rules, bypassBy } from './rules';
 import { type Target, sameAddress } from './target';
 
-/** Under it, every copy of the package finds a function that gives the options of the running `bootstrap()`. */
-const RUNNING_OPTIONS = Symbol.for('proxywide.options');
-const shared = nodesGlobal as { [RUNNING_OPTIONS]?: () => InternalOptions };
-
-let running: Router | undefined;
+const shared = nodesGlobal as { [RUNNING]?: { router?(): Pick<Router, 'given'> } };
 
 /** The one place where routes are chosen. It holds the present Config, and makes a new one when a setting changes. */
 export class Router {
@@ -156,10 +151,11 @@ export class Router {
   /** The router whose rules hold. One with no options of its own shares all that the running one has learnt. */
   #source(): Router {
     if (!this.#follows) return this;
-    if (running && this.#layers.size === 0) return running;
-    const followed = running ? running.given : shared[RUNNING_OPTIONS]?.();
-    if (followed !== this.#followed) {
-      this.#followed = followed;
+    // It may be the router of another copy of the package.
+    const running = shared[RUNNING]?.router?.();
+    if (running instanceof Router && this.#layers.size === 0) return running;
+    if (running?.given !== this.#followed) {
+      this.#followed = running?.given;
       this.#renew(this.#givenOptions());
     }
     return this;
@@ -184,13 +180,6 @@ export class Router {
     const config = new Config(given, this.#rules.config.original);
     this.#rules = new Rules(config, () => this.settings, this.#rules);
   }
-}
-
-/** Makes a router the one that those of `routerFor()` follow, or none. */
-export function setRunningRouter(router: Router | undefined): void {
-  running = router;
-  if (router) define(shared, RUNNING_OPTIONS, { value: () => router.given });
-  else Reflect.deleteProperty(shared, RUNNING_OPTIONS);
 }
 
 const clients = new BoundedMap<string, Router>(20);

@@ -1,18 +1,14 @@
 import { isLocalShortage, messageOf } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
-import type { ProxyServer } from '../settings/proxy-server';
-import { parsePacUrl } from '../settings/proxy-setting';
 import type { Config } from '../settings/config';
+import type { ProxyServer } from '../settings/host';
+import { parsePacUrl } from '../settings/proxy-setting';
 import { readDesktop } from '../settings/system/linux';
 import { readMacos } from '../settings/system/macos';
-import {
-  SYSTEM_SETTING,
-  type SystemName,
-  type SystemProxy,
-  hasManualProxy,
-} from '../settings/system/system-proxy';
+import { SYSTEM_SETTING, type SystemProxy } from '../settings/system/system-proxy';
 import { readWindows } from '../settings/system/windows';
+import { ownFields } from '../settings/table';
 import { decodeFile } from '../settings/text-file';
 import { PROXY_VARIABLES, type Scheme, firstVariable, rawVariable } from '../settings/variables';
 import { BypassList, parseBypassEntry, splitBypassList } from './bypass';
@@ -60,6 +56,10 @@ export function systemResolver(name: string, settings: () => Config, fallback?: 
   });
 }
 
+function hasManualProxy({ http, https, socks }: SystemProxy): boolean {
+  return (http ?? https ?? socks) !== undefined;
+}
+
 function byManualProxies(system: SystemProxy, reason: string): (target: Target) => Decision {
   const { http, https, socks, reversed } = system;
   const through = (proxy: ProxyServer | undefined): Decision =>
@@ -72,9 +72,9 @@ function byManualProxies(system: SystemProxy, reason: string): (target: Target) 
     wss: through(https ?? socks ?? http),
     tcp: through(socks ?? https),
   };
-  const exceptions = new SystemExceptions(system.system, system.bypass);
+  const exceptionFor = systemExceptions(system);
   return (target) => {
-    const entry = exceptions.match(target);
+    const entry = exceptionFor(target);
     if (reversed && !entry) return direct(`${reason} use the proxy for other hosts only`);
     if (!reversed && entry) return direct(`${reason}, exception "${entry}"`);
     return decisions[target.scheme];
@@ -150,27 +150,22 @@ interface Meaning {
   readonly scheme?: string;
 }
 
-/** The exceptions in a system's settings, read as that system reads them. */
-export class SystemExceptions {
-  readonly #entries: (Meaning & { text: string })[];
-  readonly #lists = new Map<Scheme, BypassList>();
-
-  constructor(system: SystemName, entries: readonly string[]) {
-    this.#entries = splitBypassList(entries.join(',')).map((text) => ({ text, ...meaningOf(text, system) }));
-  }
-
-  /** The entry that covers a target, as it was written. */
-  match(target: Target): string | undefined {
-    const entries = this.#entries.filter(({ scheme }) => scheme === undefined || scheme === target.scheme);
-    let list = this.#lists.get(target.scheme);
-    list ??= new BypassList(entries.flatMap(({ patterns }) => patterns).join(','), true);
-    this.#lists.set(target.scheme, list);
+/** Reads a system's exceptions as that system does. Returns a search for the entry that covers a target, as it was written. */
+export function systemExceptions({ system, bypass }: SystemProxy): (target: Target) => string | undefined {
+  const all = splitBypassList(bypass.join(',')).map((text) => ({ text, ...meaningOf(text, system) }));
+  const lists: Partial<Record<Scheme, BypassList>> = ownFields({});
+  return (target) => {
+    const entries = all.filter(({ scheme }) => scheme === undefined || scheme === target.scheme);
+    const list = (lists[target.scheme] ??= new BypassList(
+      entries.flatMap(({ patterns }) => patterns).join(),
+      true,
+    ));
     const pattern = list.match(target);
     return pattern && entries.find(({ patterns }) => patterns.includes(pattern))?.text;
-  }
+  };
 }
 
-function meaningOf(text: string, system: SystemName): Meaning {
+function meaningOf(text: string, system: SystemProxy['system']): Meaning {
   const [, scheme, rest = ''] = /^(?:([a-z][a-z0-9+.-]*|\*):\/\/)?(.*)$/s.exec(text.toLowerCase()) ?? [];
   const entry = parseBypassEntry(text, true);
   if (rest === '<-loopback>')

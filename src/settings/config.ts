@@ -1,25 +1,18 @@
 import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
+import type { ProxyServer } from './host';
 import { inheritedOptions, inheritedVariables, isSetByParent, missingLoginRemedy } from './inherited';
 import type { NpmSettings } from './npm/npm-settings';
-import {
-  type AuthFunction,
-  GLOBAL_AGENT,
-  type InternalOptions,
-  type Options,
-  PROXY_OPTIONS,
-  type ProxyHeadersFunction,
-  type SocketPolicy,
-} from './options';
-import type { ProxyServer } from './proxy-server';
-import type { Recipients } from './recipients';
+import type { AuthFunction, Options, ProxyHeadersFunction, SocketPolicy } from './options';
+import { Recipients } from './recipients';
 import { bypassUnderRun, proxiesBehindRelay } from './run-context';
 import type { Secret } from './secrets';
 import {
   OWN_VARIABLES,
+  PROXY_OPTIONS,
   type Parsed,
   SETTINGS,
   type Setting,
@@ -32,6 +25,8 @@ import type { UserFile } from './user-file';
 import {
   EXCEPTIONS,
   type Found,
+  GLOBAL_AGENT,
+  type InternalOptions,
   NO_PROXY_VARIABLES,
   PROXY_SOURCES,
   PROXY_VARIABLES,
@@ -168,9 +163,17 @@ export class Config {
     return this.#options;
   }
 
+  /** The option, or else its variable, not yet parsed. */
+  find(option: keyof Options): Found<unknown> | undefined {
+    const value = this.#options[option];
+    if (value !== undefined && value !== '') return { name: `option "${option}"`, value };
+    const setting: Setting = SETTINGS[option];
+    return setting.variable && this.#first([setting.variable]);
+  }
+
   /** The option, or else its variable, as its row in the table of settings parses it. */
   get<Option extends keyof Options>(option: Option): Parsed<Option> | undefined {
-    const found = this.#find(option);
+    const found = this.find(option);
     return found && parseSetting(option, found);
   }
 
@@ -213,10 +216,6 @@ export class Config {
     return this.#recipients()?.auth(proxy);
   }
 
-  loginSetting(): { name: string } | undefined {
-    return this.#recipients()?.loginSetting();
-  }
-
   /** What to do when `proxy` wants a login and `auth()` has none for it. The sentence has no full stop. */
   missingLoginRemedy(proxy: ProxyServer): string {
     return this.#recipients()?.whyKeptBack(proxy) ?? missingLoginRemedy();
@@ -235,7 +234,7 @@ export class Config {
 
   /** The settings that add to the default trust, not yet read. */
   certificateSources(): Found<unknown>[] {
-    const sources = [this.#find('ca'), this.#npm?.certificates, this.#options[GLOBAL_AGENT]?.certificates];
+    const sources = [this.find('ca'), this.#npm?.certificates, this.#options[GLOBAL_AGENT]?.certificates];
     return sources.filter((found) => found !== undefined);
   }
 
@@ -306,14 +305,6 @@ export class Config {
     return undefined;
   }
 
-  /** The option, or else its variable, not yet parsed. */
-  #find(option: keyof Options): Found<unknown> | undefined {
-    const value = this.#options[option];
-    if (value !== undefined && value !== '') return { name: `option "${option}"`, value };
-    const setting: Setting = SETTINGS[option];
-    return setting.variable && this.#first([setting.variable]);
-  }
-
   #noProxyVariable(): Found | undefined {
     const underRun = bypassUnderRun();
     const setForUs = underRun ? undefined : this.#first(NO_PROXY_VARIABLES.filter(isSetByParent));
@@ -367,23 +358,16 @@ export class Config {
   }
 
   #recipients(): Recipients | null {
-    if (this.#foundRecipients === undefined) this.#foundRecipients = this.#findRecipients();
-    return this.#foundRecipients;
-  }
-
-  #findRecipients(): Recipients | null {
-    if (!this.file && !this.#find('auth') && !this.#find('authFile') && !this.#find('proxyHeaders'))
-      return null;
+    if (this.#foundRecipients !== undefined) return this.#foundRecipients;
+    const mayHaveSecrets =
+      this.file ?? this.find('auth') ?? this.find('authFile') ?? this.find('proxyHeaders');
+    if (!mayHaveSecrets) return (this.#foundRecipients = null);
     const keys = [...PROXY_SOURCES, ...FTP_VARIABLES];
     const file = this.#userFile.settings;
     const proxies = [...this.#sourcesIn(this.#own, keys), ...proxiesBehindRelay()];
-    return new (loadRecipients().Recipients)({
-      given: this.given,
-      options: this.#options,
-      sources: this.#sources,
-      environment: { variables: this.#own, proxies },
-      file: { variables: file, proxies: this.#sourcesIn(file, keys) },
-    });
+    const inFile = { variables: file, proxies: this.#sourcesIn(file, keys) };
+    const { Recipients } = loadRecipients();
+    return (this.#foundRecipients = new Recipients(this, { variables: this.#own, proxies }, inFile));
   }
 }
 

@@ -1,12 +1,12 @@
 import { warnOnce } from '../common/events';
 import { lazy } from '../common/lazy';
 import { isLoaded } from '../internals/ways-in';
+import { WITHHELD } from './host';
 import type { Options } from './options';
-import { WITHHELD } from './proxy-server';
 import { SETTING_ROWS, ownFields, valueForChild } from './table';
 
 const loadZlib = lazy(() => require('node:zlib') as typeof import('node:zlib'));
-const loadThreads = lazy(() => require('node:worker_threads') as typeof import('node:worker_threads'));
+export const loadThreads = lazy(() => require('node:worker_threads') as typeof import('node:worker_threads'));
 
 /** Carries a parent's options to its children as JSON, so that none of the user's variables is rewritten. */
 export const INHERITED_VARIABLE = 'PROXYWIDE_INHERITED';

@@ -1,5 +1,4 @@
-import { attempt } from '../common/attempt';
-import { configError } from '../common/errors';
+import { attempt, configError } from '../common/errors';
 import { hasControlCharacter } from './text';
 
 /** A user name and password. Both are private, so neither `inspect` nor JSON shows them. */

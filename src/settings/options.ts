@@ -72,23 +72,3 @@ export interface Options {
   /** TLS options for the hop to an `https://` proxy. They never apply to the target. */
   proxyTls?: ConnectionOptions | undefined;
 }
-
-export const PROXY_OPTIONS = ['proxy', 'httpProxy', 'httpsProxy'] as const;
-
-/** The key under which the `proxywide/global-agent` entry adds its settings to the options. */
-export const GLOBAL_AGENT: unique symbol = Symbol.for('proxywide.globalAgent');
-
-export interface GlobalAgentSettings {
-  /** The prefix of its three variables. */
-  readonly namespace: string;
-  /** What the program has assigned to the controller, by the usual name of the variable that it replaces. */
-  readonly assigned: ReadonlyMap<string, { name: string; value: string } | undefined>;
-  /** `forceGlobalAgent: false`: a request with an agent of its own is left alone. */
-  readonly sparesOwnAgents: boolean;
-  /** What `addCACertificates()` has been given. */
-  readonly certificates: { name: string; value: unknown[] } | undefined;
-}
-
-export interface InternalOptions extends Options {
-  [GLOBAL_AGENT]?: GlobalAgentSettings | undefined;
-}

@@ -1,11 +1,18 @@
 import { statSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
-import { attempt } from '../common/attempt';
-import { configError } from '../common/errors';
+import { attempt, configError } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { canonicalHost, parsePort, splitHostPort } from './host';
+import {
+  type ProxyScheme,
+  type ProxyServer,
+  type Route,
+  WITHHELD,
+  canonicalHost,
+  parsePort,
+  proxyServer,
+  splitHostPort,
+} from './host';
 import { parseLogin, percentDecode } from './login';
-import { type ProxyScheme, type ProxyServer, type Route, WITHHELD, proxyServer } from './proxy-server';
 import { clean, expandHome, hasControlCharacter } from './text';
 
 /** The start of an entry of Windows's `http=a:1;https=b:2`. */

@@ -1,13 +1,17 @@
-import { attempt } from '../common/attempt';
-import { authority } from './host';
+import { attempt } from '../common/errors';
+import { type ProxyServer, authority } from './host';
 import { inheritedOptions, isSetByParent } from './inherited';
-import { type AuthFunction, type Options, PROXY_OPTIONS } from './options';
-import type { ProxyServer } from './proxy-server';
+import type { AuthFunction, Options } from './options';
 import { parseProxySetting } from './proxy-setting';
 import { type Secret, parseCredentials, parseHeaderLines, readerOf, renderHeaders } from './secrets';
-import { SETTINGS } from './table';
+import { PROXY_OPTIONS, SETTINGS } from './table';
 import { clean } from './text';
 import type { Found, ProxySource } from './variables';
+
+const SECRETS = ['auth', 'authFile', 'proxyHeaders'] as const;
+
+/** What is needed of a Config. */
+type Ranked = { given: Options; options(): Options; proxySources(): readonly ProxySource[] };
 
 /** The environment or the user's file. */
 interface Place {
@@ -16,20 +20,9 @@ interface Place {
   readonly proxies: readonly ProxySource[];
 }
 
-interface Places {
-  /** The options that the program gave. */
-  readonly given: Options;
-  /** The same, on top of those that a parent handed down. */
-  readonly options: Options;
-  /** Every setting that names a proxy. */
-  readonly sources: readonly ProxySource[];
-  readonly environment: Place;
-  readonly file: Place;
-}
-
 /** A login or headers, and what they came to when they were first parsed. */
 interface Candidate<Parsed> extends Found<unknown> {
-  readonly option: 'auth' | 'authFile' | 'proxyHeaders';
+  readonly option: (typeof SECRETS)[number];
   /** The settings to whose proxies alone it may go. Undefined if it may go to any. */
   readonly meantFor: readonly ProxySource[] | undefined;
   parsed: Parsed | undefined;
@@ -40,14 +33,17 @@ interface Candidate<Parsed> extends Found<unknown> {
  * environment go to the proxies that it names, if it names one, and those of the file only to the file's.
  */
 export class Recipients {
-  readonly #places: Places;
+  readonly #config: Ranked;
+  readonly #file: Place;
   readonly #logins: Candidate<Secret>[];
   readonly #headers: Candidate<string>[];
 
-  constructor(places: Places) {
-    this.#places = places;
-    this.#logins = candidatesIn(places, ['auth', 'authFile']);
-    this.#headers = candidatesIn(places, ['proxyHeaders']);
+  constructor(config: Ranked, environment: Place, file: Place) {
+    const candidates = candidatesIn(config, environment, file);
+    this.#config = config;
+    this.#file = file;
+    this.#logins = candidates.filter(({ option }) => option !== 'proxyHeaders') as Candidate<Secret>[];
+    this.#headers = candidates.filter(({ option }) => option === 'proxyHeaders') as Candidate<string>[];
   }
 
   auth(proxy: ProxyServer | undefined): Secret | AuthFunction | undefined {
@@ -56,11 +52,6 @@ export class Recipients {
     if (found.option === 'authFile') return readerOf(found.name, found.value as string);
     if (typeof found.value === 'function') return found.value as AuthFunction;
     return (found.parsed ??= parseCredentials(found.value, found.name));
-  }
-
-  loginSetting(): { name: string } | undefined {
-    const [first] = this.#logins;
-    return first && { name: first.name };
   }
 
   headerLines(proxy: ProxyServer | undefined): string {
@@ -87,7 +78,7 @@ export class Recipients {
   /** A setting names a proxy by its address, or by being the very script or list that led to it. */
   #isMeantFor({ meantFor }: Candidate<unknown>, proxy: ProxyServer | undefined): boolean {
     if (!proxy || !meantFor) return true;
-    const chooser = this.#places.sources.find(({ name }) => name === proxy.namedBy);
+    const chooser = this.#config.proxySources().find(({ name }) => name === proxy.namedBy);
     return (
       meantFor.some(({ value }) => value === chooser?.value) ||
       meantFor.some((source) => hopsAt(source, proxy).length > 0)
@@ -96,50 +87,47 @@ export class Recipients {
 
   /** The login in a proxy URL of the file, for when a variable names that same proxy without one. */
   #loginInFilesUrl(proxy: ProxyServer): Secret | undefined {
-    const withLogins = this.#places.file.proxies.filter(({ value }) => /@|:.*:.*:/.test(String(value)));
+    const withLogins = this.#file.proxies.filter(({ value }) => /@|:.*:.*:/.test(String(value)));
     const login = withLogins.flatMap((source) => hopsAt(source, proxy)).find((hop) => hop.login)?.login;
     return login && { login };
   }
 }
 
-/** The settings that hold one of these options, strongest first. */
-function candidatesIn<Parsed>(places: Places, options: Candidate<Parsed>['option'][]): Candidate<Parsed>[] {
+/** The settings that hold a login or headers, strongest first. */
+function candidatesIn(config: Ranked, environment: Place, file: Place): Candidate<unknown>[] {
   const named = (sources: readonly ProxySource[]): ProxySource[] =>
     sources.filter(({ value }) => !/^(|direct|deny)$/i.test(String(value)));
-  const [byVariables, byFile] = [named(places.environment.proxies), named(places.file.proxies)];
-  const byParent = named(parentsProxies());
+  const [byVariables, byFile] = [named(environment.proxies), named(file.proxies)];
+  const byParent = named(PROXY_OPTIONS.map(parentsProxy));
   const firstToName = (...lists: ProxySource[][]): ProxySource[] | undefined =>
     lists.find((list) => list.length > 0);
   // The parent sent its own login to the proxies of its options and of its variables alike.
   const asInParent =
     byParent.length > 0 ? [...byParent, ...byVariables.filter(({ name }) => !isSetByParent(name))] : [];
 
-  const fromOptions = options.flatMap((option) => {
-    const value = places.options[option];
-    const isGiven = Object.hasOwn(places.given, option);
+  const fromOptions = SECRETS.flatMap((option) => {
+    const value = config.options()[option];
+    const isGiven = Object.hasOwn(config.given, option);
     const name = `option "${option}"${isGiven ? '' : ' of the parent process'}`;
     const meantFor = isGiven ? undefined : firstToName(asInParent, byVariables, byFile);
     return value ? { option, name, value, meantFor, parsed: undefined } : [];
   });
-  const from = ({ variables }: Place, meantFor: ProxySource[] | undefined): Candidate<Parsed>[] =>
-    options.flatMap((option) => {
+  const from = ({ variables }: Place, meantFor: ProxySource[] | undefined): Candidate<unknown>[] =>
+    SECRETS.flatMap((option) => {
       const found = variables.get(SETTINGS[option].variable);
       return found ? { ...found, option, meantFor, parsed: undefined } : [];
     });
   return [
     ...fromOptions,
-    ...from(places.environment, firstToName(byVariables, byFile, byParent)),
-    ...from(places.file, byFile),
+    ...from(environment, firstToName(byVariables, byFile, byParent)),
+    ...from(file, byFile),
   ];
 }
 
-/** The proxy options that the parent process has handed down. */
-function parentsProxies(): ProxySource[] {
-  const options = inheritedOptions();
-  return PROXY_OPTIONS.map((key) => ({
-    name: `option "${key}" of the parent process`,
-    value: clean(String(options[key] ?? '')),
-  }));
+/** A proxy option as the parent process has handed it down. It is empty if it has not. */
+function parentsProxy(key: (typeof PROXY_OPTIONS)[number]): ProxySource {
+  const value = clean(String(inheritedOptions()[key] ?? ''));
+  return { name: `option "${key}" of the parent process`, value };
 }
 
 /** The proxies at the address of `proxy` that a setting spells out, also as the fallback of a script. */

@@ -1,4 +1,4 @@
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { RUN_VARIABLE } from './inherited';
 import { ownFields } from './table';
 import { type Found, NO_PROXY_VARIABLES, rawVariable, variable } from './variables';

@@ -48,6 +48,8 @@ export const SETTINGS = {
   proxyTls: { parse: checkTlsOptions, secret: 'whole', inherited: false },
 } as const satisfies Record<keyof Options, Setting>;
 
+export const PROXY_OPTIONS = ['proxy', 'httpProxy', 'httpsProxy'] as const;
+
 export const SETTING_ROWS = Object.entries(SETTINGS) as [keyof Options, Setting][];
 
 /** The variables of ours that a user may set. The relay's login is a setting of the command alone. */
@@ -152,10 +154,10 @@ export function ownFields<Fields extends object>(fields: Fields): Fields {
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
-export function parseTimeout(value: unknown, setting: string): number {
+export function parseTimeout(value: unknown, setting: string, option = 'timeout'): number {
   const ms = typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
   if (typeof ms === 'number' && ms > 0) return Math.min(ms, MAX_TIMER_MS);
-  throw configError(setting, 'it must be a positive number of milliseconds, such as 30000');
+  throw configError(setting, 'it must be a positive number of milliseconds, such as 30000', option);
 }
 
 export function parseSwitch(value: unknown, setting: string): boolean {

@@ -1,4 +1,4 @@
-import { attempt } from '../common/attempt';
+import { attempt } from '../common/errors';
 import { lazy } from '../common/lazy';
 
 const loadOs = lazy(() => require('node:os') as typeof import('node:os'));

@@ -18,11 +18,8 @@ export interface UserFile {
   readonly isPassing: boolean;
 }
 
-interface Assignment {
-  readonly line: number;
-  readonly name: string;
-  readonly value: string;
-}
+/** The last value that the file gives each name, and its line. */
+type Assignments = Map<string, { line: number; value: string }>;
 
 /** The settings whose value has lines, which `\n` stands for between double quotes. Elsewhere it is `CORP\nancy`. */
 const HAS_LINES = ['PROXYWIDE_HEADERS', 'PROXYWIDE_CA'];
@@ -49,13 +46,12 @@ function whyUnreadable(cause: unknown): string {
   return `it cannot be read (${code}); make it a file that you can read, or remove it`;
 }
 
-function settingsOf(assignments: Assignment[], path: string, known: readonly string[]): UserFile['settings'] {
-  // The last line for a name holds, and an empty value is unset.
-  const last = new Map(assignments.map((assignment) => [assignment.name, assignment]));
-  const set = [...last.values()].filter(({ value }) => value.trim() !== '');
-  const namesProxy = set.some(({ name }) => PROXY_SOURCES.includes(name));
+function settingsOf(assignments: Assignments, path: string, known: readonly string[]): UserFile['settings'] {
+  // An empty value is unset.
+  const set = [...assignments].filter(([, { value }]) => value.trim() !== '');
+  const namesProxy = set.some(([name]) => PROXY_SOURCES.includes(name));
   const settings = new Map<string, Found>();
-  for (const { line, name, value } of set) {
+  for (const [name, { line, value }] of set) {
     if (known.includes(name)) {
       // The file serves programs in every folder, so a path starts from its own.
       const isRelative = PATHS.includes(name) && !NO_RELATIVE_PATH.test(value);
@@ -82,9 +78,9 @@ function settingsOf(assignments: Assignment[], path: string, known: readonly str
 }
 
 /** Reads the `NAME=value` lines. No error quotes any of the text, since a stray line may be a part of a password. */
-function parse(text: string, path: string): Assignment[] {
+function parse(text: string, path: string): Assignments {
   const lines = text.split(/\r\n?|\n/);
-  const assignments: Assignment[] = [];
+  const assignments: Assignments = new Map();
   for (let at = 0; at < lines.length; at++) {
     const line = at + 1;
     const fail = (problem: string): Error => lineError(path, line, problem);
@@ -98,7 +94,7 @@ function parse(text: string, path: string): Assignment[] {
     let rest = written.slice(start.length);
     const quote = /^\s*(["'`])/.exec(rest)?.[1];
     if (!quote) {
-      assignments.push({ line, name, value: unquoted(name, rest, fail) });
+      assignments.set(name, { line, value: unquoted(name, rest, fail) });
       continue;
     }
     rest = rest.slice(rest.indexOf(quote) + 1);
@@ -117,7 +113,7 @@ function parse(text: string, path: string): Assignment[] {
       throw fail('goes on after its closing quote; put the value in a kind of quotes that it does not hold');
     const value = whole.slice(0, end);
     const hasEscapes = quote === '"' && (name === 'PROXYWIDE_HEADERS' || value.includes('-----BEGIN'));
-    assignments.push({ line, name, value: hasEscapes ? value.replaceAll('\\n', '\n') : value });
+    assignments.set(name, { line, value: hasEscapes ? value.replaceAll('\\n', '\n') : value });
   }
   return assignments;
 }

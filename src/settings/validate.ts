@@ -1,26 +1,23 @@
 // Checks what a user has written: the options, and the names of variables. Most processes never load it.
 import { configError } from '../common/errors';
 import { warnOnce } from '../common/events';
-import { type Options, PROXY_OPTIONS } from './options';
+import type { Options } from './options';
 import { plainHeaders } from './secrets';
-import { OWN_VARIABLES, SETTINGS, ownFields, parseSetting } from './table';
+import { OWN_VARIABLES, PROXY_OPTIONS, SETTINGS, ownFields, parseSetting } from './table';
 import { rawVariable, unknownVariables } from './variables';
 
 /** What other packages call the proxy and its login. Passed on to an agent, they would be ignored. */
 const FOREIGN = /proxy|^(ur[il]|token|requestTls)$/i;
 
-/** Throws `ERR_PROXY_CONFIG` for the first option that cannot be used, a misspelled name included. */
-export function validateOptions(options: unknown): void {
+/**
+ * Returns a copy of options that means the same whatever the program does next. Throws `ERR_PROXY_CONFIG` for the first
+ * that cannot be used, a misspelled name included.
+ */
+export function checkedOptions<Given extends Options>(options: Given): Given {
   for (const [name, value] of entriesOf(options)) {
     if (!Object.hasOwn(SETTINGS, name)) throw unknownOption(name);
-    if (value !== undefined && value !== null)
-      parseSetting(name as keyof Options, { name: `option "${name}"`, value });
+    if (value != null) parseSetting(name as keyof Options, { name: `option "${name}"`, value });
   }
-}
-
-/** Validates options, and returns a copy that means the same whatever the program does next. */
-export function checkedOptions<Given extends Options>(options: Given): Given {
-  validateOptions(options);
   const copy: Options = ownFields(options);
   // These are opened later, when the program may be in another folder.
   for (const key of ['authFile', 'log'] as const)

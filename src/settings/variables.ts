@@ -1,9 +1,10 @@
 import { INHERITED_PIECES, RUN_VARIABLE, inheritedVariables } from './inherited';
-import type { ProxyFunction } from './options';
+import type { Options, ProxyFunction } from './options';
 import { OWN_VARIABLES } from './table';
 import { clean } from './text';
 
-export type Scheme = 'http' | 'https' | 'ws' | 'wss' | 'tcp';
+export const SCHEMES = ['http', 'https', 'ws', 'wss', 'tcp'] as const;
+export type Scheme = (typeof SCHEMES)[number];
 
 /** A setting's text, and the name to show for it. */
 export interface Found<Value = string> {
@@ -17,6 +18,24 @@ export interface Found<Value = string> {
 export interface ProxySource extends Found<string | ProxyFunction> {
   /** Why its proxy cannot be found out. */
   readonly error?: unknown;
+}
+
+/** The key under which the `proxywide/global-agent` entry adds its settings to the options. */
+export const GLOBAL_AGENT: unique symbol = Symbol.for('proxywide.globalAgent');
+
+export interface GlobalAgentSettings {
+  /** The prefix of its three variables. */
+  readonly namespace: string;
+  /** What the program has assigned to the controller, by the usual name of the variable that it replaces. */
+  readonly assigned: ReadonlyMap<string, Found | undefined>;
+  /** `forceGlobalAgent: false`: a request with an agent of its own is left alone. */
+  readonly sparesOwnAgents: boolean;
+  /** What `addCACertificates()` has been given. */
+  readonly certificates: Found<unknown[]> | undefined;
+}
+
+export interface InternalOptions extends Options {
+  [GLOBAL_AGENT]?: GlobalAgentSettings | undefined;
 }
 
 const bothCases = (...names: string[]): string[] => names.flatMap((name) => [name, name.toUpperCase()]);
@@ -181,18 +200,11 @@ export function unknownVariables(names = Object.keys(process.env)): string[] {
     .filter((name) => !known.includes(canonicalName(name)));
 }
 
-/** Sets or removes one of this process's variables, and returns the undo. */
+/** Sets or removes one of this process's variables. The undo leaves it alone if the program has changed it since. */
 export function setVariable(name: string, value: string | undefined): () => void {
   const before = rawVariable(name);
   assign(name, value);
-  return restorer(name, before, value);
-}
-
-/** The undo of a variable that was set to `value`. It leaves one alone that the program has changed since. */
-export function restorer(name: string, before: string | undefined, value: string | undefined): () => void {
-  return () => {
-    if (process.env[name] === value) assign(name, before);
-  };
+  return () => process.env[name] === value && assign(name, before);
 }
 
 function assign(name: string, value: string | undefined): void {

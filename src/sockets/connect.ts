@@ -1,8 +1,7 @@
 import type { Socket } from 'node:net';
+import { ignore } from '../common/errors';
 import { reportError } from '../common/events';
 import { setDialledHost } from '../internals/socket';
-import { openTunnel } from '../proxy/tunnel/route';
-import { ignore } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { announce } from '../routing/decision';
 import type { Router } from '../routing/router';
@@ -27,30 +26,11 @@ export function tcpTarget({ host, port }: Pick<ConnectOptions, 'host' | 'port'>)
   return { scheme: 'tcp', host: host.replace(/^\[(.*)\]$/, '$1'), port: number };
 }
 
-/** Runs a set-up that `signal` can cancel, and reports its failure. */
-export async function runSetup<Result>(
-  setup: ConnectionSetup,
-  signal: AbortSignal | undefined,
-  run: () => Promise<Result>,
-): Promise<Result> {
-  signal?.throwIfAborted();
-  const cancel = (): void => setup.cancel(signal?.reason);
-  signal?.addEventListener('abort', cancel);
-  try {
-    return await run();
-  } catch (error) {
-    reportError(error);
-    throw error;
-  } finally {
-    signal?.removeEventListener('abort', cancel);
-  }
-}
-
 export async function connectTo(router: Router, target: Target, signal?: AbortSignal): Promise<Socket> {
   const routing = router.routingFor(target);
-  const setup = new ConnectionSetup({ settings: router.settingsOf(routing), target });
+  const setup = new ConnectionSetup({ settings: router.settingsOf(routing), target, signal });
   announce(target, routing);
-  const socket = await runSetup(setup, signal, () => openTunnel(setup, routing));
+  const socket = await setup.tunnel(routing).catch((error: Error) => Promise.reject(reportError(error)));
   setDialledHost(socket, target.host);
   // Its `end` has passed, so `close` is left to tell the caller.
   if (socket.readableEnded) socket.end();

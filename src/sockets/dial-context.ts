@@ -8,8 +8,7 @@ import type { OWN_DIAL } from '../internals/mocks';
 import { OWN_PROXY, type Resolver, type Routing, direct, failing, isDecided } from '../routing/decision';
 import type { Router } from '../routing/router';
 import { type Target, isSecure, sameAddress, schemeOf, targetOfAbsoluteForm } from '../routing/target';
-import { type Address, authority, parseAuthority } from '../settings/host';
-import { speaksHttp } from '../settings/proxy-server';
+import { type Address, authority, parseAuthority, speaksHttp } from '../settings/host';
 
 /** What a connection is for. A socket does not show that, so the code that knows the request says. */
 export interface DialContext {

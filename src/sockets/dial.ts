@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import { lazy, loadNet } from '../common/lazy';
 import { OWN_DIAL, unmocked } from '../internals/mocks';
-import { type Decision, OWN_PROXY, connectionReports, failing, isDirect } from '../routing/decision';
+import { type Decision, connectionReports, failing, isDirect } from '../routing/decision';
 import { type DialContext, type DialOptions, withOptions } from './dial-context';
 import { holding } from './hold';
 import type { FindRequest } from './takeover';
@@ -40,7 +40,7 @@ export function connectorFor(
 export function reportDirect(socket: Socket, { router, target, routing }: DialContext): Socket {
   const { settings } = router;
   const { reason } = routing as Decision;
-  connectionReports(settings)?.watchDirect(settings, socket, target, reason, routing === OWN_PROXY);
+  connectionReports(settings)?.watchDirect(settings, socket, target, reason);
   return socket;
 }
 

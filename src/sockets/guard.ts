@@ -110,7 +110,9 @@ export class SocketGuard implements Guard {
       (lookup !== systemLookup && Array.isArray(await this.#ask(systemLookup, host)));
     if (!isRefused && !(await this.#hasFilter(lookup))) return [];
     this.#socket.emit('lookup', found, undefined, undefined, host);
-    throw isRefused ? found : unchecked(host, found);
+    if (isRefused) throw found;
+    const message = `The program filters addresses, and cannot check ${host}, which this machine does not resolve. Give the machine a DNS server that knows the name, or leave the filtering to the proxy.`;
+    throw new ProxyError(codeOf(found) ?? 'ENOTFOUND', message, { cause: found, setting: undefined });
   }
 
   /** A `lookup` that filters refuses `localhost`. One that only caches or resolves gives its address, or does not know it. */
@@ -157,11 +159,6 @@ function readsArgument(listener: Listener, index: number): boolean {
   const text = Function.prototype.toString.call(listener);
   const parameters = /^[^(=]*\(([^)]*)\)/.exec(text)?.[1] ?? '';
   return /\.\.\.|=/.test(parameters) || /\barguments\b|\[native code\]/.test(text);
-}
-
-function unchecked(host: string, cause: Error): ProxyError {
-  const message = `The program filters addresses, and cannot check ${host}, which this machine does not resolve. Give the machine a DNS server that knows the name, or leave the filtering to the proxy.`;
-  return new ProxyError(codeOf(cause) ?? 'ENOTFOUND', message, { cause, setting: undefined });
 }
 
 /** An error that is worded and coded as Node's own, which the program may look for. */

@@ -1,8 +1,7 @@
 import { type AddressInfo, type Socket, createServer } from 'node:net';
-import { ProxyError, messageOf } from '../common/errors';
+import { ProxyError, ignore, messageOf } from '../common/errors';
 import { connectUnchecked, copyTcpOptions } from '../internals/socket';
 import { DuplexEnd, type Upstream } from '../proxy/forward/ends';
-import { ignore } from '../proxy/tunnel/route-attempt';
 import { connectHeld, failSocket } from './hold';
 
 /**
@@ -66,15 +65,27 @@ export class LoopbackBridge extends DuplexEnd {
     this.#peer?.destroy();
   }
 
-  override join(tunnel: Socket, unsent?: Buffer, done?: () => void, greeting?: Buffer): void {
+  /** It does not pipe, since the client may have yet to connect. Until it has, the tunnel's bytes wait in it. */
+  override join(tunnel: Socket, unsent?: Buffer, done: () => void = ignore, greeting?: Buffer): void {
     this.runsOn(tunnel);
-    super.join(tunnel, unsent, done, greeting);
-  }
-
-  /** Until the client has connected, the tunnel's bytes wait in it. */
-  protected override readFrom(tunnel: Socket): void {
-    if (this.#peer) super.readFrom(tunnel);
-    else this.#deferred.push(() => this.readFrom(tunnel));
+    this.use({
+      write: ([bytes], written) => void tunnel.write(bytes as Buffer, () => written()),
+      end: () => void tunnel.end(),
+      resume: () => void tunnel.resume(),
+      close: () => tunnel.destroySoon(),
+    });
+    tunnel.on('error', (error) => this.fail(error));
+    tunnel.allowHalfOpen = true;
+    if (greeting) this.push(greeting);
+    const read = (): void => {
+      if (tunnel.readableEnded) return void this.push(null);
+      tunnel.on('data', (bytes: Buffer) => this.push(bytes) || tunnel.pause());
+      tunnel.on('end', () => this.push(null)).resume();
+    };
+    if (this.#peer) read();
+    else this.#deferred.push(read);
+    if (unsent?.length) tunnel.write(unsent, () => done());
+    else done();
   }
 
   protected override ended(): void {

@@ -10,19 +10,19 @@ import {
   passOnPeer,
 } from '../internals/handle';
 import { announceConnected, readsIntoBuffer, setDialledHost, showPeer } from '../internals/socket';
-import { openTunnel, tunnelProxies } from '../proxy/tunnel/route';
+import { tunnelProxies } from '../proxy/tunnel/route';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { connectionReports, isDecided, isDirect } from '../routing/decision';
-import { speaksHttp } from '../settings/proxy-server';
+import { speaksHttp } from '../settings/host';
 import type { DialContext, DialOptions } from './dial-context';
 import { type GuardedParams, SocketGuard } from './guard';
 import { connectHeld, failSocket, heldSockets, isTls } from './hold';
 
 const loadForwarded = lazy(() => require('./forwarded') as typeof import('./forwarded'));
+const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 const loadRemedy = lazy(
   () => require('../settings/trust/remedy') as typeof import('../settings/trust/remedy'),
 );
-const loadLoopback = lazy(() => require('./loopback') as typeof import('./loopback'));
 
 /**
  * Finishes the connection of a held socket by its route. The client has the socket all along, so its pool
@@ -50,7 +50,7 @@ function tunnelSocket(socket: Socket, params: GuardedParams, dial: DialContext):
   const cancel = (): void => setup.cancel();
   const open = async (): Promise<Socket | undefined> => {
     const decision = isDecided(dial.routing) ? dial.routing : await setup.decide(dial.routing);
-    if (!isDirect(decision)) return openTunnel(setup, decision);
+    if (!isDirect(decision)) return setup.tunnel(decision);
     connectionReports(params.settings)?.watchDirect(params.settings, socket, dial.target, decision.reason);
     return undefined;
   };

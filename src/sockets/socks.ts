@@ -1,18 +1,18 @@
 import dgram from 'node:dgram';
 import { EventEmitter, once } from 'node:events';
 import { type Socket, isIP } from 'node:net';
-import { configError } from '../common/errors';
+import { configError, ignore } from '../common/errors';
+import { reportError } from '../common/events';
 import { type SocksGrant, socksRequest } from '../proxy/socks/client';
 import { decodeFrame, encodeFrame } from '../proxy/socks/frame';
 import { reachProxy } from '../proxy/tunnel/route';
-import { ignore } from '../proxy/tunnel/route-attempt';
+import type { RouteAttempt } from '../proxy/tunnel/route-attempt';
 import { ConnectionSetup } from '../proxy/tunnel/setup';
 import { routerFor } from '../routing/router';
 import type { Target } from '../routing/target';
-import { canonicalHost } from '../settings/host';
+import { canonicalHost, speaksHttp } from '../settings/host';
 import type { Options } from '../settings/options';
-import { speaksHttp } from '../settings/proxy-server';
-import { runSetup, tcpTarget } from './connect';
+import { tcpTarget } from './connect';
 
 export interface BindOptions extends CommandOptions {
   /** The peer that is expected to connect. Most proxies admit no other. */
@@ -130,20 +130,18 @@ async function command(
   if (!source) throw configError('PROXYWIDE_PROXY', need);
 
   const routing = router.routingOf(source);
-  const setup = new ConnectionSetup({ settings: router.settingsOf(routing), target });
-  return runSetup(setup, signal, () =>
-    setup.run(routing, async (attempt) => {
-      const proxy = attempt.route.at(-1);
-      const canSendUdp = attempt.route.length === 1 && proxy?.scheme.startsWith('socks5');
-      if (!proxy || (speaksHttp(proxy) as boolean) || (name === 'associate' && !canSendUdp))
-        throw configError(source.name, need);
-      const reach = (): Promise<Socket> => reachProxy(attempt);
-      const grant = await socksRequest(attempt, await reach(), proxy, name, target, reach);
-      // An unspecified address stands for the one at which we reached the proxy.
-      const host = [grant.address.host, proxy.host].find(isSpecified) ?? grant.socket.remoteAddress;
-      return { ...grant, address: { host: host ?? 'localhost', port: grant.address.port } };
-    }),
-  );
+  const setup = new ConnectionSetup({ settings: router.settingsOf(routing), target, signal });
+  const send = async (attempt: RouteAttempt): Promise<SocksGrant> => {
+    const proxy = attempt.route.at(-1);
+    const canSendUdp = attempt.route.length === 1 && proxy?.scheme.startsWith('socks5');
+    if (!proxy || (speaksHttp(proxy) as boolean) || (name === 'associate' && !canSendUdp))
+      throw configError(source.name, need);
+    const grant = await socksRequest({ attempt, proxy, reach: () => reachProxy(attempt) }, name, target);
+    // An unspecified address stands for the one at which we reached the proxy.
+    const host = [grant.address.host, proxy.host].find(isSpecified) ?? grant.socket.remoteAddress;
+    return { ...grant, address: { host: host ?? 'localhost', port: grant.address.port } };
+  };
+  return setup.run(routing, send).catch((error: Error) => Promise.reject(reportError(error)));
 }
 
 /** Whether a host names one machine, as 0.0.0.0 and :: do not. */

@@ -7,7 +7,7 @@ import { type KnownRequest, Takeover } from '../proxy/forward/takeover';
 import { tunnelProxies } from '../proxy/tunnel/route';
 import { isSecure } from '../routing/target';
 import type { Address } from '../settings/host';
-import { addHangUpRemedy, nameTrustRemedyOn } from '../settings/trust/remedy';
+import { addHangUpRemedy, addTrustRemedy } from '../settings/trust/remedy';
 import { SocketBridge, bridge } from './bridge';
 import type { DialContext, DialOptions } from './dial-context';
 import { SocketGuard } from './guard';
@@ -42,7 +42,7 @@ export function takeOver(
     const { dial, request } = fresh ?? find(asked) ?? {};
     if (!dial || !request) return undefined;
     taken.add(request);
-    nameTrustRemedyOn(request, router.settings);
+    if (fresh) request.on(errorMonitor, (error) => addTrustRemedy(error, router.settings));
     if (dial.toProxy) return undefined;
     const beforeJoin = (tunnel: Socket): void => {
       if (!isSecure(dial.target.scheme)) return;
@@ -57,11 +57,11 @@ export function takeOver(
   };
   // Only the client's trust: its certificate and server name may be meant for the target.
   const { ca, rejectUnauthorized } = options;
-  const trust = ca || rejectUnauthorized === false ? { ca, rejectUnauthorized } : undefined;
-  const clientParams = { socketOptions: guard.options, guard };
+  const proxyTls = ca || rejectUnauthorized === false ? { ca, rejectUnauthorized } : undefined;
+  const clientParams = { socketOptions: guard.options, guard, proxyTls };
   const start = (): void => {
     const servedRequest = (): object | undefined => requestOn(socket);
-    client.use(new Takeover(client, { router, address, trust, findRequest, servedRequest, clientParams }));
+    client.use(new Takeover(client, { router, address, findRequest, servedRequest, clientParams }));
     client.open();
   };
   // The client's checks hold for the proxy that it dialled, and later for each target.

@@ -7,7 +7,7 @@ const fc = require('../support/fast-check');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
 const { temporaryDirectory } = require('../support/resources');
-const { parsePlainProxy } = require('../../src/settings/proxy-server');
+const { parsePlainProxy } = require('../../src/settings/host');
 const { parseProxySetting } = require('../../src/settings/proxy-setting');
 
 /** A preload that lists our files as they are compiled. */

@@ -78,11 +78,12 @@ const OWN_CLIENTS = {
 };
 
 test.each(Object.entries(OWN_CLIENTS))(
-  'a request by %s is told with its own proxy, by trace too',
+  'the connection of %s to its own proxy is told as that, by trace too',
   async (_, code) => {
     const [origin, ours, theirs] = [await startOrigin(), await startProxy(), await startProxy()];
     const env = { HTTPS_PROXY: ours.url };
     const program = code(origin.https, theirs.url);
+    const reason = 'the client has a proxy of its own';
     const { stdout, stderr } = await runScenario(
       (_, program) => {
         require('node:diagnostics_channel').subscribe('proxywide:route', ({ routes }) => console.log(routes));
@@ -91,32 +92,10 @@ test.each(Object.entries(OWN_CLIENTS))(
       { env: { ...env, PROXYWIDE_LOG: 'stderr' }, input: program },
     );
     expect(stdout).not.toContain(ours.address);
-    expect(linesOf(stderr)).toMatchObject([{ target: targetOf(origin.https), route: theirs.url }]);
+    expect(linesOf(stderr)).toMatchObject([{ target: theirs.address, route: 'direct', reason }]);
     const traced = await cli(['trace', '--', 'node', '-e', program], { env });
-    expect(traced.stderr).toMatch(new RegExp(`^${targetOf(origin.https)} .* ${theirs.url} `, 'm'));
+    expect(traced.stderr).toMatch(new RegExp(`^${theirs.address} .* ${reason}`, 'm'));
     expect([ours.seen, traced.stderr.includes(ours.address)]).toEqual([[], false]);
-  },
-);
-
-test.each([
-  ["undici's ProxyAgent", 'socks5', undefined],
-  ["undici's ProxyAgent", 'socks5', 'ada:x'],
-  ['socks-proxy-agent', 'socks5h', 'ada:x'],
-])(
-  'a request by %s to its own %s proxy, with the login %s, is logged with its target',
-  async (name, scheme, login) => {
-    const [origin, ours, theirs] = [await startOrigin(), await startProxy(), await startSocks({ login })];
-    const bySocksAgent = (url, proxy) =>
-      `import('socks-proxy-agent').then(({ SocksProxyAgent: A }) => require('node:https').get('${url}', { agent: new A('${proxy}') }, (r) => r.resume()))`;
-    const input = (OWN_CLIENTS[name] ?? bySocksAgent)(origin.https, theirs.url.replace('socks5h', scheme));
-    const { stderr } = await runScenario((_, program) => void eval(program), {
-      env: { HTTPS_PROXY: ours.url, PROXYWIDE_LOG: 'stderr' },
-      input,
-    });
-    expect(linesOf(stderr)).toMatchObject([
-      { target: targetOf(origin.https), route: `socks5h://${theirs.address}` },
-    ]);
-    expect(origin.seen.map(theirs.carried)).toEqual([true]);
   },
 );
 

@@ -2,7 +2,7 @@
 const fs = require('node:fs');
 const http = require('node:http');
 const path = require('node:path');
-const { SystemExceptions } = require('../../src/routing/system');
+const { systemExceptions } = require('../../src/routing/system');
 const { targetOfUrl } = require('../../src/routing/target');
 const { runScenario, skipTestCa } = require('../support/child');
 const { closedPort, listen, temporaryDirectory } = require('../support/resources');
@@ -38,10 +38,8 @@ test.each([
   ['KDE', 'a.test,.b.test', 'http://a.test http://x.a.test http://xa.test http://x.b.test', 'http://b.test'],
   ['KDE', 'http://a.test,10.0.0.1', 'https://a.test http://10.0.0.1', 'http://x.a.test http://110.0.0.1'],
 ])('on %s, %s covers %s but not %s', (system, list, covered, others) => {
-  const exceptions = new SystemExceptions(system, [list]);
-  const matching = `${covered} ${others}`
-    .split(' ')
-    .filter((url) => exceptions.match(targetOfUrl(new URL(url))));
+  const exceptionFor = systemExceptions({ system, bypass: [list] });
+  const matching = `${covered} ${others}`.split(' ').filter((url) => exceptionFor(targetOfUrl(new URL(url))));
   expect(matching.join(' ')).toBe(covered);
 });
 

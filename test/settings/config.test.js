@@ -1,11 +1,13 @@
 'use strict';
 // These only ask the router, so they may name any address.
 const fc = require('../support/fast-check');
-const { settle } = require('../../src/routing/decision');
-const { Router, routerFor, setRunningRouter } = require('../../src/routing/router');
+const { decisionFor } = require('../../src/routing/explain');
+const { nodesGlobal } = require('../../src/common/lazy');
+const { RUNNING } = require('../../src/common/patch');
+const { Router, routerFor } = require('../../src/routing/router');
 const { targetOfUrl } = require('../../src/routing/target');
 const { Config } = require('../../src/settings/config');
-const { GLOBAL_AGENT } = require('../../src/settings/options');
+const { GLOBAL_AGENT } = require('../../src/settings/variables');
 const { inChild } = require('../support/child');
 const { startOrigin } = require('../support/origin');
 const { startProxy } = require('../support/proxy');
@@ -23,7 +25,7 @@ const [HTTP, HTTPS] = ['http://x.example', 'https://x.example'].map((url) => tar
 /** The proxy that a target gets, and the password and headers that this proxy may be sent. */
 async function sentTo(router, target = HTTPS) {
   const routing = router.routingFor(target);
-  const [[proxy]] = (await settle(routing, target)).routes;
+  const [[proxy]] = (await decisionFor(router, target, routing)).routes;
   const config = router.settingsOf(routing);
   return [proxy?.label, config.auth(proxy)?.login.password(), config.headerLines(proxy)];
 }
@@ -195,6 +197,12 @@ describe('configure()', () => {
 });
 
 describe('routerFor()', () => {
+  /** Does what `bootstrap()` and `stop()` do, with no patch. */
+  const setRunningRouter = (router) => {
+    if (router) nodesGlobal[RUNNING] = { router: () => router };
+    else delete nodesGlobal[RUNNING];
+  };
+
   test.each([[{}], [{ timeout: 5 }]])('with %j follows whichever router is running', async (options) => {
     const running = routerWith({}, { proxy: 'a:1', auth: 'ada:x' });
     const client = routerFor(options);

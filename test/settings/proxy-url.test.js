@@ -1,7 +1,7 @@
 'use strict';
 const { inspect } = require('node:util');
 const fc = require('../support/fast-check');
-const { describeRoute } = require('../../src/settings/proxy-server');
+const { describeRoute } = require('../../src/settings/host');
 const { parseProxySetting, parseProxyUrl } = require('../../src/settings/proxy-setting');
 
 const parse = (value) => parseProxyUrl(value, 'HTTPS_PROXY');

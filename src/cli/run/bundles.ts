@@ -2,19 +2,19 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import tls from 'node:tls';
-import { attempt } from '../../common/attempt';
+import { attempt } from '../../common/errors';
 import { lazy } from '../../common/lazy';
-import { NpmSettings } from '../../settings/npm/npm-settings';
 import type { Config } from '../../settings/config';
+import { NpmSettings } from '../../settings/npm/npm-settings';
 import { portableCa } from '../../settings/table';
 import { expandHome } from '../../settings/text';
 import { decodeFile } from '../../settings/text-file';
 import { ADDED_BY_RUN, SYSTEM_BUNDLES } from '../../settings/trust/certificates';
 import { type Environment, rawVariable, variable } from '../../settings/variables';
 
-/** What Python's requests trusts, and so pip. */
+/** What Python's requests trusts, and so pip. Its certifi carries Mozilla's roots, as Node does. */
 const requestsTrust = (): string[] => [
-  ...(namedBy('REQUESTS_CA_BUNDLE', 'CURL_CA_BUNDLE') ?? [...systemTrust(), ...publicRoots()]),
+  ...(namedBy('REQUESTS_CA_BUNDLE', 'CURL_CA_BUNDLE') ?? [...systemTrust(), ...tls.rootCertificates]),
   ...(namedBy('PIP_CERT') ?? pipConfigTrust()),
 ];
 
@@ -22,7 +22,8 @@ const requestsTrust = (): string[] => [
 const TOOLS: Record<string, () => Trust> = {
   CURL_CA_BUNDLE: () => [
     ...(namedBy('CURL_CA_BUNDLE', 'SSL_CERT_FILE') ?? systemTrust()),
-    ...opensslFolders(),
+    // curl stops reading these folders once this variable is set.
+    ...(rawVariable('SSL_CERT_DIR') ?? '').split(delimiter).filter(Boolean).flatMap(readTrust),
   ],
   GIT_SSL_CAINFO: () => namedBy('GIT_SSL_CAINFO') ?? gitTrust(),
   SSL_CERT_FILE: () => namedBy('SSL_CERT_FILE') ?? systemTrust(),
@@ -84,26 +85,18 @@ function npmTrust(): Trust {
 /** PEM text, in any number of pieces. Undefined where nothing is named, so that the next source applies. */
 type Trust = string[] | undefined;
 
-/** Mozilla's roots, which Python's certifi and many others carry as Node does. */
-const publicRoots = (): string[] => [...tls.rootCertificates];
-
 /** The system's store; on Windows and macOS its own additions too, where this Node can read them. */
 const systemTrust = lazy((): string[] => {
   const bundle = SYSTEM_BUNDLES.map(readTrust).find((pieces) => pieces.length > 0);
   if (bundle && process.platform !== 'darwin') return bundle;
   const { getCACertificates } = tls as Partial<typeof tls>;
-  return [...(bundle ?? publicRoots()), ...(getCACertificates?.('system') ?? [])];
+  return [...(bundle ?? tls.rootCertificates), ...(getCACertificates?.('system') ?? [])];
 });
 
 /** What the first of these variables that is set names. */
 function namedBy(...names: string[]): Trust {
   const path = names.map(rawVariable).find(Boolean);
   return path === undefined ? undefined : readTrust(path);
-}
-
-/** The folders in `SSL_CERT_DIR`, which curl stops reading once `CURL_CA_BUNDLE` is set. */
-function opensslFolders(): string[] {
-  return (rawVariable('SSL_CERT_DIR') ?? '').split(delimiter).filter(Boolean).flatMap(readTrust);
 }
 
 /** `http.sslCAInfo`, and its forms for single URLs. `GIT_SSL_CAINFO` outranks them all. */

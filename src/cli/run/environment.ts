@@ -1,7 +1,7 @@
+import { attempt } from '../../common/errors';
 import type { Router } from '../../routing/router';
-import { authority } from '../../settings/host';
+import { type ProxyServer, authority, speaksHttp } from '../../settings/host';
 import { RUN_VARIABLE, serializeOptions } from '../../settings/inherited';
-import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import type { RunContext } from '../../settings/run-context';
 import { SETTING_ROWS, variablesWhere } from '../../settings/table';
@@ -16,7 +16,7 @@ import {
   rawVariable,
   withVariables,
 } from '../../settings/variables';
-import type { RelayAccess } from './private-relay';
+import type { RelayAccess } from '../relay';
 
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
 const SECRETS = variablesWhere(({ secret }) => secret);
@@ -59,14 +59,16 @@ export function relayedEnvironment(
     // curl and Python read the lower case first, so that ours would hide a script's `NO_PROXY`.
     ...(bypassRules(router) ? inBothCases({ no_proxy: variable }) : { NO_PROXY: variable || undefined }),
     ...Object.fromEntries(redirected),
-    ...builtInSupport(proxies),
+    // For a Node whose `NODE_OPTIONS` a Makefile has replaced. With no proxy for https, it would take that for http.
+    ...(proxies.https_proxy && { NODE_USE_ENV_PROXY: rawVariable('NODE_USE_ENV_PROXY') || '1' }),
     [RUN_VARIABLE]: JSON.stringify({ ...context, bypass }),
     ...optionsForNode(router, bypass ? undefined : rules),
   });
 }
 
-function relayUrl({ users, password, port }: RelayAccess, scheme: Scheme, overSocks = false): string {
-  return `${overSocks ? 'socks5h' : 'http'}://${users[scheme]}:${password}@127.0.0.1:${port}`;
+/** The user name tells the relay which scheme's variable its client has read. */
+function relayUrl({ password, port }: RelayAccess, scheme: Scheme, overSocks = false): string {
+  return `${overSocks ? 'socks5h' : 'http'}://${scheme}:${password}@127.0.0.1:${port}`;
 }
 
 /** A scheme with no proxy gets no variable, so that a tool falls back on another as it does alone. */
@@ -89,14 +91,6 @@ function proxyVariables({ settings }: Router, relay: RelayAccess, isTraced: bool
   };
 }
 
-/**
- * Turns on Node's own proxy support, for a Node whose `NODE_OPTIONS` a Makefile has replaced. Not where https has no
- * proxy, since that support would give it the one for http.
- */
-function builtInSupport(proxies: Environment): Environment {
-  return proxies.https_proxy ? { NODE_USE_ENV_PROXY: rawVariable('NODE_USE_ENV_PROXY') || '1' } : {};
-}
-
 function inBothCases(variables: Environment): Environment {
   const set = Object.entries(variables).filter(([, value]) => value);
   const names = (name: string): string[] => [...new Set([name, name.toUpperCase()].map(canonicalName))];
@@ -105,12 +99,8 @@ function inBothCases(variables: Environment): Environment {
 
 /** The proxies that a value names as first hops; none for PAC, `system` or a value that cannot be read. */
 function firstProxies(value: unknown): ProxyServer[] {
-  try {
-    const setting = typeof value === 'string' ? parseProxySetting(value, 'of another tool') : undefined;
-    return setting?.kind === 'routes' ? setting.routes.flatMap((route) => route.slice(0, 1)) : [];
-  } catch {
-    return [];
-  }
+  const setting = attempt(() => parseProxySetting(value as string, 'of another tool'));
+  return setting?.kind === 'routes' ? setting.routes.flatMap((route) => route.slice(0, 1)) : [];
 }
 
 function namedProxies({ settings }: Router): string[] {

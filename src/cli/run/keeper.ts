@@ -2,18 +2,18 @@
 // stay for a download or daemon while `run` ends with the command, and no Ctrl-C reaches it.
 import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, readFileSync, readdirSync, readlinkSync, rmSync } from 'node:fs';
+import { readFileSync, readdirSync, readlinkSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { attempt } from '../../common/attempt';
-import { codeOf, messageOf } from '../../common/errors';
+import { attempt, codeOf, ignore } from '../../common/errors';
 import { lazy } from '../../common/lazy';
+import type { RunContext } from '../../settings/run-context';
 import { rawVariable, withVariables } from '../../settings/variables';
 import { complain } from '../output';
-import type { RelayAccess } from './private-relay';
+import type { RelayAccess } from '../relay';
 
-const loadRelay = lazy(() => require('./private-relay') as typeof import('./private-relay'));
+const loadRelay = lazy(() => require('../relay') as typeof import('../relay'));
 
 /** The argument that makes the command line a keeper. It is no command for users. */
 export const KEEPER_ARGUMENT = '--keeper';
@@ -24,12 +24,10 @@ const GRACE_MS = process.platform === 'win32' ? 5000 : 0;
 /** Node's flags that open a debugging port, which is meant for the command. */
 const INSPECT = /(?<!\S)--inspect\S*/g;
 
-interface KeeperOptions {
+interface KeeperOptions extends Pick<RunContext, 'trace' | 'members'> {
   readonly needsRelay: boolean;
   /** The command's temporary folder, which the keeper removes. */
   readonly folder: string | undefined;
-  readonly trace: string | undefined;
-  readonly members: string | undefined;
 }
 
 /** `run`'s handle on its keeper. */
@@ -72,7 +70,7 @@ export class Keeper {
   /** Resolves to whether something that the command started is still running. */
   async commandEnded(): Promise<boolean> {
     const isOutlived = await this.#ask<boolean>({});
-    this.#state = isOutlived !== undefined && outstaysRun(isOutlived) ? 'staying' : 'unneeded';
+    this.#state = isOutlived || (isOutlived === false && GRACE_MS > 0) ? 'staying' : 'unneeded';
     return isOutlived === true;
   }
 
@@ -96,15 +94,10 @@ export class Keeper {
   }
 }
 
-function outstaysRun(isOutlived: boolean): boolean {
-  return isOutlived || GRACE_MS > 0;
-}
-
 /** The keeper's own side. It serves until `run` has gone, and with it every process of the command and every connection. */
 export async function keep(): Promise<never> {
   // Writes fail once `run` has gone.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
-  const gone = once(process, 'disconnect');
   const [{ needsRelay, folder, trace, members }] = (await once(process, 'message')) as [KeeperOptions];
   const leave = (): never => {
     // A folder that stays holds no secret, and the system clears its temporary files.
@@ -113,20 +106,21 @@ export async function keep(): Promise<never> {
   };
   for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, leave);
 
-  const relay = needsRelay ? await loadRelay().startPrivateRelay(trace).catch(fail) : undefined;
+  const relay = needsRelay ? await loadRelay().startPrivateRelay(trace) : undefined;
   const marks = [relay?.access.password, folder].filter((mark) => mark !== undefined);
   const isNeeded = async (): Promise<boolean> =>
     (await anyRunning(marks, members)) || (relay !== undefined && (await relay.isBusy()));
+  const answer = (message: object | boolean): unknown => process.connected && process.send?.(message, ignore);
   let stays = true;
   const reportStatus = async (): Promise<void> => {
     const isOutlived = await isNeeded();
-    stays = outstaysRun(isOutlived);
+    stays = isOutlived || GRACE_MS > 0;
     answer(isOutlived);
   };
   process.once('message', () => void reportStatus());
   answer({ relay: relay?.access });
 
-  await gone;
+  if (process.connected) await once(process, 'disconnect');
   // Windows cannot remove a folder that a process is in.
   if (process.platform === 'win32') process.chdir(tmpdir());
   for (let unneededMs = 0; stays; await sleep(POLL_MS)) {
@@ -136,28 +130,8 @@ export async function keep(): Promise<never> {
   return leave();
 }
 
-/** Prints the error and exits, which tells the waiting `run` that the relay did not start. */
-function fail(error: unknown): never {
-  complain(messageOf(error));
-  process.exit(1);
-}
-
-function answer(message: object | boolean): void {
-  if (process.connected) process.send?.(message, () => {});
-}
-
 /** The time that `exec` gets to put a process's new environment in place. */
 const EXEC_MS = 30;
-
-/** Windows does not show a process's environment, so there each Node program leaves its ID, and its children's, in this folder. */
-export function membersFolderIn(folder: string): string | undefined {
-  if (process.platform !== 'win32') return undefined;
-  mkdirSync(join(folder, 'members'));
-  return join(folder, 'members');
-}
-
-/** The last process of the command that was found, which is asked first. */
-let knownMember: string | undefined;
 
 /** Whether a process of the command runs, however it has detached itself: one with a mark in its environment. */
 async function anyRunning(marks: string[], membersFolder: string | undefined): Promise<boolean> {
@@ -165,7 +139,6 @@ async function anyRunning(marks: string[], membersFolder: string | undefined): P
   const isMarked = (environment: string): boolean => marks.some((mark) => environment.includes(mark));
   const since = startOf('self');
   if (since === undefined) return isMarked(listWithEnvironments());
-  if (knownMember !== undefined && isMarked(environmentOf(knownMember))) return true;
 
   // The search is repeated while new processes appear, since a daemon may fork during it.
   const seen = new Set([String(process.pid)]);
@@ -174,9 +147,7 @@ async function anyRunning(marks: string[], membersFolder: string | undefined): P
     if (fresh.length === 0) break;
     for (const pid of fresh) {
       seen.add(pid);
-      if ((startOf(pid) ?? -1) < since || !isMarked(await settledEnvironmentOf(pid))) continue;
-      knownMember = pid;
-      return true;
+      if ((startOf(pid) ?? -1) >= since && isMarked(await environmentOf(pid))) return true;
     }
   }
   return false;
@@ -188,16 +159,10 @@ function startOf(pid: string): number | undefined {
   return stat === undefined ? undefined : Number(stat.slice(stat.lastIndexOf(')') + 2).split(' ')[19]);
 }
 
-function environmentOf(pid: string): string {
-  return attempt(() => readFileSync(`/proc/${pid}/environ`, 'utf8')) ?? '';
-}
-
 /** Reads an environment, and again if it is empty, as during `exec`. Zombies and kernel threads stay empty. */
-async function settledEnvironmentOf(pid: string): Promise<string> {
-  const environment = environmentOf(pid);
-  if (environment !== '' || attempt(() => readlinkSync(`/proc/${pid}/exe`)) === undefined) return environment;
-  await sleep(EXEC_MS);
-  return environmentOf(pid);
+async function environmentOf(pid: string): Promise<string> {
+  const read = (): string => attempt(() => readFileSync(`/proc/${pid}/environ`, 'utf8')) ?? '';
+  return read() || (attempt(() => readlinkSync(`/proc/${pid}/exe`)) ? sleep(EXEC_MS).then(read) : '');
 }
 
 /** The user's processes with their environments, where there is no `/proc`. */
@@ -207,7 +172,7 @@ function listWithEnvironments(): string {
   return attempt(() => execFileSync('/bin/ps', [flags, '-o', 'command'], options)) ?? '';
 }
 
-/** Whether a listed process still runs. Ended ones are removed, since Windows soon reuses their IDs. */
+/** Whether a process whose ID is in the folder still runs. Ended ones are removed, since Windows soon reuses their IDs. */
 function anyListedIn(folder: string): boolean {
   const listed = (attempt(() => readdirSync(folder)) ?? []).filter((pid) => /^\d+$/.test(pid));
   const ended = listed.filter((pid) => !isRunning(Number(pid)));

@@ -1,7 +1,6 @@
 import { subscribe } from 'node:diagnostics_channel';
 import type { WorkerOptions } from 'node:worker_threads';
-import { messageOf } from '../../common/errors';
-import { warnOnce } from '../../common/events';
+import { orWarn, warnOnce } from '../../common/events';
 import { isSandboxed, lazy } from '../../common/lazy';
 import { define, patch } from '../../common/patch';
 import { type SpawnFilter, filterExecve, filterSpawns, isNode } from '../../internals/child-process';
@@ -10,11 +9,12 @@ import type { Router } from '../../routing/router';
 import type { Config } from '../../settings/config';
 import { INHERITED_VARIABLE, RUN_VARIABLE, isWorker } from '../../settings/inherited';
 import { preloadPath, withPreload } from '../../settings/preload';
-import { rawVariable, restorer, setVariable, variable } from '../../settings/variables';
+import { rawVariable, setVariable, variable } from '../../settings/variables';
 import type { Parent } from './start';
 
 const loadStart = lazy(() => require('./start') as typeof import('./start'));
 
+const UNPREPARED = 'A child may not use the proxy, since proxywide could not prepare it: ';
 const IN_BUNDLE =
   'A child or worker of a bundle uses the proxy only if it loads proxywide itself. ' +
   'Start the program with -r proxywide/register, or set the option "children" to false.';
@@ -58,7 +58,8 @@ function install({ preload, path, written }: Launch): void {
   isPatched = true;
   preloadFile = path ?? preloadPath();
   startOptions = written ? written.before : rawVariable('NODE_OPTIONS');
-  if (written) restorers.push(restorer('NODE_OPTIONS', written.before, written.after));
+  // From here on, the variable is written and taken back with the others.
+  if (written && rawVariable('NODE_OPTIONS') === written.after) setVariable('NODE_OPTIONS', written.before);
   if (preloadFile && preload && /env-file|config-file/.test(process.execArgv.join()))
     loadStart().warnOfHiddenOptions(preloadFile);
   // The patches outlive a test file, and its `require` does not.
@@ -67,7 +68,7 @@ function install({ preload, path, written }: Launch): void {
   const filter: SpawnFilter = (command) => {
     if (!preloadFile && isNode(command.file)) warnIfProxied(IN_BUNDLE);
     const parent = currentParent();
-    return parent && orWarn(() => loadStart().prepareChild(parent, command));
+    return parent && orWarn('WARN_PROXY_CHILD', () => loadStart().prepareChild(parent, command), UNPREPARED);
   };
   whenLoaded('child_process', () => filterSpawns(filter, () => warnIfProxied(UNSEEN_CHILD)));
   whenLoaded('worker_threads', patchWorker);
@@ -86,12 +87,7 @@ function currentParent(): Parent | undefined {
 }
 
 function childrenSetting(settings: Config): boolean | undefined {
-  try {
-    return settings.get('children');
-  } catch (error) {
-    warnOnce('WARN_PROXY_SETTING', messageOf(error));
-    return undefined;
-  }
+  return orWarn('WARN_PROXY_SETTING', () => settings.get('children'));
 }
 
 /** Whether a program would do anything differently for having the preload. */
@@ -114,17 +110,6 @@ function setVariables(parent: Parent): (() => void)[] {
   return Object.entries(variables).map(([name, value]) => setVariable(name, value));
 }
 
-/** Runs a step that must not keep a child from starting. */
-function orWarn<Result>(step: () => Result): Result | undefined {
-  try {
-    return step();
-  } catch (error) {
-    const message = `A child may not use the proxy, since proxywide could not prepare it: ${messageOf(error)}`;
-    warnOnce('WARN_PROXY_CHILD', message);
-    return undefined;
-  }
-}
-
 /** The two methods through which workers pass. They are kept on the class, so that each copy patches the same ones. */
 interface WorkerHooks {
   start(options: WorkerOptions | undefined, create: (options?: WorkerOptions) => object): object;
@@ -141,7 +126,7 @@ function patchWorker(isFresh: boolean): void {
     if (String(options?.name).startsWith('proxywide ')) return create();
     if (!preloadFile) warnIfProxied(IN_BUNDLE);
     const parent = currentParent();
-    const start = parent && orWarn(loadStart);
+    const start = parent && orWarn('WARN_PROXY_CHILD', loadStart, UNPREPARED);
     return parent && start ? start.startWorker(parent, options, create) : create();
   });
   patch(hooks, 'onUnseen', () => () => running?.launch.preloaded || warnIfProxied(UNSEEN_WORKER));

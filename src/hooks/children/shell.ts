@@ -1,8 +1,8 @@
 // A few patterns for what shell lines do to `NODE_OPTIONS`. A line that they do not fit stays as it is, with a warning.
 import { readFileSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
+import { attempt } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { type Command, programName } from '../../internals/child-process';
 import { shellQuoted } from '../../settings/text';

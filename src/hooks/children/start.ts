@@ -4,13 +4,11 @@ import { createRequire } from 'node:module';
 import { dirname, isAbsolute, join, resolve, sep } from 'node:path';
 import { isDeepStrictEqual, parseEnv } from 'node:util';
 import type { WorkerOptions } from 'node:worker_threads';
-import { attempt } from '../../common/attempt';
-import { codeOf, messageOf } from '../../common/errors';
+import { attempt, codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import { lazy } from '../../common/lazy';
 import { type Command, isNode } from '../../internals/child-process';
 import type { Config } from '../../settings/config';
-import { INHERITED_PIECES, INHERITED_VARIABLE, isWorker } from '../../settings/inherited';
+import { INHERITED_PIECES, INHERITED_VARIABLE, isWorker, loadThreads } from '../../settings/inherited';
 import { requireFlag } from '../../settings/plain-values';
 import {
   isInstalled,
@@ -32,8 +30,6 @@ import { linesOf, mendCommand, readSmallFile, warnOfLostOptions } from './shell'
 import { variablesFor } from './variables';
 
 export { inheritedByAll } from './variables';
-
-const loadThreads = lazy(() => require('node:worker_threads') as typeof import('node:worker_threads'));
 
 /** What a process has to hand to its children and workers. */
 export interface Parent {

@@ -1,7 +1,8 @@
 // The variables by which a child gets the settings that its environment does not give it.
 import { dirname } from 'node:path';
-import { attempt } from '../../common/attempt';
+import { attempt } from '../../common/errors';
 import type { Config } from '../../settings/config';
+import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/host';
 import {
   INHERITED_VARIABLE,
   LOGIN_LEFT_OUT,
@@ -13,7 +14,6 @@ import {
   serializeOptions,
 } from '../../settings/inherited';
 import type { Options } from '../../settings/options';
-import { type ProxyServer, type Route, WITHHELD, proxyServer } from '../../settings/proxy-server';
 import { parseProxySetting } from '../../settings/proxy-setting';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 import { SETTING_ROWS, ownFields, portableCa, valueForChild, variablesWhere } from '../../settings/table';
@@ -22,6 +22,7 @@ import {
   type Environment,
   type Found,
   PROXY_SOURCES,
+  SCHEMES,
   rawVariable,
   readVariable,
   variable,
@@ -94,8 +95,7 @@ function outranksInherited(settings: Config, name: string, env: Environment): bo
   if (typeof settings.options().proxy === 'function' && /(?<!no)_proxy$/i.test(name)) return true;
   if (!isSetByParent(name)) return false;
   // One that was set for this process goes on doing so, unless the program's own option has taken its place.
-  const schemes = ['http', 'https', 'ws', 'wss', 'tcp'] as const;
-  const inForce = [...schemes.map((scheme) => settings.proxyFor(scheme)), settings.noProxy()];
+  const inForce = [...SCHEMES.map((scheme) => settings.proxyFor(scheme)), settings.noProxy()];
   return inForce.some((found) => found?.name.toUpperCase() === name.toUpperCase());
 }
 

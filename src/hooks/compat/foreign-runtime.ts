@@ -5,8 +5,7 @@ import { ADD_REQUEST } from '../../internals/ways-in';
 import { type Decision, announce, isDirect } from '../../routing/decision';
 import { decisionFor } from '../../routing/explain';
 import { targetOfUrl } from '../../routing/target';
-import { authority } from '../../settings/host';
-import { type ProxyServer, describeRoute, speaksHttp } from '../../settings/proxy-server';
+import { type ProxyServer, authority, describeRoute, speaksHttp } from '../../settings/host';
 import { routingNow, state } from '../state';
 
 let isHooked = false;

@@ -83,10 +83,6 @@ export function canAnswer({ params }: Challenge): boolean {
   return hashFor(params.get('algorithm')) !== undefined && takesAuth(params.get('qop'));
 }
 
-export function* digestHandshake(challenge: Challenge, login: Login, request: RequestLine): Handshake {
-  yield { header: digestHeader(challenge, login, request) };
-}
-
 /** The answer to a Digest challenge. A challenge may be answered again and again. */
 export function digestHeader(
   challenge: Challenge,

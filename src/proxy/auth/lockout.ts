@@ -2,8 +2,6 @@
 import { BoundedMap } from '../../common/bounded-map';
 import { Deadline } from '../../common/deadline';
 import { now } from '../../common/timers';
-import type { RouteAttempt } from '../tunnel/route-attempt';
-import type { RequestLine } from './challenges';
 
 /** Says in an error why a password was not sent. */
 export const RESTING =
@@ -41,7 +39,7 @@ export interface LoginRequest {
 }
 
 /** Leave for one request to send the password. */
-interface Permit extends LoginRequest {
+export interface Permit extends LoginRequest {
   readonly guard: LockoutGuard;
   /** The number of refusals that the guard had counted, in all, when it gave the permit. */
   readonly epoch: number;
@@ -112,8 +110,10 @@ export class LockoutGuard {
     if (this.#trials.has(permit)) this.#trials.set(permit, this.#silenceLimit(permit));
   }
 
-  /** The request passed. `isProof` says that the proxy is known to have checked the password. */
-  passed({ site, epoch, isForwarded }: Permit, isProof: boolean): void {
+  /** The request passed. `provenBy` names the mechanism, if the proxy is known to have checked the password. */
+  passed({ site, epoch, isForwarded }: Permit, provenBy: string | undefined): void {
+    const isProof = provenBy !== undefined;
+    if (isProof) this.worksBy = provenBy;
     this.#sites.set(site, 'worked');
     if (epoch !== this.#epoch) return;
     if (isProof) this.#refusals = new Refusals();
@@ -244,90 +244,4 @@ class Refusals {
 
 function pageOf({ url }: LoginRequest): string {
   return url.replace(/\?.*/s, '');
-}
-
-/** One HTTP request's dealings with the lockout guard. It holds one permit at a time. */
-export class GuardedRequest {
-  readonly #attempt: RouteAttempt;
-  readonly #request: RequestLine;
-  readonly #disconnect: () => void;
-  #permit: Permit | undefined;
-  #isFinished = false;
-
-  /** `disconnect` gives up the request's connection to the proxy. */
-  constructor(attempt: RouteAttempt, request: RequestLine, disconnect: () => void) {
-    this.#attempt = attempt;
-    this.#request = request;
-    this.#disconnect = disconnect;
-  }
-
-  /** Whether the password may go out with no challenge and no wait, as in steady traffic. */
-  tryAcquire(guard: LockoutGuard): boolean {
-    this.#permit = guard.tryAcquire(this.#describe(false, false));
-    return this.#permit !== undefined;
-  }
-
-  /** Waits for the guard's word on whether the password may go out. Gives up any earlier permit. */
-  async acquire(guard: LockoutGuard, challenged: boolean, isRetry = false): Promise<boolean> {
-    this.release();
-    const onWait = (): void => {
-      this.#assertOpen();
-      // A proxy may have few places, and the request that tries the login may need a new one.
-      // A client that logs in by itself may yet be given this connection's 407.
-      if (guard.hasChallengedTrial && !this.#attempt.params.clientLogsInTo) this.#disconnect();
-      this.#attempt.waitingFor = 'did not answer the request that was trying the login';
-    };
-    this.#permit = await this.#attempt.locally(guard.acquire(this.#describe(challenged, isRetry), onWait));
-    this.#assertOpen();
-    return this.#permit !== undefined;
-  }
-
-  /** The next round of the handshake is about to go out. */
-  sending(): void {
-    this.#permit?.guard.sending(this.#permit);
-  }
-
-  /** `provenBy` names the mechanism, if the proxy is known to have checked the password. */
-  passed(provenBy: string | undefined): void {
-    if (!this.#permit) return;
-    const { guard } = this.#permit;
-    guard.passed(this.#permit, provenBy !== undefined);
-    if (provenBy !== undefined) guard.worksBy = provenBy;
-    this.release();
-  }
-
-  /** The permit is kept after this, so that others wait while the request tries another way. */
-  refused(): void {
-    this.#permit?.guard.refused(this.#permit);
-  }
-
-  release(): void {
-    this.#permit?.guard.release(this.#permit);
-    this.#permit = undefined;
-  }
-
-  finish(): void {
-    this.#isFinished = true;
-    this.release();
-  }
-
-  #describe(challenged: boolean, isRetry: boolean): LoginRequest {
-    const { method, uri: url } = this.#request;
-    const isForwarded = method !== 'CONNECT';
-    return { site: isForwarded ? authorityIn(url) : url, url, isForwarded, challenged, isRetry };
-  }
-
-  #assertOpen(): void {
-    if (this.#isFinished) {
-      this.release();
-      throw new Error('The request was abandoned');
-    }
-    this.#attempt.assertOpen();
-  }
-}
-
-function authorityIn(url: string): string {
-  const start = url.indexOf('//') + 2;
-  const end = url.indexOf('/', start);
-  return url.slice(start, end === -1 ? undefined : end);
 }

@@ -1,11 +1,9 @@
 import { type ProxyError, messageOf } from '../../common/errors';
 import { type Login, parseBasic } from '../../settings/login';
-import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import type { ResponseHead } from '../http1/head';
-import { CHECK_TICKET, failure } from '../tunnel/failures';
-import { type LastLogin, type ProxyMemory, guardFor, memoryOf } from '../tunnel/memory';
-import type { RouteAttempt } from '../tunnel/route-attempt';
+import { type LastLogin, type ProxyMemory, guardFor } from '../tunnel/memory';
+import { CHECK_TICKET, type Hop } from '../tunnel/route-attempt';
 import {
   type Challenge,
   type Handshake,
@@ -13,10 +11,10 @@ import {
   type RequestLine,
   bareChallenge,
   canAnswer,
-  digestHandshake,
+  digestHeader,
   parseChallenges,
 } from './challenges';
-import { type GuardedRequest, type LockoutGuard, RESTING } from './lockout';
+import { type LockoutGuard, type Permit, RESTING } from './lockout';
 import { ntlmHandshake, spnegoHandshake } from './ntlm';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from './secret';
 import { couldSignOn, kerberosHandshake, signOnHandshake } from './system-login';
@@ -29,6 +27,15 @@ interface Mechanism {
   readonly handshake: Handshake;
   /** Names the password that a refusal would count against. Undefined for tickets and tokens. */
   readonly account: string | undefined;
+}
+
+/** The request that logs in, and its dealings with the lockout guard. */
+export interface Requester extends Hop {
+  readonly request: RequestLine;
+  readonly memory: ProxyMemory;
+  readonly permit: Permit | undefined;
+  acquire(guard: LockoutGuard, challenged: boolean, isRetry: boolean): Promise<boolean>;
+  release(): void;
 }
 
 /** A handshake that is under way. */
@@ -47,11 +54,7 @@ const KNOWN_SCHEMES = [...STRONG_SCHEMES, 'basic'];
 
 /** Answers one request's challenges: the strongest mechanism first, and each secret once per mechanism. */
 export class Negotiation {
-  readonly #attempt: RouteAttempt;
-  readonly #proxy: ProxyServer;
-  readonly #request: RequestLine;
-  readonly #guarded: GuardedRequest;
-  readonly #memory: ProxyMemory;
+  readonly #auth: Requester;
   readonly #report = new LoginReport();
   /** The keys of the mechanisms that have had their turn. */
   readonly #tried = new Set<string>();
@@ -63,13 +66,9 @@ export class Negotiation {
   #wasRefusedWhenGiven = false;
   #rounds = 0;
 
-  constructor(attempt: RouteAttempt, proxy: ProxyServer, request: RequestLine, guarded: GuardedRequest) {
-    this.#attempt = attempt;
-    this.#proxy = proxy;
-    this.#request = request;
-    this.#guarded = guarded;
-    this.#memory = memoryOf(attempt.params.settings, proxy);
-    this.#memory.auth ??= { chosen: undefined };
+  constructor(auth: Requester) {
+    this.#auth = auth;
+    auth.memory.auth ??= { chosen: undefined };
   }
 
   /** Starts with the mechanism that worked last time, which saves the first 407. */
@@ -86,34 +85,33 @@ export class Negotiation {
     const current = this.#current;
     const next = current && (await this.#advance(current, challenges, reply.persistentWithProxy));
     if (current && !next) this.#conclude(current, challenges);
-    if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#attempt, this.#proxy);
+    if (++this.#rounds > MAX_ROUNDS) throw this.#report.failure(this.#auth);
     if (next) return next;
 
     this.#report.offered = [...new Set(challenges.map(({ name }) => name))];
     // A proxy that names no scheme can only have meant the one in which a URL's login is sent.
-    if (challenges.length === 0 && this.#proxy.login) challenges.push(bareChallenge('Basic'));
+    if (challenges.length === 0 && this.#auth.proxy.login) challenges.push(bareChallenge('Basic'));
     do {
       const offer = await this.#startFirst(challenges);
       if (offer) return offer;
     } while (this.#isOutdated());
-    throw this.#report.failure(this.#attempt, this.#proxy);
+    throw this.#report.failure(this.#auth);
   }
 
-  passed(): void {
-    const { onStep } = this.#attempt.params;
-    if (!this.#current) return onStep?.('authentication', 'none asked for');
+  /** Returns the name of the mechanism, if the proxy is known to have checked the password by it. */
+  passed(): string | undefined {
+    const { attempt, memory } = this.#auth;
+    if (!this.#current) return void attempt.params.onStep?.('authentication', 'none asked for');
     const { mechanism, challenged, offers } = this.#current;
     const { name, challenge } = mechanism;
     const { offered } = this.#report;
-    const wasChecked = !offers.at(-1)?.opens && (challenged || offers.length > 1);
-    if (wasChecked) {
-      this.#memory.auth = { chosen: { mechanism: name, challenge, offered, legs: offers.length } };
-      if (STRONG_SCHEMES.includes(challenge.scheme)) this.#memory.accounts.hasTakenStrongScheme = true;
-    }
     noteVerdict(this.#lastSecret, false);
-    this.#guarded.passed(wasChecked ? name : undefined);
     this.finish();
-    onStep?.('authentication', `${challenge.name}; it offers ${offered.join(', ')}`);
+    attempt.params.onStep?.('authentication', `${challenge.name}; it offers ${offered.join(', ')}`);
+    if (offers.at(-1)?.opens || (!challenged && offers.length <= 1)) return undefined;
+    memory.auth = { chosen: { mechanism: name, challenge, offered, legs: offers.length } };
+    if (STRONG_SCHEMES.includes(challenge.scheme)) memory.accounts.hasTakenStrongScheme = true;
+    return name;
   }
 
   /** Ends the handshake, which frees what the system holds for it. */
@@ -124,23 +122,24 @@ export class Negotiation {
 
   /** The first offer of the strongest mechanism that is left, or of the `remembered` one if there was no challenge. */
   async #startFirst(challenges: Challenge[], remembered?: string): Promise<Offer | undefined> {
-    this.#lastSecret = await askForSecret(this.#attempt, this.#proxy, this.#report.offered);
-    this.#attempt.login = this.#lastSecret?.login;
+    const { attempt, proxy } = this.#auth;
+    this.#lastSecret = await askForSecret(this.#auth, this.#report.offered);
+    attempt.login = this.#lastSecret?.login;
     this.#wasRefusedWhenGiven = isRefused(this.#lastSecret);
-    const secret = this.#lastSecret ?? { login: this.#proxy.login };
+    const secret = this.#lastSecret ?? { login: proxy.login };
     const challenged = remembered === undefined;
-    const all = mechanismsFor(challenges, secret, this.#proxy.host, this.#request);
+    const all = mechanismsFor(challenges, secret, this.#auth);
     const mechanisms = challenged ? all : all.filter(({ name }) => name === remembered || name === 'header');
     for (const mechanism of mechanisms) {
       const key = this.#keyOf(mechanism);
       if (this.#tried.has(key) || !(await this.#mayUse(mechanism, mechanisms, challenged))) continue;
-      this.#attempt.assertOpen();
+      attempt.assertOpen();
       this.#tried.add(key);
       this.#current = { mechanism, challenged, offers: [] };
       const offer = await this.#advance(this.#current, [], true);
       if (offer) return offer;
     }
-    this.#guarded.release();
+    this.#auth.release();
     return undefined;
   }
 
@@ -159,7 +158,7 @@ export class Negotiation {
         if (!isConnected)
           throw new Error('it closed the connection in mid-handshake; it must allow keep-alive');
         current.offers.push(offer);
-        this.#guarded.sending();
+        this.#auth.permit?.guard.sending(this.#auth.permit);
         return offer;
       }
     } catch (error) {
@@ -190,7 +189,7 @@ export class Negotiation {
     const isNotOffered = challenges.length > 0 && same.length === 0;
     if (isStale || offers.at(-1)?.opens || (isNotOffered && !challenged && offers.length <= 1)) return;
     this.#refused.add(mechanism.account);
-    this.#guarded.refused();
+    this.#auth.permit?.guard.refused(this.#auth.permit);
     if (mechanism.name !== 'kerberos' && !mayBeStale) noteVerdict(this.#lastSecret, true);
     if (mechanism.name === 'bare ntlm') this.#tried.add(`ntlm in spnego ${mechanism.account}`);
   }
@@ -198,14 +197,14 @@ export class Negotiation {
   /** Waits, if need be, for the lockout guard's leave. What other requests learn meanwhile counts. */
   async #mayUse(mechanism: Mechanism, all: Mechanism[], challenged: boolean): Promise<boolean> {
     const { account, challenge } = mechanism;
-    const guard =
-      account === undefined ? undefined : guardFor(this.#attempt.params.settings, this.#proxy, account);
+    const { attempt, proxy } = this.#auth;
+    const guard = account === undefined ? undefined : guardFor(attempt.params.settings, proxy, account);
     if (!this.#suits(mechanism, all, guard)) return false;
     if (!guard) {
-      this.#guarded.release();
+      this.#auth.release();
       return true;
     }
-    const isAllowed = await this.#guarded.acquire(guard, challenged, this.#refused.has(account));
+    const isAllowed = await this.#auth.acquire(guard, challenged, this.#refused.has(account));
     if (!this.#suits(mechanism, all, guard)) return false;
     if (!isAllowed && challenged) {
       if (this.#report.mechanisms.size === 0) this.#report.schemes.add(challenge.name);
@@ -216,14 +215,14 @@ export class Negotiation {
 
   /** Whether a mechanism is safe and worth a try, by what is known now. */
   #suits({ account, challenge, name }: Mechanism, all: Mechanism[], guard?: LockoutGuard): boolean {
-    const isFromUrl = account !== undefined && account === this.#proxy.login?.basic();
-    if (this.#proxy.isDiscovered && !STRONG_SCHEMES.includes(challenge.scheme) && !isFromUrl) {
+    const isFromUrl = account !== undefined && account === this.#auth.proxy.login?.basic();
+    if (this.#auth.proxy.isDiscovered && !STRONG_SCHEMES.includes(challenge.scheme) && !isFromUrl) {
       this.#report.isKeptFromStranger = true;
       return false;
     }
     if (account === undefined) return true;
     if (this.#isOutdated()) return false;
-    if (challenge.scheme === 'basic' && this.#memory.accounts.hasTakenStrongScheme) {
+    if (challenge.scheme === 'basic' && this.#auth.memory.accounts.hasTakenStrongScheme) {
       this.#report.notes.add('it has taken a stronger scheme before, so the password is not sent as Basic');
       return false;
     }
@@ -250,15 +249,15 @@ class LoginReport {
   readonly mechanisms = new Set<string>();
   readonly notes = new Set<string>();
 
-  failure(attempt: RouteAttempt, proxy: ProxyServer): ProxyError {
+  failure({ attempt, proxy }: Requester): ProxyError {
     const offers = this.offered.length > 0 ? `it offers ${this.offered.join(', ')}` : 'it names no scheme';
     const rejected = [...this.schemes].join(', ');
     const what = rejected ? `rejected the login (tried with ${rejected})` : 'requires a login';
     const notes = [...this.notes].map((note) => `; ${note}`).join('');
     const message = `${what}: 407 Proxy Authentication Required; ${offers}${notes}`;
-    const { name, setting = 'auth' } = describeSource(attempt, proxy) ?? {};
+    const { name, setting = 'auth' } = describeSource({ attempt, proxy }) ?? {};
     const remedy = this.#remedy(name) ?? attempt.params.settings.missingLoginRemedy(proxy);
-    return failure(attempt, 'ERR_PROXY_AUTH', message, remedy, { statusCode: 407, setting });
+    return attempt.failure('ERR_PROXY_AUTH', message, remedy, { statusCode: 407, setting });
   }
 
   /** `source` names the function or file that gives the login. Undefined if no login is set for the proxy. */
@@ -280,18 +279,14 @@ class LoginReport {
 const LOGGED_ON_USER = 'the logged-on user';
 
 /** The ways to answer these challenges with this secret, the strongest first. */
-function mechanismsFor(
-  challenges: Challenge[],
-  secret: Secret,
-  host: string,
-  request: RequestLine,
-): Mechanism[] {
+function mechanismsFor(challenges: Challenge[], secret: Secret, auth: Requester): Mechanism[] {
+  const { host } = auth.proxy;
   const header = secret.header?.();
   if (header !== undefined) {
     // A whole header value is the user's own choice of scheme, whatever the proxy lists.
     const challenge = bareChallenge(header.slice(0, header.indexOf(' ')));
     return [
-      { name: 'header', challenge, handshake: offerOnce(header), account: parseBasic(header)?.basic() },
+      { name: 'header', challenge, handshake: offerOnce(() => header), account: parseBasic(header)?.basic() },
     ];
   }
   const of = (scheme: string): Challenge[] => challenges.filter((challenge) => challenge.scheme === scheme);
@@ -320,15 +315,21 @@ function mechanismsFor(
     add('ntlm in spnego', negotiate, spnegoHandshake(login), account);
   }
   const digest = of('digest').find(canAnswer) ?? of('digest')[0];
-  if (digest) add('digest', digest, digestHandshake(digest, login, request), account);
+  if (digest)
+    add(
+      'digest',
+      digest,
+      offerOnce(() => digestHeader(digest, login, auth.request)),
+      account,
+    );
   if (basic) found.push(basicWith(login, basic));
   return found;
 }
 
 function basicWith(login: Login, challenge = bareChallenge('Basic')): Mechanism {
-  return { name: 'basic', challenge, handshake: offerOnce(login.basic()), account: login.basic() };
+  return { name: 'basic', challenge, handshake: offerOnce(() => login.basic()), account: login.basic() };
 }
 
-function* offerOnce(header: string): Handshake {
-  yield { header };
+function* offerOnce(makeHeader: () => string): Handshake {
+  yield { header: makeHeader() };
 }

@@ -1,11 +1,11 @@
 import { createHash, createHmac, randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
-import { attempt } from '../../common/attempt';
+import jsMd4 from 'js-md4';
 import { childrenOf, firstElement } from '../../common/der';
+import { attempt } from '../../common/errors';
 import { now } from '../../common/timers';
 import type { Login } from '../../settings/login';
 import type { Handshake } from './challenges';
-import jsMd4 from 'js-md4';
 
 // OpenSSL 3 has dropped MD4. The package's types promise a named export, where its CommonJS file exports the function.
 const md4 = jsMd4 as unknown as typeof jsMd4.md4;

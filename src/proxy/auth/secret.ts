@@ -2,12 +2,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { BoundedMap } from '../../common/bounded-map';
 import { Deadline } from '../../common/deadline';
-import { authority } from '../../settings/host';
+import { type ProxyServer, authority } from '../../settings/host';
 import type { AuthFunction, ProxyHeadersFunction } from '../../settings/options';
-import type { ProxyServer } from '../../settings/proxy-server';
 import { type Secret, authFiles, parseCredentials, renderHeaders } from '../../settings/secrets';
-import { failure } from '../tunnel/failures';
-import type { RouteAttempt } from '../tunnel/route-attempt';
+import type { Hop, RouteAttempt } from '../tunnel/route-attempt';
 
 /** Why a proxy that `system` has found by itself gets no login that it could read, and the remedy. */
 export const NOT_TO_STRANGER =
@@ -57,11 +55,7 @@ export function isRefused(secret: Secret | undefined): boolean {
 }
 
 /** What the `auth` setting has for this proxy. A function is asked anew each time, so tokens can rotate. */
-export async function askForSecret(
-  attempt: RouteAttempt,
-  proxy: ProxyServer,
-  schemes: string[],
-): Promise<Secret | undefined> {
+export async function askForSecret({ attempt, proxy }: Hop, schemes: string[]): Promise<Secret | undefined> {
   const auth = attempt.params.settings.auth(proxy);
   if (typeof auth !== 'function') return auth;
   const history = historyOf(auth, proxy);
@@ -91,11 +85,8 @@ export async function askForSecret(
 }
 
 /** Where a login comes from, as an error names it, if that is a function or a file. */
-export function describeSource(
-  { params }: RouteAttempt,
-  proxy: ProxyServer,
-): { name: string; setting: string } | undefined {
-  const auth = params.settings.auth(proxy);
+export function describeSource({ attempt, proxy }: Hop): { name: string; setting: string } | undefined {
+  const auth = attempt.params.settings.auth(proxy);
   if (typeof auth !== 'function') return undefined;
   const file = authFiles.get(auth);
   return file
@@ -104,14 +95,10 @@ export function describeSource(
 }
 
 /** The lines that a `proxyHeaders` function has for one request to this proxy. */
-export async function askForHeaders(
-  attempt: RouteAttempt,
-  proxy: ProxyServer,
-  headersFor: ProxyHeadersFunction,
-): Promise<string> {
-  if (isWithin(headersFor, proxy)) throw ownRequest(attempt, 'proxyHeaders');
+export async function askForHeaders({ attempt, proxy }: Hop, callee: ProxyHeadersFunction): Promise<string> {
+  if (isWithin(callee, proxy)) throw ownRequest(attempt, 'proxyHeaders');
   const request = { proxy: proxy.label, target: authority(attempt.params.target) };
-  const headers = await attempt.locally(callProgram(attempt, 'proxyHeaders', headersFor, request), 'program');
+  const headers = await attempt.locally(callProgram(attempt, 'proxyHeaders', callee, request), 'program');
   return renderHeaders(headers ?? {}, 'option "proxyHeaders"');
 }
 
@@ -145,7 +132,7 @@ function isWithin(callee: object, { label }: ProxyServer): boolean {
 function ownRequest(attempt: RouteAttempt, setting: keyof typeof CODES): Error {
   const what = `needs the function in option "${setting}", which has made this request itself`;
   const remedy = 'Add this host to NO_PROXY, or get the secret beforehand';
-  return failure(attempt, CODES[setting], what, remedy, { setting });
+  return attempt.failure(CODES[setting], what, remedy, { setting });
 }
 
 async function callProgram<Request extends { proxy: string }, Result>(
@@ -163,11 +150,11 @@ async function callProgram<Request extends { proxy: string }, Result>(
     return await new Promise<Result>((resolve, reject) => {
       const late = (): void => {
         const remedy = 'Make it answer; if it waits for a request, add that host to NO_PROXY';
-        reject(failure(attempt, 'ETIMEDOUT', `${needs} gave no answer in ${ms} ms`, remedy, { setting }));
+        reject(attempt.failure('ETIMEDOUT', `${needs} gave no answer in ${ms} ms`, remedy, { setting }));
       };
       const fail = (cause: unknown): void => {
         const remedy = 'Mend the error given as the cause';
-        reject(failure(attempt, CODES[setting], `${needs} failed`, remedy, { cause, setting }));
+        reject(attempt.failure(CODES[setting], `${needs} failed`, remedy, { cause, setting }));
       };
       deadline = new Deadline(ms, late).unref();
       outerCalls.run([...pendingOuterCalls(), call], async () => callee(request)).then(resolve, fail);

@@ -1,7 +1,6 @@
 import nodeModule from 'node:module';
 import { join } from 'node:path';
-import { attempt } from '../../common/attempt';
-import { codeOf, messageOf } from '../../common/errors';
+import { attempt, codeOf, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { lazy } from '../../common/lazy';
 import type { Handshake } from './challenges';

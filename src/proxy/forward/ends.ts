@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { ignore } from '../../common/errors';
 import type { Routing } from '../../routing/decision';
-import { type ConnectParams, ignore } from '../tunnel/route-attempt';
+import type { ConnectParams } from '../tunnel/route-attempt';
 
 /** Our answer to a client's CONNECT. */
 export const ESTABLISHED = Buffer.from('HTTP/1.1 200 Connection established\r\n\r\n');
@@ -71,26 +72,19 @@ export class DuplexEnd implements Downstream {
     this.#stream?.destroy(error as Error | undefined);
   }
 
-  join(tunnel: Socket, unsent?: Buffer, done: () => void = ignore, greeting?: Buffer): void {
-    this.use({
-      write: ([bytes], written) => void tunnel.write(bytes as Buffer, () => written()),
-      end: () => void tunnel.end(),
-      resume: () => void tunnel.resume(),
-      close: () => tunnel.destroySoon(),
-    });
-    tunnel.on('error', (error) => this.fail(error));
+  /** Pipes both ways. Each ends by itself, so a client that has finished sending still gets its answer. */
+  join(tunnel: Socket, unsent?: Buffer, _done?: () => void, greeting?: Buffer): void {
+    const socket = this.#stream as Socket;
+    this.detach();
+    if (socket.destroyed) return void tunnel.destroy();
+    if (tunnel.destroyed) return void socket.destroy();
     tunnel.allowHalfOpen = true;
-    if (greeting) this.push(greeting);
-    this.readFrom(tunnel);
-    if (unsent?.length) tunnel.write(unsent, () => done());
-    else done();
-  }
-
-  /** Passes the tunnel's bytes to the client. */
-  protected readFrom(tunnel: Socket): void {
-    if (tunnel.readableEnded) return void this.push(null);
-    tunnel.on('data', (bytes: Buffer) => this.push(bytes) || tunnel.pause());
-    tunnel.on('end', () => this.push(null)).resume();
+    if (greeting) socket.write(greeting);
+    if (unsent?.length) tunnel.write(unsent);
+    const pipe = (from: Socket, to: Socket): unknown =>
+      from.once('close', () => (from.readableEnded ? to.destroySoon() : to.destroy())).pipe(to);
+    pipe(socket, tunnel);
+    pipe(tunnel, socket);
   }
 
   /** Tells the upstream that the client has finished sending, also while a write is under way. */

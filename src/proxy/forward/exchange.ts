@@ -1,7 +1,8 @@
 import { OWN_PROXY } from '../../routing/decision';
 import { withSlash } from '../../routing/target';
-import type { ProxyServer } from '../../settings/proxy-server';
-import type { Authenticator, Offer } from '../auth/authenticator';
+import type { ProxyServer } from '../../settings/host';
+import type { Authenticator } from '../auth/authenticator';
+import type { Offer } from '../auth/challenges';
 import { BodyCounter } from '../http1/body';
 import { type Field, fieldsOf, keepFields, listOf } from '../http1/fields';
 import type { Head, RequestHead, ResponseHead } from '../http1/head';

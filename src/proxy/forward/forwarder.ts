@@ -1,35 +1,22 @@
 import type { Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
-import { ProxyError } from '../../common/errors';
+import { ProxyError, ignore } from '../../common/errors';
 import { reportError } from '../../common/events';
 import { setImmediate } from '../../common/timers';
 import { isDecided } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { schemeOf } from '../../routing/target';
-import { authority } from '../../settings/host';
-import { describeRoute } from '../../settings/proxy-server';
-import { lists } from '../http1/fields';
-import {
-  HeadReader,
-  LIKELY_REQUEST,
-  RESPONSE,
-  type RequestHead,
-  type ResponseHead,
-  bytesOf,
-  describeSize,
-} from '../http1/head';
-import { hungUp, timedOut } from '../tunnel/failures';
+import { authority, describeRoute } from '../../settings/host';
+import { bytesOf, lists } from '../http1/fields';
+import { HeadReader, LIKELY_REQUEST, RESPONSE, type RequestHead, type ResponseHead } from '../http1/head';
 import { loadRefusal } from '../tunnel/http-connect';
-import { unreadableHead } from '../tunnel/reply';
-import { openTunnel } from '../tunnel/route';
-import { type ConnectParams, ignore } from '../tunnel/route-attempt';
+import type { ConnectParams } from '../tunnel/route-attempt';
 import { ConnectionSetup } from '../tunnel/setup';
 import type { Destination, Downstream, Upstream } from './ends';
 import { Exchange } from './exchange';
 import { KEEP_ALIVE_CONFIRM_MS, type Link, openLink } from './link';
 import { answerChallenge, answerLostChallenge, concludeLogin, logIn, mayHaveLostChallenge } from './login';
 
-const EMPTY = Buffer.alloc(0);
 /** The largest head of a forwarded request or response. */
 const MAX_HEAD_BYTES = 1024 * 1024;
 
@@ -151,11 +138,13 @@ export class Forwarder implements Upstream {
     if (head === 'incomplete') return;
     if (typeof head === 'string') return this.unreadableRequest(head);
     if (this.timer) this.#stopTimer();
-    if (head.method === 'CONNECT') return this.#connectRequest(head);
+    if (head.method === 'CONNECT' && this.#onConnect) return this.#onConnect(head, ...this.#handOver());
+    if (head.method === 'CONNECT') return this.#tunnel(head, bytesOf(head.text));
     const destination = this.#destinationOf(head);
     const isForProxy = this.#onConnect !== undefined;
-    if (isKnown(destination)) this.#start(new Exchange(head, destination, isForProxy));
-    else this.#prepare(destination, (found) => this.#start(new Exchange(head, found, isForProxy)));
+    if (destination instanceof Promise)
+      this.#prepare(destination, (found) => this.#start(new Exchange(head, found, isForProxy)));
+    else this.#start(new Exchange(head, destination, isForProxy));
   }
 
   #start(exchange: Exchange): void {
@@ -206,18 +195,13 @@ export class Forwarder implements Upstream {
     if (exchange.body.done && exchange.response?.done) this.#finish(exchange);
   }
 
-  #connectRequest(head: RequestHead): void {
-    if (!this.#onConnect) return this.#tunnel(head, bytesOf(head.text, EMPTY));
-    this.#onConnect(head, ...this.#handOver());
-  }
-
   /** Gives the client a tunnel to the host that it dialled, for what a proxy would not forward. */
   #tunnel(head: RequestHead | undefined, bytes: Buffer): void {
     this.#dropLink();
     this.#inbox.putBack(bytes);
     const open = async (): Promise<Socket> => {
       const { params, routing } = await this.#destinationOf(head);
-      const tunnel = await openTunnel(this.#newSetup(params), routing);
+      const tunnel = await this.#newSetup(params).tunnel(routing);
       return this.#isClosed ? tunnel.destroy() : tunnel;
     };
     this.#prepare(open(), (tunnel) => this.#join(tunnel));
@@ -269,7 +253,7 @@ export class Forwarder implements Upstream {
     if (head.status === 100 && exchange.hasContinued) return;
     exchange.hasContinued ||= head.status === 100;
     const text = this.rewriteHead(link, exchange, head);
-    if (text) this.#pass(link, exchange, bytesOf(text, EMPTY), text.length);
+    if (text) this.#pass(link, exchange, bytesOf(text), text.length);
   }
 
   /** Passes on a final head, which ends at offset `at` of `bytes`, and the body from there. */
@@ -279,7 +263,7 @@ export class Forwarder implements Upstream {
       this.faultyResponse?.(link, 'sent a Content-Length that cannot be read');
     if (this.#isClosed) return;
     if (link.proxy && head.status >= 400 && head.status !== 407)
-      loadRefusal().reportErrorPage(link.attempt, head, exchange.secretLines);
+      loadRefusal().reportErrorPage({ attempt: link.attempt, reply: head, sent: exchange.secretLines });
     exchange.answered(head);
     const text = this.rewriteHead(link, exchange, head);
     // A head that is unchanged, and came in one piece with the body, needs no copy.
@@ -309,7 +293,7 @@ export class Forwarder implements Upstream {
     this.#prepareLogin(link, answerChallenge(link, exchange, head), (isAnswered) => {
       if (isAnswered) return this.#send(link, exchange);
       this.#listenTo(link);
-      this.#passFinal(link, exchange, head, EMPTY, 0);
+      this.#passFinal(link, exchange, head, Buffer.alloc(0), 0);
     });
   }
 
@@ -324,9 +308,11 @@ export class Forwarder implements Upstream {
 
   #unreadableHead(link: Link, exchange: Exchange, fault: 'not-http' | 'too-long'): void {
     const bytes = this.#responses.giveUp();
-    if (link.proxy) return this.fail(unreadableHead(link.attempt, fault, bytes, MAX_HEAD_BYTES));
-    const tooLong = `sent a response head of more than ${describeSize(MAX_HEAD_BYTES)}`;
-    this.#passUnread(link, exchange, bytes, fault === 'not-http' ? 'does not speak HTTP/1' : tooLong);
+    const what = fault === 'not-http' ? 'does not speak HTTP/1' : 'sent a response head of more than 1 MiB';
+    if (!link.proxy) return this.#passUnread(link, exchange, bytes, what);
+    this.fail(
+      fault === 'not-http' ? link.attempt.notAProxy(bytes, 'HTTP') : link.attempt.protocolFailure(what),
+    );
   }
 
   /** Leaves it to the client's own parser to take or refuse what its origin has sent, and all that follows. */
@@ -412,7 +398,7 @@ export class Forwarder implements Upstream {
       );
     } else if (link.proxy && exchange.heard && !exchange.hasContinued) {
       // A proxy sends a head only when it has all of it, so this break is its own.
-      this.fail(hungUp(link.attempt, error));
+      this.fail(link.attempt.hungUp(error));
     } else {
       if (link.proxy && !link.answered) link.memory.lastRequest = 'dropped';
       this.unanswered(link, exchange, error);
@@ -461,7 +447,8 @@ export class Forwarder implements Upstream {
   /** A body with bad chunks passes on as it is, unless the client has been failed. */
   protected unreadableRequest(fault: 'not-http' | 'too-long' | 'bad-chunk'): void {
     if (fault === 'too-long') {
-      const message = `A request with a head of more than ${describeSize(MAX_HEAD_BYTES)} cannot be forwarded to a proxy. Move the data to its body, or use https.`;
+      const message =
+        'A request with a head of more than 1 MiB cannot be forwarded to a proxy. Move the data to its body, or use https.';
       this.fail(new ProxyError('ERR_PROXY_PROTOCOL', message, { setting: undefined }));
     } else if (fault === 'not-http') {
       if (this.#hasServed) this.endClient();
@@ -510,7 +497,7 @@ export class Forwarder implements Upstream {
     const limited = async (): Promise<Result> => {
       login.catch(ignore);
       const ms = attempt.params.settings.timeout();
-      const giveUp = (): void => this.fail(timedOut(attempt, ms));
+      const giveUp = (): void => this.fail(attempt.timedOut(ms));
       this.#stopTimer();
       this.timer = new Deadline(ms, giveUp, () => attempt.isWaitingForProgram);
       return login.finally(() => this.#stopTimer());
@@ -529,10 +516,6 @@ export function closedUnanswered({ attempt: { params, route } }: Link): ProxyErr
   const target = authority(params.target);
   const message = `The connection to ${target} (route: ${describeRoute(route)}) was closed before an answer came. Try again; if it lasts, check the scheme and port of the URL${route.length > 0 ? ' and of the proxy' : ''}.`;
   return new ProxyError('ECONNRESET', message, { target, setting: undefined });
-}
-
-function isKnown(destination: Destination | Promise<Destination>): destination is Destination {
-  return Object.hasOwn(destination, 'routing');
 }
 
 /** A forwarder for a client that takes its connection for one to the origin in `first`. */

@@ -2,22 +2,15 @@ import type { Socket } from 'node:net';
 import { lazy } from '../../common/lazy';
 import { monotonicNow, setImmediate, setTimeout } from '../../common/timers';
 import { type Target, isSecure, originOf, sameAddress } from '../../routing/target';
-import { canonicalHost } from '../../settings/host';
-import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
+import { type ProxyServer, canonicalHost, speaksHttp } from '../../settings/host';
 import { lists } from '../http1/fields';
 import type { ResponseHead } from '../http1/head';
 import { type ProxyMemory, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';
-import { reachProxy, ready, tunnelAlong } from '../tunnel/route';
+import { loadSecure, reachProxy, ready, tunnelAlong } from '../tunnel/route';
 import type { RouteAttempt } from '../tunnel/route-attempt';
 
 const loadSystemLogin = lazy(() => require('../auth/system-login') as typeof import('../auth/system-login'));
-const loadSecure = lazy(
-  () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
-);
-
-const NO_OPTIONS = {};
-const EMPTY = Buffer.alloc(0);
 
 /** How long a connection must stay open after a response to confirm that the proxy keeps it alive. */
 export const KEEP_ALIVE_CONFIRM_MS = 1000;
@@ -120,7 +113,7 @@ export class Link {
     if (socket.writableLength < this.sliceBytes) return true;
     this.#draining = socket;
     const since = monotonicNow();
-    socket.write(EMPTY, () => {
+    socket.write('', () => {
       if (socket !== this.socket) return;
       this.#draining = undefined;
       const isQuick = monotonicNow() - since < QUICK_SLICE_MS;
@@ -140,7 +133,7 @@ export class Link {
     const { socket } = this;
     if (socket.writableLength === 0 || !this.isOpen) return done();
     this.#unsent = socket;
-    socket.write(EMPTY, (error) => {
+    socket.write('', (error) => {
       if (!error) this.#unsent = undefined;
       done();
     });
@@ -263,7 +256,7 @@ export async function openLink(
   key: string,
   tunnelled: boolean,
 ): Promise<Link> {
-  const { target, settings, proxyTls = NO_OPTIONS } = attempt.params;
+  const { target, settings, proxyTls } = attempt.params;
   const proxy = attempt.route.at(-1);
   if (speaksHttp(proxy) && !isSecure(target.scheme) && !tunnelled && settings.get('tunnel') !== 'always') {
     if (hasSpareProxy) await ping(attempt, memoryOf(settings, proxy));

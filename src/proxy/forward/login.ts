@@ -1,11 +1,11 @@
 import { codeOf } from '../../common/errors';
-import type { ProxyServer } from '../../settings/proxy-server';
+import type { ProxyServer } from '../../settings/host';
 import { Authenticator } from '../auth/authenticator';
 import type { Offer } from '../auth/challenges';
 import type { ResponseHead } from '../http1/head';
-import { failure } from '../tunnel/failures';
-import { answerOrLeave, isInOwnHandshake, loadRefusal, loadSecret } from '../tunnel/http-connect';
+import { answerOrLeave, isInOwnHandshake, loadSecret } from '../tunnel/http-connect';
 import { receiveReply, skipBody } from '../tunnel/reply';
+import type { Hop } from '../tunnel/route-attempt';
 import type { Exchange } from './exchange';
 import type { Link } from './link';
 
@@ -15,7 +15,7 @@ export function logIn(link: Link, exchange: Exchange): Promise<void> | undefined
   const headersFor = exchange.params.settings.headersFunction();
   if (!headersFor) return makeOffer(link, exchange);
   return loadSecret()
-    .askForHeaders(link.attempt, link.proxy, headersFor)
+    .askForHeaders(link as Hop, headersFor)
     .then(async (lines) => {
       exchange.askedLines = lines;
       if (!link.isOpen) await link.renew();
@@ -25,10 +25,7 @@ export function logIn(link: Link, exchange: Exchange): Promise<void> | undefined
 
 function startLogin(link: Link, exchange: Exchange): Authenticator {
   const request = { method: exchange.head.method, uri: exchange.urlOn(link) };
-  exchange.auth = new Authenticator(link.attempt, link.proxy as ProxyServer, request, () =>
-    link.disconnect(),
-  );
-  return exchange.auth;
+  return (exchange.auth = new Authenticator(link as Hop, request, () => link.disconnect()));
 }
 
 function makeOffer(link: Link, exchange: Exchange): Promise<void> | undefined {
@@ -62,7 +59,7 @@ export async function answerChallenge(link: Link, exchange: Exchange, reply: Res
     const what =
       'asked for a login (407) after more of a body had gone than is kept to be sent twice (8 MiB)';
     const remedy = 'Send the request again, or put the login in PROXYWIDE_AUTH so that it is settled first';
-    throw failure(link.attempt, 'ERR_PROXY_AUTH', what, remedy, { statusCode: 407 });
+    throw link.attempt.failure('ERR_PROXY_AUTH', what, remedy, { statusCode: 407 });
   }
   const isReusable =
     offer.continues &&
@@ -141,13 +138,9 @@ async function probeForChallenge(
   return offer;
 }
 
-async function answer(link: Link, exchange: Exchange, reply: ResponseHead): Promise<Offer | undefined> {
-  const { params, auth, secretLines } = exchange;
-  try {
-    return await answerOrLeave(params, link.proxy as ProxyServer, auth as Authenticator, reply);
-  } catch (error) {
-    throw await loadRefusal().withProxyWords(error, link.attempt, link.socket, reply, secretLines);
-  }
+function answer(link: Link, exchange: Exchange, reply: ResponseHead): Promise<Offer | undefined> {
+  const { params, auth, secretLines: sent } = exchange;
+  return answerOrLeave(params, auth as Authenticator, { attempt: link.attempt, reply, sent }, link.socket);
 }
 
 /** Tries an offer on a request that has no body. */

@@ -1,22 +1,19 @@
 import type { Socket } from 'node:net';
-import type { ConnectionOptions } from 'node:tls';
 import { lazy } from '../../common/lazy';
 import { type Decision, OWN_PROXY, type Routing, announce, isDecided, newKey } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import { type Target, sameAddress, schemeOf, targetOfAbsoluteForm } from '../../routing/target';
-import { type Address, parseAuthority } from '../../settings/host';
+import { type Address, type ProxyServer, parseAuthority, proxyServer } from '../../settings/host';
 import { type Login, parseBasic, percentDecode } from '../../settings/login';
-import { type ProxyServer, proxyServer } from '../../settings/proxy-server';
-import { fieldValue, keepFields } from '../http1/fields';
-import { type RequestHead, bytesOf } from '../http1/head';
+import { bytesOf, fieldValue, keepFields } from '../http1/fields';
+import type { RequestHead } from '../http1/head';
 import { type SocksAsk, SocksHandshake } from '../socks/server';
-import { tunnelAlong } from '../tunnel/route';
-import type { ConnectParams, RouteAttempt } from '../tunnel/route-attempt';
+import type { ConnectParams } from '../tunnel/route-attempt';
 import { ConnectionSetup } from '../tunnel/setup';
 import { type Destination, type Downstream, ESTABLISHED, type Upstream } from './ends';
 import { Forwarder, forwarderToOrigin } from './forwarder';
 
-const loadSocksAccept = lazy(() => require('../socks/server') as typeof import('../socks/server'));
+const loadSocksServer = lazy(() => require('../socks/server') as typeof import('../socks/server'));
 
 const SOCKS_VERSION = 5;
 /** The fields of a client's CONNECT that we write ourselves, or that have no place on one. */
@@ -36,12 +33,10 @@ interface TakeoverOptions {
   readonly router: Router;
   /** The address that the client dialled. */
   readonly address: Address;
-  /** The client's own trust in an https:// proxy. */
-  readonly trust: ConnectionOptions | undefined;
   readonly findRequest: (address: Address) => KnownRequest | undefined;
   /** The request that the client is writing on this connection, where the hooks can tell. */
   readonly servedRequest?: () => object | undefined;
-  /** What the client's dial brings to every set-up, such as its own checks. */
+  /** What the client's dial brings to every set-up, such as its own checks and its trust in an https:// proxy. */
   readonly clientParams?: Partial<ConnectParams>;
 }
 
@@ -54,8 +49,6 @@ export class Takeover implements Upstream {
   readonly #options: TakeoverOptions;
   /** The configured proxy at the address that the client dialled. */
   readonly #proxy: ProxyServer | undefined;
-  /** Reads the client's HTTP, up to a CONNECT. */
-  #forwarder: Forwarder | undefined;
   #socks: SocksHandshake | undefined;
   #setup: ConnectionSetup | undefined;
   #ended = false;
@@ -69,36 +62,33 @@ export class Takeover implements Upstream {
   }
 
   write(chunks: Buffer[], done: () => void): void {
-    if (this.#forwarder) return this.#forwarder.write(chunks, done);
     const first = chunks.find((chunk) => chunk.length > 0)?.[0];
     if (first === undefined || this.#ended) return done();
     if (this.#socks || first === SOCKS_VERSION) return void this.#readSocks(chunks, done);
-    this.#forwarder = new Forwarder(
+    // It reads the client's HTTP, up to a CONNECT.
+    const forwarder = new Forwarder(
       this.#client,
       (head) => this.#destinationOf(head),
       (head, early, written) => this.#readConnect(head, early, written),
     );
-    this.#forwarder.write(chunks, done);
+    this.#client.use(forwarder);
+    forwarder.write(chunks, done);
   }
 
   end(): void {
-    if (this.#forwarder) return this.#forwarder.end();
     this.#ended = true;
     this.close();
     this.#client.push(null);
   }
 
-  resume(): void {
-    this.#forwarder?.resume();
-  }
+  resume(): void {}
 
   close(): void {
-    this.#forwarder?.close();
     this.#setup?.cancel();
   }
 
   async #readSocks(chunks: Buffer[], done: () => void): Promise<void> {
-    const { SocksHandshake, SOCKS_GRANTED } = loadSocksAccept();
+    const { SocksHandshake, SOCKS_GRANTED } = loadSocksServer();
     // In a turn of its own, as from a socket: the client may listen only after it has written.
     const send = (bytes: Buffer): void => process.nextTick(() => this.#client.push(bytes));
     this.#socks ??= new SocksHandshake(send);
@@ -109,7 +99,7 @@ export class Takeover implements Upstream {
   }
 
   #readConnect(head: RequestHead, early: Buffer, done: () => void): void {
-    this.#forwarder = undefined;
+    this.#client.use(this);
     const address = parseAuthority(head.path);
     const lines = keepFields(head.lines, (name) => !REPLACED.test(name));
     if (address) return this.#connect({ ...address, login: loginIn(head), early }, lines, ESTABLISHED, done);
@@ -128,7 +118,6 @@ export class Takeover implements Upstream {
     if (known?.target.scheme === 'http' && !known.needsTunnel && !(hasOwnScheme && params.clientLogsInTo)) {
       // Plain HTTP is forwarded, however the client asked, because proxies refuse CONNECT to port 80.
       const forwarder = forwarderToOrigin(this.#client, router, withoutChallenge);
-      this.close();
       this.#client.use(forwarder);
       forwarder.write([early], done);
       return void this.#client.push(greeting);
@@ -144,16 +133,14 @@ export class Takeover implements Upstream {
    * instead, since NTLM and Negotiate have to go on on that connection.
    */
   #open({ params, routing }: Destination, done: () => void, join: (tunnel: Socket) => void): void {
-    const joinOrPassOn = ([socket, { reply }]: readonly [Socket, RouteAttempt]): void =>
-      reply?.status === 407 ? this.#client.join(socket, undefined, done) : join(socket);
-    this.#setup = new ConnectionSetup(params);
-    this.#setup
-      .run(routing, async (attempt) => [await tunnelAlong(attempt), attempt] as const)
-      .then(
-        // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
-        (opened) => process.nextTick(joinOrPassOn, opened),
-        (error: unknown) => this.#client.fail(error),
-      );
+    const setup = (this.#setup = new ConnectionSetup(params));
+    const joinOrPassOn = (socket: Socket): void =>
+      setup.attempt?.reply?.status === 407 ? this.#client.join(socket, undefined, done) : join(socket);
+    setup.tunnel(routing).then(
+      // Outside the promise, so that an error in the client's listeners is thrown as Node would throw it.
+      (socket) => process.nextTick(joinOrPassOn, socket),
+      (error: unknown) => this.#client.fail(error),
+    );
   }
 
   #destinationOf(head: RequestHead | undefined): Destination {
@@ -175,7 +162,7 @@ export class Takeover implements Upstream {
 
   /** Routes a target. `lines` are what the client wrote for its proxy, and `login` is its Basic or SOCKS login. */
   #destination(target: Target, lines: string, login: Login | undefined, request?: object): Destination {
-    const { router, trust, clientParams } = this.#options;
+    const { router, clientParams } = this.#options;
     const configured = router.routingFor(target);
     const settings = router.settingsOf(configured);
     const routing = this.#asAimed(configured, target, login);
@@ -191,7 +178,6 @@ export class Takeover implements Upstream {
       settings,
       target,
       clientLines: staysThere ? keepFields(lines, (name) => !login || name !== 'proxy-authorization') : '',
-      proxyTls: trust,
       clientLogsInTo: staysThere && !this.#proxy?.login ? clientLogsInTo : undefined,
     };
     return { params, routing };

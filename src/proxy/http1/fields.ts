@@ -66,3 +66,8 @@ export function listOf(value: string): string[] {
 export function lists(value: string, member: string): boolean {
   return value === member || (value.includes(member) && listOf(value).includes(member));
 }
+
+/** The bytes of a head's text, and of what follows it. */
+export function bytesOf(text: string, rest: Buffer = Buffer.alloc(0)): Buffer {
+  return Buffer.concat([Buffer.from(text, 'latin1'), rest]);
+}

@@ -236,13 +236,3 @@ export class HeadReader<Kind extends Head> {
     this.#hasStartLine = false;
   }
 }
-
-/** The bytes of a head's text, and of what follows it. */
-export function bytesOf(text: string, rest: Buffer): Buffer {
-  return Buffer.concat([Buffer.from(text, 'latin1'), rest]);
-}
-
-/** Writes a size in KiB or MiB, as the docs and the errors do. */
-export function describeSize(bytes: number): string {
-  return bytes >= 2 ** 20 ? `${bytes / 2 ** 20} MiB` : `${bytes / 2 ** 10} KiB`;
-}

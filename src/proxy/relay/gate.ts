@@ -9,115 +9,38 @@ import { implicitBypass } from '../../routing/bypass';
 import { type Decision, type Routing, announce } from '../../routing/decision';
 import type { Router } from '../../routing/router';
 import type { Target } from '../../routing/target';
-import { type Address, authority, canonicalHost } from '../../settings/host';
+import { type Address, authority, canonicalHost, describeRoute } from '../../settings/host';
 import type { Login } from '../../settings/login';
-import { describeRoute } from '../../settings/proxy-server';
 import { describeHangUp } from '../../settings/trust/remedy';
+import { SCHEMES } from '../../settings/variables';
 import { type Destination, DuplexEnd } from '../forward/ends';
 import { socksRefusal } from '../socks/server';
-import { describeStatus, socksReplyOf } from '../tunnel/failures';
-import { tunnelAlong } from '../tunnel/route';
+import { describeStatus, socksReplyOf } from '../tunnel/route-attempt';
 import { ConnectionSetup } from '../tunnel/setup';
-import type {
-  RelayAddress,
-  RelayClient,
-  RelayEvents,
-  RelayLogin,
-  RelayOptions,
-  RelayRequest,
-} from './options';
+import type { RelayAddress, RelayClient, RelayEvents, RelayOptions, RelayRequest } from './options';
 import { isOwnSocket, isSameSecret } from './private-access';
 
 /** How long a client that has had its last answer may go on sending. */
 const LINGER_MS = 2000;
 const LOOP_STATUS = 508;
-
-/** A client's connection to the relay, as the end that the engine serves. */
-export class ClientEnd extends DuplexEnd {
-  readonly socket: Socket;
-
-  constructor(socket: Socket) {
-    super();
-    this.socket = socket;
-    this.attach(socket);
-  }
-
-  override push(bytes: Buffer | null): boolean {
-    if (bytes === null) this.#linger();
-    return bytes === null || !this.socket.writable || this.socket.write(bytes);
-  }
-
-  /** Sends a last answer, and closes the connection. */
-  finish(answer: Buffer): void {
-    this.push(answer);
-    this.push(null);
-  }
-
-  /** Resets the connection, so that a body that ends with its connection does not pass for whole. */
-  override fail(): void {
-    if (!this.socket.writable) return;
-    this.detach();
-    this.socket.write('', () => this.socket.destroyed || this.socket.resetAndDestroy());
-  }
-
-  /** Pipes both ways. Each ends by itself, so a client that has finished sending still gets its answer. */
-  override join(tunnel: Socket, unsent?: Buffer, _done?: () => void, greeting?: Buffer): void {
-    const { socket } = this;
-    this.detach();
-    if (socket.destroyed) return void tunnel.destroy();
-    if (tunnel.destroyed) return void socket.destroy();
-    tunnel.allowHalfOpen = true;
-    if (greeting) socket.write(greeting);
-    if (unsent?.length) tunnel.write(unsent);
-    for (const [from, to] of [
-      [socket, tunnel],
-      [tunnel, socket],
-    ] as const) {
-      from.pipe(to);
-      from.once('close', () => (from.readableEnded ? to.destroySoon() : to.destroy()));
-    }
-  }
-
-  /** Closes in stages (RFC 9112 9.6): with bytes left unread there would be a reset, which can cost the answer. */
-  #linger(): void {
-    const { socket } = this;
-    if (!socket.writable) return;
-    this.detach();
-    socket.resume().end(() => {
-      if (socket.destroyed) return;
-      const deadline = new Deadline(LINGER_MS, () => socket.destroy()).unref();
-      socket.once('close', () => deadline.clear());
-    });
-  }
-}
-
-/** What the relay of `run` knows of a request by its user name. */
-export interface RunRules {
-  /** The user names that go with the one-time password. */
-  readonly users: readonly string[];
-  /** What a tunnel will carry, where more is known of it than its port. */
-  schemeOf(request: RelayRequest): Target['scheme'] | undefined;
-  /** The routing for a request, where it is not the router's. */
-  routingOf(request: RelayRequest, target: Target, router: Router): Routing | undefined;
-}
+const TLS_HANDSHAKE = 22;
+/** The user names that go with a one-time password. */
+const USERS = ['proxywide', ...SCHEMES];
 
 /** What the clients of one relay share. */
 export interface Rules extends Pick<RelayOptions, 'authenticate' | 'filter'> {
   readonly relay: EventEmitter<RelayEvents> & { address(): RelayAddress | undefined };
   readonly router: Router;
-  readonly forRun: RunRules | undefined;
   /** The password in the relay's URL, if that has one. */
   oneTimePassword: string | undefined;
 }
-
-/** The user name in the relay's URL. */
-export const USER = 'proxywide';
 
 /** The idle time after which TCP probes a connection. A client's own probes end at the relay, and a NAT forgets a quiet one. */
 export const KEEP_ALIVE_MS = 30_000;
 
 /** Checks one client's login and requests, opens its tunnel and emits the relay's events, for HTTP and SOCKS alike. */
-export class Gate extends ClientEnd {
+export class Gate extends DuplexEnd {
+  readonly socket: Socket;
   readonly #rules: Rules;
   readonly #client: RelayClient;
   readonly #handshakeLimit: Deadline | undefined;
@@ -128,7 +51,8 @@ export class Gate extends ClientEnd {
   #isAnswered = false;
 
   constructor(socket: Socket, protocol: RelayClient['protocol'], rules: Rules, handshakeLimit?: Deadline) {
-    super(socket);
+    super();
+    this.attach((this.socket = socket));
     this.#rules = rules;
     this.#client = { protocol, address: socket.remoteAddress ?? '', port: socket.remotePort ?? 0 };
     this.#handshakeLimit = handshakeLimit;
@@ -136,25 +60,22 @@ export class Gate extends ClientEnd {
   }
 
   async admits(login: Login | undefined): Promise<boolean> {
-    const { relay, authenticate, oneTimePassword, forRun } = this.#rules;
+    const { relay, authenticate, oneTimePassword } = this.#rules;
     const client = this.#client;
     this.#username = login?.username;
-    if (login && oneTimePassword) {
-      const users = forRun?.users ?? [USER];
-      return users.includes(login.username) && isSameSecret(login.password(), oneTimePassword);
-    }
+    if (login && oneTimePassword)
+      return USERS.includes(login.username) && isSameSecret(login.password(), oneTimePassword);
     if (!authenticate) {
       const own = relay.address();
       this.#isOwn ??= own && isOwnSocket(client, own);
       return this.#isOwn ?? false;
     }
     if (!login) return false;
-    // Not enumerable, so that a callback that logs its argument shows no password.
-    const given = Object.defineProperty({ username: login.username, client }, 'password', {
-      value: login.password(),
-    });
+    const given = { username: login.username, password: login.password(), client };
+    // So that a callback that logs its argument shows no password.
+    Object.defineProperty(given, 'password', { enumerable: false });
     try {
-      return (await authenticate(given as RelayLogin)) === true;
+      return (await authenticate(given)) === true;
     } catch (error) {
       reportFailure(this.#rules, error);
       return false;
@@ -171,7 +92,7 @@ export class Gate extends ClientEnd {
     kind: 'plain' | 'tunnel' | 'ftp',
     clientLines: string,
   ): Promise<Destination & { routing: Decision }> {
-    const { relay, router, filter, forRun } = this.#rules;
+    const { relay, router, filter } = this.#rules;
     const { host, port } = asked;
     const request = { host, port, method, username: this.#username, client: this.#client };
     this.#request = request;
@@ -182,11 +103,13 @@ export class Gate extends ClientEnd {
       throw new ProxyError('ERR_PROXY_DENIED', message, { target: where, setting: 'filter' });
     }
 
-    const scheme = kind === 'tunnel' ? forRun?.schemeOf(request) : undefined;
-    const target = scheme ? { ...asked, scheme } : asked;
-    const routing =
-      forRun?.routingOf(request, target, router) ??
-      (kind === 'ftp' ? ftpRouting(router, target) : router.routingFor(target));
+    // Under `run`, the user name tells which scheme's variable the client has read. A CONNECT shows no scheme.
+    const read = this.#rules.oneTimePassword ? SCHEMES.find((name) => name === this.#username) : undefined;
+    const isRead = read && kind === 'tunnel' && (read.startsWith('ws') || (port !== 80 && port !== 443));
+    const target = isRead ? { ...asked, scheme: read } : asked;
+    let routing = kind === 'ftp' ? ftpRouting(router, target) : router.routingFor(target);
+    // A tool that takes `https_proxy` for an http URL, as npm does, gets that proxy if none is set for http.
+    if (read && (routing as Decision).unconfigured) routing = router.routingFor({ ...target, scheme: read });
     announce(target, routing);
     const decision = await new ConnectionSetup({ settings: router.settings, target }).decide(routing);
     const own = relay.address();
@@ -208,29 +131,45 @@ export class Gate extends ClientEnd {
     if (socket.destroyed) return;
     const setup = new ConnectionSetup(params);
     socket.once('close', () => setup.cancel());
-    const [upstream, route] = await setup.run(
-      routing,
-      async (attempt) => [await tunnelAlong(attempt), attempt.route] as const,
-    );
+    const upstream = await setup.tunnel(routing);
+    const { route = [] } = setup.attempt ?? {};
     if (socket.destroyed) return void upstream.destroy();
-    const handshakeBytes = upstream.bytesRead - upstream.readableLength;
+    this.#watchHandshake(upstream, early, authority(guessed), route.at(-1)?.label);
     this.join(upstream, early, undefined, granted);
-    const proxy = route.at(-1)?.label;
-    if (proxy !== undefined) {
-      const request = this.#request;
-      onUnansweredTls(socket, early, upstream, handshakeBytes, () => {
-        const details = { target: authority(guessed), proxy, setting: undefined };
-        const message = `Cannot reach ${details.target}. ${describeHangUp(proxy)}.`;
-        reportFailure(this.#rules, new ProxyError('ECONNRESET', message, details), request);
-      });
-    }
     this.reportConnect({ route: describeRoute(route) });
   }
 
-  /** Tells the client why its request has failed, unless its answer has begun. */
+  override push(bytes: Buffer | null): boolean {
+    if (bytes === null) this.#linger();
+    return bytes === null || !this.socket.writable || this.socket.write(bytes);
+  }
+
+  /** Sends a last answer, and closes the connection. */
+  finish(answer: Buffer): void {
+    this.push(answer);
+    this.push(null);
+  }
+
+  /** Closes in stages (RFC 9112 9.6): with bytes left unread there would be a reset, which can cost the answer. */
+  #linger(): void {
+    const { socket } = this;
+    if (!socket.writable) return;
+    this.detach();
+    socket.resume().end(() => {
+      if (socket.destroyed) return;
+      const deadline = new Deadline(LINGER_MS, () => socket.destroy()).unref();
+      socket.once('close', () => deadline.clear());
+    });
+  }
+
+  /** Tells the client why its request has failed. An answer that has begun is reset, so as not to pass for whole. */
   override fail(error?: unknown): void {
-    if (this.#isAnswered) return super.fail();
-    if (this.socket.destroyed) return;
+    const { socket } = this;
+    if (this.#isAnswered && socket.writable) {
+      this.detach();
+      socket.write('', () => socket.destroyed || socket.resetAndDestroy());
+    }
+    if (this.#isAnswered || socket.destroyed) return;
     const request = this.#request;
     this.finish(this.#client.protocol === 'http' ? httpRefusal(error, request?.method) : socksRefusal(error));
     if (!(error instanceof Refusal)) reportFailure(this.#rules, error, request);
@@ -246,6 +185,25 @@ export class Gate extends ClientEnd {
     if (this.#isAnswered) this.#emitSafely((request) => this.#rules.relay.emit('close', request));
     this.#isAnswered = false;
     this.#request = undefined;
+  }
+
+  /** Reports a tunnel in which the client begins TLS and gets no byte of an answer. Other protocols may rightly get none. */
+  #watchHandshake(tunnel: Socket, early: Buffer, target: string, proxy: string | undefined): void {
+    const [request, proxysOwnBytes] = [this.#request, tunnel.bytesRead - tunnel.readableLength];
+    const onEnd = (): void => {
+      if (!proxy || tunnel.bytesRead > proxysOwnBytes || this.socket.readableEnded) return;
+      const message = `Cannot reach ${target}. ${describeHangUp(proxy)}.`;
+      reportFailure(
+        this.#rules,
+        new ProxyError('ECONNRESET', message, { target, proxy, setting: undefined }),
+        request,
+      );
+    };
+    const onFirst = ([type]: Buffer): unknown =>
+      type === TLS_HANDSHAKE &&
+      (tunnel.readableEnded ? onEnd() : tunnel.once('end', onEnd).once('error', onEnd));
+    if (early.length > 0) onFirst(early);
+    else this.socket.once('data', onFirst);
   }
 
   /** A listener that throws must not leave a connection half served. */
@@ -287,31 +245,6 @@ async function leadsTo(own: RelayAddress | undefined, { host, port }: Address): 
       .replace(/^::$/, '::1');
     return address === own.address || (listensEverywhere && (local.includes(address) || isLoopback(address)));
   });
-}
-
-const TLS_HANDSHAKE = 22;
-
-/**
- * Calls `report` if the client begins TLS, and the tunnel ends with no byte of an answer. Other protocols may rightly
- * get none. `early` is what the client sent with its request, and `handshakeBytes` what the proxy sent for itself.
- */
-function onUnansweredTls(
-  client: Socket,
-  early: Buffer,
-  tunnel: Socket,
-  handshakeBytes: number,
-  report: () => void,
-): void {
-  const onEnd = (): void => {
-    if (tunnel.bytesRead === handshakeBytes && !client.readableEnded) report();
-  };
-  const onFirst = ([type]: Buffer): void => {
-    if (type !== TLS_HANDSHAKE) return;
-    if (tunnel.readableEnded) onEnd();
-    else tunnel.once('end', onEnd).once('error', onEnd);
-  };
-  if (early.length > 0) onFirst(early);
-  else client.once('data', onFirst);
 }
 
 export function isLoopback(host: string): boolean {

@@ -5,12 +5,10 @@ import { isIPv4 } from 'node:net';
 import { endianness } from 'node:os';
 import { monotonicNow, setTimeout } from '../../common/timers';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
+import type { RelayClient } from './options';
 
 /** One end of a TCP connection. */
-interface End {
-  readonly address: string;
-  readonly port: number;
-}
+type End = Pick<RelayClient, 'address' | 'port'>;
 
 /** The ID that Linux shows for every user of another user namespace. */
 const OVERFLOW_UID = 65534;

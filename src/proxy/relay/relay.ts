@@ -2,24 +2,14 @@ import dns from 'node:dns/promises';
 import { EventEmitter, once } from 'node:events';
 import net, { type AddressInfo, type Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
-import { configError } from '../../common/errors';
+import { configError, ignore } from '../../common/errors';
 import { Router } from '../../routing/router';
-import { type Address, authority } from '../../settings/host';
 import { Config } from '../../settings/config';
+import { type Address, authority } from '../../settings/host';
 import { parseTimeout } from '../../settings/table';
 import { splitOptions, unknownOption } from '../../settings/validate';
 import { SOCKS_NO_METHOD, SOCKS_VERSION } from '../socks/server';
-import { ignore } from '../tunnel/route-attempt';
-import {
-  Gate,
-  KEEP_ALIVE_MS,
-  Refusal,
-  type Rules,
-  type RunRules,
-  USER,
-  isLoopback,
-  reportFailure,
-} from './gate';
+import { Gate, KEEP_ALIVE_MS, Refusal, type Rules, isLoopback, reportFailure } from './gate';
 import type { RelayAddress, RelayEvents, RelayOptions } from './options';
 import { oneTimePassword, showsOwners } from './private-access';
 import { HttpSide, socksSide } from './sides';
@@ -38,19 +28,12 @@ export class Relay extends EventEmitter<RelayEvents> {
   readonly #limits: Record<'handshake' | 'idle' | 'connections', number>;
   readonly #clients = new Set<Socket>();
 
-  /** @internal */
-  constructor(options: RelayOptions = {}, forRun?: RunRules) {
+  /** @internal With `needsLogin`, as under `run`, its URL has a one-time login on every system. */
+  constructor(options: RelayOptions = {}, needsLogin = false) {
     super();
     const [routing, own] = splitOptions(options);
-    const {
-      authenticate,
-      filter,
-      handshakeTimeout = 10_000,
-      idleTimeout = 600_000,
-      maxConnections = 1024,
-      ...unknown
-    } = own;
-    const [misspelled] = Object.keys(unknown);
+    const { authenticate, filter, handshakeTimeout, idleTimeout, maxConnections = 1024 } = own;
+    const misspelled = Object.keys(own).find((name) => !OWN_OPTIONS.includes(name));
     if (misspelled !== undefined) throw unknownOption(misspelled, OWN_OPTIONS);
     const router = new Router(new Config(routing));
     for (const [name, callback] of Object.entries({ authenticate, filter })) {
@@ -59,13 +42,12 @@ export class Relay extends EventEmitter<RelayEvents> {
     if (!(Number.isInteger(maxConnections) || maxConnections === Infinity) || maxConnections < 1)
       throw badOption('maxConnections', 'a positive whole number, or Infinity');
     this.#limits = {
-      handshake: parseLimit(handshakeTimeout, 'handshakeTimeout'),
-      idle: parseLimit(idleTimeout, 'idleTimeout'),
+      handshake: parseLimit('handshakeTimeout', handshakeTimeout ?? 10_000),
+      idle: parseLimit('idleTimeout', idleTimeout ?? 600_000),
       connections: maxConnections,
     };
-    // Under `run` the user name tells the relay which variable a client has read, so it always has a login.
-    const password = forRun && oneTimePassword();
-    this.#rules = { relay: this, router, authenticate, filter, forRun, oneTimePassword: password };
+    const password = needsLogin ? oneTimePassword() : undefined;
+    this.#rules = { relay: this, router, authenticate, filter, oneTimePassword: password };
     // Those over the limit are told so. Past twice as many, they are only closed.
     this.#server.maxConnections = maxConnections * 2;
   }
@@ -94,7 +76,7 @@ export class Relay extends EventEmitter<RelayEvents> {
     if (!bound) return undefined;
     const { address, port } = bound;
     const password = this.#rules.oneTimePassword;
-    const login = password ? `${USER}:${password}@` : '';
+    const login = password ? `proxywide:${password}@` : '';
     return { address, port, url: `http://${login}${authority({ host: address, port })}` };
   }
 
@@ -133,12 +115,8 @@ function badOption(name: string, expected: string): Error {
   return configError(`option "${name}"`, `it must be ${expected}`, name);
 }
 
-function parseLimit(ms: unknown, option: string): number {
-  try {
-    return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`);
-  } catch (error) {
-    throw Object.assign(error as Error, { setting: option });
-  }
+function parseLimit(option: string, ms: unknown): number {
+  return ms === Infinity ? ms : parseTimeout(ms, `option "${option}"`, option);
 }
 
 /** Closes a socket that has passed no byte for `ms`. Node's timer takes a freeze for silence, so it only starts the watch. */

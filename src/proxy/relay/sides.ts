@@ -1,19 +1,16 @@
 import { Deadline } from '../../common/deadline';
-import { ProxyError } from '../../common/errors';
+import { ProxyError, ignore } from '../../common/errors';
 import type { Decision } from '../../routing/decision';
 import { type Target, isSecure, schemeOf, targetOfAbsoluteForm, targetOfUrl } from '../../routing/target';
-import { authority, parseAuthority } from '../../settings/host';
+import { authority, describeRoute, parseAuthority, speaksHttp } from '../../settings/host';
 import { parseBasic } from '../../settings/login';
-import { describeRoute, speaksHttp } from '../../settings/proxy-server';
 import { type Destination, ESTABLISHED, type Upstream } from '../forward/ends';
 import { type Exchange, forNextHop } from '../forward/exchange';
 import { Forwarder, closedUnanswered } from '../forward/forwarder';
 import type { Link } from '../forward/link';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
-import { HeadReader, REQUEST, type RequestHead, type ResponseHead, describeSize } from '../http1/head';
+import { HeadReader, REQUEST, type RequestHead, type ResponseHead } from '../http1/head';
 import { SOCKS_GRANTED, SocksHandshake } from '../socks/server';
-import { protocolFailure } from '../tunnel/failures';
-import { ignore } from '../tunnel/route-attempt';
 import { type Gate, Refusal } from './gate';
 
 const MAX_HEAD_BYTES = 64 * 1024;
@@ -27,7 +24,7 @@ const NO_LOGIN = 'The proxy relay needs its login. Without one, it serves only t
 const NO_TARGET = 'This is a proxy relay. Send CONNECT host:port, or an absolute URL.';
 const FAULTS = {
   'not-http': NO_TARGET,
-  'too-long': `The request's head has more than ${describeSize(MAX_HEAD_BYTES)}.`,
+  'too-long': "The request's head has more than 64 KiB.",
   'bad-chunk': 'The chunks of the body cannot be read.',
 };
 
@@ -55,7 +52,7 @@ export class HttpSide extends Forwarder {
   }
 
   protected override faultyResponse({ attempt, proxy }: Link, fault: string): void {
-    if (proxy) return this.fail(protocolFailure(attempt, fault));
+    if (proxy) return this.fail(attempt.protocolFailure(fault));
     const target = authority(attempt.params.target);
     const message = `The server ${target} ${fault}. Check the scheme and port of the URL, and try again.`;
     this.fail(new ProxyError('ERR_PROXY_PROTOCOL', message, { target, setting: undefined }));

@@ -4,18 +4,16 @@ import { type Socket, isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type ProxyError, codeOf, messageOf } from '../../common/errors';
 import { sharedLookup } from '../../common/lookup';
-import { type Address, canonicalHost } from '../../settings/host';
+import { type Address, type ProxyServer, canonicalHost } from '../../settings/host';
 import type { Login } from '../../settings/login';
 import type { SocksCustomAuth } from '../../settings/options';
-import type { ProxyServer } from '../../settings/proxy-server';
 import type { Secret } from '../../settings/secrets';
 import { type LoginRequest, RESTING } from '../auth/lockout';
 import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict } from '../auth/secret';
 import { hasKerberos, startContext } from '../auth/system-login';
-import { CHECK_TICKET, failure, notAProxy, protocolFailure } from '../tunnel/failures';
 import { guardFor, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';
-import type { RouteAttempt } from '../tunnel/route-attempt';
+import { CHECK_TICKET, type Hop, type ReachedHop, type RouteAttempt } from '../tunnel/route-attempt';
 import { FRAME_START_BYTES, addressEnd, loadSocksPackage, shortened } from './frame';
 
 type CommandName = 'connect' | 'bind' | 'associate';
@@ -31,21 +29,18 @@ export interface SocksGrant {
 
 const WAITING_FOR = 'did not finish the SOCKS handshake';
 
-/** Runs a SOCKS handshake on a socket that is connected to the proxy. `reconnect` gives a new one, for a second login. */
+/** Connects to a SOCKS proxy, logs in and sends a command. */
 export async function socksRequest(
-  attempt: RouteAttempt,
-  socket: Socket,
-  proxy: ProxyServer,
+  hop: ReachedHop,
   name: CommandName,
   destination: Address,
-  reconnect: () => Promise<Socket>,
 ): Promise<SocksGrant> {
   // Before a password goes out, so that a missing package costs no login.
   loadSocksPackage();
-  const wire = new SocksWire(attempt, proxy, socket, reconnect);
+  const wire = new SocksWire(hop, await hop.reach());
   const credentials = await credentialsFor(wire);
   const host = await nameToSend(wire, destination.host);
-  attempt.waitingFor = WAITING_FOR;
+  hop.attempt.waitingFor = WAITING_FOR;
   if (wire.version === 5) await logIn(wire, credentials);
 
   const addressIn = sendCommand(wire, name, { host, port: destination.port }, credentials.login);
@@ -62,11 +57,11 @@ export async function socksRequest(
 async function nameToSend({ attempt, proxy: { scheme } }: SocksWire, written: string): Promise<string> {
   const host = canonicalHost(written) ?? '';
   if (host.length > MAX_FIELD_BYTES)
-    throw failure(attempt, 'ERR_PROXY_CONFIG', 'cannot take a name that long', 'Correct the host');
+    throw attempt.failure('ERR_PROXY_CONFIG', 'cannot take a name that long', 'Correct the host');
   if (scheme === 'socks4a' || scheme === 'socks5h') return host;
   if (scheme === 'socks4' && isIP(host) === 6) {
     const remedy = 'Use socks5h:// or socks4a://';
-    throw failure(attempt, 'ERR_PROXY_CONFIG', 'speaks SOCKS4, which has no IPv6', remedy);
+    throw attempt.failure('ERR_PROXY_CONFIG', 'speaks SOCKS4, which has no IPv6', remedy);
   }
   if (isIP(host)) return host;
 
@@ -81,7 +76,7 @@ async function nameToSend({ attempt, proxy: { scheme } }: SocksWire, written: st
     attempt.progress = 'answered';
     const what = `needs ${host} resolved here, which failed`;
     const remedy = `Use ${scheme === 'socks4' ? 'socks4a' : 'socks5h'}:// to let the proxy resolve it`;
-    throw failure(attempt, codeOf(cause) ?? 'ENOTFOUND', what, remedy, { cause });
+    throw attempt.failure(codeOf(cause) ?? 'ENOTFOUND', what, remedy, { cause });
   });
   // We cannot tell whether the proxy has IPv6.
   return addresses.find((address) => isIP(address) === 4) ?? addresses[0] ?? host;
@@ -90,26 +85,26 @@ async function nameToSend({ attempt, proxy: { scheme } }: SocksWire, written: st
 const NO_BYTES: Buffer = Buffer.alloc(0);
 
 /** The connection to a SOCKS proxy during the handshake. It reads no byte too many, however they are cut up. */
-class SocksWire {
+class SocksWire implements Hop {
   readonly attempt: RouteAttempt;
   readonly proxy: ProxyServer;
   readonly version: 4 | 5;
   socket: Socket;
-  readonly #reconnect: () => Promise<Socket>;
+  readonly #reach: () => Promise<Socket>;
   #unread = NO_BYTES;
 
-  constructor(attempt: RouteAttempt, proxy: ProxyServer, socket: Socket, reconnect: () => Promise<Socket>) {
+  constructor({ attempt, proxy, reach }: ReachedHop, socket: Socket) {
     this.attempt = attempt;
     this.proxy = proxy;
     this.version = proxy.scheme.startsWith('socks4') ? 4 : 5;
     this.socket = socket;
-    this.#reconnect = reconnect;
+    this.#reach = reach;
   }
 
   /** Replaces the connection with a new one. */
   async renew(): Promise<void> {
     this.socket.destroy();
-    this.socket = await this.#reconnect();
+    this.socket = await this.#reach();
     this.#unread = NO_BYTES;
     this.attempt.waitingFor = WAITING_FOR;
   }
@@ -118,7 +113,7 @@ class SocksWire {
   async expectVersion(): Promise<void> {
     const bytes = await this.peek(1);
     if (bytes[0] !== this.version && (this.version === 5 || bytes[0] !== 0))
-      throw notAProxy(this.attempt, bytes, `SOCKS${this.version}`);
+      throw this.attempt.notAProxy(bytes, `SOCKS${this.version}`);
   }
 
   /** Waits for `size` bytes, and gives all that have come. They stay unread. */
@@ -143,7 +138,7 @@ class SocksWire {
 }
 
 function brokenSocks({ attempt }: SocksWire, how: string): ProxyError {
-  return protocolFailure(attempt, `broke the SOCKS protocol (${how})`);
+  return attempt.protocolFailure(`broke the SOCKS protocol (${how})`);
 }
 
 // The `socks` package writes each SOCKS command and reads its replies. It runs on a stand-in for the socket,
@@ -164,10 +159,15 @@ function sendCommand(
   const userId = version === 4 ? login?.username : undefined;
   const proxy = { type: version, ipaddress: UNSPECIFIED.host, port: 0, userId };
   const client = new (loadSocksPackage().SocksClient)({ command, destination, proxy });
-  const standIn = new StandInSocket();
+  let written = NO_BYTES;
+  // This is as much of a socket as the package uses.
+  const standIn = Object.assign(new EventEmitter(), {
+    write: (bytes: Buffer) => (written = bytes),
+    pause() {},
+  });
   withoutTimer(() => client.connect(standIn as unknown as Duplex));
   if (version === 5) standIn.emit('data', NO_LOGIN_NEEDED);
-  socket.write(standIn.lastWritten);
+  socket.write(written);
 
   let named: Address | undefined;
   const onReply = ({ remoteHost }: { remoteHost?: Address }): void => void (named = remoteHost);
@@ -178,17 +178,6 @@ function sendCommand(
     // The address in SOCKS4's reply to CONNECT has no meaning.
     return shortened(named ?? UNSPECIFIED);
   };
-}
-
-/** As much of a socket as the package uses. */
-class StandInSocket extends EventEmitter {
-  lastWritten = NO_BYTES;
-
-  write(bytes: Buffer): void {
-    this.lastWritten = bytes;
-  }
-
-  pause(): void {}
 }
 
 /** Keeps the package from starting its timer, which it never clears. No other code runs during `start`. */
@@ -241,7 +230,7 @@ function refusal({ attempt, version }: SocksWire, reply: number): ProxyError {
   const key = `${version} ${reply}`;
   const [what, remedy] = REFUSALS[key] ?? ['refused with a SOCKS reply code that is not defined', ASK];
   const code = key === '4 92' || key === '4 93' ? 'ERR_PROXY_AUTH' : 'ERR_PROXY_REFUSED';
-  const error = failure(attempt, code, `${what} (SOCKS${version} reply ${reply})`, remedy);
+  const error = attempt.failure(code, `${what} (SOCKS${version} reply ${reply})`, remedy);
   return Object.defineProperty(error, 'socksReply', { value: reply });
 }
 
@@ -259,20 +248,21 @@ interface Credentials {
   readonly secret: Secret | undefined;
 }
 
-async function credentialsFor({ attempt, proxy, version }: SocksWire): Promise<Credentials> {
+async function credentialsFor(wire: SocksWire): Promise<Credentials> {
+  const { attempt, proxy, version } = wire;
   // SOCKS5 sends a password only if the proxy picks that method, which makes it an answer to a challenge.
   const mayAsk = version === 5 && !proxy.isDiscovered;
-  const secret = mayAsk ? await askForSecret(attempt, proxy, ['SOCKS5']) : undefined;
+  const secret = mayAsk ? await askForSecret(wire, ['SOCKS5']) : undefined;
   const login = proxy.login ?? secret?.login;
   if (login && [login.username, login.password()].some((text) => Buffer.byteLength(text) > MAX_FIELD_BYTES)) {
     const what = 'cannot take a user name or password of over 255 bytes';
-    throw failure(attempt, 'ERR_PROXY_CONFIG', what, 'Use a shorter one');
+    throw attempt.failure('ERR_PROXY_CONFIG', what, 'Use a shorter one');
   }
   const custom = secret?.socks?.custom_auth_method === undefined ? undefined : secret.socks;
   if (custom && !isComplete(custom)) {
     const remedy =
       'Give a custom_auth_method from 0x80 to 0xfe, a custom_auth_response_size and both handlers';
-    throw failure(attempt, 'ERR_PROXY_CONFIG', 'cannot be offered the method in option "auth"', remedy);
+    throw attempt.failure('ERR_PROXY_CONFIG', 'cannot be offered the method in option "auth"', remedy);
   }
   return { login, custom, secret: proxy.login ? undefined : secret };
 }
@@ -330,7 +320,7 @@ async function negotiate(wire: SocksWire, credentials: Credentials): Promise<voi
       gssapi = 'bare';
     } else {
       memory.gssapi = undefined;
-      throw failure(wire.attempt, 'ERR_PROXY_AUTH', NO_LEVEL, ASK_FOR_OTHER_WAY);
+      throw wire.attempt.failure('ERR_PROXY_AUTH', NO_LEVEL, ASK_FOR_OTHER_WAY);
     }
   }
 }
@@ -349,7 +339,7 @@ async function logInByPassword(wire: SocksWire, { login, secret }: Credentials):
     attempt.assertOpen();
     const isTaken = await sendPassword(wire, login.username, login.password());
     noteVerdict(secret, !isTaken);
-    if (isTaken) return permit && guard?.passed(permit, true);
+    if (isTaken) return permit && guard?.passed(permit, 'SOCKS5');
     if (permit) guard?.refused(permit);
     throw rejected(wire);
   } catch (error) {
@@ -374,29 +364,29 @@ async function logInByCustomMethod(wire: SocksWire, custom: SocksCustomAuth): Pr
       return await handler();
     } catch (cause) {
       const what = 'wants a login, and a handler in option "auth" failed';
-      throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, 'Mend the error given as the cause', { cause });
+      throw wire.attempt.failure('ERR_PROXY_AUTH', what, 'Mend the error given as the cause', { cause });
     }
   };
   wire.socket.write(await call(async () => Buffer.from(await custom.custom_auth_request_handler())));
   const reply = await wire.read(custom.custom_auth_response_size);
   if (await call(() => custom.custom_auth_response_handler(reply))) return;
-  throw failure(wire.attempt, 'ERR_PROXY_AUTH', 'rejected the login', 'Check the method in option "auth"');
+  throw wire.attempt.failure('ERR_PROXY_AUTH', 'rejected the login', 'Check the method in option "auth"');
 }
 
 function rejected({ attempt, proxy }: SocksWire, note = ''): ProxyError {
-  const { name, setting = 'auth' } = (proxy.login ? undefined : describeSource(attempt, proxy)) ?? {};
+  const { name, setting = 'auth' } = (proxy.login ? undefined : describeSource({ attempt, proxy })) ?? {};
   const remedy = `Check the user and password${name ? ` from ${name}` : ''}`;
-  return failure(attempt, 'ERR_PROXY_AUTH', `rejected the login${note}`, remedy, { setting });
+  return attempt.failure('ERR_PROXY_AUTH', `rejected the login${note}`, remedy, { setting });
 }
 
 function noMethod({ attempt, proxy }: SocksWire): ProxyError {
-  const source = describeSource(attempt, proxy)?.name;
+  const source = describeSource({ attempt, proxy })?.name;
   const { settings } = attempt.params;
   let remedy = source ? `Have ${source} give user:password` : settings.missingLoginRemedy(proxy);
   if (proxy.isDiscovered && settings.auth(proxy)) remedy = NOT_TO_STRANGER;
   const kerberos = hasKerberos() ? '' : '; if it wants GSSAPI, run "npm install kerberos"';
   const what = 'accepts none of the authentication methods that we can offer';
-  return failure(attempt, 'ERR_PROXY_AUTH', what, remedy + kerberos);
+  return attempt.failure('ERR_PROXY_AUTH', what, remedy + kerberos);
 }
 
 // GSSAPI for SOCKS5 (RFC 1961), as far as curl goes: the login, and no protection of the messages after it.
@@ -437,7 +427,7 @@ async function logInByGssapi(wire: SocksWire, isBare: boolean): Promise<boolean>
   if (level.length !== 1) throw brokenSocks(wire, 'its GSSAPI protection level is not one byte');
   if (level[0] === NO_PROTECTION) return true;
   const what = `insists on GSSAPI per-message protection (level ${level[0]}), which is not supported`;
-  throw failure(wire.attempt, 'ERR_PROXY_AUTH', what, ASK_FOR_OTHER_WAY);
+  throw wire.attempt.failure('ERR_PROXY_AUTH', what, ASK_FOR_OTHER_WAY);
 }
 
 function sendToken(wire: SocksWire, type: number, token: string): void {
@@ -463,5 +453,5 @@ async function callSystem<Result>(wire: SocksWire, call: () => Promise<Result>):
 }
 
 function gssapiFailure({ attempt }: SocksWire, what: string, cause?: unknown): ProxyError {
-  return failure(attempt, 'ERR_PROXY_AUTH', what, CHECK_TICKET, { cause });
+  return attempt.failure('ERR_PROXY_AUTH', what, CHECK_TICKET, { cause });
 }

@@ -1,7 +1,7 @@
 import { ProxyError, codeOf } from '../../common/errors';
 import { type Address, canonicalHost } from '../../settings/host';
 import { Login } from '../../settings/login';
-import { socksReplyOf } from '../tunnel/failures';
+import { socksReplyOf } from '../tunnel/route-attempt';
 import { decodeFrame } from './frame';
 
 /** A client's CONNECT request. */

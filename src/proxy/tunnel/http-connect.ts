@@ -1,41 +1,33 @@
 import type { Socket } from 'node:net';
 import { codeOf } from '../../common/errors';
 import { lazy } from '../../common/lazy';
-import { type Address, authority, canonicalHost } from '../../settings/host';
-import type { ProxyServer, Route } from '../../settings/proxy-server';
+import { type Address, type ProxyServer, type Route, authority, canonicalHost } from '../../settings/host';
 import { Authenticator } from '../auth/authenticator';
 import type { Offer } from '../auth/challenges';
 import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import type { ResponseHead } from '../http1/head';
+import type { Answer } from './refusal';
 import { receiveReply, skipBody } from './reply';
-import type { ConnectParams, RouteAttempt } from './route-attempt';
+import type { ConnectParams, ReachedHop } from './route-attempt';
 
 export const loadSecret = lazy(() => require('../auth/secret') as typeof import('../auth/secret'));
 export const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
 
-/**
- * Opens a CONNECT tunnel. `reconnect` gives a new connection to the proxy, for when a 407 ends this one.
- * A 407 that is for the client to answer ends it too, with that reply unread in the socket.
- */
-export async function httpConnect(
-  attempt: RouteAttempt,
-  connected: Socket,
-  proxy: ProxyServer,
-  destination: Address,
-  reconnect: () => Promise<Socket>,
-): Promise<Socket> {
+/** Opens a CONNECT tunnel. A 407 that is for the client to answer ends it too, with that reply unread in the socket. */
+export async function httpConnect(hop: ReachedHop, destination: Address): Promise<Socket> {
+  const { attempt, proxy } = hop;
   const where = authority({ host: canonicalHost(destination.host) ?? '', port: destination.port });
   const { params } = attempt;
-  let socket = connected;
+  let socket = await hop.reach();
   let reused = false;
-  const auth = new Authenticator(attempt, proxy, { method: 'CONNECT', uri: where }, () => socket.destroy());
+  const auth = new Authenticator(hop, { method: 'CONNECT', uri: where }, () => socket.destroy());
   try {
     let offer = await auth.opening();
     for (;;) {
       const headersFor = params.settings.headersFunction();
-      const asked = headersFor && (await loadSecret().askForHeaders(attempt, proxy, headersFor));
+      const asked = headersFor && (await loadSecret().askForHeaders(hop, headersFor));
       if (socket.destroyed) {
-        socket = await reconnect();
+        socket = await hop.reach();
         reused = false;
       }
       attempt.waitingFor = 'did not answer CONNECT';
@@ -48,14 +40,13 @@ export async function httpConnect(
       });
       if (reply && reply.status !== 407) {
         auth.passed();
-        if (mayBeRefusal(socket, reply)) await loadRefusal().assertTunnel(attempt, socket, reply, lines);
+        if (mayBeRefusal(socket, reply))
+          await loadRefusal().assertTunnel({ attempt, reply, sent: lines }, socket);
         if (proxy === attempt.route.at(-1)) attempt.reply = reply;
         return socket;
       }
       if (reply) {
-        offer = await answerOrLeave(params, proxy, auth, reply).catch(async (error: unknown) => {
-          throw await loadRefusal().withProxyWords(error, attempt, socket, reply, lines);
-        });
+        offer = await answerOrLeave(params, auth, { attempt, reply, sent: lines }, socket);
         if (!offer) {
           attempt.reply = reply;
           socket.unshift(reply.text, 'latin1');
@@ -118,15 +109,15 @@ export function isInOwnHandshake(
 /** Our answer to a 407, or undefined if the client is to see it and answer for itself. */
 export async function answerOrLeave(
   params: ConnectParams,
-  proxy: ProxyServer,
   auth: Authenticator,
-  reply: ResponseHead,
+  challenge: Answer,
+  socket: Socket,
 ): Promise<Offer | undefined> {
-  if (isInOwnHandshake(params, proxy)) return undefined;
+  if (isInOwnHandshake(params, auth.proxy)) return undefined;
   try {
-    return await auth.answer(reply);
+    return await auth.answer(challenge.reply);
   } catch (error) {
-    if (codeOf(error) === 'ERR_PROXY_AUTH' && params.clientLogsInTo?.(proxy)) return undefined;
-    throw error;
+    if (codeOf(error) === 'ERR_PROXY_AUTH' && params.clientLogsInTo?.(auth.proxy)) return undefined;
+    throw await loadRefusal().withProxyWords(error, challenge, socket);
   }
 }

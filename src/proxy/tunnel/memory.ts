@@ -1,8 +1,7 @@
 import { BoundedMap } from '../../common/bounded-map';
 import { lazy } from '../../common/lazy';
 import type { Config } from '../../settings/config';
-import { authority } from '../../settings/host';
-import type { ProxyServer } from '../../settings/proxy-server';
+import { type ProxyServer, authority } from '../../settings/host';
 import { RELAY_PASSWORD_PREFIX } from '../../settings/run-context';
 import type { Challenge } from '../auth/challenges';
 import type { LockoutGuard } from '../auth/lockout';
@@ -59,7 +58,7 @@ export class ProxyMemory {
   }
 }
 
-export const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
+const loadLockout = lazy(() => require('../auth/lockout') as typeof import('../auth/lockout'));
 
 const memories = new WeakMap<object, BoundedMap<string, ProxyMemory>>();
 

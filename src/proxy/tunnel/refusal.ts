@@ -6,16 +6,14 @@ import { reportError } from '../../common/events';
 import { monotonicNow } from '../../common/timers';
 import { connectionReports } from '../../routing/decision';
 import { isSecure } from '../../routing/target';
-import { authority } from '../../settings/host';
+import { type ProxyServer, authority, describeRoute } from '../../settings/host';
 import { parseBasic } from '../../settings/login';
-import { type ProxyServer, describeRoute } from '../../settings/proxy-server';
 import { BodyCounter } from '../http1/body';
 import { fieldsOf } from '../http1/fields';
 import type { ResponseHead } from '../http1/head';
-import { describeStatus, failure } from './failures';
 import { type ProxyMemory, memoryOf } from './memory';
 import { readAll, receive } from './reply';
-import type { RouteAttempt } from './route-attempt';
+import { type RouteAttempt, describeStatus } from './route-attempt';
 
 const ASK_FOR_IT = "Ask the proxy's administrator to allow this host and port, or add the host to NO_PROXY";
 /** How long the page that a 2xx announces gets to arrive, and how much of it is read. */
@@ -27,37 +25,43 @@ const BODY_WAIT_MS = 200;
 const MARKUP =
   /^(?:[\da-f]+\r\n)?(?:\xef\xbb\xbf)?\s*<(?:!|\?xml|html|head|body|meta|title|script|h1|div|p>)/i;
 
+/** The first line of SSH, SMTP, FTP, POP3 or IMAP, for a tunnel whose scheme was only a guess. */
+const GREETING = /^(?:SSH-|220[ -]|\+OK|\* OK)/;
+
 /** For each proxy, the fields that it has put on a real tunnel, so that they cost no second wait. */
 const harmless = new WeakMap<ProxyMemory, string>();
 
-/** Throws unless a final answer to CONNECT has opened a tunnel. `sent` are the header lines that the proxy got. */
-export async function assertTunnel(
-  attempt: RouteAttempt,
-  socket: Socket,
-  reply: ResponseHead,
-  sent: string,
-): Promise<void> {
+/** A proxy's answer, and the header lines that it had got. */
+export interface Answer {
+  readonly attempt: RouteAttempt;
+  readonly reply: ResponseHead;
+  readonly sent: string;
+}
+
+/** Throws unless a final answer to CONNECT has opened a tunnel. */
+export async function assertTunnel(answer: Answer, socket: Socket): Promise<void> {
+  const { attempt, reply } = answer;
   const { status } = reply;
   if (status < 200 || status > 299) {
-    const body = isFromRelay(reply) ? '' : await readBodyStart(attempt, socket, reply);
-    throw refused(attempt, 'the tunnel', reply, body, sent);
+    const body = isFromRelay(reply) ? '' : await readBodyStart(answer, socket);
+    throw refused(answer, 'the tunnel', body);
   }
-  const page = await readBlockPage(attempt, socket, reply);
+  const page = await readBlockPage(answer, socket);
   if (page === undefined) return;
-  const words = wordsOf(attempt, reply, page, sent);
+  const words = wordsOf(answer, page);
   const what = `answered ${describeStatus(status)} with a page${words && ` ("${words}")`} in place of a tunnel`;
   const remedy = `It blocks the site or wants a sign-in, which a browser would show. ${ASK_FOR_IT}`;
-  throw failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
+  throw attempt.failure('ERR_PROXY_REFUSED', what, remedy, { statusCode: status });
 }
 
 /** Reports a response to a forwarded request as a failure, if the proxy marks it as its own. The client still gets it. */
-export function reportErrorPage(attempt: RouteAttempt, reply: ResponseHead, sent: string): void {
+export function reportErrorPage(answer: Answer): void {
+  const { attempt, reply } = answer;
   // Any intermediary may add to Proxy-Status, but only one that has failed names an error (RFC 9209 2.1.1).
   const namesError = /;\s*error=/.test(reply.values('proxy-status').at(-1) ?? '');
   if (!namesError && reply.values('x-squid-error').length === 0 && !isFromRelay(reply)) return;
-  const error = refused(attempt, 'the request', reply, '', sent);
+  const error = reportError(refused(answer, 'the request', ''));
   const { settings, target } = attempt.params;
-  reportError(error);
   connectionReports(settings)?.reportConnection(settings, {
     target: authority(target),
     route: describeRoute(attempt.route),
@@ -68,38 +72,27 @@ export function reportErrorPage(attempt: RouteAttempt, reply: ResponseHead, sent
 }
 
 /** Adds the words of the last 407 to the error of a login that has failed. Paid proxies name a spent quota there. */
-export async function withProxyWords(
-  error: unknown,
-  attempt: RouteAttempt,
-  socket: Socket,
-  reply: ResponseHead,
-  sent: string,
-): Promise<unknown> {
+export async function withProxyWords(error: unknown, answer: Answer, socket: Socket): Promise<unknown> {
   if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_AUTH') return error;
-  const words = wordsOf(attempt, reply, await readBodyStart(attempt, socket, reply), sent);
+  const words = wordsOf(answer, await readBodyStart(answer, socket));
   return words ? new ProxyError(error.code, `${error.message} The proxy said: "${words}".`, error) : error;
 }
 
-function refused(
-  attempt: RouteAttempt,
-  subject: string,
-  reply: ResponseHead,
-  body: string,
-  sent: string,
-): Error {
+function refused(answer: Answer, subject: string, body: string): Error {
+  const { attempt, reply } = answer;
   const { status } = reply;
-  const words = wordsOf(attempt, reply, body, sent);
+  const words = wordsOf(answer, body);
   // A query may hold a token.
   const location = reply.values('location')[0]?.replace(/(?<=\/\/)[^/?#]*@|[?#].*/gs, '');
   let what = `refused ${subject} with ${describeStatus(status)}`;
   if (words) what += ` ("${words}")`;
-  if (location) what += `, and points to ${quotable(location, secretsOf(attempt, sent))}`;
+  if (location) what += `, and points to ${quotable(location, secretsOf(answer))}`;
   // Going direct is no remedy where the user may have meant another kind of proxy, such as Tor.
   if ([400, 404, 405, 501].includes(status)) {
     const remedy = `It may be no HTTP proxy: check its port and its scheme, which for SOCKS is socks5h (${attempt.reason})`;
-    return failure(attempt, 'ERR_PROXY_REFUSED', what, remedy, { statusCode: status, setting: 'proxy' });
+    return attempt.failure('ERR_PROXY_REFUSED', what, remedy, { statusCode: status, setting: 'proxy' });
   }
-  return failure(attempt, 'ERR_PROXY_REFUSED', what, remedyFor(reply), { statusCode: status });
+  return attempt.failure('ERR_PROXY_REFUSED', what, remedyFor(reply), { statusCode: status });
 }
 
 function remedyFor(reply: ResponseHead): string {
@@ -115,7 +108,7 @@ function isFromRelay(reply: ResponseHead): boolean {
 }
 
 /** As much of a refusal's body as comes at once. The connection is of no use afterwards. */
-async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: ResponseHead): Promise<string> {
+async function readBodyStart({ attempt, reply }: Answer, socket: Socket): Promise<string> {
   const body = new BodyCounter(reply.bodyLength('GET'));
   const deadline = new Deadline(BODY_WAIT_MS, () => socket.destroy());
   let text = '';
@@ -132,11 +125,7 @@ async function readBodyStart(attempt: RouteAttempt, socket: Socket, reply: Respo
  * The page that a 2xx to CONNECT brings, if any, as from a filter that blocks the site. The fields alone do not tell:
  * some proxies put them on real tunnels, where RFC 9110 9.3.6 has a client ignore them.
  */
-async function readBlockPage(
-  attempt: RouteAttempt,
-  socket: Socket,
-  reply: ResponseHead,
-): Promise<string | undefined> {
+async function readBlockPage({ attempt, reply }: Answer, socket: Socket): Promise<string | undefined> {
   const proxy = attempt.proxy as ProxyServer;
   const type = reply.values('content-type')[0];
   const length = reply.bodyLength('GET');
@@ -149,17 +138,12 @@ async function readBlockPage(
   // A TLS server or a further proxy never speaks first. Others, such as SSH, do.
   const isUnasked = proxy !== attempt.route.at(-1) || isSecure(attempt.params.target.scheme);
   const isPage = isAnnounced
-    ? bytes !== null && (MARKUP.test(text) || bytes.length === length || (isUnasked && !isGreeting(text)))
+    ? bytes !== null && (MARKUP.test(text) || bytes.length === length || (isUnasked && !GREETING.test(text)))
     : isUnasked && MARKUP.test(text);
   if (isPage) return text;
   if (bytes) socket.unshift(bytes);
   if (isAnnounced) harmless.set(memory, `${type} ${length}`);
   return undefined;
-}
-
-/** The first line of SSH, SMTP, FTP, POP3 or IMAP, for a tunnel whose scheme was only a guess. */
-function isGreeting(text: string): boolean {
-  return /^(?:SSH-|220[ -]|\+OK|\* OK)/.test(text);
 }
 
 /** Waits for the announced bytes, the end of the connection or the time limit, and leaves the bytes unread. */
@@ -185,7 +169,8 @@ function awaitPage(socket: Socket, length: number | 'chunked'): Promise<void> {
 }
 
 /** What a proxy says beyond its status: a reason phrase of its own, its error fields, and its body's first words. */
-function wordsOf(attempt: RouteAttempt, reply: ResponseHead, body: string, sent: string): string {
+function wordsOf(answer: Answer, body: string): string {
+  const { reply } = answer;
   const { status, reason } = reply;
   const proxyStatus = reply.values('proxy-status').at(-1) ?? '';
   const content =
@@ -198,7 +183,7 @@ function wordsOf(attempt: RouteAttempt, reply: ResponseHead, body: string, sent:
     // A compressed body is no text.
     content.includes('\0') ? '' : content,
   ];
-  const secrets = secretsOf(attempt, sent);
+  const secrets = secretsOf(answer);
   // Our relay's words are a whole error, with the remedy at their end.
   const size = isFromRelay(reply) ? 800 : undefined;
   const quoted = parts.map((part) => quotable(part ?? '', secrets, size)).filter((part) => part !== '');
@@ -209,7 +194,7 @@ function wordsOf(attempt: RouteAttempt, reply: ResponseHead, body: string, sent:
 const PUBLIC_FIELDS = /^(host|user-agent|(proxy-)?connection|accept.*|content-.*)$/;
 
 /** What the proxy knows from us that no message may show: each part of a login, and the values of headers. */
-function secretsOf({ proxy, login }: RouteAttempt, sent: string): string[] {
+function secretsOf({ attempt: { proxy, login }, sent }: Answer): string[] {
   const values = fieldsOf(sent).flatMap(({ name, value }) => (PUBLIC_FIELDS.test(name) ? [] : [value]));
   const logins = [proxy?.login, login, ...values.map(parseBasic)].filter((each) => each !== undefined);
   const secrets = [

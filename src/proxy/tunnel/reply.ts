@@ -1,8 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { BodyCounter } from '../http1/body';
-import { HeadReader, RESPONSE, type ResponseHead, describeSize } from '../http1/head';
-import { networkFailure, notAProxy, protocolFailure } from './failures';
+import { HeadReader, RESPONSE, type ResponseHead } from '../http1/head';
 import type { RouteAttempt } from './route-attempt';
 
 /** The largest head of a proxy's own answer. */
@@ -23,7 +22,7 @@ export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> 
       const bytes = readAll(socket);
       if (bytes === null && !socket.destroyed && !socket.readableEnded) return;
       socket.off('readable', check).off('end', check).off('close', check);
-      if (bytes === null) return reject(networkFailure(attempt, socket.errored ?? undefined));
+      if (bytes === null) return reject(attempt.networkFailure(socket.errored ?? undefined));
       attempt.progress = 'answered';
       resolve(bytes);
     };
@@ -32,30 +31,15 @@ export function receive(attempt: RouteAttempt, socket: Socket): Promise<Buffer> 
   });
 }
 
-/** The error for a proxy's response whose head cannot be read. */
-export function unreadableHead(
-  attempt: RouteAttempt,
-  fault: 'not-http' | 'too-long',
-  bytes: Buffer,
-  limit: number,
-): Error {
-  return fault === 'not-http'
-    ? notAProxy(attempt, bytes, 'HTTP')
-    : protocolFailure(attempt, `sent a response head of more than ${describeSize(limit)}`);
-}
-
 /** Reads the next final response head, and leaves what follows it in the socket. */
 export async function receiveReply(attempt: RouteAttempt, socket: Socket): Promise<ResponseHead> {
   const reader = new HeadReader(RESPONSE, MAX_REPLY_HEAD_BYTES);
   for (let bytes = await receive(attempt, socket); ;) {
     const head = reader.read(bytes);
-    if (head === 'incomplete') {
-      bytes = await receive(attempt, socket);
-      continue;
-    }
-    if (typeof head === 'string') throw unreadableHead(attempt, head, reader.giveUp(), MAX_REPLY_HEAD_BYTES);
-    bytes = bytes.subarray(reader.end);
-    if (head.status < 200 && head.status !== 101) continue;
+    if (head === 'not-http') throw attempt.notAProxy(reader.giveUp(), 'HTTP');
+    if (head === 'too-long') throw attempt.protocolFailure('sent a response head of more than 64 KiB');
+    bytes = head === 'incomplete' ? await receive(attempt, socket) : bytes.subarray(reader.end);
+    if (head === 'incomplete' || (head.status < 200 && head.status !== 101)) continue;
     if (bytes.length > 0) socket.unshift(bytes);
     return head;
   }

@@ -1,11 +1,12 @@
 import type { Socket, TcpNetConnectOpts } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
+import { ProxyError, codeOf, ignore, isLocalShortage, messageOf } from '../../common/errors';
+import { loadHttp } from '../../common/lazy';
 import { monotonicNow } from '../../common/timers';
 import type { Target } from '../../routing/target';
 import type { Config } from '../../settings/config';
-import type { Address } from '../../settings/host';
+import { type Address, type ProxyServer, type Route, authority, describeRoute } from '../../settings/host';
 import type { Login } from '../../settings/login';
-import type { ProxyServer, Route } from '../../settings/proxy-server';
 import type { ResponseHead } from '../http1/head';
 
 type Step = 'proxy DNS' | 'DNS' | 'TCP' | 'proxy TLS' | 'authentication' | 'tunnel';
@@ -26,6 +27,7 @@ export interface ConnectParams {
   /** The caller's socket options. A direct route takes them all; a proxy takes only `localAddress`. */
   readonly socketOptions?: Partial<TcpNetConnectOpts>;
   readonly guard?: Guard;
+  readonly signal?: AbortSignal | undefined;
   /** Turns TCP keepalive on, with this idle time. */
   readonly keepAliveMs?: number;
   /** From a client that addressed the proxy itself: its header lines, and its trust in the proxy. */
@@ -36,6 +38,15 @@ export interface ConnectParams {
   /** Told of each step as it is completed. */
   readonly onStep?: (step: Step, detail: string) => void;
 }
+
+/** One proxy of a route that is being tried. */
+export interface Hop {
+  readonly attempt: RouteAttempt;
+  readonly proxy: ProxyServer;
+}
+
+/** A hop with which a handshake is made. `reach` gives a new connection to it. */
+export type ReachedHop = Hop & { reach(): Promise<Socket> };
 
 /** One try of one route. It owns the sockets that the try opens, so that giving up closes them all. */
 export class RouteAttempt {
@@ -98,6 +109,85 @@ export class RouteAttempt {
     // if we have been called from within OpenSSL, as at the end of a handshake.
     for (const socket of this.#sockets.toReversed()) socket.destroy();
   }
+
+  /** Words every failure alike: the target, the proxy, what it did, and what to do. */
+  failure(
+    code: string,
+    what: string,
+    remedy: string,
+    extra?: Partial<Pick<ProxyError, 'statusCode' | 'setting' | 'cause'>>,
+  ): ProxyError {
+    const proxy = this.proxy?.label ?? describeRoute(this.route);
+    const target = authority(this.params.target);
+    const message = `Cannot reach ${target}: the proxy ${proxy} ${what}. ${remedy}.`;
+    return new ProxyError(code, message, { proxy, target, ...extra });
+  }
+
+  timedOut(ms: number): ProxyError {
+    const remedy = `Check its address and scheme (${this.reason}), or raise PROXYWIDE_TIMEOUT`;
+    return this.failure('ETIMEDOUT', `timed out: it ${this.waitingFor} in ${ms} ms`, remedy);
+  }
+
+  /** Keeps the system's code, which retry logic in SDKs looks for. With no cause, the proxy has hung up. */
+  networkFailure(cause: unknown): ProxyError {
+    if (cause instanceof ProxyError) return cause;
+    const code = codeOf(cause) ?? 'ECONNRESET';
+    if (code === 'ECONNRESET' || code === 'EPIPE') return this.hungUp(cause);
+    if (isLocalShortage(cause)) {
+      const remedy =
+        'This machine is short of file descriptors, ports or memory: open fewer connections at once, or raise its limit (ulimit -n)';
+      return this.failure(code, `could not be dialled (${messageOf(cause)})`, remedy, { cause });
+    }
+    if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') {
+      const remedy = `Check its name (${this.reason}), and that you are on the network or VPN that has it`;
+      return this.failure(code, `has a name that does not resolve (${code})`, remedy, { cause });
+    }
+    return this.unreachable(code, `cannot be connected to (${messageOf(cause)})`, cause);
+  }
+
+  unreachable(code: string, what: string, cause: unknown): ProxyError {
+    const remedy = `Check that it is running, and that its host and port are right (${this.reason})`;
+    return this.failure(code, what, remedy, { cause });
+  }
+
+  hungUp(cause?: unknown): ProxyError {
+    const remedy = `Try again; if it lasts, check its scheme and port (${this.reason}) and that it admits this machine`;
+    const what = 'closed the connection before its answer was complete';
+    return this.failure('ECONNRESET', what, remedy, { cause });
+  }
+
+  protocolFailure(what: string, cause?: unknown): ProxyError {
+    const remedy = `Check its port and its scheme: http, https or socks5h (${this.reason})`;
+    return this.failure('ERR_PROXY_PROTOCOL', what, remedy, { cause });
+  }
+
+  /** Says what first bytes look like without quoting them, since an echo would hold our login. */
+  notAProxy(bytes: Buffer, expected: string): ProxyError {
+    const text = bytes.toString('latin1', 0, 4);
+    let seen = 'something else';
+    if ('SSH-'.startsWith(text)) seen = 'an SSH server';
+    else if ('HTTP'.startsWith(text)) seen = 'an HTTP server';
+    else if (bytes[0] === 0x15 || bytes[0] === 0x16) seen = 'a TLS server';
+    else if (bytes[0] === 0 || bytes[0] === 5) seen = 'a SOCKS server of another kind';
+    return this.protocolFailure(`does not speak ${expected}; it answered like ${seen}`);
+  }
 }
 
-export function ignore(): void {}
+/** The remedy for a Kerberos login that failed, over HTTP or SOCKS. */
+export const CHECK_TICKET = 'Check your Kerberos ticket (kinit) and use the full host name of the proxy';
+
+export function describeStatus(status: number): string {
+  return `${status} ${loadHttp().STATUS_CODES[status] ?? ''}`.trim();
+}
+
+/** A refusal by which a proxy says that it could not get there, as opposed to that it will not. */
+export function saysUnreachable(error: unknown): boolean {
+  if (!(error instanceof ProxyError) || error.code !== 'ERR_PROXY_REFUSED') return false;
+  const status = error.statusCode ?? 0;
+  return (status >= 500 && status !== 501) || [1, 3, 4, 5, 6, 91].includes(socksReplyOf(error) ?? 0);
+}
+
+/** The code of the SOCKS reply that an error stands for. */
+export function socksReplyOf(error: unknown): number | undefined {
+  return error instanceof ProxyError ? (error as { socksReply?: number }).socksReply : undefined;
+}

@@ -5,17 +5,13 @@ import { sharedLookup } from '../../common/lookup';
 import { whenQuiescent } from '../../common/quiescence';
 import { monotonicNow } from '../../common/timers';
 import { dialUnrouted } from '../../internals/mocks';
-import type { Routing } from '../../routing/decision';
-import { type Address, authority } from '../../settings/host';
-import { type ProxyServer, speaksHttp } from '../../settings/proxy-server';
-import { failure, networkFailure, protocolFailure, saysUnreachable, unreachable } from './failures';
+import { type Address, type ProxyServer, authority, speaksHttp } from '../../settings/host';
 import { httpConnect } from './http-connect';
 import { memoryOf } from './memory';
-import type { RouteAttempt } from './route-attempt';
-import type { ConnectionSetup } from './setup';
+import { type RouteAttempt, saysUnreachable } from './route-attempt';
 
 const loadSocks = lazy(() => require('../socks/client') as typeof import('../socks/client'));
-const loadSecure = lazy(
+export const loadSecure = lazy(
   () => require('../../settings/trust/contexts') as typeof import('../../settings/trust/contexts'),
 );
 
@@ -23,10 +19,6 @@ const loadSecure = lazy(
 export const tunnelProxies = new WeakMap<Socket, string>();
 
 /** A quiescent socket that reaches the attempt's target. Bytes that the target has sent already wait in its buffer. */
-export function openTunnel(setup: ConnectionSetup, routing: Routing): Promise<Socket> {
-  return setup.run(routing, tunnelAlong);
-}
-
 export function tunnelAlong(attempt: RouteAttempt): Promise<Socket> {
   return attempt.route.length === 0
     ? dialDirect(attempt)
@@ -53,26 +45,23 @@ async function reachOnward(attempt: RouteAttempt, index: number): Promise<Socket
     if (attempt.proxy !== before || !saysUnreachable(cause)) throw cause;
     attempt.proxy = proxy;
     attempt.progress = 'dialling';
-    throw unreachable(attempt, 'EHOSTUNREACH', `cannot be reached by way of ${before.label}`, cause);
+    throw attempt.unreachable('EHOSTUNREACH', `cannot be reached by way of ${before.label}`, cause);
   }
 }
 
 /** Has the route's proxy at `index` connect us to `destination`. The socket is quiescent. */
 async function through(attempt: RouteAttempt, index: number, destination: Address): Promise<Socket> {
   const proxy = attempt.route[index] as ProxyServer;
-  const reach = (): Promise<Socket> => reachProxy(attempt, index);
-  let socket = await reach();
-  if (speaksHttp(proxy)) {
-    socket = await httpConnect(attempt, socket, proxy, destination, reach);
-  } else {
-    ({ socket } = await loadSocks().socksRequest(attempt, socket, proxy, 'connect', destination, reach));
-    attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
-  }
+  const hop = { attempt, proxy, reach: () => reachProxy(attempt, index) };
+  const socket = speaksHttp(proxy)
+    ? await httpConnect(hop, destination)
+    : (await loadSocks().socksRequest(hop, 'connect', destination)).socket;
+  if (!speaksHttp(proxy)) attempt.params.onStep?.('authentication', 'accepted in the SOCKS handshake');
   // A target that hangs up at once has still been reached.
   socket.allowHalfOpen = true;
   await new Promise<void>((resolve) => whenQuiescent(socket, resolve));
   socket.allowHalfOpen = false;
-  if (socket.destroyed) throw networkFailure(attempt, socket.errored ?? undefined);
+  if (socket.destroyed) throw attempt.networkFailure(socket.errored ?? undefined);
   tunnelProxies.set(socket, proxy.label);
   attempt.params.onStep?.('tunnel', `${proxy.label} connected us to ${authority(destination)}`);
   return socket;
@@ -111,21 +100,17 @@ async function dialProxy(attempt: RouteAttempt, proxy: ProxyServer): Promise<Soc
   const options = { localAddress: socketOptions?.localAddress, lookup };
   try {
     const socket = await dial(attempt, proxy, options).catch((error: unknown) => {
-      const host = abandonedAddress(error);
+      // Node leaves an address for the name's next one after 250 ms, which a busy program takes by itself.
+      const { errors } = error as { errors?: { code?: string; address?: string }[] };
+      const host = errors?.find(({ code }) => code === 'ETIMEDOUT')?.address;
       if (host === undefined) throw error;
       return dial(attempt, { host, port: proxy.port }, options);
     });
     memoryOf(settings, proxy).acceptedAt = monotonicNow();
     return socket;
   } catch (error) {
-    throw networkFailure(attempt, error);
+    throw attempt.networkFailure(error);
   }
-}
-
-/** The address that Node left for the name's next one after 250 ms, which a busy program takes by itself. */
-function abandonedAddress(error: unknown): string | undefined {
-  const { errors } = error as { errors?: { code?: string; address?: string }[] };
-  return errors?.find(({ code }) => code === 'ETIMEDOUT')?.address;
 }
 
 async function dial(
@@ -146,13 +131,11 @@ async function dial(
   return socket;
 }
 
-const NO_OPTIONS = {};
-
 /** TLS to an `https://` proxy, with the proxy's own name and options and none of the target's. */
 async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxyServer): Promise<Socket> {
   const { secure, defaultTrust, isUnknownIssuer, trustRemedy } = loadSecure();
   const { settings } = attempt.params;
-  const options = settings.options().proxyTls ?? attempt.params.proxyTls ?? NO_OPTIONS;
+  const options = settings.options().proxyTls ?? attempt.params.proxyTls;
   const trust = settings.certificates();
   const memory = memoryOf(settings, proxy);
   const terms = [options, trust, defaultTrust()];
@@ -167,17 +150,17 @@ async function secureProxy(attempt: RouteAttempt, socket: Socket, proxy: ProxySe
   } catch (cause) {
     memory.tls = undefined;
     const code = codeOf(cause) ?? 'ERR_PROXY_CONFIG';
-    if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw networkFailure(attempt, cause);
+    if (/^E(CONN|PIPE|TIMEDOUT)/.test(code)) throw attempt.networkFailure(cause);
     attempt.progress = 'answered';
     if (/^EPROTO|WRONG_VERSION|PACKET_LENGTH|RECORD_LAYER|UNKNOWN_PROTOCOL/.test(code)) {
       const what = 'does not speak TLS; most proxies are http://, also for https targets';
-      throw protocolFailure(attempt, what, cause);
+      throw attempt.protocolFailure(what, cause);
     }
     const remedy = isUnknownIssuer(cause)
       ? `To trust it, ${trustRemedy(settings, options)}`
       : 'Check its host name and option "proxyTls"';
     const setting = isUnknownIssuer(cause) ? 'ca' : 'proxyTls';
-    throw failure(attempt, code, `failed the TLS handshake (${messageOf(cause)})`, remedy, {
+    throw attempt.failure(code, `failed the TLS handshake (${messageOf(cause)})`, remedy, {
       cause,
       setting,
     });

@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net';
 import { Deadline } from '../../common/deadline';
 import { ProxyError, codeOf, forTarget, isLocalShortage, messageOf } from '../../common/errors';
 import { refreshDebug, reportError, reportTunnel, warnOnce } from '../../common/events';
@@ -6,16 +7,15 @@ import { monotonicNow, now } from '../../common/timers';
 import {
   type Decision,
   type Routing,
+  announce,
   connectionReports,
   isDecided,
-  settle,
   undecided,
 } from '../../routing/decision';
 import type { Config } from '../../settings/config';
-import { authority, canonicalHost } from '../../settings/host';
-import { type ProxyServer, type Route, describeRoute } from '../../settings/proxy-server';
-import { timedOut } from './failures';
+import { type ProxyServer, type Route, authority, canonicalHost, describeRoute } from '../../settings/host';
 import { memoryOf } from './memory';
+import { tunnelAlong } from './route';
 import { type ConnectParams, RouteAttempt } from './route-attempt';
 
 /** How long a proxy gets to show that it is there, while other routes remain. */
@@ -26,8 +26,9 @@ type Open<Result> = (attempt: RouteAttempt, hasSpareProxy: boolean) => Promise<R
 
 /** One set-up from start to finish: the decision, failover between its routes, the time limit and cancelling. */
 export class ConnectionSetup {
+  /** The latest try of a route. */
+  attempt: RouteAttempt | undefined;
   readonly #params: ConnectParams;
-  #attempt: RouteAttempt | undefined;
   #interrupt: ((error: unknown) => void) | undefined;
   #stopped = false;
   #deadline: Deadline | undefined;
@@ -48,6 +49,10 @@ export class ConnectionSetup {
     return this.#limited(routing, (decision) => decision);
   }
 
+  tunnel(routing: Routing): Promise<Socket> {
+    return this.run(routing, tunnelAlong);
+  }
+
   run<Result>(routing: Routing, open: Open<Result>): Promise<Result> {
     return this.#limited(routing, (decision, limit) => this.#firstReachable(decision, open, limit));
   }
@@ -57,7 +62,10 @@ export class ConnectionSetup {
     routing: Routing,
     proceed: (decision: Decision, limit: number) => Result | Promise<Result>,
   ): Promise<Result> {
-    const { settings, target } = this.#params;
+    const { settings, target, signal } = this.#params;
+    const abort = (): void => this.cancel(signal?.reason);
+    signal?.throwIfAborted();
+    signal?.addEventListener('abort', abort);
     refreshDebug();
     const isValid = canonicalHost(target.host) !== undefined;
     try {
@@ -68,9 +76,10 @@ export class ConnectionSetup {
       this.#deadline = new Deadline(
         this.#deadline?.leftMs ?? limit,
         () => this.cancel(this.#lateness(routing, limit)),
-        () => this.#attempt?.isWaitingForProgram ?? isLookupPending(),
+        () => this.attempt?.isWaitingForProgram ?? isLookupPending(),
       );
-      const decision = isDecided(routing) ? routing : await this.#wait(settle(routing, target));
+      const decision = isDecided(routing) ? routing : await this.#wait(routing.resolve(target));
+      if (!isDecided(routing) && !routing.quiet) announce(target, decision);
       return await proceed(decision, limit);
     } catch (cause) {
       const shown = isValid ? authority(target) : JSON.stringify(target.host);
@@ -78,8 +87,9 @@ export class ConnectionSetup {
       this.#report(shown, error as Error);
       throw error;
     } finally {
+      signal?.removeEventListener('abort', abort);
       this.#deadline?.clear();
-      this.#interrupt = this.#attempt = undefined;
+      this.#interrupt = undefined;
     }
   }
 
@@ -90,12 +100,12 @@ export class ConnectionSetup {
     const shareMs = Math.min(FAILOVER_MS, Math.ceil(limit / routes.length));
     for (;;) {
       const route = failover?.next() ?? (routes[0] as Route);
-      const attempt = (this.#attempt = new RouteAttempt(this.#params, route, reason));
+      const attempt = (this.attempt = new RouteAttempt(this.#params, route, reason));
       if (guard && attempt.proxy) await this.#wait(guard.screen(target));
       let share: Deadline | undefined;
       if (failover?.hasUntried) {
         const onSilence = (): void => {
-          if (failover.leavesSilent(attempt)) this.#interrupt?.(timedOut(attempt, shareMs));
+          if (failover.leavesSilent(attempt)) this.#interrupt?.(attempt.timedOut(shareMs));
         };
         share = new Deadline(shareMs, onSilence, () => attempt.isWaitingLocally);
       } else if (!attempt.proxy) {
@@ -119,7 +129,7 @@ export class ConnectionSetup {
   /** Reports how the set-up has ended. */
   #report(target: string, error?: Error): void {
     const { settings } = this.#params;
-    const attempt = this.#attempt;
+    const attempt = this.attempt;
     const route = attempt ? describeRoute(attempt.route) : 'none';
     const duration = monotonicNow() - this.#startedAt;
     if (attempt?.proxy && !error) reportTunnel({ proxy: route, target, duration }, attempt.reply);
@@ -128,8 +138,8 @@ export class ConnectionSetup {
   }
 
   #lateness(routing: Routing, limit: number): Error {
-    if (!this.#attempt) return undecided(routing, limit);
-    if (!this.#params.guard?.isLookingUp) return timedOut(this.#attempt, limit);
+    if (!this.attempt) return undecided(routing, limit);
+    if (!this.#params.guard?.isLookingUp) return this.attempt.timedOut(limit);
     const message = `The program checks addresses, and its look-up gave no answer in ${limit} ms. Check this machine's DNS, or raise PROXYWIDE_TIMEOUT.`;
     return new ProxyError('ETIMEDOUT', message);
   }

@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import http from 'node:http';
 import type { Socket } from 'node:net';
-import { type Readable, addAbortSignal, pipeline } from 'node:stream';
+import { addAbortSignal, pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { Deadline } from '../../common/deadline';
-import { ProxyError, messageOf } from '../../common/errors';
+import { ProxyError, ignore, messageOf } from '../../common/errors';
 import { isLookupPending, sharedLookup } from '../../common/lookup';
 import { excuseUnreadBytes } from '../../internals/handle';
 import { OWN_DIAL, dialUnrouted } from '../../internals/mocks';
@@ -44,8 +44,11 @@ export async function download(
       const response = await get(location, settings, signal);
       const { statusCode = 0, headers } = response;
       const isTooLarge = Number(headers['content-length']) > MAX_BYTES;
-      if (statusCode === 200 && !isTooLarge)
-        return { value: await collect(decompressed(response)), lifetimeMs: lifetimeMsOf(headers) };
+      if (statusCode === 200 && !isTooLarge) {
+        const body =
+          headers['content-encoding'] === 'gzip' ? pipeline(response, createGunzip(), ignore) : response;
+        return { value: await collect(body), lifetimeMs: lifetimeMsOf(headers) };
+      }
       response.destroy();
       if (statusCode === 200) throw new Error(TOO_LARGE);
       if (statusCode < 300 || statusCode > 399 || !headers.location)
@@ -77,12 +80,6 @@ async function get(url: URL, settings: Config, signal: AbortSignal): Promise<htt
   });
 }
 
-function decompressed(response: http.IncomingMessage): Readable {
-  if (response.headers['content-encoding'] !== 'gzip') return response;
-  // A failure also destroys the stream that is returned, whose reader reports it.
-  return pipeline(response, createGunzip(), () => {});
-}
-
 async function collect(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;
@@ -98,10 +95,7 @@ async function collect(source: AsyncIterable<Buffer> | Buffer[]): Promise<Buffer
 function decodeDataUrl(url: string): Buffer {
   const comma = url.indexOf(',');
   const escaped = Buffer.from(url.slice(comma + 1)).toString('latin1');
-  const bytes = Buffer.from(
-    escaped.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16))),
-    'latin1',
-  );
+  const bytes = Buffer.from(escaped.replace(/%[\da-f]{2}/gi, unescape), 'latin1');
   return /;\s*base64$/i.test(url.slice(0, comma)) ? Buffer.from(bytes.toString(), 'base64') : bytes;
 }
 

@@ -1,10 +1,8 @@
-import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
-import { codeOf, isLocalShortage, messageOf } from '../../common/errors';
+import { attempt, codeOf, isLocalShortage, messageOf } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import type { Config } from '../../settings/config';
-import { canonicalHost } from '../../settings/host';
-import type { Route } from '../../settings/proxy-server';
+import { type Route, canonicalHost } from '../../settings/host';
 import { parseProxyUrl, urlOfPacEntry } from '../../settings/proxy-setting';
 import { decodeFile } from '../../settings/text-file';
 import { type Decision, type Resolver, type Routing, decide } from '../decision';

@@ -1,9 +1,8 @@
 import { compileFunction } from 'node:vm';
 import { Worker } from 'node:worker_threads';
 import { brotliDecompressSync } from 'node:zlib';
-import { attempt } from '../../common/attempt';
 import { Deadline } from '../../common/deadline';
-import { messageOf } from '../../common/errors';
+import { attempt, messageOf } from '../../common/errors';
 import { monotonicNow, setImmediate } from '../../common/timers';
 import type { Engine } from './engine/main';
 import type { Job, Outcome, Report } from './engine/protocol';

@@ -1,8 +1,7 @@
 import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { delimiter, dirname, isAbsolute, join, relative, resolve, sep } from 'node:path';
 import { parse } from 'ini';
-import { attempt } from '../../common/attempt';
-import { codeOf, isLocalShortage } from '../../common/errors';
+import { attempt, codeOf, isLocalShortage } from '../../common/errors';
 import { warnOnce } from '../../common/events';
 import { expandHome, homeFolder } from '../text';
 import { decodeFile } from '../text-file';

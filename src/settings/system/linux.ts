@@ -3,20 +3,12 @@ import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { codeOf, configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
+import { type ProxyServer, proxyServer } from '../host';
 import { type Login, makeLogin } from '../login';
-import { type ProxyServer, proxyServer } from '../proxy-server';
 import { parseProxyUrl } from '../proxy-setting';
 import { decodeFile } from '../text-file';
 import { rawVariable, variable } from '../variables';
-import {
-  SYSTEM_SETTING,
-  type SystemProxy,
-  hasManualProxy,
-  namesProxy,
-  proxyOfFields,
-  runTool,
-  unlessAbsent,
-} from './system-proxy';
+import { SYSTEM_SETTING, type SystemProxy, proxyOfFields, runTool, unlessAbsent } from './system-proxy';
 
 /** Reads the settings of the desktop that runs. Under another or none, as over SSH, those that name a proxy. */
 export async function readDesktop(): Promise<SystemProxy> {
@@ -26,6 +18,8 @@ export async function readDesktop(): Promise<SystemProxy> {
     '';
   if (/kde|plasma/i.test(desktop))
     return (await readKde()) ?? (await unlessAbsent(readGnome())) ?? { system: 'KDE', bypass: [] };
+  const namesProxy = ({ http, https, socks, pac, discover }: SystemProxy): unknown =>
+    http ?? https ?? socks ?? pac ?? discover;
   const gnome = readGnome();
   if (/gnome|unity|cinnamon/i.test(desktop) || (await gnome.then(namesProxy, () => false))) return gnome;
   const kde = await readKde();
@@ -102,20 +96,19 @@ async function readText(path: string): Promise<string> {
 export function parseKde(files: readonly string[]): SystemProxy | undefined {
   const values = proxySection(files);
   const none: SystemProxy = { system: 'KDE', bypass: [] };
-  const type = values.get('ProxyType');
-  switch (type) {
+  switch (values.get('ProxyType')) {
     case undefined:
       return undefined;
     case '0':
       return none;
     case '1':
-      return manual(values);
+      return manual(values, false);
     case '2':
       return { ...none, pac: values.get('Proxy Config Script') || unusable('it names no proxy script') };
     case '3':
       return { ...none, discover: true };
     case '4':
-      return fromVariables(values);
+      return manual(values, true);
     default:
       return unusable('its ProxyType is not one of 0 to 4');
   }
@@ -128,43 +121,30 @@ function unusable(cause: string): never {
   );
 }
 
-type ProxyReader = (key: string, scheme: 'http' | 'socks5h') => ProxyServer | undefined;
-
-function settingsOf(proxy: ProxyReader, exceptions: string | undefined): SystemProxy {
-  return {
-    system: 'KDE',
-    http: proxy('httpProxy', 'http'),
-    https: proxy('httpsProxy', 'http'),
-    socks: proxy('socksProxy', 'socks5h'),
-    bypass: exceptions ? [exceptions] : [],
-  };
-}
-
-function manual(values: Map<string, string>): SystemProxy {
-  // A space comes before the port. A field that was left empty is saved with port 0.
-  const proxy: ProxyReader = (key, scheme) => {
-    const text = values.get(key) ?? '';
+/** Reads the fields of KDE's dialog. With `areNames`, "Use system proxy configuration", each holds the name of a variable. */
+function manual(values: Map<string, string>, areNames: boolean): SystemProxy {
+  const read = (key: string): string =>
+    (areNames ? variable(values.get(key) ?? '')?.value : values.get(key)) ?? '';
+  const proxy = (key: string, scheme: 'http' | 'socks5h'): ProxyServer | undefined => {
+    const text = read(key);
+    if (areNames && text)
+      return parseProxyUrl(text.includes('://') ? text : `${scheme}://${text}`, SYSTEM_SETTING);
+    // A space comes before the port. A field that was left empty is saved with port 0.
     const port = /(?<=^|\s)\d+$/.exec(text)?.[0];
     return proxyOfFields(scheme, text.slice(0, text.length - (port?.length ?? 0)).trimEnd(), port);
   };
-  const reversed = /^(true|on|yes|1)$/i.test(values.get('ReversedException') ?? '');
-  return { ...settingsOf(proxy, values.get('NoProxyFor')), reversed };
-}
-
-/** "Use system proxy configuration": each entry holds the name of a variable. */
-function fromVariables(values: Map<string, string>): SystemProxy {
-  const read = (key: string): string | undefined => variable(values.get(key) ?? '')?.value;
-  const proxy: ProxyReader = (key, scheme) => {
-    const url = read(key);
-    return url ? parseProxyUrl(url.includes('://') ? url : `${scheme}://${url}`, SYSTEM_SETTING) : undefined;
-  };
-  const settings = settingsOf(proxy, read('NoProxyFor'));
-  if (!hasManualProxy(settings))
+  const [http, https, socks] = [
+    proxy('httpProxy', 'http'),
+    proxy('httpsProxy', 'http'),
+    proxy('socksProxy', 'socks5h'),
+  ];
+  if (areNames && !(http ?? https ?? socks))
     warnOnce(
       'WARN_PROXY_DIRECT',
       'KDE takes its proxy from variables that are not set here, so requests go direct. Export them.',
     );
-  return settings;
+  const reversed = !areNames && /^(true|on|yes|1)$/i.test(values.get('ReversedException') ?? '');
+  return { system: 'KDE', http, https, socks, bypass: [read('NoProxyFor')].filter(Boolean), reversed };
 }
 
 /**

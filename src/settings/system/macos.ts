@@ -1,5 +1,5 @@
 import { configError } from '../../common/errors';
-import type { ProxyServer } from '../proxy-server';
+import type { ProxyServer } from '../host';
 import { SYSTEM_SETTING, type SystemProxy, proxyOfFields, runTool } from './system-proxy';
 
 export async function readMacos(): Promise<SystemProxy> {

@@ -1,16 +1,13 @@
 import { execFile } from 'node:child_process';
 import { Deadline } from '../../common/deadline';
 import { codeOf, configError } from '../../common/errors';
-import { bracketed, splitHostPort } from '../host';
-import type { ProxyServer } from '../proxy-server';
+import { type ProxyServer, bracketed, splitHostPort } from '../host';
 import { parseProxyUrl } from '../proxy-setting';
 import { clean } from '../text';
 
-export type SystemName = 'Windows' | 'macOS' | 'GNOME' | 'KDE';
-
 /** What a system's proxy settings say, in one shape for all. They are tried in the order of the fields. */
 export interface SystemProxy {
-  readonly system: SystemName;
+  readonly system: 'Windows' | 'macOS' | 'GNOME' | 'KDE';
   /** Look for a PAC script on the network (WPAD). */
   discover?: boolean;
   /** The URL or path of a PAC script. */
@@ -26,14 +23,6 @@ export interface SystemProxy {
 }
 
 export const SYSTEM_SETTING = 'system';
-
-export function hasManualProxy({ http, https, socks }: SystemProxy): boolean {
-  return (http ?? https ?? socks) !== undefined;
-}
-
-export function namesProxy(settings: SystemProxy): boolean {
-  return hasManualProxy(settings) || settings.pac !== undefined || settings.discover === true;
-}
 
 /**
  * Reads a dialog's host and port fields. People paste a whole URL as the host, whose port then holds.

@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { configError } from '../../common/errors';
 import { warnOnce } from '../../common/events';
-import type { ProxyServer } from '../proxy-server';
+import type { ProxyServer } from '../host';
 import { parseProxyUrl, urlOfSchemeEntry } from '../proxy-setting';
 import { decodeFile } from '../text-file';
 import { rawVariable } from '../variables';
@@ -26,7 +26,10 @@ interface Connection {
 
 /** Reads the user's settings, or the machine's where a policy says that they hold for all. */
 export async function readWindows(): Promise<SystemProxy> {
-  const perUser = await readValue(`HKLM\\Software\\Policies\\${SETTINGS}`, 'ProxySettingsPerUser');
+  const policy = await unlessAbsent(
+    query(`HKLM\\Software\\Policies\\${SETTINGS}`, '/v', 'ProxySettingsPerUser'),
+  );
+  const perUser = parseQuery(policy ?? '').get('proxysettingsperuser');
   const hive = perUser === undefined || isOn(perUser) ? 'HKCU' : 'HKLM';
   return parseWindows(await readKey(`${hive}\\Software\\${SETTINGS}`, 'Connections'));
 }
@@ -138,11 +141,6 @@ const reg = (): string => `${rawVariable('SystemRoot') ?? 'C:\\Windows'}\\System
 
 function query(...args: string[]): Promise<string> {
   return runTool(reg(), ['query', ...args], /\n/);
-}
-
-/** Reads one number or binary value. Undefined if it or its key is missing. */
-async function readValue(key: string, name: string): Promise<RegistryValue | undefined> {
-  return parseQuery((await unlessAbsent(query(key, '/v', name))) ?? '').get(name.toLowerCase());
 }
 
 /** Reads a key and one subkey. Only `reg export` writes Unicode; `reg query` serves where no file can be made. */

@@ -3,7 +3,6 @@ import { accessSync, constants, existsSync, readFileSync, readdirSync, statSync 
 import { join } from 'node:path';
 import tls from 'node:tls';
 import { fileURLToPath } from 'node:url';
-import { attempt } from '../../common/attempt';
 import {
   type Element,
   FIELD_0,
@@ -12,7 +11,7 @@ import {
   childrenOf,
   firstElement,
 } from '../../common/der';
-import { ProxyError, codeOf, configError, isLocalShortage } from '../../common/errors';
+import { ProxyError, attempt, codeOf, configError, isLocalShortage } from '../../common/errors';
 import { expandHome } from '../text';
 import { decodeFile } from '../text-file';
 
@@ -20,7 +19,7 @@ import { decodeFile } from '../text-file';
 const CERTIFICATE_FILE = /^[^.].*\.(pem|crt|cer|cert|der|p7b|p7c|ca-bundle)$|^[\da-f]{8}\.\d+$|^[^.~]+$/i;
 
 const EXPORT_REMEDY = 'export the CA certificate as PEM, DER or .p7b';
-const FAULTS: Record<Exclude<Contents, string[]>, string> = {
+const FAULTS = {
   none: `holds no certificate; ${EXPORT_REMEDY}`,
   damaged: `holds a damaged certificate; ${EXPORT_REMEDY}`,
   disabled: 'holds no certificate that is in force; each is commented out, or marked as not for servers',
@@ -57,13 +56,6 @@ export function nodeExtraCertificates(mark = ''): string[] {
   const text = (path && attempt(() => readFileSync(path, 'utf8'))) || '';
   const blocks = text.includes(mark) ? text.slice(text.indexOf(mark)).match(STRICT_BLOCK) : null;
   return blocks?.map((pem) => `${pem}\n`) ?? [];
-}
-
-/** What Node would trust had `run` added nothing. Undefined if it has not, or if the program has chosen the default. */
-export function trustBeforeRun(): string[] | undefined {
-  const added = nodeExtraCertificates(ADDED_BY_RUN).length;
-  const all = added > 0 ? defaultCertificates() : [];
-  return all[0] === tls.rootCertificates[0] ? all.slice(0, -added) : undefined;
 }
 
 /** What Node trusts when no `ca` is given. */
@@ -112,22 +104,17 @@ function readFolder(folder: string, setting: string): string[] {
     if (contents === 'damaged') throw configError(setting, `${path} ${FAULTS.damaged}`);
     if (Array.isArray(contents)) certificates.push(...contents);
   }
-  return certificatesOrThrow(orElse(certificates, 'none'), `the folder ${folder}`, setting);
+  return certificatesOrThrow(certificates, `the folder ${folder}`, setting);
 }
 
 /** False also for a dangling link, and for a key that only its owner may read. */
 function isReadableFile(path: string): boolean {
-  try {
-    accessSync(path, constants.R_OK);
-    return statSync(path).isFile();
-  } catch {
-    return false;
-  }
+  return attempt(() => (accessSync(path, constants.R_OK), statSync(path).isFile())) ?? false;
 }
 
 function certificatesOrThrow(contents: Contents, source: string, setting: string): string[] {
-  if (typeof contents === 'string') throw configError(setting, `${source} ${FAULTS[contents]}`);
-  return contents;
+  if (Array.isArray(contents) && contents.length > 0) return contents;
+  throw configError(setting, `${source} ${FAULTS[Array.isArray(contents) ? 'none' : contents]}`);
 }
 
 /** Where Debian, Red Hat, SUSE, and Alpine and the BSDs keep the file of all trusted certificates. */
@@ -143,39 +130,34 @@ const INTEGER = 0x02;
 const SERVER_USES = ['2b06010505070301', '551d2500'];
 
 /** A file's certificates as PEM, or why it gives none. */
-type Contents = string[] | 'none' | 'damaged' | 'disabled' | 'private key';
+type Contents = string[] | keyof typeof FAULTS;
 
 /** Reads X.509 certificates or PKCS #7 (`.p7b`), in DER or PEM. The content decides, not the name or label. */
 function certificatesIn(bytes: Buffer): Contents {
   try {
     if (bytes[0] === SEQUENCE && (bytes[1] ?? 0) >= 0x80) {
       const isKeyOrPfx = childrenOf(firstElement(bytes))[0]?.tag === INTEGER;
-      return isKeyOrPfx ? 'private key' : orElse(unpack(bytes), 'none');
+      return isKeyOrPfx ? 'private key' : unpack(bytes);
     }
     const { blocks, hasCommentedOut } = readPem(decodeFile(bytes));
-    return orElse(blocks.flatMap(unpack), hasCommentedOut || blocks.length > 0 ? 'disabled' : 'none');
+    const found = blocks.flatMap(unpack);
+    return found.length === 0 && (hasCommentedOut || blocks.length > 0) ? 'disabled' : found;
   } catch {
     return 'damaged';
   }
 }
 
-function orElse(certificates: string[], reason: Contents): Contents {
-  return certificates.length > 0 ? certificates : reason;
-}
-
 function unpack(bytes: Buffer): string[] {
   const outer = firstElement(bytes);
   const [first, second] = childrenOf(outer);
-  const isPkcs7 = first?.tag === OBJECT_IDENTIFIER;
-  const found = isPkcs7 ? signedDataCertificates(second) : [outer];
-  if (!isPkcs7 && isDistrusted(bytes.subarray(outer.whole.length))) return [];
+  if (first?.tag !== OBJECT_IDENTIFIER)
+    return isDistrusted(bytes.subarray(outer.whole.length))
+      ? []
+      : [new X509Certificate(outer.whole).toString()];
+  // It is PKCS #7, whose `SignedData` has the certificates in its first tagged field (RFC 2315, section 9.1).
+  const field = childrenOf(childrenOf(second)[0]).find(({ tag }) => tag === FIELD_0);
+  const found = childrenOf(field).filter(({ tag }) => tag === SEQUENCE);
   return found.map(({ whole }) => new X509Certificate(whole).toString());
-}
-
-/** The `certificates` field of `SignedData` (RFC 2315, section 9.1). */
-function signedDataCertificates(content: Element | undefined): Element[] {
-  const fields = childrenOf(childrenOf(content)[0]);
-  return childrenOf(fields.find(({ tag }) => tag === FIELD_0)).filter(({ tag }) => tag === SEQUENCE);
 }
 
 /** Whether the uses that follow an OpenSSL `TRUSTED CERTIFICATE` rule out servers, as for a blocklisted CA. */

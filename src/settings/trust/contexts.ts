@@ -2,18 +2,13 @@
 import { X509Certificate } from 'node:crypto';
 import { type Socket, isIP } from 'node:net';
 import tls, { type ConnectionOptions, type SecureContext } from 'node:tls';
-import { attempt } from '../../common/attempt';
 import { BoundedMap } from '../../common/bounded-map';
+import { attempt } from '../../common/errors';
 import { assertQuiescent } from '../../common/quiescence';
 import { type ContextChange, addToStore, recordChanges } from '../../internals/secure-context';
 import type { Config } from '../config';
 import { runContext } from '../run-context';
-import {
-  defaultCertificates,
-  isFromSystemStore,
-  nodeExtraCertificates,
-  trustBeforeRun,
-} from './certificates';
+import { ADDED_BY_RUN, defaultCertificates, isFromSystemStore, nodeExtraCertificates } from './certificates';
 
 export { isUnknownIssuer, trustRemedy } from './remedy';
 
@@ -54,6 +49,7 @@ interface Made {
   readonly own: WeakMap<ConnectionOptions, SecureContext>;
 }
 
+const NO_OPTIONS: ConnectionOptions = {};
 const NO_EXTRA: readonly string[] = [];
 const made = new WeakMap<readonly string[], Made>();
 
@@ -100,6 +96,13 @@ function createKept(create: CreateContext, options: ConnectionOptions): SecureCo
   return context;
 }
 
+/** What Node would trust had `run` added nothing. Undefined if it has not, or if the program has chosen the default. */
+function trustBeforeRun(): string[] | undefined {
+  const added = nodeExtraCertificates(ADDED_BY_RUN).length;
+  const all = added > 0 ? defaultCertificates() : [];
+  return all[0] === tls.rootCertificates[0] ? all.slice(0, -added) : undefined;
+}
+
 /** The context for a client that was given this one: a twin with the `ca` setting, if it was left as it is. */
 export function forClient(create: CreateContext, settings: Config, context: SecureContext): SecureContext {
   const original = kept.get(context);
@@ -126,7 +129,7 @@ export function defaultTrust(): unknown {
 export function secure(
   socket: Socket,
   host: string,
-  options: ConnectionOptions,
+  options = NO_OPTIONS,
   extra = NO_EXTRA,
   session?: Buffer,
 ): tls.TLSSocket {

@@ -1,12 +1,9 @@
-import { type EventEmitter, errorMonitor } from 'node:events';
 import type { ConnectionOptions } from 'node:tls';
 import { ProxyError, codeOf, messageOf } from '../../common/errors';
 import type { Config } from '../config';
 
 /** The errors that have their remedy. */
 const explained = new WeakSet<Error>();
-/** The emitters whose errors get a remedy already. */
-const watched = new WeakSet<EventEmitter>();
 
 /**
  * Adds the remedy to a TLS error of the kind that an inspecting proxy causes, once. The error keeps Node's
@@ -18,17 +15,6 @@ export function addTrustRemedy(error: unknown, settings: Config, options?: Conne
     append(error, `If the proxy inspects TLS, ${trustRemedy(settings, options)}`);
     if (!options?.ca) Reflect.set(error, 'setting', 'ca');
   } else if (needsLegacyRenegotiation(error)) append(error, RENEGOTIATION_REMEDY);
-}
-
-/** Calls {@link addTrustRemedy} for each error of `emitter`, before its listeners get it. */
-export function nameTrustRemedyOn(
-  emitter: EventEmitter,
-  settings: Config,
-  options?: ConnectionOptions,
-): void {
-  if (watched.has(emitter)) return;
-  watched.add(emitter);
-  emitter.on(errorMonitor, (error) => addTrustRemedy(error, settings, options));
 }
 
 /** Names the proxy in the error of a tunnel that was closed during the TLS handshake. The error keeps its code. */
@@ -54,7 +40,7 @@ function append(error: Error, remedy: string): void {
   explained.add(error);
 }
 
-export const RENEGOTIATION_REMEDY =
+const RENEGOTIATION_REMEDY =
   'The server, or a proxy that inspects TLS, lacks secure renegotiation (RFC 5746). Ask its administrator to ' +
   'update it, or to exempt this host from inspection. Until then a client can accept the risk with the TLS ' +
   'option secureOptions: crypto.constants.SSL_OP_LEGACY_SERVER_CONNECT, or a whole process with ' +
@@ -67,7 +53,7 @@ export function isUnknownIssuer(error: unknown): boolean {
 }
 
 /** By the message, since the code is only `EPROTO` when a write meets the failure. */
-export function needsLegacyRenegotiation(error: unknown): boolean {
+function needsLegacyRenegotiation(error: unknown): boolean {
   return /unsafe legacy renegotiation disabled/i.test(messageOf(error));
 }
 

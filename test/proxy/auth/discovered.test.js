@@ -1,9 +1,8 @@
 'use strict';
 // Anyone on the network can be a proxy that auto-detection has found.
-const { openTunnel } = require('../../../src/proxy/tunnel/route');
 const { ConnectionSetup } = require('../../../src/proxy/tunnel/setup');
 const { Router } = require('../../../src/routing/router');
-const { proxyServer } = require('../../../src/settings/proxy-server');
+const { proxyServer } = require('../../../src/settings/host');
 const { Config } = require('../../../src/settings/config');
 const { startLoginProxy } = require('../../support/login-proxy');
 const { rawServer } = require('../../support/resources');
@@ -16,7 +15,7 @@ function clientOf(scheme, { address }, auth) {
   const proxy = proxyServer(scheme, { host: '127.0.0.1', port: Number(address.split(':')[1]) });
   return (isDiscovered) => {
     const setup = new ConnectionSetup({ settings, target: { scheme: 'tcp', host: 'a.test', port: 443 } });
-    return openTunnel(setup, { routes: [[{ ...proxy, isDiscovered }]], reason: 'a script', key: 'key' }).then(
+    return setup.tunnel({ routes: [[{ ...proxy, isDiscovered }]], reason: 'a script', key: 'key' }).then(
       (socket) => (socket.destroy(), 'ok'),
       (error) => error.message,
     );

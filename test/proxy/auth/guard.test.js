@@ -4,7 +4,7 @@ jest.useFakeTimers();
 jest.mock('node:timers', () => globalThis);
 const { guardFor } = require('../../../src/proxy/tunnel/memory');
 const { Router } = require('../../../src/routing/router');
-const { proxyServer } = require('../../../src/settings/proxy-server');
+const { proxyServer } = require('../../../src/settings/host');
 const { Config } = require('../../../src/settings/config');
 
 afterAll(() => jest.useRealTimers());

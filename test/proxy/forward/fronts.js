@@ -3,7 +3,7 @@
 const net = require('node:net');
 const { Takeover } = require('../../../src/proxy/forward/takeover');
 const { forwarderToOrigin } = require('../../../src/proxy/forward/forwarder');
-const { ClientEnd } = require('../../../src/proxy/relay/gate');
+const { Gate } = require('../../../src/proxy/relay/gate');
 const { Relay } = require('../../../src/proxy/relay/relay');
 const { Router } = require('../../../src/routing/router');
 const { Config } = require('../../../src/settings/config');
@@ -13,7 +13,7 @@ const { listen, onClose } = require('../../support/resources');
 async function serve(options, upstreamFor) {
   const [router, errors] = [new Router(new Config(options)), []];
   const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
-    const end = new ClientEnd(socket);
+    const end = new Gate(socket, 'http');
     const join = end.join.bind(end);
     end.fail = (error) => (errors.push(error), socket.destroySoon());
     end.join = (...args) => (join(...args), args[2]?.());

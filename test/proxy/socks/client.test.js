@@ -27,9 +27,11 @@ async function handshake(prefix, chunks, { command = 'connect', auth } = {}) {
   // A new proxy each time, of which the lockout guard knows nothing.
   const proxy = parseProxyUrl(`${prefix}proxy.test:${++ports}`, 'test');
   const attempt = new RouteAttempt({ settings: new Config({ auth }), target: TARGET }, [proxy], 'test');
-  const reconnect = () => Promise.reject(new Error('The handshake asked for a second connection'));
+  const unused = [socket];
+  const reach = async () =>
+    unused.pop() ?? Promise.reject(new Error('The handshake asked for a second connection'));
   try {
-    const first = await socksRequest(attempt, socket, proxy, command, TARGET, reconnect);
+    const first = await socksRequest({ attempt, proxy, reach }, command, TARGET);
     const { address } = command === 'bind' ? await first.next() : first;
     return { address, rest: Buffer.concat(await socket.toArray()), written };
   } catch (error) {

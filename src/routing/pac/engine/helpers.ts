@@ -1,5 +1,5 @@
 /**
- * The host and address helpers of Netscape and Microsoft, as source text for the sandbox. They answer as
+ * The helpers of Netscape and Microsoft, as source text for the sandbox. They answer as
  * Chromium's do, also for arguments of the wrong type. They reach the outside through
  * `__host(question, a, b)` alone, which takes and returns strings.
  *
@@ -90,17 +90,10 @@ export const HELPERS = String.raw`
     },
     sortIpAddressList: function (list) { return isText(list) && isAscii(list) ? host('sort', list) || false : null; },
   });
-})(globalThis, __host);
-delete globalThis.__host;
-`;
 
-/**
- * `weekdayRange`, `dateRange` and `timeRange`, as source text for the sandbox. Browsers make the two ends of a
- * range by setting the fields of a `Date` in the order of the arguments, and scripts are tested against that.
- * So we do too, oddities included: an end of "FEB" is 31 February, and so 3 March.
- */
-export const TIME_HELPERS = String.raw`
-(function (global) {
+  // weekdayRange, dateRange and timeRange. Browsers make the two ends of a range by setting the fields of a Date in
+  // the order of the arguments, and scripts are tested against that. So we do too, oddities included: an end of "FEB"
+  // is 31 February, and so 3 March.
   var DAYS = ['SUN', 'MON', 'TUE', 'WED', 'THU', 'FRI', 'SAT'];
   var MONTHS = ['JAN', 'FEB', 'MAR', 'APR', 'MAY', 'JUN', 'JUL', 'AUG', 'SEP', 'OCT', 'NOV', 'DEC'];
   var FIELDS = ['FullYear', 'Month', 'Date', 'Hours', 'Minutes', 'Seconds'];
@@ -167,7 +160,8 @@ export const TIME_HELPERS = String.raw`
     if (half !== 2 && half !== 3) throw 'timeRange: bad number of arguments';
     return within(atTime(now, args.slice(0, half), now.getSeconds()), clock.shown(), atTime(now, args.slice(half), 59));
   });
-})(globalThis);
+})(globalThis, __host);
+delete globalThis.__host;
 `;
 
 /**

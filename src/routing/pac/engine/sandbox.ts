@@ -8,7 +8,7 @@ import {
 } from 'quickjs-emscripten-core';
 import { canonicalHost } from '../../../settings/host';
 import { parseIp } from '../../ip';
-import { HELPERS, LEGACY_REGEXP, TIME_HELPERS, mayUseLegacyRegExp } from './helpers';
+import { HELPERS, LEGACY_REGEXP, mayUseLegacyRegExp } from './helpers';
 import { type Lookup, OWN_ADDRESSES, type Outcome } from './protocol';
 
 const MEMORY_LIMIT_BYTES = 128 * 1024 * 1024;
@@ -71,7 +71,7 @@ export class Sandbox {
       return answer === undefined ? context.undefined : context.newString(answer);
     });
     context.setProp(context.global, '__host', bridge);
-    this.#define(HELPERS + TIME_HELPERS);
+    this.#define(HELPERS);
   }
 
   #define(library: string): void {
