@@ -18,10 +18,9 @@ const LEFT_OUT_OF_LITE = /\/(pac\/resolver|npm\/npm-settings|under-run)$|^\.\/(s
 const FEATURES = {
   'first-stage': /^entries\/first-stage/,
   'node-options': /^settings\/preload/,
-  core: /^(bootstrap|common\/quiescence|hooks\/(http|undici)\/)/,
+  core: /^(bootstrap|common\/quiescence)/,
   tunnel: /^sockets\/route\./,
-  settings:
-    /^(common\/|settings\/(?!trust\/[^r]|system|npm)|routing\/(conn|socket)|cli\/(output|run\/messages))/,
+  settings: /^(common\/|settings\/(?!trust\/[^r]|system|npm)|routing\/(conn|socket)|cli\/output)/,
   credentials: /^proxy\/auth\/(secret|lockout|system-login)/,
   trust: /^settings\/trust/,
   forward: /^(sockets\/forwarded|proxy\/http1\/)/,
@@ -30,7 +29,7 @@ const FEATURES = {
   children: /^hooks\/(children\/|under-run)/,
   compat: /^(hooks\/|internals\/(?!undici-files)|routing\/explain)/,
   clients: /^(sockets\/(?!socks|.*dispatcher)|proxy\/forward\/)/,
-  relay: /^(proxy\/|cli\/(run\/private-)?relay)/,
+  relay: /^(proxy\/|cli\/relay)/,
   system: /^(settings\/|routing\/(system|pac\/download)|cli\/run\/bundles)/,
   pac: /^routing\//,
   dispatcher: /^(sockets\/.*dispatcher|internals\/)/,

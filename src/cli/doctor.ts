@@ -88,7 +88,10 @@ class Report {
   fail(error: unknown): void {
     const code = codeOf(error);
     const step = code === 'ERR_PROXY_AUTH' ? 'authentication' : (this.ahead[0] as string);
-    this.#add(step, false, describeFailure(error, step), code);
+    // Node's own errors name no remedy.
+    const isDirect = !(error instanceof ProxyError) && (step === 'DNS' || step === 'TCP');
+    const remedy = '. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.';
+    this.#add(step, false, messageOf(error) + (isDirect ? remedy : ''), code);
   }
 
   #add(step: string, ok: boolean, detail: string, code?: string): void {
@@ -100,12 +103,6 @@ class Report {
     if (!this.#isQuiet)
       print(`${mark}  ${step.padEnd(14)} ${time}  ${printable(code ? `${code}: ${detail}` : detail)}`);
   }
-}
-
-/** The error's message, with a remedy if it is one of Node's, which name none. */
-function describeFailure(error: unknown, step: string): string {
-  if (error instanceof ProxyError || !/^(DNS|TCP)$/.test(step)) return messageOf(error);
-  return `${messageOf(error)}. The route is direct; if this network needs a proxy, set HTTPS_PROXY and HTTP_PROXY.`;
 }
 
 async function walk(router: Router, url: URL, report: Report): Promise<void> {

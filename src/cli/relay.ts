@@ -50,12 +50,6 @@ export async function relay(args: string[], flags: Flags, json: boolean): Promis
   return 0;
 }
 
-/** The relay's port on 127.0.0.1, and its one-time password. */
-export interface RelayAccess {
-  readonly port: number;
-  readonly password: string;
-}
-
 const MAX_COMPLAINTS = 100;
 /** The time in which the connections of a command that has just ended are expected to close. */
 const CLOSING_MS = 200;
@@ -63,19 +57,19 @@ const STEP_MS = 5;
 
 /** Starts a relay for those who have its one-time login or are this user, with none of the limits that a shared one needs. */
 export async function startPrivateRelay(
-  traceFile: string | undefined,
-): Promise<{ access: RelayAccess; isBusy(): Promise<boolean> }> {
+  traceFile?: string,
+): Promise<{ url: string; isBusy(): Promise<boolean> }> {
   const limits = { maxConnections: Infinity, idleTimeout: Infinity, handshakeTimeout: Infinity };
   const relay = new Relay(limits, true);
   if (traceFile === undefined) complainOfFailures(relay);
   else recordAll(relay, traceFile);
-  const { url, port } = await relay.listen();
+  const { url } = await relay.listen();
   const isBusy = async (): Promise<boolean> => {
     for (let waited = 0; waited < CLOSING_MS && relay.connections > 0; waited += STEP_MS)
       await sleep(STEP_MS);
     return relay.connections > 0;
   };
-  return { access: { port, password: new URL(url).password }, isBusy };
+  return { url, isBusy };
 }
 
 /** Prints each cause of failure once, since the program sees only a status code. */

@@ -13,8 +13,8 @@ export function trace(router: Router, commandLine: string[], jsonFile: string | 
   if (commandLine.length === 0) throw new UsageError('trace needs a command: proxywide trace -- npm install');
   // Fail now if the file cannot be written, and not after a long command.
   if (jsonFile !== undefined && !save(jsonFile, '')) return Promise.resolve(1);
-  return run(router, commandLine, async ({ records, relayPort, exitCode, isOutlived }) => {
-    const connections = await readRows(records, `127.0.0.1:${relayPort}`);
+  return run(router, commandLine, async ({ records, relay, exitCode, isOutlived }) => {
+    const connections = await readRows(records, relay);
     // A Node process knows the setting with the bypass rules only as an option.
     for (const row of connections)
       row.reason = row.reason.replace(/^noProxy(?= entry)/, (option) => router.bypassRules()?.name ?? option);
@@ -27,7 +27,7 @@ export function trace(router: Router, commandLine: string[], jsonFile: string | 
 }
 
 /** The rows for a file of records, sorted by host and port. `relay` is the address of the command's relay. */
-async function readRows(path: string, relay: string): Promise<Row[]> {
+async function readRows(path: string, relay?: string): Promise<Row[]> {
   const tallies = new Map<string, Tally>();
   try {
     for await (const line of createInterface({ input: createReadStream(path) })) {

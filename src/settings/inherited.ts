@@ -49,6 +49,7 @@ const setByParent = Array.isArray(unchanged) ? changedVariables(unchanged) : [];
 export const inheritedVariables: ReadonlyMap<string, string> = new Map(
   Object.entries(variables ?? {}).filter(([, value]) => typeof value === 'string'),
 );
+export const lacksParentsLogin: boolean = inheritedVariables.has(LOGIN_LEFT_OUT);
 
 function parse(first: string | undefined): Options & Extras {
   const fields = Object.create(null) as Options & Extras;
@@ -112,13 +113,9 @@ export function inheritedOptions(): Options {
   return kept;
 }
 
-export function lacksParentsLogin(): boolean {
-  return inheritedVariables.has(LOGIN_LEFT_OUT);
-}
-
 /** What to do when a proxy wants a login and this process has none. */
 export function missingLoginRemedy(): string {
-  return lacksParentsLogin()
+  return lacksParentsLogin
     ? 'The parent process has a login, but did not hand it to this one. Keep the proxy and its login in ~/.proxywiderc, ' +
         'which each Node program reads for itself, or name a file that holds the login by PROXYWIDE_AUTH_FILE in the ' +
         '"env" that the parent gives this one, or start the parent with "proxywide run"'

@@ -16,7 +16,6 @@ import {
   rawVariable,
   withVariables,
 } from '../../settings/variables';
-import type { RelayAccess } from '../relay';
 
 /** The settings that the relay applies. The command does not get them, and so none of the real passwords. */
 const SECRETS = variablesWhere(({ secret }) => secret);
@@ -30,7 +29,7 @@ const LOOPBACK = ['localhost', '127.0.0.1', '::1'];
 /** The command's environment: ours, with the relay in place of every proxy setting. */
 export function relayedEnvironment(
   router: Router,
-  relay: RelayAccess | undefined,
+  relay: URL | undefined,
   files: Omit<RunContext, 'proxies'>,
 ): Environment {
   const context: RunContext = { proxies: namedProxies(router), ...files };
@@ -67,12 +66,12 @@ export function relayedEnvironment(
 }
 
 /** The user name tells the relay which scheme's variable its client has read. */
-function relayUrl({ password, port }: RelayAccess, scheme: Scheme, overSocks = false): string {
-  return `${overSocks ? 'socks5h' : 'http'}://${scheme}:${password}@127.0.0.1:${port}`;
+function relayUrl({ password, host }: URL, scheme: Scheme, overSocks = false): string {
+  return `${overSocks ? 'socks5h' : 'http'}://${scheme}:${password}@${host}`;
 }
 
 /** A scheme with no proxy gets no variable, so that a tool falls back on another as it does alone. */
-function proxyVariables({ settings }: Router, relay: RelayAccess, isTraced: boolean): Environment {
+function proxyVariables({ settings }: Router, relay: URL, isTraced: boolean): Environment {
   const urlFor = (scheme: Scheme, overSocks?: boolean): string | undefined =>
     settings.proxyFor(scheme) || (isTraced && scheme !== 'tcp')
       ? relayUrl(relay, scheme, overSocks)

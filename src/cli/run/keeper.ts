@@ -11,7 +11,6 @@ import { lazy } from '../../common/lazy';
 import type { RunContext } from '../../settings/run-context';
 import { rawVariable, withVariables } from '../../settings/variables';
 import { complain } from '../output';
-import type { RelayAccess } from '../relay';
 
 const loadRelay = lazy(() => require('../relay') as typeof import('../relay'));
 
@@ -56,15 +55,15 @@ export class Keeper {
     });
   }
 
-  /** Resolves when the relay listens. */
-  async start(options: KeeperOptions): Promise<RelayAccess | undefined> {
-    const ready = await this.#ask<{ relay?: RelayAccess }>(options);
+  /** Resolves to the relay's URL, with its one-time login, when that listens. */
+  async start(options: KeeperOptions): Promise<URL | undefined> {
+    const ready = await this.#ask<{ relay?: string }>(options);
     if (!ready) {
       if (options.folder) rmSync(options.folder, { recursive: true, force: true });
       throw new Error(`cannot start the relay (${String(await this.#ended)}); the command was not run`);
     }
     this.#state = 'serving';
-    return ready.relay;
+    return ready.relay === undefined ? undefined : new URL(ready.relay);
   }
 
   /** Resolves to whether something that the command started is still running. */
@@ -107,7 +106,7 @@ export async function keep(): Promise<never> {
   for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, leave);
 
   const relay = needsRelay ? await loadRelay().startPrivateRelay(trace) : undefined;
-  const marks = [relay?.access.password, folder].filter((mark) => mark !== undefined);
+  const marks = [relay && new URL(relay.url).password, folder].filter((mark) => mark !== undefined);
   const isNeeded = async (): Promise<boolean> =>
     (await anyRunning(marks, members)) || (relay !== undefined && (await relay.isBusy()));
   const answer = (message: object | boolean): unknown => process.connected && process.send?.(message, ignore);
@@ -118,7 +117,7 @@ export async function keep(): Promise<never> {
     answer(isOutlived);
   };
   process.once('message', () => void reportStatus());
-  answer({ relay: relay?.access });
+  answer({ relay: relay?.url });
 
   if (process.connected) await once(process, 'disconnect');
   // Windows cannot remove a folder that a process is in.

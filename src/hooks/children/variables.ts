@@ -63,10 +63,7 @@ function inheritedBy(settings: Config, { env, lines }: Child, isTrusted: boolean
   const isKept = isTrusted && !isLeftOut && !namesOtherProxy(settings, env);
   const options = isKept ? own : withoutSecrets(own, isLeftOut ? {} : env);
   const losesLogin =
-    isLeftOut ||
-    lacksParentsLogin() ||
-    (hasLogin(own) && !hasLogin(options)) ||
-    typeof own.auth === 'function';
+    isLeftOut || lacksParentsLogin || (hasLogin(own) && !hasLogin(options)) || typeof own.auth === 'function';
 
   // A Node child reads the user's file itself, and is told where it is if it would look in another home folder.
   const { file } = settings;

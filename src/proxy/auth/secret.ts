@@ -106,7 +106,7 @@ const CODES = { auth: 'ERR_PROXY_AUTH', proxyHeaders: 'ERR_PROXY_CONFIG' };
 /** How many times the `timeout` setting a function may take. A person may have to type the password. */
 const PATIENCE = 10;
 
-interface Call {
+export interface Call {
   readonly callee: object;
   readonly proxy: string;
 }
@@ -116,13 +116,8 @@ const pendingCalls = new Set<Call>();
 const outerCalls = new AsyncLocalStorage<Call[]>();
 
 /** Those of them that have yet to answer. */
-function pendingOuterCalls(): Call[] {
+export function pendingOuterCalls(): Call[] {
   return outerCalls.getStore()?.filter((call) => pendingCalls.has(call)) ?? [];
-}
-
-/** Whether the present code was started by a call of one of the program's functions that has yet to answer. */
-export function isWithinCall(): boolean {
-  return pendingOuterCalls().length > 0;
 }
 
 function isWithin(callee: object, { label }: ProxyServer): boolean {

@@ -8,7 +8,7 @@ import { type Destination, ESTABLISHED, type Upstream } from '../forward/ends';
 import { type Exchange, forNextHop } from '../forward/exchange';
 import { Forwarder, closedUnanswered } from '../forward/forwarder';
 import type { Link } from '../forward/link';
-import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
+import { fieldValue, keepFields } from '../http1/fields';
 import { HeadReader, REQUEST, type RequestHead, type ResponseHead } from '../http1/head';
 import { SOCKS_GRANTED, SocksHandshake } from '../socks/server';
 import { type Gate, Refusal } from './gate';
@@ -90,7 +90,7 @@ export class HttpSide extends Forwarder {
 async function admit(gate: Gate, head: RequestHead): Promise<void> {
   const fault = faultIn(head);
   if (fault) throw new Refusal(400, `The request has ${fault}.`);
-  if (!(await gate.admits(parseBasic(fieldValue(head.lines, 'proxy-authorization')))))
+  if (!(await gate.admits(parseBasic(head.values('proxy-authorization')[0]))))
     throw new Refusal(407, NO_LOGIN);
 }
 
@@ -158,7 +158,7 @@ export function socksSide(gate: Gate): Upstream {
 function faultIn(head: RequestHead): string | undefined {
   if (head.isMalformed) return 'a header line that is no field';
   if (/[^!-~\x80-\xff]/.test(head.path)) return 'a control character in its URL';
-  if (fieldsOf(head.lines).filter(({ name }) => name === 'host').length > 1) return 'more than one Host';
+  if (head.values('host').length > 1) return 'more than one Host';
   if (head.transferEncoding === '') {
     const isPlain = /^\d+$/.test(head.contentLength ?? '0') && !Number.isNaN(head.bodyLength);
     return isPlain ? undefined : 'a Content-Length that is not one number';
@@ -186,7 +186,7 @@ function onwardLines(head: RequestHead, host: string): string {
 
 /** The line with which a CONNECT on the client's behalf names the client. */
 function userAgentLine(head: RequestHead): string {
-  const agent = fieldValue(head.lines, 'user-agent');
+  const [agent] = head.values('user-agent');
   return agent ? `User-Agent: ${agent}\r\n` : '';
 }
 

@@ -169,7 +169,8 @@ export class DispatcherPools {
 }
 
 function isWithinSecretFunction({ options: { auth, proxyHeaders } }: Router): boolean {
-  return (typeof auth === 'function' || typeof proxyHeaders === 'function') && loadSecret().isWithinCall();
+  const hasFunction = typeof auth === 'function' || typeof proxyHeaders === 'function';
+  return hasFunction && loadSecret().pendingOuterCalls().length > 0;
 }
 
 /**
