@@ -43,7 +43,7 @@ export function hookConnect(prototype: object): boolean {
       const listeners = list.slice(-1).filter((last) => typeof last === 'function');
       const options = optionsIn(list);
       const address = addressOf(options);
-      dialled.set(this, 'identified');
+      dialled.set(this, 'identified'); // Unless `route()` takes it for other TCP.
       if (address) state.onDial?.(this, address);
       if (!address || options[OWN_DIAL]) return original.apply(this, args);
       const dial = { address, options, secure: isTls(this), socket: this };

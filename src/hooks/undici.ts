@@ -92,10 +92,10 @@ export function hookFetch(scope: typeof globalThis): void {
 }
 
 /**
- * Patches a dispatcher that has become the global one. `generationOf` tells to which route a pool that it has already
+ * Patches a dispatcher that has become the global one. `generationFor` tells to which route a pool that it has already
  * belongs, where that is known; the others get no more requests.
  */
-function hookGlobalDispatchers(generationOf?: (pool: UndiciPool, origin: string) => string | false): void {
+function hookGlobalDispatchers(generationFor?: (pool: UndiciPool, origin: string) => string | false): void {
   // It runs for each fetch, and an iterator would cost more than the work.
   for (let at = 0; at < GLOBAL_DISPATCHER_SLOTS.length; at++) {
     const agent = (nodesGlobal as Record<symbol, object | undefined>)[GLOBAL_DISPATCHER_SLOTS[at] as symbol];
@@ -104,7 +104,7 @@ function hookGlobalDispatchers(generationOf?: (pool: UndiciPool, origin: string)
     const pools = hookAgent(agent);
     for (const [origin, pool] of pools ? poolsOf(agent) : []) {
       for (const client of clientsOf(pool)) earlierClients.add(client);
-      const generation = generationOf?.(pool, origin);
+      const generation = generationFor?.(pool, origin);
       if (generation) pools?.earlier.set(origin, generation);
     }
   }

@@ -11,7 +11,7 @@ import { type DialOptions, withOptions } from './dial-context';
 /** The client's own `host` and `lookup`, by the look-up that {@link holding} put in their place. */
 const replaced = new WeakMap<object, DialOptions>();
 
-/** The sockets that wait for their route. */
+/** The sockets that we are to connect. Each is held for as long as it is `connecting`. */
 export const heldSockets = new WeakSet<Socket>();
 
 /**

@@ -13,7 +13,7 @@ import { NOT_TO_STRANGER, askForSecret, describeSource, isRefused, noteVerdict }
 import { hasKerberos, startContext } from '../auth/system-login';
 import { guardFor, memoryOf } from '../tunnel/memory';
 import { receive } from '../tunnel/reply';
-import { CHECK_TICKET, type Hop, type ReachedHop, type RouteAttempt } from '../tunnel/route-attempt';
+import { CHECK_TICKET, type Hop, type ReachableHop, type RouteAttempt } from '../tunnel/route-attempt';
 import { FRAME_START_BYTES, addressEnd, loadSocksPackage, shortened } from './frame';
 
 type CommandName = 'connect' | 'bind' | 'associate';
@@ -31,7 +31,7 @@ const WAITING_FOR = 'did not finish the SOCKS handshake';
 
 /** Connects to a SOCKS proxy, logs in and sends a command. */
 export async function socksRequest(
-  hop: ReachedHop,
+  hop: ReachableHop,
   name: CommandName,
   destination: Address,
 ): Promise<SocksGrant> {
@@ -93,7 +93,7 @@ class SocksWire implements Hop {
   readonly #reach: () => Promise<Socket>;
   #unread = NO_BYTES;
 
-  constructor({ attempt, proxy, reach }: ReachedHop, socket: Socket) {
+  constructor({ attempt, proxy, reach }: ReachableHop, socket: Socket) {
     this.attempt = attempt;
     this.proxy = proxy;
     this.version = proxy.scheme.startsWith('socks4') ? 4 : 5;

@@ -8,13 +8,13 @@ import { fieldValue, fieldsOf, keepFields } from '../http1/fields';
 import type { ResponseHead } from '../http1/head';
 import type { Answer } from './refusal';
 import { receiveReply, skipBody } from './reply';
-import type { ConnectParams, ReachedHop } from './route-attempt';
+import type { ConnectParams, ReachableHop } from './route-attempt';
 
 export const loadSecret = lazy(() => require('../auth/secret') as typeof import('../auth/secret'));
 export const loadRefusal = lazy(() => require('./refusal') as typeof import('./refusal'));
 
 /** Opens a CONNECT tunnel. A 407 that is for the client to answer ends it too, with that reply unread in the socket. */
-export async function httpConnect(hop: ReachedHop, destination: Address): Promise<Socket> {
+export async function httpConnect(hop: ReachableHop, destination: Address): Promise<Socket> {
   const { attempt, proxy } = hop;
   const where = authority({ host: canonicalHost(destination.host) ?? '', port: destination.port });
   const { params } = attempt;

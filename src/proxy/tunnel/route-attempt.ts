@@ -24,7 +24,7 @@ export interface Guard {
 export interface ConnectParams {
   readonly settings: Config;
   readonly target: Target;
-  /** The caller's socket options. A direct route takes them all; a proxy takes only `localAddress`. */
+  /** The caller's socket options. A direct route takes those on addresses; a proxy takes only `localAddress`. */
   readonly socketOptions?: Partial<TcpNetConnectOpts>;
   readonly guard?: Guard;
   readonly signal?: AbortSignal | undefined;
@@ -46,7 +46,7 @@ export interface Hop {
 }
 
 /** A hop with which a handshake is made. `reach` gives a new connection to it. */
-export type ReachedHop = Hop & { reach(): Promise<Socket> };
+export type ReachableHop = Hop & { reach(): Promise<Socket> };
 
 /** One try of one route. It owns the sockets that the try opens, so that giving up closes them all. */
 export class RouteAttempt {
