@@ -58,7 +58,7 @@ const delegating = new WeakMap<object, boolean>();
 export function entersNodesAgent(agent: unknown): boolean {
   const addRequest = addRequestOf(agent);
   if (typeof addRequest !== 'function') return false;
-  if (addRequest === addRequestOf(loadHttp().Agent.prototype)) return true;
+  if (delegating.get(addRequest) || addRequest === addRequestOf(loadHttp().Agent.prototype)) return true;
   // From Node 22 on, `https.Agent` has one of its own, which ends in that of `http.Agent`.
   if (!delegating.has(addRequest))
     delegating.set(addRequest, String(addRequest).includes('Call(HttpAgent.prototype.addRequest'));

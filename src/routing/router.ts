@@ -48,7 +48,7 @@ export class Router {
 
   /** global-agent's `forceGlobalAgent: false`. It does not hold for our own agents, which exist to route. */
   get sparesOwnAgents(): boolean {
-    return !this.#follows && this.options[GLOBAL_AGENT]?.sparesOwnAgents === true;
+    return !this.#follows && this.#rules.config.given[GLOBAL_AGENT]?.sparesOwnAgents === true;
   }
 
   /**

@@ -3,7 +3,7 @@ import { REGULAR_LINES, fieldsOf, listOf, lists, mendLines } from './fields';
 
 /** The fields that decide how a message travels: the name, and the value without the blanks around it. */
 const FRAMING_FIELDS =
-  /\n(connection|content-length|proxy-authorization|proxy-connection|transfer-encoding|upgrade):[ \t]*(.*[^ \t\r\n])?/gi;
+  /^(connection|content-length|proxy-authorization|proxy-connection|transfer-encoding|upgrade):[ \t]*(.*[^ \t\r\n])?/gim;
 
 /** What the head of a request and that of a response have in common. Text is Latin-1. */
 export class Head {
@@ -15,13 +15,13 @@ export class Head {
   /** A line had to be mended, for more than a missing CR. */
   readonly isMalformed: boolean = false;
   /** `Connection`, `Proxy-Connection` and `Transfer-Encoding`: each in lower case, and empty if it is absent. */
-  readonly connection: string;
-  readonly proxyConnection: string;
-  readonly transferEncoding: string;
+  readonly connection: string = '';
+  readonly proxyConnection: string = '';
+  readonly transferEncoding: string = '';
   /** As it was written. */
   readonly contentLength: string | undefined;
   readonly upgrade: string | undefined;
-  readonly hasProxyAuthorization: boolean;
+  readonly hasProxyAuthorization: boolean = false;
 
   /** The fields start at offset `from`. */
   constructor(text: string, from: number, version: string) {
@@ -32,15 +32,18 @@ export class Head {
       this.isMalformed = !REGULAR_LINES.test(this.lines.replace(/\r?\n/g, '\r\n'));
       this.lines = mendLines(this.lines);
     }
-    const fields = framingFields(this.lines);
-    const codings = fields.get('transfer-encoding');
-    this.connection = fields.get('connection')?.toLowerCase() ?? '';
-    this.proxyConnection = fields.get('proxy-connection')?.toLowerCase() ?? '';
-    // An empty field names no coding, but must not pass for an absent one.
-    this.transferEncoding = codings === undefined ? '' : codings.toLowerCase() || ',';
-    this.contentLength = fields.get('content-length');
-    this.upgrade = fields.get('upgrade');
-    this.hasProxyAuthorization = fields.has('proxy-authorization');
+    for (let field; (field = FRAMING_FIELDS.exec(this.lines));) {
+      const name = (field[1] ?? '').toLowerCase();
+      const value = field[2] ?? '';
+      if (name === 'connection') this.connection = joined(this.connection || undefined, value.toLowerCase());
+      else if (name === 'content-length') this.contentLength = joined(this.contentLength, value);
+      else if (name === 'upgrade') this.upgrade = joined(this.upgrade, value);
+      else if (name === 'proxy-authorization') this.hasProxyAuthorization = true;
+      else if (name === 'proxy-connection')
+        this.proxyConnection = joined(this.proxyConnection || undefined, value.toLowerCase());
+      // An empty field names no coding, but must not pass for an absent one.
+      else this.transferEncoding = joined(this.transferEncoding || undefined, value.toLowerCase()) || ',';
+    }
   }
 
   /** The values of a field. `name` is in lower case. */
@@ -120,16 +123,9 @@ export class ResponseHead extends Head {
   }
 }
 
-/** The values by lower-case name, with those of a repeated field joined by commas. */
-function framingFields(lines: string): Map<string, string> {
-  const fields = new Map<string, string>();
-  const text = `\n${lines}`;
-  for (let field; (field = FRAMING_FIELDS.exec(text));) {
-    const name = (field[1] ?? '').toLowerCase();
-    const value = field[2] ?? '';
-    fields.set(name, fields.has(name) ? `${fields.get(name)},${value}` : value);
-  }
-  return fields;
+/** The value of a field that may be repeated. */
+function joined(earlier: string | undefined, value: string): string {
+  return earlier === undefined ? value : `${earlier},${value}`;
 }
 
 // This folder is the one place that parses HTTP. Node's parser is not used: it is a private part, it refuses
