@@ -69,6 +69,15 @@ describe('the relay', () => {
       expect(proxy.connections).toBe(0);
     },
   );
+
+  test('hands `authenticate` a password that logging its argument does not show', async () => {
+    const given = [];
+    const relay = createRelay({ proxy: 'deny', authenticate: (login) => void given.push(login) });
+    onClose(() => relay.close());
+    await tryRelay((await relay.listen()).port, 'ada:hunter2');
+    expect(given.map(({ password }) => password)).toEqual(['hunter2']);
+    expect(require('node:util').inspect(given) + JSON.stringify(given)).not.toContain('hunter2');
+  });
 });
 
 test('the port on loopback serves its own client, and not a stranger who connects first', async () => {

@@ -5,7 +5,6 @@ import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
 import { attempt, codeOf, messageOf } from '../common/errors';
-import { orWarn } from '../common/events';
 import { lazy } from '../common/lazy';
 import { preloadCommand } from '../hooks/children/start';
 import type { Command } from '../internals/child-process';
@@ -72,11 +71,10 @@ async function runWithKeeper(router: Router, commandLine: string[], report?: Rep
   const keeper = new Keeper();
   try {
     const starting = keeper.start({ needsRelay, folder, ...files });
-    // The CA bundles are written while the keeper starts. A bad setting only warns, since many commands need none.
-    const write = (): Environment => loadBundles().writeBundles(settings, folder as string);
-    const trust = folder && settings.addsCertificates() ? orWarn('WARN_PROXY_SETTING', write) : {};
+    // The bundles are written while the keeper starts.
+    const trust = folder && settings.addsCertificates() ? trustVariables(settings, folder) : {};
     const relay = await starting;
-    const env = withVariables(relayedEnvironment(router, relay, files), trust ?? {});
+    const env = withVariables(relayedEnvironment(router, relay, files), trust);
     const ending = await supervise(withPreload(commandLine, env, settings, 'wanted'));
     const isOutlived = await keeper.commandEnded();
     if (trace) await report({ records: trace, relay: relay?.host, exitCode: ending.code, isOutlived });
@@ -94,6 +92,16 @@ function makeFolder(isEssential: boolean): string | undefined {
     if (isEssential) throw new Error(cause, { cause: error });
     complain(`${cause}. Until then PROXYWIDE_CA reaches Node programs only.`);
     return undefined;
+  }
+}
+
+/** The variables that name our CA bundles. A bad setting only warns, since many commands need no certificate. */
+function trustVariables(settings: Config, folder: string): Environment {
+  try {
+    return loadBundles().writeBundles(settings, folder);
+  } catch (error) {
+    complain(messageOf(error));
+    return {};
   }
 }
 

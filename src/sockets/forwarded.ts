@@ -12,7 +12,7 @@ import type { GuardedParams } from './guard';
 export function forwardSocket(socket: Socket, params: GuardedParams, { router, routing }: DialContext): void {
   const { guard, target } = params;
   const client = bridge(socket, (connection) => showPeer(socket, guard.peerFor(target), connection));
-  const asked = isDecided(routing) || target.path === undefined ? routing : askedAhead(routing, target);
+  const asked = isDecided(routing) ? routing : askedAhead(routing, target);
   const forwarder = forwarderToOrigin(client, router, { params, routing: asked });
   const open = (): void => client.open();
   // A script or function chooses by the URL. Where we were not told it, only the first request will show it.

@@ -193,11 +193,8 @@ export class Gate extends DuplexEnd {
     const onEnd = (): void => {
       if (!proxy || tunnel.bytesRead > proxysOwnBytes || this.socket.readableEnded) return;
       const message = `Cannot reach ${target}. ${describeHangUp(proxy)}.`;
-      reportFailure(
-        this.#rules,
-        new ProxyError('ECONNRESET', message, { target, proxy, setting: undefined }),
-        request,
-      );
+      const error = new ProxyError('ECONNRESET', message, { target, proxy, setting: undefined });
+      reportFailure(this.#rules, error, request);
     };
     const onFirst = ([type]: Buffer): unknown =>
       type === TLS_HANDSHAKE &&
