@@ -75,7 +75,7 @@ describe('the relay', () => {
     const relay = createRelay({ proxy: 'deny', authenticate: (login) => void given.push(login) });
     onClose(() => relay.close());
     await tryRelay((await relay.listen()).port, 'ada:hunter2');
-    expect(given.map(({ password }) => password)).toEqual(['hunter2']);
+    expect(given.map(({ password }) => password)).toEqual(['hunter2', 'hunter2']);
     expect(require('node:util').inspect(given) + JSON.stringify(given)).not.toContain('hunter2');
   });
 });

@@ -248,7 +248,7 @@ describe.each(
   afterAll(() => closeBundle());
 
   // ncc keeps the name of each function and class.
-  const limit = isLite ? (bundler.startsWith('ncc') ? 350 : 300) : 1800;
+  const limit = isLite ? (bundler.startsWith('ncc') ? 335 : 300) : 1800;
   test(`is at most ${limit} KB when minified`, () => expect(size()).toBeLessThanOrEqual(limit * 1000));
 
   test.each(
