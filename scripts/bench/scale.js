@@ -30,7 +30,7 @@ async function decisions(_, rounds) {
     outfile,
     bundle: true,
     platform: 'node',
-    packages: 'external',
+    external: Object.keys(require('../../package.json').dependencies),
   });
   const scenario = (_, { outfile, hosts, isOption }) => {
     const { Router, Config } = require(outfile);
