@@ -9,7 +9,7 @@ const common = {
 module.exports = {
   testTimeout: 30_000,
   // Jest would leave a core free, and much of a test's time is spent waiting for a child.
-  maxWorkers: Math.min(require('node:os').availableParallelism() + 1, 8),
+  maxWorkers: Math.min(require('node:os').availableParallelism() + 2, 8),
   projects: [
     { ...common, displayName: 'main', roots: ['test'], testPathIgnorePatterns: ['/test/(interop|package)/'] },
     {
