@@ -113,6 +113,11 @@ export class Router {
     return bypassBy(this.bypassRules(), address, proxiesLoopback);
   }
 
+  /** Whether the settings send loopback to the proxy, which other tools' bypass lists must then leave out. */
+  proxiesLoopback(): boolean {
+    return !this.bypass({ host: '127.0.0.1', port: 0 }, this.settings.proxyFor('https')?.globalAgent);
+  }
+
   bypassRules(): BypassRules | undefined {
     return this.#present('proxies').bypassRules();
   }

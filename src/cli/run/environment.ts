@@ -49,7 +49,7 @@ export function relayedEnvironment(
   // `trace` clears `no_proxy` and applies it in the relay, so that direct hosts are listed too. It cannot if a tool
   // has another proxy, which would then get those hosts.
   const sendsAllToRelay = files.trace !== undefined && redirected.length === otherTools.length;
-  const rules = [bypassRules(router), proxiesLoopback(router) ? '<-loopback>' : ''].join();
+  const rules = [bypassRules(router), router.proxiesLoopback() ? '<-loopback>' : ''].join();
   const variable = exceptions(router, sendsAllToRelay);
   const bypass = rules.length > MAX_RULES_LENGTH ? undefined : { rules, variable };
   const proxies = proxyVariables(router, relay, files.trace !== undefined);
@@ -114,10 +114,6 @@ function schemeServedBy({ settings }: Router, proxy: ProxyServer): Scheme {
   return (['https', 'http', 'tcp'] as const).find(serves) ?? 'https';
 }
 
-function proxiesLoopback(router: Router): boolean {
-  return !router.bypass({ host: '127.0.0.1', port: 0 }, router.settings.proxyFor('https')?.globalAgent);
-}
-
 /** The bypass rules, unless they are global-agent's, which mean something else to everyone but the relay. */
 function bypassRules({ settings }: Router): string {
   const rules = settings.noProxy();
@@ -137,7 +133,7 @@ function exceptions(router: Router, sendsAllToRelay: boolean): string {
       /^(?!localhost$)[\w-][\w.-]*$/.test(entry) && /[a-z]/i.test(entry) ? `.${entry}` : entry,
     );
   if (entries.includes('*')) return '*';
-  return [...new Set([...(proxiesLoopback(router) ? [] : LOOPBACK), ...entries])].join(',');
+  return [...new Set([...(router.proxiesLoopback() ? [] : LOOPBACK), ...entries])].join(',');
 }
 
 /** The options that are no secret, for the Node programs of the command. */

@@ -135,8 +135,7 @@ export function hasUselessGrpcProxy(): boolean {
 /** grpc-js compares by suffix, so it gets only the rules that are safe that way. We apply the rest. */
 function grpcBypass(router: Router): string {
   const domains = router.bypassRules()?.list.domains() ?? [];
-  const { globalAgent } = router.settings.proxyFor('https') ?? {};
-  const loopback = router.bypass({ host: '127.0.0.1', port: 0 }, globalAgent) ? ['127.0.0.1/32'] : [];
+  const loopback = router.proxiesLoopback() ? [] : ['127.0.0.1/32'];
   return ['.invalid', ...domains.map((domain) => `.${domain}`), ...loopback].join(',');
 }
 

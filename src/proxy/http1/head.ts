@@ -109,10 +109,10 @@ export class ResponseHead extends Head {
 
   /** The fields by lower-case name, with the values of a repeated one joined. */
   get headers(): Record<string, string> {
-    const joined = new Map<string, string>();
+    const byName = new Map<string, string>();
     for (const { name, value } of fieldsOf(this.lines))
-      joined.set(name, joined.has(name) ? `${joined.get(name)}, ${value}` : value);
-    return Object.fromEntries(joined);
+      byName.set(name, byName.has(name) ? `${byName.get(name)}, ${value}` : value);
+    return Object.fromEntries(byName);
   }
 
   /** The length of the body after a request with this method (RFC 9112 6.3). `NaN` if it cannot be read. */
